@@ -1,0 +1,3 @@
+from mfinv.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,84 @@
+"""Where a map is evaluated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfinv._checks import LENGTH, count, finite_floats, frozen, positive
+from mfinv._memory import require_memory
+from mfinv._types import Floats
+from mfinv.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Grid:
+    """Every combination of three coordinate arrays, in comoving h⁻¹ Mpc.
+
+    Parameters
+    ----------
+    x, y : array_like
+        Coordinates across the line of sight.
+    z : array_like
+        Coordinates along it. None of the three need be evenly spaced.
+    """
+
+    x: Floats
+    y: Floats
+    z: Floats
+
+    def __init__(self, x: ArrayLike, y: ArrayLike, z: ArrayLike) -> None:
+        for name, given in zip("xyz", (x, y, z), strict=True):
+            axis = np.atleast_1d(finite_floats(given, f"the grid's {name}", LENGTH))
+            if axis.ndim != 1 or axis.size == 0:
+                raise InputError(
+                    f"the grid's {name} must be a 1D array of coordinates, not of shape {axis.shape}"
+                )
+            object.__setattr__(self, name, frozen(axis))
+
+    @classmethod
+    def of_cells(
+        cls, shape: Sequence[int], size: Sequence[float], origin: Sequence[float] = (0, 0, 0)
+    ) -> "Grid":
+        """The centres of ``shape`` cells that fill a box of ``size`` with a corner at ``origin``."""
+        if not len(shape) == len(size) == len(origin) == 3:
+            raise InputError("shape, size and origin must each have three entries")
+        counts = [count(n, "the number of cells") for n in shape]
+        require_memory(24.0 * sum(counts), f"a grid of {counts} cells", "use fewer cells")
+        lengths = [positive(length, "the box's size", LENGTH) for length in size]
+        corner = finite_floats(origin, "origin", LENGTH)
+        x, y, z = (
+            start + (np.arange(n) + 0.5) * length / n
+            for start, n, length in zip(corner, counts, lengths, strict=True)
+        )
+        return cls(x, y, z)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The shape of a map on this grid."""
+        return len(self.x), len(self.y), len(self.z)
+
+    @property
+    def size(self) -> int:
+        """The number of voxels."""
+        return len(self.x) * len(self.y) * len(self.z)
+
+    @property
+    def xy(self) -> Floats:
+        """The ``(nx · ny, 2)`` positions of the grid's columns, in the order of a flattened map."""
+        return np.column_stack([np.repeat(self.x, len(self.y)), np.tile(self.y, len(self.x))])
+
+    def require_memory(self, n_maps: int = 1) -> None:
+        """Refuse a grid on which ``n_maps`` maps would not fit in memory."""
+        nx, ny, nz = self.shape
+        require_memory(
+            8.0 * nx * ny * (nz * n_maps + 8),  # a column also carries its position and index
+            f"a grid of {nx} × {ny} × {nz} voxels" + (f", {n_maps} times," if n_maps > 1 else ""),
+            "use a coarser grid, or evaluate it in slabs",
+        )
+
+    def __repr__(self) -> str:
+        axes = zip("xyz", (self.x, self.y, self.z), strict=True)
+        spans = ", ".join(f"{name} {a.min():g} to {a.max():g}" for name, a in axes)
+        return f"Grid({' × '.join(map(str, self.shape))}; {spans} Mpc/h)"
