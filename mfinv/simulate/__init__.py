@@ -1,0 +1,39 @@
+"""Simulated universes, against which to test an inversion.
+
+Make a :class:`Box`, :func:`observe` it, invert the survey, and :func:`score` the map.
+"""
+
+from mfinv.simulate._box import Box
+from mfinv.simulate._fast import gaussian, lognormal, zeldovich
+from mfinv.simulate._measure import (
+    Covariances,
+    MeasuredPower,
+    measure_covariances,
+    measure_power,
+    measure_variance,
+)
+from mfinv.simulate._particle_mesh import evolve, particle_mesh
+from mfinv.simulate._particles import Particles
+from mfinv.simulate._score import Score, score
+from mfinv.simulate._spectra import PowerTable, top_hat_variance
+from mfinv.simulate._universe import Universe
+
+__all__ = [
+    "Box",
+    "Covariances",
+    "MeasuredPower",
+    "Particles",
+    "PowerTable",
+    "Score",
+    "Universe",
+    "evolve",
+    "gaussian",
+    "lognormal",
+    "measure_covariances",
+    "measure_power",
+    "measure_variance",
+    "particle_mesh",
+    "score",
+    "top_hat_variance",
+    "zeldovich",
+]

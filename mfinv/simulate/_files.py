@@ -1,0 +1,91 @@
+"""Boxes on disk: mfinv's own HDF5 layout, and other people's arrays."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mfinv._atomic import atomic_path
+from mfinv._memory import require_memory
+from mfinv._types import PathLike
+from mfinv.errors import InputError
+
+if TYPE_CHECKING:
+    from mfinv.simulate._box import Box
+
+FORMAT = "mfinv box"
+VERSION = 1
+_ATTRIBUTES = ("size", "redshift", "kms_per_mpc")
+
+
+def write(path: PathLike, box: Box) -> None:
+    """Write ``box`` whole or not at all."""
+    import h5py
+
+    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+        file.attrs.update(format=FORMAT, format_version=VERSION)
+        for name in _ATTRIBUTES:
+            if getattr(box, name) is not None:
+                file.attrs[name] = getattr(box, name)
+        file["density"] = box.density
+        if box.velocity is not None:
+            file["velocity"] = box.velocity
+            file["velocity"].attrs["unit"] = "km/s"
+
+
+def read(path: PathLike, density: str, velocity: PathLike | None) -> dict[str, Any]:
+    """What the file holds of the arguments of a Box."""
+    import h5py
+
+    source = Path(path).expanduser()
+    apart = velocity is not None and str(velocity).endswith(".npy")
+    if h5py.is_hdf5(source):
+        try:
+            with h5py.File(source, "r") as file:
+                found = _read_hdf5(file, density, None if apart else velocity)
+        except OSError as error:
+            raise InputError(f"{path} is damaged or cut short: {error}") from None
+    else:
+        found = {"density": _read_npy(source), "velocity": None}
+        apart = velocity is not None
+    if apart:
+        found["velocity"] = _read_npy(Path(str(velocity)).expanduser())
+    return found
+
+
+def _read_hdf5(file: Any, density: str, velocity: PathLike | None) -> dict[str, Any]:
+    if str(file.attrs.get("format")) == FORMAT and file.attrs.get("format_version", 0) > VERSION:
+        raise InputError(f"{file.filename} was written by a newer mfinv: upgrade to read it")
+    if velocity is None and "velocity" in file:
+        velocity = "velocity"
+    found = {name: np.squeeze(file.attrs[name]) for name in _ATTRIBUTES if name in file.attrs}
+    return found | {
+        "density": _dataset(file, density),
+        "velocity": None if velocity is None else _dataset(file, str(velocity)),
+    }
+
+
+def _dataset(file: Any, name: str) -> Any:
+    if getattr(file.get(name), "ndim", None) != 3:
+        names: list[str] = []
+        file.visit(names.append)
+        cubes = [other for other in names if getattr(file[other], "ndim", None) == 3]
+        raise InputError(
+            f"{file.filename} has no 3D dataset {name!r}; it has {', '.join(cubes[:12]) or 'none'}"
+        )
+    return _in_memory(file[name], f"{name} in {file.filename}")
+
+
+def _read_npy(path: Path) -> Any:
+    try:
+        mapped = np.lib.format.open_memmap(path, mode="r")
+    except ValueError:
+        raise InputError(f"{path} is neither HDF5 nor a whole .npy array of numbers") from None
+    return _in_memory(mapped, str(path))
+
+
+def _in_memory(stored: Any, what: str) -> Any:
+    require_memory(16.0 * stored.size, what, "cut out or coarsen a part of it")
+    return np.asarray(stored)

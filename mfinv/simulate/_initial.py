@@ -1,0 +1,42 @@
+"""The linear density field from which every kind of box grows."""
+
+import numpy as np
+
+from mfinv._checks import LENGTH, non_negative
+from mfinv._types import Floats, Seed
+from mfinv.errors import InputError
+from mfinv.simulate._mesh import Mesh, Modes
+from mfinv.simulate._universe import Universe
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """NumPy's generator for a seed."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"rng must be a whole number from 0 up, or a numpy Generator, not {rng!r}"
+        ) from None
+
+
+def linear_modes(
+    mesh: Mesh, universe: Universe, redshift: float, rng: Seed, smoothing: float = 0.0
+) -> Modes:
+    """A Gaussian density contrast at ``redshift``, whose phases depend on rng and shape alone."""
+    power = universe.linear_power(redshift)
+    radius = non_negative(smoothing, "smoothing", LENGTH)
+    universe.warn_if_extrapolated(2 * np.pi / max(mesh.size), np.pi / mesh.cell.min())
+    modes = mesh.transform(generator(rng).standard_normal(mesh.shape, dtype=np.float32))
+    modes *= mesh.isotropic(
+        lambda k: np.sqrt(power(k) / mesh.cell.prod()) * np.exp(-0.5 * (k * radius) ** 2)
+    )
+    return modes
+
+
+def displacement(mesh: Mesh, modes: Modes, axis: int) -> Floats:
+    """One component of the displacement ψ, in Mpc/h, that makes the contrast δ = −∇·ψ."""
+    kernel = mesh.isotropic(lambda k: k**-2.0)
+    kernel *= mesh.derivative(axis)
+    shifted = modes * kernel
+    shifted *= 1j
+    return mesh.to_field(shifted)

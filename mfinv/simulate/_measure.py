@@ -1,0 +1,239 @@
+"""Second-order statistics of a box (the paper's §5.1.2 and appendices B and C)."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfinv._checks import one_of
+from mfinv._types import Floats, Ints
+from mfinv.errors import InputError
+from mfinv.simulate._box import Box, require_box
+from mfinv.simulate._mesh import Mesh
+from mfinv.simulate._shells import shell_edges, shell_means
+from mfinv.simulate._spectra import radii, top_hat, wavenumbers
+
+_FIELDS = ("density", "log_density", "velocity")
+# How many times the field was averaged over a cell.
+_WINDOWS = {"none": 0, "cell": 1, "cloud_in_cell": 2}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MeasuredPower:
+    """A power spectrum averaged in shells. Call it as ``power(k)``, or hand it to a prior.
+
+    As a function it is flat below the first shell, and zero above ``nyquist``: the box knows
+    nothing of finer scales.
+
+    Attributes
+    ----------
+    k, power, n_modes : ndarray
+        For each shell: the mean wavenumber in h/Mpc, the mean power, and the number of modes,
+        with k and −k counted apart. The relative scatter of Gaussian power is √(2 / n_modes).
+    nyquist : float
+    """
+
+    k: Floats
+    power: Floats
+    n_modes: Ints
+    nyquist: float
+
+    def __call__(self, k: ArrayLike) -> Floats:
+        """P(k), interpolated in log k and log P."""
+        k = wavenumbers(k)
+        log_power = np.log(np.maximum(self.power, np.finfo(float).tiny))
+        inside = np.interp(np.log(np.maximum(k, self.k[0])), np.log(self.k), log_power)
+        return np.where(k <= self.nyquist * (1 + 1e-6), np.exp(inside), 0.0)
+
+    def __repr__(self) -> str:
+        return f"MeasuredPower({len(self.k)} shells; k {self.k[0]:.3g} to {self.k[-1]:.3g} h/Mpc)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Covariances:
+    """How the log density γ and the line-of-sight velocity v of a box vary together.
+
+    Attributes
+    ----------
+    mean : float
+        The mean of γ.
+    power : MeasuredPower
+        The spectrum of γ.
+    growth_rate : float
+        The f with which linear theory, v(k) = i f kms_per_mpc (k_z/k²) γ(k), fits v best.
+    response : ndarray
+        The same in each shell of ``power``.
+    residual_power : MeasuredPower
+        What ``response`` leaves unexplained: the spectrum of v is
+        (kms_per_mpc k_z/k²)² (response² power + residual_power).
+    across, along : ndarray
+        Separations across the line of sight, from 0, and along it, of either sign, in Mpc/h.
+    log_density, cross, velocity : ndarray, shape (len(across), len(along))
+        The covariances ⟨γ(0) γ(r)⟩, ⟨γ(0) v(r)⟩ and ⟨v(0) v(r)⟩, with v in km/s.
+    """
+
+    mean: float
+    power: MeasuredPower
+    growth_rate: float
+    response: Floats
+    residual_power: MeasuredPower
+    across: Floats
+    along: Floats
+    log_density: Floats
+    cross: Floats
+    velocity: Floats
+
+    def __repr__(self) -> str:
+        return (
+            f"Covariances(log density {self.mean:.3g} ± {self.log_density.max() ** 0.5:.3g}, "
+            f"velocity {self.velocity.max() ** 0.5:.3g} km/s rms, "
+            f"growth rate {self.growth_rate:.3g})"
+        )
+
+
+def measure_power(box: Box, field: str = "density", *, window: str = "none") -> MeasuredPower:
+    """The power spectrum of a box, up to the Nyquist frequency of its coarsest axis.
+
+    Parameters
+    ----------
+    box : Box
+    field : {"density", "log_density", "velocity"}
+    window : {"none", "cell", "cloud_in_cell"}
+        The blurring to undo. "cell" is the paper's correction for nearest-grid-point damping.
+    """
+    mesh = _mesh_of(box)
+    power_on = _power_of_modes(mesh, box, field, window)
+    n_modes, k, power = _in_shells(mesh, power_on)
+    return MeasuredPower(k, power, n_modes.astype(int), _nyquist(mesh))
+
+
+def measure_variance(
+    box: Box, radius: ArrayLike, field: str = "density", *, window: str = "none"
+) -> Floats:
+    """The variance of a box in spheres of each ``radius``, in Mpc/h.
+
+    ``field`` and ``window`` are as in :func:`measure_power`. For the theory, see
+    :func:`top_hat_variance`.
+    """
+    radius = radii(radius)
+    mesh = _mesh_of(box)
+    power_on = _power_of_modes(mesh, box, field, window)
+    # Shells so thin that the sphere's window hardly changes across one.
+    edges = np.geomspace(np.pi / max(mesh.size), 2 * np.pi / mesh.cell.min(), 4000)
+    n_modes, k, power = _in_shells(mesh, power_on, edges)
+    return np.asarray(top_hat(radius[..., None] * k) ** 2 @ (n_modes * power) / mesh.volume)
+
+
+def measure_covariances(box: Box) -> Covariances:
+    """The covariances of log density and velocity, which the paper takes as priors (§5.1.2).
+
+    Examples
+    --------
+    >>> measured = measure_covariances(box)
+    >>> prior = PowerSpectrumPrior(measured.power, measured.growth_rate, measured.mean)
+    """
+    mesh = _mesh_of(box)
+    log_density = box.log_density
+    gamma, v = mesh.transform(log_density), mesh.transform(_field(box, "velocity"))
+    gamma[0, 0, 0] = v[0, 0, 0] = 0
+    kz = mesh.derivative(2)[0]
+
+    def products(i: int, k: Floats) -> Iterable[Floats]:
+        kernel = box.kms_per_mpc * kz / np.where(k > 0, k, 1) ** 2
+        linear = 1j * kernel * gamma[i]
+        # Waves across the line of sight say nothing of the relation, so their v is left out.
+        seen = np.abs(v[i]) ** 2 * (kz != 0)
+        return (
+            np.abs(gamma[i]) ** 2,
+            kernel**2,
+            np.abs(linear) ** 2,
+            (v[i] * linear.conj()).real,
+            seen,
+        )
+
+    n_modes, k, power, kernel, predicted, shared, actual = _in_shells(mesh, products)
+    if not predicted.any():
+        raise InputError("the box's density does not vary along the line of sight")
+    response = shared / np.where(predicted > 0, predicted, np.inf)
+    residual = np.maximum(actual - response * shared, 0) / np.where(kernel > 0, kernel, np.inf)
+
+    def spectrum(squared_modes: Floats) -> MeasuredPower:
+        scaled = squared_modes * mesh.volume / mesh.n_cells**2
+        return MeasuredPower(k, scaled, n_modes.astype(int), _nyquist(mesh))
+
+    rings = _Rings(mesh)
+    log_density_covariance, cross, velocity = (
+        rings.average(mesh.to_field(first.conj() * second)) / mesh.n_cells
+        for first, second in ((gamma, gamma), (gamma, v), (v, v))
+    )
+    return Covariances(
+        mean=float(log_density.mean(dtype=float)),
+        power=spectrum(power),
+        growth_rate=float((n_modes @ shared) / (n_modes @ predicted)),
+        response=response,
+        residual_power=spectrum(residual),
+        across=rings.across,
+        along=rings.along,
+        log_density=log_density_covariance,
+        cross=cross,
+        velocity=velocity,
+    )
+
+
+class _Rings:
+    """Groups the separations on a mesh into rings around the line of sight, one cell wide."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        x, y, z = (np.fft.fftfreq(n) * side for n, side in zip(mesh.shape, mesh.size, strict=True))
+        distance = np.hypot(x[:, None], y)
+        ring = np.rint(distance / mesh.cell[:2].min())
+        numbers = np.unique(ring[distance <= min(mesh.size[:2]) / 2])
+        self._members = [ring == number for number in numbers]
+        self.across = np.array([distance[members].mean() for members in self._members])
+        self.along = np.fft.fftshift(z)
+
+    def average(self, field: Floats) -> Floats:
+        means = [field[members].mean(axis=0, dtype=float) for members in self._members]
+        return np.fft.fftshift(means, axes=1)
+
+
+def _mesh_of(box: Box) -> Mesh:
+    return Mesh(require_box(box).shape, box.size)
+
+
+def _nyquist(mesh: Mesh) -> float:
+    return float(np.pi / mesh.cell.max())
+
+
+def _field(box: Box, name: str) -> Floats:
+    values: Floats | None = getattr(box, one_of(name, "field", _FIELDS))
+    if values is None:
+        raise InputError("this box has no velocity")
+    return values
+
+
+def _power_of_modes(
+    mesh: Mesh, box: Box, field: str, window: str
+) -> Callable[[int, Floats], Iterable[Floats]]:
+    """A function that gives the power of every mode on one plane."""
+    order = _WINDOWS[one_of(window, "window", _WINDOWS)]
+    modes = mesh.transform(_field(box, field))
+    x, y, z = (
+        np.sinc(mesh.wavenumbers(axis) * mesh.cell[axis] / (2 * np.pi)) ** (-2 * order)
+        for axis in range(3)
+    )
+    across = y[0] * z[0] * mesh.volume / mesh.n_cells**2
+    return lambda i, k: [np.abs(modes[i]) ** 2 * across * x[i]]
+
+
+def _in_shells(
+    mesh: Mesh, quantities: Callable[[int, Floats], Iterable[Floats]], edges: Floats | None = None
+) -> Floats:
+    if edges is None:
+        edges = shell_edges(2 * np.pi / max(mesh.size), _nyquist(mesh))
+    # The transform of a real field stores only one of each pair k and −k, save on two planes.
+    multiplicity = np.where(mesh.derivative(2).ravel() == 0, 1.0, 2.0)
+    return shell_means(
+        [mesh.wavenumbers(axis) for axis in range(3)], multiplicity, edges, quantities
+    )
