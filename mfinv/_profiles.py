@@ -1,0 +1,120 @@
+"""Quantities that a user lets vary with position: a number, an array or a function."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from mfinv import _ragged
+from mfinv._checks import as_floats, finite_floats, frozen, number
+from mfinv._types import Floats, Ints
+from mfinv.errors import InputError
+from mfinv.lines import Lines
+from mfinv.survey import Survey
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Profiles:
+    """Samples along sightlines: linear between them, and elsewhere equal to the nearest."""
+
+    xy: Floats
+    offsets: Ints
+    z: Floats
+    values: Floats
+
+    def at(self, xy: Floats, line: Ints, z: Floats) -> Floats:
+        """The value at ``z`` on the lines ``xy[line]``; ``line`` and ``z`` broadcast together."""
+        if not np.array_equal(xy, self.xy):
+            line = cKDTree(self.xy).query(xy)[1][line]
+        z = np.clip(z, self.z[self.offsets[line]], self.z[self.offsets[line + 1] - 1])
+        # Laid end to end, all the sightlines need only one interpolation.
+        origin, stride = self.z.min(), np.ptp(self.z) + 1
+        known = _ragged.row_of_each(self.offsets) * stride + (self.z - origin)
+        return np.asarray(np.interp(line * stride + (z - origin), known, self.values))
+
+    def __repr__(self) -> str:
+        return f"<values along {len(self.xy):,} sightlines>"
+
+
+Varying: TypeAlias = float | Floats | list[Floats] | Profiles | Callable[..., Any]
+
+
+def checked(value: Any, name: str, unit: str = "") -> Varying:
+    """A float, or a private copy of an array or of ragged rows, or the function itself."""
+    if callable(value) or isinstance(value, Profiles):
+        return value
+    if _ragged.is_list_of_rows(value):
+        return [frozen(as_floats(row, name, unit)) for row in value]
+    array = as_floats(value, name, unit)
+    if np.isinf(array).any():
+        raise InputError(f"{name} must be finite")
+    return frozen(array) if array.ndim else number(array, name)
+
+
+def describe(value: Varying) -> str:
+    """A short stand-in for the value in a repr."""
+    if isinstance(value, np.ndarray):
+        return f"<array {value.shape}>"
+    return f"<{len(value)} rows>" if isinstance(value, list) else repr(value)
+
+
+def attach(value: Varying, survey: Survey, name: str) -> Varying:
+    """Give an array the positions of the survey's pixels; anything else passes through.
+
+    The array is shaped like the values that the survey was built from, or has one entry for each
+    usable pixel. NaN entries are bridged.
+    """
+    if not isinstance(value, np.ndarray | list):
+        return value
+    given = survey.given
+    fits_given = given is not None and np.shape(value[:1]) == (1,) and len(value) == len(given.z)
+    if isinstance(value, np.ndarray) and value.shape == survey.z.shape and not fits_given:
+        offsets, z, values = survey.offsets, survey.z, value
+    elif given is None:
+        lengths = np.diff(survey.offsets)
+        offsets, z, values = survey.offsets, survey.z, _ragged.flatten(value, lengths, name)
+    else:
+        all_offsets = _ragged.offsets_of(given.lengths)
+        kept = _ragged.elements_of(all_offsets, given.rows)
+        offsets, z = _ragged.offsets_of(given.lengths[given.rows]), given.z[kept % len(given.z)]
+        values = _ragged.flatten(value, given.lengths, name)[kept]
+    known = np.isfinite(values) & np.isfinite(z)
+    line, z, values = _ragged.row_of_each(offsets)[known], z[known], values[known]
+    lengths = np.bincount(line, minlength=survey.n_sightlines)
+    if not lengths.all():
+        raise InputError(f"{name} has no finite value on sightline {lengths.argmin()}")
+    order = np.lexsort((z, line))
+    return Profiles(survey.xy, _ragged.offsets_of(lengths), z[order], values[order])
+
+
+def evaluate(value: Varying, where: Lines | Survey, name: str) -> Floats:
+    """The value on some lines or at a survey's pixels. A constant stays a 0-d array."""
+    if isinstance(value, float):
+        return np.array(value)
+    if isinstance(value, np.ndarray | list):
+        if isinstance(where, Survey):
+            return evaluate(attach(value, where, name), where, name)
+        rows = _ragged.flatten(value, np.full(len(where.xy), len(where.z)), name)
+        return finite_floats(rows, name).reshape(where.shape)
+    line = where.sightline if isinstance(where, Survey) else np.arange(len(where.xy))[:, None]
+    if isinstance(value, Profiles):
+        return value.at(where.xy, line, where.z)
+    x, y, z = np.broadcast_arrays(where.xy[line, 0], where.xy[line, 1], where.z)
+    coordinates = [axis.flatten() for axis in (x, y, z)]
+    result = value(np.column_stack(coordinates)) if _takes_points(value) else value(*coordinates)
+    result = finite_floats(result, f"what the function for {name} returned")
+    if result.shape not in ((), (z.size,)):
+        raise InputError(
+            f"the function for {name} returned shape {result.shape} for {z.size} points"
+        )
+    return np.broadcast_to(result, z.size).reshape(z.shape)
+
+
+def _takes_points(function: Callable[..., Any]) -> bool:
+    """Whether it is called as ``f(points)``, like SciPy's interpolators, or as ``f(x, y, z)``."""
+    parameters = inspect.signature(function).parameters.values()
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return sum(p.default is p.empty for p in positional) == 1

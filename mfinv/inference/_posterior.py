@@ -1,0 +1,178 @@
+"""The result of an inversion."""
+
+import functools
+
+import numpy as np
+
+from mfinv._checks import frozen
+from mfinv._types import Bools, Floats, PathLike
+from mfinv.errors import InputError
+from mfinv.inference._gauss_newton import Fit, Step
+from mfinv.inference._mapping import Mapper
+from mfinv.inference._misfit import OUTLIER_SIGMAS, Misfit
+from mfinv.inference._problem import Problem
+from mfinv.inference._settings import Settings
+from mfinv.inference._system import System
+from mfinv.inference._targets import Targets, Where
+from mfinv.lines import Lines
+from mfinv.models import Thermal
+from mfinv.models._binding import AnyModel
+from mfinv.operators import DataCovariance, PointwiseJacobian
+from mfinv.priors import Prior
+from mfinv.priors._protocol import DENSITY
+from mfinv.survey import Survey
+
+
+class Posterior:
+    """What is known of the gas after the data, as returned by :func:`invert`.
+
+    For a non-linear model, "mean" is the most probable field, and errors come from a Gaussian
+    fitted there.
+    """
+
+    def __init__(self, problem: Problem, fit: Fit) -> None:
+        self.problem, self.fit = problem, fit
+        self._mapper = Mapper(problem)
+
+    @property
+    def survey(self) -> Survey:
+        """The data."""
+        return self.problem.survey
+
+    @property
+    def model(self) -> AnyModel:
+        """The forward model."""
+        return self.problem.model
+
+    @property
+    def prior(self) -> Prior:
+        """The prior."""
+        return self.problem.prior
+
+    @property
+    def settings(self) -> Settings:
+        """The options given to :func:`invert`."""
+        return self.problem.settings
+
+    @property
+    def lattice(self) -> Lines:
+        """The sightlines, with the nodes on which the field was solved for."""
+        return self.problem.lattice
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit reached its tolerance."""
+        return self.fit.converged
+
+    @property
+    def message(self) -> str:
+        """How the fit ended and, if badly, what to try."""
+        return self.fit.message
+
+    @property
+    def history(self) -> tuple[Step, ...]:
+        """Each linear solve: its CG residuals, and the reduced χ² and step length that followed."""
+        return self.fit.history
+
+    @property
+    def cg_iterations(self) -> list[int]:
+        """The number of CG iterations in each linear solve."""
+        return [step.cg_iterations for step in self.history]
+
+    @property
+    def prediction(self) -> Floats:
+        """The fitted value of each of the survey's pixels."""
+        prediction: Floats = frozen(self.fit.prediction)
+        return prediction
+
+    @property
+    def residuals(self) -> Floats:
+        """Data less prediction, in units of σ; zero at exact pixels."""
+        sigma = self.survey.sigma
+        return (self.survey.values - self.fit.prediction) / np.where(sigma > 0, sigma, np.inf)
+
+    @property
+    def outliers(self) -> Bools:
+        """The pixels that robust noise set aside, which are those beyond 4σ. Otherwise none."""
+        return (np.abs(self.residuals) > OUTLIER_SIGMAS) & self.settings.robust
+
+    @property
+    def reduced_chi2(self) -> float:
+        """χ² per pixel, leaving out any :attr:`outliers`."""
+        kept = self.residuals[~self.outliers]
+        return float(np.mean(np.square(kept))) if len(kept) else np.inf
+
+    @property
+    def data_covariance(self) -> DataCovariance:
+        """S at the solution. Its ``noise``, ``jacobian`` and ``prior`` are C_d, G and C_0."""
+        return self.system.operator
+
+    @functools.cached_property
+    def system(self) -> System:
+        """S at the solution, ready to solve with."""
+        survey, system = self.survey, System(self.problem)
+        model = self.problem.forward(self._deviation())
+        misfit = Misfit(survey.values, survey.sigma, self.settings.robust)
+        system.update(model.jacobian, misfit.variance(model.prediction))
+        return system
+
+    def mean(self, where: Where, field: str = DENSITY) -> Floats:
+        """The field on a grid, on lines or at points, prior mean included.
+
+        Parameters
+        ----------
+        where : Grid, Lines, or array_like of shape (n, 3)
+        field : {"log_density", "velocity", "temperature"}
+            With :class:`Linear`, ``"log_density"`` is whatever the data are, such as δ. The
+            velocity needs a prior that describes it, and the temperature a :class:`Thermal` model.
+
+        Returns
+        -------
+        ndarray, shape (nx, ny, nz), (L, N) or (n,)
+        """
+        if field == "temperature" and isinstance(self.model, Thermal):
+            return self.model.temperature_of(self.mean(where))
+        self._check_field(field)
+        return self._mapper.mean(self.fit.dual, Targets(where, self.survey.frame), field)
+
+    def on_pixels(self, field: str = DENSITY) -> Floats:
+        """The fitted field at each of the survey's pixels, in the survey's order."""
+        if field == "temperature" and isinstance(self.model, Thermal):
+            return self.model.temperature_of(self.on_pixels())
+        self._check_field(field)
+        if field not in self.problem.fields:
+            return self.mean(self.survey.points, field)
+        survey = self.survey
+        sampling = (
+            self.problem.sampling
+            if field == DENSITY
+            else PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
+        )
+        deviation = self._deviation()[self.problem.fields.index(field)]
+        return np.asarray(self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel()))
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to one HDF5 file, which :func:`load` reads back without solving again."""
+        from mfinv.inference._storage import save
+
+        save(self, path)
+
+    def _deviation(self) -> Floats:
+        deviation = self.problem.covariance.matvec(self.fit.dual.ravel())
+        return np.asarray(deviation).reshape(self.problem.shape)
+
+    def _check_field(self, field: str) -> None:
+        reasons = {
+            "velocity": "this prior says nothing of the velocity: use PowerSpectrumPrior",
+            "temperature": "only the Thermal model has a temperature",
+        }
+        if field not in self.prior.fields:
+            known = f"field must be 'log_density', 'velocity' or 'temperature', not {field!r}"
+            raise InputError(reasons.get(field, known))
+
+    def __repr__(self) -> str:
+        return (
+            f"Posterior({type(self.model).__name__} fit to {self.survey.n_pixels:,} pixels on "
+            f"{self.survey.n_sightlines:,} sightlines; reduced χ² {self.reduced_chi2:.3f}; "
+            f"{self.message})"
+        )

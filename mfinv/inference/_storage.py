@@ -1,0 +1,170 @@
+"""Posteriors in HDF5 files.
+
+A file is a tree of mfinv's own dataclasses, each a group named after its fields. Only classes from
+a fixed list are ever rebuilt, so opening a file runs no code from it.
+"""
+
+import dataclasses
+import importlib
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfinv._atomic import atomic_path
+from mfinv._memory import require_memory
+from mfinv._types import PathLike
+from mfinv._version import __version__
+from mfinv.errors import InputError, MfinvWarning
+from mfinv.inference._posterior import Posterior
+from mfinv.inference._problem import Problem
+from mfinv.models._binding import AnyModel
+from mfinv.priors import Prior
+
+FORMAT, FORMAT_VERSION = "mfinv posterior", 1
+
+# The name in the file, and the module that now defines it.
+_CLASSES = {
+    "Exponential": "kernels",
+    "Fit": "inference._gauss_newton",
+    "Gaussian": "kernels",
+    "GivenLayout": "survey",
+    "Instrument": "models",
+    "Linear": "models",
+    "LowResolution": "models",
+    "Matern": "kernels",
+    "Profiles": "_profiles",
+    "SeparablePrior": "priors",
+    "Settings": "inference._settings",
+    "SkyFrame": "sky",
+    "Step": "inference._gauss_newton",
+    "Survey": "survey",
+    "Thermal": "models",
+}
+
+
+class _UsersOwnError(Exception):
+    """A part of a model or prior that is code, which no file holds."""
+
+
+def save(posterior: Posterior, path: PathLike) -> None:
+    """Write a posterior, whole or not at all."""
+    import h5py
+
+    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, mfinv_version=__version__)
+        for name in ("survey", "settings", "fit"):
+            _write(file, name, getattr(posterior, name))
+        _write(file, "nodes", posterior.lattice.z)
+        for name in ("model", "prior"):
+            if missing := _write(file, name, getattr(posterior, name)):
+                warnings.warn(
+                    f"{path} cannot hold the code of {missing[0]}: open it with "
+                    f"mfinv.load(path, {name}=...)",
+                    MfinvWarning,
+                    stacklevel=3,
+                )
+
+
+def load(path: PathLike, model: AnyModel | None = None, prior: Prior | None = None) -> Posterior:
+    """Read a posterior written by :meth:`Posterior.save`.
+
+    Parameters
+    ----------
+    model, prior : optional
+        Needed only if the fit used a function or a class of your own, since files hold no code.
+        They must be the ones that it used.
+    """
+    import h5py
+
+    path = Path(path).expanduser()
+    with path.open("rb") as stream:
+        try:
+            with h5py.File(stream, "r") as file:
+                _check_format(file)
+                survey, settings, fit, nodes = (
+                    _read(file[name]) for name in ("survey", "settings", "fit", "nodes")
+                )
+                model, prior = _part(file, "model", model), _part(file, "prior", prior)
+            problem = Problem(survey, model, prior, settings, nodes=nodes)
+            _check_consistent(posterior := Posterior(problem, fit))
+        except InputError as error:
+            raise type(error)(f"{path}: {error}") from None
+        except (OSError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+            raise InputError(f"{path} is not a whole mfinv posterior: {error}") from None
+    return posterior
+
+
+def _check_format(file: Any) -> None:
+    if file.attrs.get("format") != FORMAT:
+        raise InputError("this HDF5 file was not written by Posterior.save")
+    if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+        raise InputError(f"its format, {version}, is newer than this mfinv reads: upgrade mfinv")
+
+
+def _check_consistent(posterior: Posterior) -> None:
+    survey, fit = posterior.survey, posterior.fit
+    lengths = {len(a) for a in (survey.z, survey.values, survey.sigma, fit.prediction)}
+    if lengths != {survey.offsets[-1]} or fit.dual.shape != posterior.problem.shape:
+        raise InputError("its arrays disagree in size, with one another or with the model")
+
+
+def _part(file: Any, name: str, given: Any) -> Any:
+    """The stored model or prior, or the user's if the stored one is incomplete."""
+    try:
+        stored = _read(file[name])
+    except _UsersOwnError as error:
+        if given is None:
+            raise InputError(f"its {name} uses {error}: pass it to load as {name}=...") from None
+        return given
+    if given is not None:
+        raise InputError(f"it holds its own {name}; a different one needs a new inversion")
+    return stored
+
+
+def _class(name: str) -> Any:
+    return getattr(importlib.import_module(f"mfinv.{_CLASSES[name]}"), name)
+
+
+def _write(parent: Any, name: str, value: Any) -> list[str]:
+    """Store a value, and return descriptions of the parts that are the user's code."""
+    if isinstance(value, str):
+        # As bytes, because HDF5's strings cannot hold every character that a file name can.
+        encoded = value.encode("utf-8", "surrogateescape")
+        parent.create_dataset(name, data=np.frombuffer(encoded, np.uint8)).attrs["type"] = "text"
+        return []
+    if isinstance(value, np.ndarray | np.generic | bool | int | float):
+        parent.create_dataset(name, data=value, fletcher32=np.size(value) > 1)
+        return []
+    group, kind = parent.create_group(name), type(value).__name__
+    if value is None:
+        group.attrs["type"], members = "None", {}
+    elif isinstance(value, tuple):
+        group.attrs["type"], members = "tuple", {str(i): item for i, item in enumerate(value)}
+    elif kind in _CLASSES and type(value) is _class(kind):
+        group.attrs["type"] = kind
+        members = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
+    else:
+        description = f"your own {getattr(value, '__name__', kind)}"
+        group.attrs.update(type="code", description=description)
+        return [description]
+    return [part for key, member in members.items() for part in _write(group, key, member)]
+
+
+def _read(node: Any) -> Any:
+    kind = node.attrs.get("type")
+    if hasattr(node, "dtype"):
+        if node.dtype.kind not in "biuf":
+            raise TypeError(f"{node.name} is not numeric")
+        require_memory(node.nbytes, node.name, "open it on a larger machine")
+        if kind == "text":
+            return node[()].tobytes().decode("utf-8", "surrogateescape")
+        return node[()] if node.shape else node[()].item()
+    if kind == "None":
+        return None
+    if kind == "tuple":
+        return tuple(_read(node[str(i)]) for i in range(len(node)))
+    if kind == "code":
+        raise _UsersOwnError(node.attrs["description"])
+    return _class(kind)(**{key: _read(member) for key, member in node.items()})

@@ -1,0 +1,132 @@
+"""Give every kind of model one form: a function from fields on the lattice to pixels."""
+
+import dataclasses
+from typing import TypeAlias
+
+import numpy as np
+
+from mfinv._types import Floats
+from mfinv.errors import InputError
+from mfinv.models._instrument import Instrument
+from mfinv.models._pointwise import Linear
+from mfinv.models._protocol import Forward, Linearisation, Model, Needs, PointwiseModel, Response
+from mfinv.operators import BandedJacobian, PointwiseJacobian
+from mfinv.survey import Survey
+
+AnyModel: TypeAlias = Model | PointwiseModel
+
+_DARKEST = 1e-30  # flux
+
+
+def needs_of(model: AnyModel, survey: Survey) -> Needs:
+    """What the model and its instrument need. Raises if they cannot describe the survey."""
+    if isinstance(model, type) or not isinstance(model, Model | PointwiseModel):
+        raise InputError(
+            "the model must be an object such as mfinv.Linear(), with a method respond, or with "
+            f"needs and bind, not {model!r:.60}"
+        )
+    needs = model.needs(survey) if isinstance(model, Model) else Needs()
+    instrument = _instrument_of(model)
+    if instrument is None:
+        return needs
+    step = needs.step or instrument.blur / survey.kms_per_mpc
+    padding = needs.padding + instrument.padding(survey, step)
+    return dataclasses.replace(needs, step=step, padding=padding)
+
+
+def attached(model: AnyModel, survey: Survey) -> AnyModel:
+    """The model with any arrays tied to the positions of the survey's pixels."""
+    return model.attached(survey) if hasattr(model, "attached") else model
+
+
+def bind(model: AnyModel, survey: Survey, nodes: Floats) -> Forward:
+    """Tie a model to a survey's pixels and to a lattice.
+
+    Returns a function from fields ``(n_fields, n_sightlines, len(nodes))`` to their
+    :class:`Linearisation`, which holds the prediction g(M) and the operator G.
+    """
+    model, instrument = attached(model, survey), _instrument_of(model)
+    if instrument is not None:
+        return _through_instrument(model, instrument, survey, nodes)
+    if isinstance(model, Model):
+        return model.bind(survey, nodes)
+    sampling = PointwiseJacobian.interpolation(survey.offsets, survey.z, nodes)
+    return bind_pointwise(model, survey, sampling)
+
+
+def bind_pointwise(
+    model: PointwiseModel, survey: Survey, sampling: PointwiseJacobian, offset: Floats | None = None
+) -> Forward:
+    """Tie a model to pixels whose field is ``sampling @ fields + offset``."""
+
+    def forward(fields: Floats) -> Linearisation:
+        field = sampling.matvec(fields.ravel())
+        response = respond(model, field if offset is None else field + offset, survey)
+        return Linearisation(
+            response.prediction, sampling.scaled(response.slope), response.curvature
+        )
+
+    return forward
+
+
+def respond(model: PointwiseModel, field: Floats, survey: Survey) -> Response:
+    """Call a pointwise model, which may be the user's, and check what it returns."""
+    response = model.respond(field, survey)
+    if not isinstance(response, Response) or not (
+        np.shape(response.prediction) == np.shape(response.slope) == field.shape
+    ):
+        raise InputError(
+            f"{type(model).__name__}.respond must return a Response whose prediction and slope "
+            f"have shape {field.shape}"
+        )
+    return response
+
+
+def _instrument_of(model: AnyModel) -> Instrument | None:
+    instrument: Instrument | None = getattr(model, "instrument", None)
+    return instrument if instrument is not None and instrument.blur > 0 else None
+
+
+def _through_instrument(
+    model: AnyModel, instrument: Instrument, survey: Survey, nodes: Floats
+) -> Forward:
+    """Predict a sharp spectrum at every node, then blur it into the pixels."""
+    as_depth = survey.quantity == "optical_depth" and not isinstance(model, Linear)
+    shape = (survey.n_sightlines, len(nodes))
+    ones = np.ones(shape[0] * shape[1])
+    sharp = dataclasses.replace(
+        survey,
+        offsets=np.arange(shape[0] + 1) * shape[1],
+        z=np.tile(nodes, shape[0]),
+        values=ones,
+        sigma=ones,
+        quantity="flux" if as_depth else survey.quantity,
+        given=None,
+    )
+    sharp_forward = (
+        model.bind(sharp, nodes) if isinstance(model, Model) else _at_nodes(model, sharp, shape)
+    )
+    stencil = instrument.stencil(survey, nodes)
+
+    def forward(fields: Floats) -> Linearisation:
+        inner = sharp_forward(fields)
+        prediction, outer = stencil.matvec(inner.prediction), stencil
+        if as_depth:
+            flux = np.maximum(prediction, _DARKEST)
+            prediction, outer = -np.log(flux), stencil.scaled((prediction > _DARKEST) / -flux)
+        if isinstance(inner.jacobian, BandedJacobian):
+            return Linearisation(prediction, inner.jacobian.smoothed(outer))
+        return Linearisation(prediction, outer @ inner.jacobian)
+
+    return forward
+
+
+def _at_nodes(model: PointwiseModel, sharp: Survey, shape: tuple[int, int]) -> Forward:
+    first = np.arange(sharp.n_pixels).reshape(shape)
+    identity = BandedJacobian(sharp.offsets, first, np.ones_like(first), np.ones((1, first.size)))
+
+    def forward(fields: Floats) -> Linearisation:
+        response = respond(model, fields.ravel(), sharp)
+        return Linearisation(response.prediction, identity.scaled(response.slope))
+
+    return forward

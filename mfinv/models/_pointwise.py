@@ -1,0 +1,73 @@
+"""Models in which each pixel sees only the gas at its own position."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfinv._checks import positive
+from mfinv._types import Floats
+from mfinv.models import _absorption
+from mfinv.models._absorption import Amplitude
+from mfinv.models._instrument import Instrument, check_instrument
+from mfinv.models._protocol import Response
+from mfinv.survey import Survey
+
+_THINNEST = 1e-12  # optical depth
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The data are the field: a Wiener filter, or with zero noise a constrained field.
+
+    Parameters
+    ----------
+    instrument : Instrument, optional
+    """
+
+    instrument: Instrument | None = None
+
+    def __post_init__(self) -> None:
+        check_instrument(self.instrument)
+
+    def respond(self, field: Floats, survey: Survey) -> Response:
+        return Response(field, np.ones_like(field))
+
+
+@dataclass(frozen=True)
+class LowResolution:
+    """``τ = A ρ^α`` with ``ρ = exp(log_density)``: the paper's (eqfun2), without velocities.
+
+    Parameters
+    ----------
+    amplitude : float or callable
+        A, the optical depth of gas at the mean density, or a function of redshift that gives it.
+    alpha : float
+        ``2 − 1.4 β``.
+    instrument : Instrument, optional
+    """
+
+    amplitude: Amplitude
+    alpha: float = 1.7
+    instrument: Instrument | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "amplitude", _absorption.checked_amplitude(self.amplitude))
+        object.__setattr__(self, "alpha", positive(self.alpha, "alpha"))
+        check_instrument(self.instrument)
+
+    def respond(self, field: Floats, survey: Survey) -> Response:
+        _absorption.require_absorption(self, survey)
+        amplitude = _absorption.amplitude_at(self.amplitude, survey, survey.z)
+        depth = amplitude * np.exp(self.alpha * np.minimum(field, _absorption.DENSEST))
+        depth_curvature = 1 / np.maximum(depth, _THINNEST)
+        if survey.quantity == "optical_depth":
+            return Response(depth, self.alpha * depth, depth_curvature)
+        flux = np.exp(-np.minimum(depth, 300.0))
+        curvature = _absorption.flux_curvature(flux) * (1 - depth_curvature)
+        return Response(flux, -self.alpha * depth * flux, curvature)
+
+    def estimate(self, survey: Survey) -> Floats:
+        """The log density of each pixel taken by itself, ``ln(τ / A) / α``: the paper's ln D_0."""
+        _absorption.require_absorption(self, survey)
+        amplitude = _absorption.amplitude_at(self.amplitude, survey, survey.z)
+        return np.log(_absorption.measured_optical_depth(survey) / amplitude) / self.alpha

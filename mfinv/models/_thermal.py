@@ -1,0 +1,167 @@
+"""Absorption by warm, moving gas."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from mfinv import _profiles
+from mfinv._checks import VELOCITY, number, one_of, positive
+from mfinv._types import Floats
+from mfinv.errors import InputError
+from mfinv.lines import Lines
+from mfinv.models import _absorption
+from mfinv.models._absorption import Amplitude
+from mfinv.models._instrument import Instrument, check_instrument
+from mfinv.models._line_profiles import Absorbers, absorb
+from mfinv.models._pointwise import LowResolution
+from mfinv.models._protocol import Forward, Linearisation, Needs
+from mfinv.survey import Survey
+
+_DOPPLER_AT_1E4_K = 13.0  # km/s
+_LYMAN_ALPHA_DAMPING = 6.06e-3  # km/s: Γλ/4π, with Γ = 6.265e8 per second and λ = 1215.67 Å
+_VOID, _FILAMENT = 0.05, 30.0  # the densities whose line widths set the step and the padding
+_FITTED_VELOCITY_RANGE = 300.0  # km/s
+_WIDEST_LINE = 2000.0  # km/s
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Thermal:
+    """Each parcel of gas absorbs in a thermally broadened line: the paper's (sp1).
+
+    Parameters
+    ----------
+    amplitude : float or callable
+        A, the optical depth of uniform gas at the mean density, or a function of redshift.
+    temperature : float
+        T̄, the temperature at the mean density, in K.
+    beta : float
+        The equation of state is ``T = T̄ ρ^(2β)``.
+    velocity : None, array_like, callable, "strong" or "floating"
+        The gas's peculiar velocity along the line of sight, in km/s: none, given at the survey's
+        pixels or as a function of position, or fitted under one of the paper's two priors.
+    profile : {"gaussian", "voigt"}
+        Voigt profiles add the damping wings of Lyman-α.
+    instrument : Instrument, optional
+
+    Notes
+    -----
+    ``τ(u) = A ∫ ρ^α exp(−(u − u' − v)² / b²) / (√π b) du'`` with ``u = kms_per_mpc · z``,
+    ``α = 2 − 1.4β`` and ``b = 13 km/s √(T̄ / 10⁴ K) ρ^β``.
+
+    The integral is a sum over the lattice's nodes, which converges exponentially once lines are
+    wider than the step. The default step sees to that. A line that is narrower still is widened
+    to the step, which conserves its optical depth.
+    """
+
+    amplitude: Amplitude
+    temperature: float = 1e4
+    beta: float = 0.2
+    velocity: Any = None
+    profile: str = "gaussian"
+    instrument: Instrument | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "amplitude", _absorption.checked_amplitude(self.amplitude))
+        object.__setattr__(self, "temperature", positive(self.temperature, "temperature", "K"))
+        object.__setattr__(self, "beta", number(self.beta, "beta"))
+        if not -0.5 <= self.beta <= 1:
+            raise InputError(f"beta must lie between -0.5 and 1, not {self.beta:g}; γ is 1 + 2β")
+        if isinstance(self.velocity, str):
+            one_of(self.velocity, "a fitted velocity", ("strong", "floating"))
+        elif self.velocity is not None:
+            velocity = _profiles.checked(self.velocity, "velocity", VELOCITY)
+            object.__setattr__(self, "velocity", velocity)
+        one_of(self.profile, "profile", ("gaussian", "voigt"))
+        check_instrument(self.instrument)
+
+    @property
+    def alpha(self) -> float:
+        """The exponent of density in the optical depth."""
+        return 2 - 1.4 * self.beta
+
+    @property
+    def doppler(self) -> float:
+        """The Doppler parameter b at the mean density, in km/s."""
+        return _DOPPLER_AT_1E4_K * math.sqrt(self.temperature / 1e4)
+
+    def temperature_of(self, log_density: Floats) -> Floats:
+        """The temperature of gas at this log density, in K."""
+        return self.temperature * np.exp(2 * self.beta * log_density)
+
+    def estimate(self, survey: Survey) -> Floats:
+        """The log density of each pixel taken by itself, ``ln(τ / A) / α``: the paper's ln D_0."""
+        _absorption.require_absorption(self, survey)
+        return LowResolution(self.amplitude, self.alpha).estimate(survey)
+
+    def attached(self, survey: Survey) -> Self:
+        """The same model with an array of velocities tied to the survey's positions."""
+        if not self._velocity_is_given:
+            return self
+        return dataclasses.replace(
+            self, velocity=_profiles.attach(self.velocity, survey, "velocity")
+        )
+
+    def needs(self, survey: Survey) -> Needs:
+        _absorption.require_absorption(self, survey)
+        narrowest, widest = sorted(self.doppler * rho**self.beta for rho in (_VOID, _FILAMENT))
+        # Expanding voids pull their nodes apart in velocity, by up to about twice.
+        step = narrowest / (1.5 if self.velocity is None else 3.0)
+        padding = 4 * widest
+        if self._velocity_is_given:
+            padding += np.abs(_profiles.evaluate(self.velocity, survey, "velocity")).max(initial=0)
+        elif self.velocity is not None:
+            padding += _FITTED_VELOCITY_RANGE
+        needs = Needs(step / survey.kms_per_mpc, padding / survey.kms_per_mpc)
+        if isinstance(self.velocity, str):
+            fields = ("log_density", "velocity")
+            return dataclasses.replace(needs, fields=fields, annealing=(30.0, 10.0, 3.0))
+        return needs
+
+    def bind(self, survey: Survey, nodes: Floats) -> Forward:
+        spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1) * survey.kms_per_mpc
+        pixels = survey.z * survey.kms_per_mpc
+        at_rest = np.broadcast_to(nodes * survey.kms_per_mpc, (survey.n_sightlines, len(nodes)))
+        if self._velocity_is_given:
+            lines = Lines(survey.xy, nodes)
+            at_rest = at_rest + _profiles.evaluate(self.velocity, lines, "velocity")
+        strength = _absorption.amplitude_at(self.amplitude, survey, nodes) * spacing
+        damping = _LYMAN_ALPHA_DAMPING if self.profile == "voigt" else 0.0
+        moves = isinstance(self.velocity, str)
+
+        def forward(fields: Floats) -> Linearisation:
+            fields = fields.reshape(1 + moves, *at_rest.shape)
+            log_density = np.clip(fields[0], -_absorption.DENSEST, _absorption.DENSEST)
+            thermal = np.minimum(self.doppler * np.exp(self.beta * log_density), _WIDEST_LINE)
+            # A smooth maximum of the thermal width and the spacing.
+            resolved = 1 / (1 + (spacing / thermal) ** 16)
+            absorbers = Absorbers(
+                centre=at_rest + fields[1] if moves else np.array(at_rest, order="C"),
+                area=strength * np.exp(self.alpha * log_density),
+                width=thermal * resolved ** (-1 / 16),
+                area_slope=self.alpha,
+                width_slope=self.beta * resolved * (thermal < _WIDEST_LINE),
+                damping=damping,
+            )
+            depth = absorb(absorbers, survey.offsets, pixels, moves)
+            if survey.quantity == "optical_depth":
+                return depth
+            flux = np.exp(-np.minimum(depth.prediction, 300.0))
+            return Linearisation(
+                flux, depth.jacobian.scaled(-flux), _absorption.flux_curvature(flux)
+            )
+
+        return forward
+
+    @property
+    def _velocity_is_given(self) -> bool:
+        return self.velocity is not None and not isinstance(self.velocity, str)
+
+    def __repr__(self) -> str:
+        return (
+            f"Thermal(amplitude={self.amplitude}, temperature={self.temperature:g}, "
+            f"beta={self.beta:g}, velocity={_profiles.describe(self.velocity)}, "
+            f"profile={self.profile!r}, instrument={self.instrument})"
+        )

@@ -1,0 +1,41 @@
+"""What all of mfinv's operators share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pylops import LinearOperator
+
+from mfinv._types import Floats
+
+
+class Operator(LinearOperator):
+    """A real operator written against shaped, contiguous float64 arrays.
+
+    Subclasses define :meth:`_forward`, and :meth:`_backward` unless they are symmetric. Both
+    return a new array and leave their argument alone.
+    """
+
+    def __init__(self, dims: tuple[int, ...], dimsd: tuple[int, ...], name: str) -> None:
+        shape = (math.prod(dimsd), math.prod(dims))
+        super().__init__(dtype=np.float64, shape=shape, dims=dims, dimsd=dimsd, name=name)
+
+    def _forward(self, x: Floats) -> Floats:
+        raise NotImplementedError
+
+    def _backward(self, y: Floats) -> Floats:
+        return self._forward(y)
+
+    def _matvec(self, x: Any) -> Any:
+        return _apply(self._forward, x, self.dims)
+
+    def _rmatvec(self, y: Any) -> Any:
+        return _apply(self._backward, y, self.dimsd)
+
+
+def _apply(product: Callable[[Floats], Floats], x: Any, dims: tuple[int, ...]) -> Any:
+    if np.iscomplexobj(x):
+        return _apply(product, x.real, dims) + 1j * _apply(product, x.imag, dims)
+    # One array type for the compiled loops, so that each compiles once.
+    return product(np.require(x, np.float64, "CWE").reshape(dims)).ravel()

@@ -1,0 +1,86 @@
+"""What the solver asks of a prior."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self, runtime_checkable
+
+from pylops import LinearOperator
+
+from mfinv._types import Floats
+from mfinv.kernels import Kernel
+from mfinv.lines import Lines
+from mfinv.survey import Survey
+
+DENSITY, VELOCITY = "log_density", "velocity"
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """How closely a covariance must be applied.
+
+    Attributes
+    ----------
+    tol : float
+        The solver's tolerance. Zero asks for no approximation at all.
+    signal_to_noise : float
+        The largest ratio of prior variance to noise variance in any pixel. Errors in C_0 are
+        magnified by up to this much.
+    """
+
+    tol: float = 0.0
+    signal_to_noise: float = 0.0
+
+
+EXACT = Accuracy()
+
+
+@runtime_checkable
+class Prior(Protocol):
+    """A Gaussian prior on one or more fields: stationary, times a σ that may vary."""
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The fields it describes, ``"log_density"`` first."""
+
+    @property
+    def along(self) -> Kernel:
+        """The correlation of log density along a line, which sets the lattice."""
+
+    @property
+    def across(self) -> Kernel | None:
+        """The same across lines, or ``None`` if they are independent."""
+
+    def attached(self, survey: Survey) -> Self:
+        """The same prior with any arrays tied to the positions of the survey's pixels."""
+
+    def mean_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
+        """M_0 on lines or at pixels; 0-d if it is constant."""
+
+    def sigma_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
+        """The standard deviation on lines or at pixels; 0-d if it is constant."""
+
+    def correlation(self, across: Floats, along: Floats) -> Floats:
+        """The correlation of log density between points with these separations."""
+
+    def lagged(self, step: float, fields: tuple[str, ...]) -> Floats:
+        """Correlations ``[k, a, b]`` of field ``a`` with field ``b`` lying ``k`` steps before it.
+
+        There are as many lags as an autoregressive process needs to imitate the prior.
+        """
+
+    def reach(self, accuracy: Accuracy) -> float:
+        """The separation across the line of sight past which lines are uncorrelated."""
+
+    def covariance(
+        self, lines: Lines, fields: tuple[str, ...] = (DENSITY,), accuracy: Accuracy = EXACT
+    ) -> LinearOperator:
+        """C_0 between the fields on ``lines``."""
+
+    def cross_covariance(
+        self,
+        target: Lines,
+        field: str,
+        lines: Lines,
+        fields: tuple[str, ...] = (DENSITY,),
+        accuracy: Accuracy = EXACT,
+    ) -> LinearOperator:
+        """The covariance of one field on ``target`` with the fields on ``lines``."""

@@ -1,0 +1,200 @@
+"""The paper's ad hoc prior: one kernel along the line of sight times another across it."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from pylops import LinearOperator
+from scipy.spatial import cKDTree
+
+from mfinv import _profiles
+from mfinv._checks import count, positive
+from mfinv._memory import require_memory
+from mfinv._types import Floats, Seed
+from mfinv.errors import InputError
+from mfinv.kernels import Kernel, check_kernel, is_exponential, is_kinked, reach
+from mfinv.lines import Lines
+from mfinv.operators import (
+    AcrossCovariance,
+    AlongCovariance,
+    AlongCrossCovariance,
+    MarkovCovariance,
+    SeparableCovariance,
+)
+from mfinv.operators._pointwise import is_regular
+from mfinv.priors._protocol import DENSITY, EXACT, Accuracy
+from mfinv.solvers import SquareRoot
+from mfinv.survey import Survey
+
+_SAME_LINE = 1e-6  # h⁻¹ Mpc
+_AUTOREGRESSIVE_LAGS = 24
+_ROUNDOFF = 1e-16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SeparablePrior:
+    """``C_0 = σ σ' along(|Δz|) across(|Δxy|)``, the paper's (cov).
+
+    Parameters
+    ----------
+    sigma : float, array_like or callable
+        The standard deviation of the field.
+    along : Kernel
+    across : Kernel or None
+        ``None`` makes the sightlines independent.
+    mean : float, array_like or callable
+        The field's mean: ln D_0 of (defD0).
+
+    Notes
+    -----
+    An array for ``sigma`` or ``mean`` is shaped like the survey's values, or has one entry for
+    each usable pixel; away from the sightlines it takes the nearest one's value. A function is
+    called with 1D arrays as ``f(x, y, z)``, or, if it takes one argument, with ``(n, 3)`` points.
+    """
+
+    sigma: Any
+    along: Kernel
+    across: Kernel | None = None
+    mean: Any = 0.0
+
+    def __post_init__(self) -> None:
+        check_kernel(self.along, "along")
+        if self.across is not None:
+            check_kernel(self.across, "across")
+        object.__setattr__(self, "mean", _profiles.checked(self.mean, "the prior's mean"))
+        object.__setattr__(self, "sigma", _profiles.checked(self.sigma, "the prior's sigma"))
+        if isinstance(self.sigma, float):
+            positive(self.sigma, "the prior's sigma")
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (DENSITY,)
+
+    def attached(self, survey: Survey) -> Self:
+        return dataclasses.replace(
+            self,
+            sigma=_profiles.attach(self.sigma, survey, "the prior's sigma"),
+            mean=_profiles.attach(self.mean, survey, "the prior's mean"),
+        )
+
+    def mean_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
+        return _profiles.evaluate(self.mean, where, "the prior's mean")
+
+    def sigma_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
+        sigma = _profiles.evaluate(self.sigma, where, "the prior's sigma")
+        if (sigma < 0).any():
+            raise InputError(f"the prior's sigma must not be negative, but reaches {sigma.min():g}")
+        return sigma
+
+    def correlation(self, across: Floats, along: Floats) -> Floats:
+        return self.along(along) * (across == 0 if self.across is None else self.across(across))
+
+    def lagged(self, step: float, fields: tuple[str, ...]) -> Floats:
+        n_lags = 2 if is_exponential(self.along) else _AUTOREGRESSIVE_LAGS
+        return self.along(step * np.arange(n_lags))[:, None, None]
+
+    def reach(self, accuracy: Accuracy) -> float:
+        return _SAME_LINE if self.across is None else reach(self.across, self._floor(accuracy))
+
+    def covariance(
+        self, lines: Lines, fields: tuple[str, ...] = (DENSITY,), accuracy: Accuracy = EXACT
+    ) -> LinearOperator:
+        across = self._across(lines, len(lines.z), accuracy)
+        return SeparableCovariance(
+            across, self._along(lines.z, len(lines.xy)), self.sigma_on(lines)
+        )
+
+    def cross_covariance(
+        self,
+        target: Lines,
+        field: str,
+        lines: Lines,
+        fields: tuple[str, ...] = (DENSITY,),
+        accuracy: Accuracy = EXACT,
+    ) -> LinearOperator:
+        same_nodes = np.array_equal(target.z, lines.z)
+        # The product across costs most, so it gets whichever set of nodes is smaller.
+        across_first = same_nodes or len(lines.z) * 1.5 < len(target.z) or len(target.xy) < 64
+        n_nodes, n_lines = (
+            (len(lines.z), len(target.xy)) if across_first else (len(target.z), len(lines.xy))
+        )
+        across = AcrossCovariance(
+            self.across or _independent(target, lines),
+            lines.positions,
+            n_nodes,
+            target.positions,
+            self._floor(accuracy),
+            keep=same_nodes,
+        )
+        along = (
+            self._along(lines.z, n_lines)
+            if same_nodes
+            else AlongCrossCovariance(self.along, target.z, lines.z, n_lines)
+        )
+        return SeparableCovariance(across, along, self.sigma_on(lines), self.sigma_on(target))
+
+    def draw(self, lines: Lines, n_draws: int | None = None, rng: Seed = None) -> Floats:
+        """Draw the field on any lines, at a cost linear in their number.
+
+        Returns an array ``lines.shape``, or ``n_draws`` of them stacked.
+        """
+        shape = (1 if n_draws is None else count(n_draws, "n_draws"), *lines.shape)
+        require_memory(8.0 * (shape[0] + 8) * shape[1] * shape[2], "this draw", "ask for less")
+        draws = np.random.default_rng(rng).standard_normal(shape)
+        across = self._across(lines, len(lines.z), Accuracy(1e-5))
+        for factor in (self._along(lines.z, len(lines.xy)), across):
+            if factor is not None:
+                root = SquareRoot(factor)
+                for draw in draws:
+                    draw[:] = root.matvec(draw.ravel()).reshape(lines.shape)
+        draws *= self.sigma_on(lines)
+        draws += self.mean_on(lines)
+        return draws[0] if n_draws is None else draws
+
+    def _along(self, z: Floats, n_lines: int) -> LinearOperator:
+        if len(z) > 1 and is_regular(z):
+            return AlongCovariance(self.along, (n_lines, len(z)), (z[-1] - z[0]) / (len(z) - 1))
+        if is_exponential(self.along) and (np.diff(z) >= 0).all():
+            return MarkovCovariance(self.along.length, z, n_lines)
+        return AlongCrossCovariance(self.along, z, z, n_lines)
+
+    def _across(self, lines: Lines, n_nodes: int, accuracy: Accuracy) -> LinearOperator | None:
+        if self.across is None or len(lines.xy) == 1:
+            return None
+        return AcrossCovariance(self.across, lines.positions, n_nodes, floor=self._floor(accuracy))
+
+    def _floor(self, accuracy: Accuracy) -> float:
+        """The correlation across the line of sight that is too small to matter."""
+        if self.across is None:
+            return 0.5e-9
+        # A kinked kernel's own small-scale power swamps the error of its cut. A smooth one has
+        # none, so that only the noise can.
+        magnification = 1.0 if is_kinked(self.across) else 1 + 10 * accuracy.signal_to_noise
+        return max(min(accuracy.tol / 10, 1e-5) / magnification, _ROUNDOFF)
+
+    def __repr__(self) -> str:
+        return (
+            f"SeparablePrior(sigma={_profiles.describe(self.sigma)}, along={self.along}, "
+            f"across={self.across}, mean={_profiles.describe(self.mean)})"
+        )
+
+
+class _SameLine:
+    """The kernel of independent sightlines."""
+
+    length = _SAME_LINE
+
+    def __call__(self, distance: Floats, /) -> Floats:
+        return (distance < _SAME_LINE).astype(float)
+
+
+def _independent(target: Lines, lines: Lines) -> Kernel:
+    tree = cKDTree(lines.positions)
+    shared = tree.query_ball_point(target.positions, _SAME_LINE, return_length=True) > 1
+    if shared.any():
+        raise InputError(
+            f"several independent sightlines lie at xy = {target.xy[shared.argmax()]}, so the field "
+            "there has no one value: give them different positions, or use posterior.on_pixels()"
+        )
+    return _SameLine()

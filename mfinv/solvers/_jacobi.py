@@ -1,0 +1,31 @@
+"""The diagonal preconditioner."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfinv._checks import finite_floats
+from mfinv._threads import in_parallel
+from mfinv._types import Floats
+from mfinv.errors import InputError
+from mfinv.operators._base import Operator
+
+
+class Jacobi(Operator):
+    """Divide by the diagonal of S: free to set up, and enough when noise dominates.
+
+    Parameters
+    ----------
+    diagonal : array_like, shape (n_pixels,)
+    """
+
+    def __init__(self, diagonal: ArrayLike) -> None:
+        values = finite_floats(diagonal, "diagonal")
+        if values.ndim != 1 or (values <= 0).any():
+            raise InputError("the diagonal must be a 1D array of positive numbers")
+        super().__init__(values.shape, values.shape, "Jacobi")
+        self._inverse = 1 / values
+
+    def _forward(self, x: Floats) -> Floats:
+        y = np.empty_like(x)
+        in_parallel(lambda a, b: np.multiply(x[a:b], self._inverse[a:b], out=y[a:b]), len(x), 0.25)
+        return y

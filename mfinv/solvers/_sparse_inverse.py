@@ -1,0 +1,194 @@
+"""The factorised sparse inverse (Vecchia) preconditioner."""
+
+import copy
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from mfinv._compile import compiled
+from mfinv._threads import get_threads, in_parallel
+from mfinv._types import Floats, Ints
+from mfinv.errors import InputError
+from mfinv.operators._base import Operator
+
+_BATCH_ENTRIES = 1 << 15  # pixels are factorised side by side, as many as keep this many entries
+_JITTER = 1e-10
+_MOST_BUFFERS = 8
+
+
+class SparseInverse(Operator):
+    """Approximate ``S⁻¹`` by predicting each pixel from a few neighbours.
+
+    Parameters
+    ----------
+    points : ndarray, shape (n_pixels, d + 1)
+        The position across the line of sight in ``d`` ≤ 3 coordinates, then along it.
+    correlation : callable
+        ``correlation(across, along)`` for two arrays of separations.
+    signal, noise : ndarray, shape (n_pixels,)
+        ``S[i, j] = signal[i] signal[j] correlation + noise[i] δ_ij``: a signed standard deviation
+        and a variance.
+    neighbours : ndarray, shape (n_rows, n_neighbours)
+        From :func:`nearest_earlier`. Pixels past ``n_rows`` serve only as neighbours.
+
+    Notes
+    -----
+    Row ``i`` of ``U`` is pixel ``i`` less its best prediction from its neighbours, over the error
+    of that prediction, so ``U S Uᵀ ≈ I`` and the operator is ``Uᵀ U``. Neighbours come earlier in
+    some order, so ``U`` is triangular and the operator positive definite. The number of CG
+    iterations then hardly depends on the number of pixels or on their signal-to-noise ratio.
+    """
+
+    def __init__(
+        self,
+        points: Floats,
+        correlation: Callable[[Floats, Floats], Floats],
+        signal: Floats,
+        noise: Floats,
+        neighbours: Ints,
+    ) -> None:
+        n = len(points)
+        if signal.shape != (n,) or noise.shape != (n,) or not 2 <= points.shape[1] <= 4:
+            raise InputError("points must have shape (n, 2 to 4), and signal and noise (n,)")
+        if len(neighbours) > n or neighbours.max(initial=-1) >= n:
+            raise InputError(f"neighbours must be indices of the {n} points")
+        super().__init__((n,), (n,), "SparseInverse")
+        self._neighbours = np.require(neighbours, np.int32, "CW")
+        self._scale = _scale_to_unit_variance(signal, noise)
+        share = signal * self._scale
+        points = np.require(points, np.float64, "CW")
+        size = neighbours.shape[1] + 1
+        n_pairs = size * (size - 1) // 2
+        batch = max(8, _BATCH_ENTRIES // n_pairs // 8 * 8)
+        # Single precision halves the memory traffic, and any fixed U is a valid preconditioner.
+        self._rows = np.empty((len(neighbours), size), dtype=np.float32)
+
+        def factorise(first_batch: int, last_batch: int) -> None:
+            for start in range(first_batch * batch, last_batch * batch, batch):
+                rows = self._rows[start : start + batch]
+                across, along = np.empty((2, n_pairs, len(rows)))
+                shares = np.empty((size, len(rows)))
+                _separations(points, share, self._neighbours, start, across, along, shares)
+                _predict(np.require(correlation(across, along), np.float64, "CW"), shares, rows)
+
+        in_parallel(factorise, -(-len(neighbours) // batch), _BATCH_ENTRIES / 4)
+
+    def rescaled(self, signal: Floats, noise: Floats) -> Self:
+        """The same factor for a system whose pixels have changed scale, but hardly their S/N."""
+        result = copy.copy(self)
+        result._scale = _scale_to_unit_variance(signal, noise)
+        return result
+
+    def _forward(self, x: Floats) -> Floats:
+        x = x * self._scale
+        n = len(self._rows)
+        # Rows write to their neighbours, so each thread needs a buffer of its own.
+        n_parts = min(get_threads(), _MOST_BUFFERS, 1 + n // 8192)
+
+        def apply_part(part: int, _: int) -> Floats:
+            y = np.zeros(len(x))
+            _apply(
+                self._rows, self._neighbours, x, y, part * n // n_parts, (part + 1) * n // n_parts
+            )
+            return y
+
+        total, *others = in_parallel(apply_part, n_parts, np.inf)
+        for other in others:
+            total += other
+        total *= self._scale
+        return total
+
+
+def _scale_to_unit_variance(signal: Floats, noise: Floats) -> Floats:
+    return np.copysign(1 / np.sqrt(signal**2 + noise), signal)
+
+
+# A batch is laid out with its pixels last, so that every inner loop below is one vector operation.
+# Each pixel is the last member of its own group, and pairs (i, j < i) are numbered row by row.
+@compiled
+def _separations(
+    points: Floats,
+    share: Floats,
+    neighbours: Ints,
+    start: int,
+    across: Floats,
+    along: Floats,
+    shares: Floats,
+) -> None:
+    size, batch = shares.shape
+    n_across = points.shape[1] - 1
+    members = np.zeros((size, 4, batch))
+    for lane in range(batch):
+        pixel = start + lane
+        for i in range(size):
+            member = pixel if i == size - 1 else neighbours[pixel, i]
+            shares[i, lane] = share[member] if member >= 0 else 0.0
+            for axis in range(n_across):
+                members[i, axis, lane] = points[member, axis]
+            members[i, 3, lane] = points[member, n_across]
+    pair = 0
+    for i in range(size):
+        for j in range(i):
+            for lane in range(batch):
+                dx = members[i, 0, lane] - members[j, 0, lane]
+                dy = members[i, 1, lane] - members[j, 1, lane]
+                dw = members[i, 2, lane] - members[j, 2, lane]
+                across[pair, lane] = np.sqrt(dx * dx + dy * dy + dw * dw)
+            for lane in range(batch):
+                along[pair, lane] = abs(members[i, 3, lane] - members[j, 3, lane])
+            pair += 1
+
+
+@compiled
+def _predict(factor: Floats, shares: Floats, rows: Floats) -> None:
+    """Cholesky-factorise each group in place, and keep the last row of the factor's inverse."""
+    size, batch = shares.shape
+    inverse_diagonal, total = np.empty((size, batch)), np.empty(batch)
+    for i in range(size):
+        row_i = i * (i - 1) // 2
+        for j in range(i):
+            row_j = j * (j - 1) // 2
+            for lane in range(batch):
+                total[lane] = factor[row_i + j, lane] * shares[i, lane] * shares[j, lane]
+            for k in range(j):
+                for lane in range(batch):
+                    total[lane] -= factor[row_i + k, lane] * factor[row_j + k, lane]
+            for lane in range(batch):
+                factor[row_i + j, lane] = total[lane] * inverse_diagonal[j, lane]
+        for lane in range(batch):
+            total[lane] = 1 + _JITTER
+        for k in range(i):
+            for lane in range(batch):
+                total[lane] -= factor[row_i + k, lane] ** 2
+        for lane in range(batch):
+            # Only a kernel that is not positive definite leaves less than half the jitter.
+            inverse_diagonal[i, lane] = 1 / np.sqrt(
+                total[lane] if total[lane] > _JITTER / 2 else 1.0
+            )
+    weights = np.zeros((size, batch))
+    for lane in range(batch):
+        weights[size - 1, lane] = 1.0
+    for i in range(size - 1, -1, -1):
+        for lane in range(batch):
+            total[lane] = weights[i, lane] * inverse_diagonal[i, lane]
+        for lane in range(batch):
+            rows[lane, i] = total[lane]
+        for j in range(i):
+            for lane in range(batch):
+                weights[j, lane] -= factor[i * (i - 1) // 2 + j, lane] * total[lane]
+
+
+@compiled
+def _apply(rows: Floats, neighbours: Ints, x: Floats, y: Floats, start: int, stop: int) -> None:
+    n_neighbours = neighbours.shape[1]
+    for pixel in range(np.uint64(start), np.uint64(stop)):
+        n_used = n_neighbours
+        while n_used and neighbours[pixel, n_used - 1] < 0:
+            n_used -= 1
+        surprise = rows[pixel, n_neighbours] * x[pixel]
+        for k in range(n_used):
+            surprise += rows[pixel, k] * x[np.uint32(neighbours[pixel, k])]
+        y[pixel] += rows[pixel, n_neighbours] * surprise
+        for k in range(n_used):
+            y[np.uint32(neighbours[pixel, k])] += rows[pixel, k] * surprise
