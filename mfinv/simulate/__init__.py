@@ -12,9 +12,11 @@ from mfinv.simulate._measure import (
     measure_power,
     measure_variance,
 )
+from mfinv.simulate._observe import Mock, mock_sightlines, observe
 from mfinv.simulate._particle_mesh import evolve, particle_mesh
 from mfinv.simulate._particles import Particles
 from mfinv.simulate._score import Score, score
+from mfinv.simulate._sightlines import random_sightlines, regular_sightlines
 from mfinv.simulate._spectra import PowerTable, top_hat_variance
 from mfinv.simulate._universe import Universe
 
@@ -22,6 +24,7 @@ __all__ = [
     "Box",
     "Covariances",
     "MeasuredPower",
+    "Mock",
     "Particles",
     "PowerTable",
     "Score",
@@ -32,7 +35,11 @@ __all__ = [
     "measure_covariances",
     "measure_power",
     "measure_variance",
+    "mock_sightlines",
+    "observe",
     "particle_mesh",
+    "random_sightlines",
+    "regular_sightlines",
     "score",
     "top_hat_variance",
     "zeldovich",

@@ -10,6 +10,7 @@ import numpy as np
 from mfinv._atomic import atomic_path
 from mfinv._memory import require_memory
 from mfinv._types import PathLike
+from mfinv._version import __version__
 from mfinv.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ def write(path: PathLike, box: Box) -> None:
     import h5py
 
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
-        file.attrs.update(format=FORMAT, format_version=VERSION)
+        file.attrs.update(format=FORMAT, format_version=VERSION, mfinv_version=__version__)
         for name in _ATTRIBUTES:
             if getattr(box, name) is not None:
                 file.attrs[name] = getattr(box, name)

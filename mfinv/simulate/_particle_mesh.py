@@ -17,6 +17,7 @@ from mfinv.simulate._mesh import Mesh, Modes, Shape
 from mfinv.simulate._particles import Particles
 from mfinv.simulate._universe import Universe, universe_or_default
 
+DEFAULT_STEPS = 30
 _START_REDSHIFT = 49.0
 BYTES_PER_PARTICLE = 108  # at the peak, which is while smoothing
 
@@ -28,7 +29,7 @@ def particle_mesh(
     rng: Seed = None,
     *,
     universe: Universe | None = None,
-    n_steps: int = 30,
+    n_steps: int = DEFAULT_STEPS,
     start_redshift: float | None = None,
 ) -> Box:
     """Simulate a periodic box with one particle a cell, and smooth it onto the same mesh.
@@ -74,7 +75,7 @@ def evolve(
     rng: Seed = None,
     *,
     universe: Universe | None = None,
-    n_steps: int = 30,
+    n_steps: int = DEFAULT_STEPS,
     start_redshift: float | None = None,
     linear_contrast: ArrayLike | None = None,
 ) -> Particles:

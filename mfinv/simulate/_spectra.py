@@ -83,7 +83,8 @@ def top_hat(x: Floats) -> Floats:
 def bond_efstathiou(k: Floats, shape_parameter: float) -> Floats:
     """The transfer function of cold dark matter that Jenkins et al. (1998) and the paper use."""
     q = k / shape_parameter
-    return np.power(1 + (6.4 * q + (3.0 * q) ** 1.5 + (1.7 * q) ** 2) ** 1.13, -1 / 1.13)
+    damping: Floats = 6.4 * q + (3.0 * q) ** 1.5 + (1.7 * q) ** 2
+    return (1 + damping**1.13) ** (-1 / 1.13)
 
 
 def eisenstein_hu(k: Floats, cosmology: Any) -> Floats:

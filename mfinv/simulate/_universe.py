@@ -142,7 +142,7 @@ class Universe:
             return [ratio / (a**2 * rate), 1.5 * self.omega_matter / (a * rate * ratio)]
 
         a = 1 / (1 + _EARLIEST_REDSHIFT)
-        start = np.log([a, a**3 * self._expansion_rate(_EARLIEST_REDSHIFT)])
+        start = np.log([a, a**3 * float(self._expansion_rate(_EARLIEST_REDSHIFT))])
         span = (np.log(a), 0.0)
         return solve_ivp(slopes, span, start, rtol=1e-9, atol=1e-9, dense_output=True).sol
 

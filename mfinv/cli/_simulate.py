@@ -1,0 +1,190 @@
+"""``mfinv simulate``: a simulated box, and a mock survey of it."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import mfinv
+from mfinv import simulate
+from mfinv._atomic import check_writable
+from mfinv._checks import count, non_negative, positive
+from mfinv._types import Floats
+from mfinv.errors import InputError
+from mfinv.io._power_table import read_power
+from mfinv.io._survey_hdf5 import write_survey
+from mfinv.simulate._particle_mesh import DEFAULT_STEPS
+
+EXAMPLE = """\
+  mfinv simulate
+  mfinv simulate --shape 128 --size 50 --cosmology Planck18 --redshift 2.5 --spacing 2
+  mfinv simulate --from box.h5 --model thermal --peculiar-velocities --survey moving.h5"""
+
+_METHODS = ("particle-mesh", "zeldovich", "lognormal")
+# Options that apply only in some cases, each with its default.
+_MAKING = {
+    "box": "box.h5",
+    "method": "particle-mesh",
+    "shape": [64, 64, 128],
+    "steps": None,
+    "smoothing": None,
+    "cosmology": None,
+    "sigma8": None,
+    "spectral_index": None,
+    "power": None,
+    "power_redshift": 0.0,
+}
+_LOADING = {"density": "density", "velocity": None, "kms_per_mpc": None}
+_THERMAL = {"temperature": 1e4, "beta": 0.2, "peculiar_velocities": False}
+_CELL = 0.25  # h⁻¹ Mpc
+_REDSHIFT = 2.0
+_SIGHTLINES = 200
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--box", metavar="FILE", help="where to write the box (default: box.h5)")
+    add("--survey", default="survey.h5", metavar="FILE", help="and the survey (default: survey.h5)")
+    add("--rng", type=int, default=0, metavar="SEED", help="another seed gives another universe")
+
+    add = parser.add_argument_group("the box; lengths are in Mpc/h").add_argument
+    add("--method", choices=_METHODS, help="default: particle-mesh")
+    add("--shape", type=int, nargs="+", metavar="N", help="cells a side (default: 64 64 128)")
+    add("--size", type=float, nargs="+", metavar="L", help=f"its sides (default: {_CELL} a cell)")
+    add("--redshift", type=float, metavar="Z", help=f"default: {_REDSHIFT:g}")
+    add("--steps", type=int, metavar="N", help="of the particle mesh")
+    add("--smoothing", type=float, metavar="L", help="of the other methods' initial field")
+
+    add = parser.add_argument_group("the universe; by default the paper's").add_argument
+    add("--cosmology", metavar="NAME", help="an astropy name, such as Planck18")
+    add("--sigma8", type=float, metavar="S")
+    add("--spectral-index", type=float, metavar="N")
+    add("--power", metavar="FILE", help="a table of k and linear P(k), such as CAMB writes")
+    add("--power-redshift", type=float, metavar="Z", help="of that table (default: 0)")
+
+    add = parser.add_argument_group("or a box that you have").add_argument
+    add("--from", dest="source", metavar="FILE", help="HDF5 or .npy; your own also needs --size")
+    add("--density", metavar="NAME", help="the dataset of ρ/ρ̄ (default: density)")
+    add("--velocity", metavar="NAME", help="the dataset or .npy file of v_z, in km/s")
+    add("--kms-per-mpc", type=float, metavar="H", help="H/(1+redshift), in km/s per Mpc/h")
+
+    survey = parser.add_argument_group("the survey")
+    add = survey.add_mutually_exclusive_group().add_argument
+    add("--sightlines", type=int, metavar="N", help=f"at random places (default: {_SIGHTLINES})")
+    add("--spacing", type=float, metavar="L", help="or on a square lattice")
+    add = survey.add_argument
+    add("--pixel", type=float, metavar="L", help="default: one cell")
+    add("--snr", type=float, default=25, help="signal to noise in a pixel (default: 25)")
+    add("--floor", type=float, default=0.01, help="the noise at zero flux (default: 0.01)")
+    add("--model", choices=("low-resolution", "thermal"), default="low-resolution")
+    add("--amplitude", type=float, default=0.22, metavar="A", help="τ = A ρ^α (default: 0.22)")
+    add("--alpha", type=float, help="of the low-resolution model (default: 1.7)")
+    add("--beta", type=float, help="of the thermal model, T ∝ ρ^2β (default: 0.2)")
+    add("--temperature", type=float, metavar="K", help="at the mean density (default: 10000)")
+    add("--peculiar-velocities", action="store_true", default=None, help="shift the lines")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    loading, thermal = arguments.source is not None, arguments.model == "thermal"
+    _settle(arguments, _MAKING, not loading, "makes a new box, so it does not go with --from")
+    _settle(arguments, _LOADING, loading, "needs --from")
+    _settle(arguments, _THERMAL, thermal, "needs --model thermal")
+    _settle(arguments, {"alpha": 1.7}, not thermal, "follows from --beta in the thermal model")
+    stepping = arguments.method == "particle-mesh"
+    _settle(arguments, {"steps": DEFAULT_STEPS}, stepping, "needs --method particle-mesh")
+    _settle(arguments, {"smoothing": 0.0}, not stepping, "does not go with the particle mesh")
+    _check_before_work(arguments)
+    model: Any = (
+        mfinv.Thermal(arguments.amplitude, arguments.temperature, arguments.beta)
+        if thermal
+        else mfinv.LowResolution(arguments.amplitude, arguments.alpha)
+    )
+
+    box = _load(arguments) if loading else _make(arguments)
+    survey = simulate.observe(
+        box,
+        model,
+        _sightlines(arguments, box),
+        snr=arguments.snr,
+        floor=arguments.floor,
+        pixel=arguments.pixel,
+        peculiar_velocities=arguments.peculiar_velocities,
+        rng=arguments.rng,
+    ).survey
+    if not loading:
+        box.save(arguments.box)
+    print(f"read {arguments.source}: {box}" if loading else f"wrote {arguments.box}: {box}")
+    write_survey(arguments.survey, survey)
+    print(f"wrote {arguments.survey}: {survey}, mean flux {survey.values.mean():.3f}")
+
+
+def _settle(arguments: argparse.Namespace, defaults: dict[str, Any], apply: bool, why: str) -> None:
+    """Fill in the defaults of some options, or refuse those given if they do not apply."""
+    for name, default in defaults.items():
+        if getattr(arguments, name) is None:
+            setattr(arguments, name, default if apply else None)
+        elif not apply:
+            raise InputError(f"--{name.replace('_', '-')} {why}")
+
+
+def _check_before_work(arguments: argparse.Namespace) -> None:
+    outputs = [check_writable(name) for name in (arguments.box, arguments.survey) if name]
+    inputs = (arguments.source, arguments.velocity, arguments.power)
+    taken = {Path(name).expanduser().resolve() for name in inputs if name}
+    for output in outputs:
+        if output in taken:
+            raise InputError(f"{output.name} would overwrite an input or the other output")
+        if output.suffix.lower() not in (".h5", ".hdf5"):
+            raise InputError(f"cannot write {output.name}: it is HDF5, so name it .h5 or .hdf5")
+        taken.add(output)
+    for name in ("snr", "pixel", "spacing"):
+        if getattr(arguments, name) is not None:
+            positive(getattr(arguments, name), f"--{name}")
+    non_negative(arguments.floor, "--floor")
+    if arguments.sightlines is not None:
+        count(arguments.sightlines, "--sightlines")
+
+
+def _load(arguments: argparse.Namespace) -> simulate.Box:
+    return simulate.Box.load(
+        arguments.source,
+        size=arguments.size and _three(arguments.size, "--size"),
+        density=arguments.density,
+        velocity=arguments.velocity,
+        redshift=arguments.redshift,
+        kms_per_mpc=arguments.kms_per_mpc,
+    )
+
+
+def _make(arguments: argparse.Namespace) -> simulate.Box:
+    if arguments.power and not arguments.cosmology:
+        raise InputError("--power needs the --cosmology that the table was computed for")
+    universe = simulate.Universe(
+        arguments.cosmology,
+        read_power(arguments.power) if arguments.power else None,
+        sigma8=arguments.sigma8,
+        spectral_index=arguments.spectral_index,
+        power_redshift=arguments.power_redshift,
+    )
+    shape = _three(arguments.shape, "--shape")
+    size = _three(arguments.size or [_CELL * n for n in shape], "--size")
+    redshift = _REDSHIFT if arguments.redshift is None else arguments.redshift
+    if arguments.method == "particle-mesh":
+        return simulate.particle_mesh(
+            shape, size, redshift, arguments.rng, universe=universe, n_steps=arguments.steps
+        )
+    make = simulate.zeldovich if arguments.method == "zeldovich" else simulate.lognormal
+    return make(
+        shape, size, redshift, arguments.rng, universe=universe, smoothing=arguments.smoothing
+    )
+
+
+def _sightlines(arguments: argparse.Namespace, box: simulate.Box) -> Floats:
+    if arguments.spacing is not None:
+        return simulate.regular_sightlines(box, arguments.spacing)
+    return simulate.random_sightlines(box, arguments.sightlines or _SIGHTLINES, arguments.rng)
+
+
+def _three(values: list[Any], option: str) -> list[Any]:
+    if len(values) not in (1, 3):
+        raise InputError(f"{option} takes one number or three, not {len(values)}")
+    return values * (3 // len(values))
