@@ -1,6 +1,6 @@
 """Appendix C: the spectra and variances of the boxes S and B, against theory.
 
-python examples/paper/appendix_c.py --boxes boxes/    # about four minutes, the first time
+python examples/paper/appendix_c.py --boxes boxes/    # a few minutes, the first time
 python examples/paper/appendix_c.py --quick           # the same cells, in small boxes
 """
 

@@ -82,6 +82,8 @@ def _dataset(file: Any, name: str) -> Any:
 def _read_npy(path: Path) -> Any:
     try:
         mapped = np.lib.format.open_memmap(path, mode="r")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
     except ValueError:
         raise InputError(f"{path} is neither HDF5 nor a whole .npy array of numbers") from None
     return _in_memory(mapped, str(path))
