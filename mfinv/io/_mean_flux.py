@@ -62,7 +62,7 @@ def average_flux(survey: Survey) -> float:
 
 def _mean_flux_of(survey: Survey, given: MeanFlux) -> tuple[Floats, str]:
     if given is not None and not callable(given):
-        return as_floats(given, "mean_flux"), "as given"
+        return as_floats(given, "mean_flux"), "a constant"
     if survey.frame is not None:
         mean = (given or becker_mean_flux)(survey.frame.redshift(survey.z))
         return as_floats(mean, "mean_flux"), "as given" if given else "Becker et al. 2013"

@@ -20,6 +20,7 @@ MAX_PREAMBLE = 1000  # lines above the first row
 
 _DELIMITERS = (";", "\t", "|", ",", None)
 _COMMENT_MARKS = "#%!"
+_SPREADSHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _TEXT_ROLES = ("file", "error_file")
 _RULE = re.compile(r"[-=+|,;:\"\s]*")  # a blank row, or a line drawn under the header
 _WORD = re.compile(r""""([^"]*)"|([^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+)""")
@@ -35,12 +36,13 @@ class _Layout:
 
 def read_text_table(source: Source, decimal: str | None = None) -> Table:
     """Find the header and the delimiter, and read the rows below."""
-    lines = source.text().split("\n")
+    text = source.text()
+    lines = text.split("\n")
     if max(map(len, lines)) > MAX_LINE:
         number = next(i for i, line in enumerate(lines, 1) if len(line) > MAX_LINE)
         raise source.error(f"line {number} is longer than the limit of {MAX_LINE:,} characters")
     layout = _layout(source, lines)
-    rows = _Rows(source, lines, layout, decimal)
+    rows = _Rows(source, lines, layout, decimal, bool(_SPREADSHEET_ERROR.search(text)))
     columns = [
         Column(label, functools.partial(rows.column, index), unit)
         for index, (label, unit) in enumerate(zip(layout.labels, layout.units, strict=True))
@@ -56,17 +58,19 @@ class _Rows:
     lines: list[str]
     layout: _Layout
     decimal: str | None
+    has_error_cells: bool
 
     def column(self, index: int) -> NDArray[Any]:
         if self._plain is not None and self._plain.dtype[index].kind == "f":
             return self._plain[f"f{index}"]
         cells = [row[index] for row in self._cells]
+        if role_of(self.layout.labels[index]) in _TEXT_ROLES:
+            return np.array(cells, dtype=object)
         values = [parse_number(cell, self._decimal) for cell in cells]
-        if role_of(self.layout.labels[index]) not in _TEXT_ROLES and None not in values:
+        if None not in values:
             return np.array(values)
-        # Words are left as they are, for the table to use or to name in its error.
-        keep_all = role_of(self.layout.labels[index]) in _TEXT_ROLES
-        mixed = [c if v is None or keep_all else v for c, v in zip(cells, values, strict=True)]
+        # Words are left as they are, for the table to name in its error.
+        mixed = [c if v is None else v for c, v in zip(cells, values, strict=True)]
         return np.array(mixed, dtype=object)
 
     def place(self, row: int) -> str:
@@ -74,7 +78,7 @@ class _Rows:
 
     @functools.cached_property
     def _plain(self) -> NDArray[Any] | None:
-        if self.decimal == ",":
+        if self.decimal == "," or self.has_error_cells:  # NumPy would take those for comments
             return None
         first = _split(self.lines[self.layout.start], self.layout.delimiter)
         if len(first) != len(self.layout.labels):
@@ -207,12 +211,14 @@ def _delimiter_of_numbers(line: str) -> str | None:
 
 
 def _is_content(line: str) -> bool:
-    return not (_RULE.fullmatch(line) or line.lstrip()[0] in _COMMENT_MARKS)
+    if _RULE.fullmatch(line):
+        return False
+    return line.lstrip()[0] not in _COMMENT_MARKS or bool(_SPREADSHEET_ERROR.match(line.lstrip()))
 
 
 def _split(line: str, delimiter: str | None, with_units: bool = False) -> list[str]:
-    if "#" in line and '"' not in line:
-        line = re.split(r"\s#(?![A-Z/]{3})", line)[0]  # a comment, but not a spreadsheet's #N/A
+    if "#" in line and '"' not in line and not _SPREADSHEET_ERROR.search(line):
+        line = re.split(r"\s#", line)[0]
     if delimiter is not None:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
         return [cell.strip() for cell in cells]

@@ -1,0 +1,130 @@
+"""``mfinv plot``: draw whatever the file holds."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from mfinv import plot
+from mfinv.cli._reading import (
+    add_range,
+    add_reading_arguments,
+    product_named,
+    read_survey,
+    refuse_overwriting,
+    report,
+)
+from mfinv.errors import InputError
+from mfinv.io import Map, read_map
+from mfinv.plot._figure import picture_format
+
+EXAMPLE = """\
+  mfinv plot map.fits -o slices.pdf --at-redshift 2.3
+  mfinv plot deltas/ -o coverage.png
+  mfinv plot fit.h5 --sightline 12"""
+
+_SLICE_OPTIONS = ("layer", "x", "y", "z", "at_redshift", "limit", "whole")
+_SPECTRUM_OPTIONS = ("sightline", "span")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        metavar="PICTURE",
+        help=".png, .pdf or .svg (default: the file's name.png)",
+    )
+    maps = parser.add_argument_group("a map or a simulated box: slices")
+    maps.add_argument("--layer", metavar="NAME", help="which layer to draw (default: the first)")
+    depth = maps.add_mutually_exclusive_group()
+    for group, axis in ((maps, "x"), (maps, "y"), (depth, "z")):
+        group.add_argument(f"-{axis}", type=float, help=f"slice at this {axis}, in Mpc/h")
+    depth.add_argument("--at-redshift", type=float, metavar="R", help="slice at this redshift")
+    maps.add_argument("--limit", type=float, help="the end of the colour scale")
+    maps.add_argument(
+        "--whole", action="store_true", default=None, help="do not zoom in on the densest part"
+    )
+    lines = parser.add_argument_group("a survey (its coverage) or a saved fit (its convergence)")
+    lines.add_argument("--sightline", type=int, metavar="N", help="draw this spectrum instead")
+    add_range(lines, "--span", "the part of the spectrum, in Å or else in Mpc/h")
+    add_reading_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    output = arguments.output or _default_output(arguments.files)
+    picture_format(output)
+    refuse_overwriting(arguments, output)
+    draw = _DRAWERS.get(product_named(arguments), _draw_survey)
+    plot.save(draw(arguments), output)
+    report({"wrote": output})
+
+
+def _draw_map(arguments: argparse.Namespace) -> Figure:
+    return _draw_slices(read_map(arguments.files[0]), arguments)
+
+
+def _draw_box(arguments: argparse.Namespace) -> Figure:
+    from mfinv.simulate import Box
+
+    box = Box.load(arguments.files[0])
+    layers = {"log_density": box.log_density}
+    if box.velocity is not None:
+        layers["velocity"] = box.velocity
+    return _draw_slices(Map(box.grid, layers, "log_density"), arguments)
+
+
+def _draw_slices(map: Map, arguments: argparse.Namespace) -> Figure:
+    _refuse(arguments, _SPECTRUM_OPTIONS, "a map")
+    z = arguments.z
+    if arguments.at_redshift is not None:
+        if map.frame is None:
+            raise InputError("this map has no redshifts, so --at-redshift cannot apply; use -z")
+        near, far = map.frame.redshift(map.grid.z[[0, -1]])
+        if not near <= arguments.at_redshift <= far:
+            raise InputError(f"--at-redshift is outside the map, {near:.3f} to {far:.3f}")
+        z = float(map.frame.z(arguments.at_redshift))
+    x, y, limit = arguments.x, arguments.y, arguments.limit
+    return plot.slices(map, arguments.layer, x=x, y=y, z=z, limit=limit, zoom=not arguments.whole)
+
+
+def _draw_posterior(arguments: argparse.Namespace) -> Figure:
+    from mfinv.inference import load
+
+    _refuse(arguments, _SLICE_OPTIONS, "a saved fit")
+    posterior = load(arguments.files[0])
+    if posterior.survey.n_sightlines > 1 and not _given(arguments, _SPECTRUM_OPTIONS):
+        return plot.convergence(posterior)
+    return plot.spectrum(posterior, arguments.sightline or 0, span=arguments.span)
+
+
+def _draw_survey(arguments: argparse.Namespace) -> Figure:
+    _refuse(arguments, _SLICE_OPTIONS, "a survey")
+    survey = read_survey(arguments)
+    if survey.n_sightlines > 1 and not _given(arguments, _SPECTRUM_OPTIONS):
+        return plot.coverage(survey)
+    return plot.spectrum(survey, arguments.sightline or 0, span=arguments.span)
+
+
+_DRAWERS: dict[str, Callable[[argparse.Namespace], Figure]] = {
+    "mfinv map": _draw_map,
+    "mfinv box": _draw_box,
+    "mfinv posterior": _draw_posterior,
+}
+
+
+def _default_output(files: list[str]) -> str:
+    """A name in the working folder, since the data's own may be shared or read-only."""
+    first = Path(files[0]).expanduser()
+    if len(files) > 1 or not first.exists():
+        return "survey.png"
+    return f"{Path(first.resolve().name.removesuffix('.gz')).stem}.png"
+
+
+def _given(arguments: argparse.Namespace, options: tuple[str, ...]) -> list[str]:
+    return [name for name in options if getattr(arguments, name) is not None]
+
+
+def _refuse(arguments: argparse.Namespace, options: tuple[str, ...], what: str) -> None:
+    if given := _given(arguments, options):
+        raise InputError(f"the option '{given[0]}' does not apply to {what}")

@@ -1,0 +1,173 @@
+"""The options of every command that reads a survey, and how a survey is described."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from mfinv._types import PathLike
+from mfinv.errors import InputError
+from mfinv.io import read
+from mfinv.io._files import find_files
+from mfinv.io._forest import FOREST
+from mfinv.io._map_files import product_of
+from mfinv.io._source import open_source
+from mfinv.survey import Survey
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add FILES, and an option for each of ``mfinv.read``'s."""
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILES",
+        help="picca deltas, pixel files, a spectrum or a catalogue; or folders, or globs",
+    )
+    cuts = parser.add_argument_group("cuts")
+    add_range(cuts, "--ra", "keep this range in degrees; 350 10 crosses zero")
+    add_range(cuts, "--dec", "keep this range in degrees")
+    add_range(cuts, "--redshift", "keep this range of absorption redshift")
+    add_range(cuts, "--wavelength", "keep this range of observed wavelength in Å")
+    add_range(cuts, "--mask", "drop this range of wavelength in Å; may be repeated", "append")
+    cuts.add_argument(
+        "--min-pixels", type=int, default=1, metavar="N", help="drop shorter sightlines"
+    )
+    cuts.add_argument(
+        "--max-sigma", type=float, metavar="S", help="drop sightlines with a larger median error"
+    )
+    cuts.add_argument(
+        "--sightlines", type=_indices, metavar="LIST", help="keep only these, such as 0:50,72"
+    )
+    cuts.add_argument("--sigma-floor", type=float, metavar="S", help="raise smaller errors to this")
+
+    spectra = parser.add_argument_group("spectra")
+    spectra.add_argument("--quasar-redshift", type=float, metavar="Z", help="keep only the forest")
+    add_range(
+        spectra, "--forest", "in Å in the quasar's frame (default: {:g} {:g})".format(*FOREST)
+    )
+    spectra.add_argument("--error", metavar="FILE", help="a second file that holds the error")
+
+    meaning = parser.add_argument_group("what the files leave open")
+    meaning.add_argument(
+        "--cosmology",
+        type=_cosmology,
+        metavar="NAME",
+        help="an astropy name such as Planck18, or Omega_m of a flat universe (default: 0.31)",
+    )
+    meaning.add_argument(
+        "--kms-per-mpc", type=float, metavar="H", help="H/(1+redshift), for files of x, y, z"
+    )
+    meaning.add_argument(
+        "--columns", metavar="NAMES", help="a table's columns in order, such as x,y,z,-,delta,sigma"
+    )
+    meaning.add_argument("--wavelength-unit", metavar="UNIT", help="such as Angstrom or nm")
+    meaning.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+
+
+def read_survey(arguments: argparse.Namespace, with_floor: bool = True) -> Survey:
+    """Read the survey that the options describe. A floor of zero on σ is no floor."""
+    survey = read(
+        arguments.files,
+        ra=arguments.ra,
+        dec=arguments.dec,
+        redshift=arguments.redshift,
+        wavelength=arguments.wavelength,
+        mask=arguments.mask or (),
+        min_pixels=arguments.min_pixels,
+        max_sigma=arguments.max_sigma,
+        sigma_floor=(arguments.sigma_floor or None) if with_floor else None,
+        cosmology=arguments.cosmology,
+        kms_per_mpc=arguments.kms_per_mpc,
+        quasar_redshift=arguments.quasar_redshift,
+        forest=arguments.forest or FOREST,
+        error=arguments.error,
+        columns=arguments.columns,
+        wavelength_unit=arguments.wavelength_unit,
+        decimal=arguments.decimal,
+    )
+    if arguments.sightlines is None:
+        return survey
+    chosen = np.zeros(survey.n_sightlines, dtype=bool)
+    for part in arguments.sightlines:
+        if part.start >= survey.n_sightlines:
+            raise InputError(f"there is no sightline {part.start} among {survey.n_sightlines}")
+        chosen[part] = True
+    note = f"kept {chosen.sum():,} of {survey.n_sightlines:,} sightlines, as asked"
+    return survey.select(chosen).with_notes(note)
+
+
+def product_named(arguments: argparse.Namespace) -> str:
+    """Which of mfinv's own files FILES is, such as ``"mfinv map"``; empty if it is data."""
+    if len(arguments.files) > 1 or not Path(arguments.files[0]).expanduser().is_file():
+        return ""
+    if product := product_of(open_source(arguments.files[0])):
+        defaults = argparse.ArgumentParser()
+        add_reading_arguments(defaults)
+        for name, unset in vars(defaults.parse_args(["FILES"])).items():
+            if name != "files" and getattr(arguments, name) != unset:
+                raise InputError(f"the option '{name}' is for data, and this is an {product}")
+    return product
+
+
+def refuse_overwriting(arguments: argparse.Namespace, *outputs: PathLike | None) -> None:
+    """Refuse an output that is one of the inputs, or another of the outputs."""
+    named = [file for file, in_folder in find_files(arguments.files).items() if not in_folder]
+    taken = {Path(file).expanduser().resolve() for file in (*named, arguments.error) if file}
+    for output in filter(None, outputs):
+        if (target := Path(output).expanduser().resolve()) in taken:
+            raise InputError(f"cannot write {output}: this command also reads or writes it")
+        taken.add(target)
+
+
+def describe(survey: Survey) -> dict[str, str]:
+    """The size, extent and noise of a survey, by heading."""
+    low, middle, high = np.quantile(survey.sigma, (0.05, 0.5, 0.95))
+    width, height = np.ptp(survey.xy, axis=0)
+    sightlines = f"{survey.n_sightlines:,} sightline{'s' if survey.n_sightlines > 1 else ''}"
+    lines = {
+        "survey": f"{sightlines}, {survey.n_pixels:,} pixels of {survey.quantity}",
+        "extent": f"{width:.1f} × {height:.1f} × {np.ptp(survey.z):.1f} Mpc/h",
+        "sigma": f"median {middle:.3g}; 90% from {low:.3g} to {high:.3g}",
+    }
+    scale = f"{survey.kms_per_mpc:.1f} km/s per Mpc/h"
+    if (frame := survey.frame) is None:
+        return {**lines, "scale": scale}
+    if frame.ra is not None:
+        ra, dec = frame.ra_dec(survey.xy).T
+        east = (ra - frame.ra + 180) % 360
+        start, end = ra[east.argmin()], ra[east.argmax()]
+        lines["sky"] = f"RA {start:.3f}° to {end:.3f}°, Dec {dec.min():.3f}° to {dec.max():.3f}°"
+    near, far = frame.redshift([survey.z.min(), survey.z.max()])
+    lines["redshift"] = f"{near:.3f} to {far:.3f}"
+    lines["scale"] = f"{scale} at redshift {frame.reference_redshift:g} ({frame.cosmology})"
+    return lines
+
+
+def report(lines: dict[str, str], notes: tuple[str, ...] = ()) -> None:
+    """Print headings and their text in two columns, then the notes."""
+    width = max(9, *map(len, lines))
+    for heading, text in (*lines.items(), *(("note", note) for note in notes)):
+        print(f"{heading:<{width}} {text}", flush=True)
+
+
+def add_range(group: argparse._ArgumentGroup, flag: str, help: str, action: str = "store") -> None:
+    """Add an option that takes two numbers."""
+    group.add_argument(flag, nargs=2, type=float, metavar=("FROM", "TO"), action=action, help=help)
+
+
+def _cosmology(text: str) -> str | float:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _indices(text: str) -> list[slice]:
+    parts = []
+    for item in text.split(","):
+        start, colon, stop = item.strip().partition(":")
+        if not (start + stop).isdecimal():
+            raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0:50,72")
+        first = int(start or 0)
+        parts.append(slice(first, int(stop) if stop else None if colon else first + 1))
+    return parts

@@ -1,0 +1,74 @@
+"""What all figures share: labels, colours and saving."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from mfinv._atomic import atomic_path, check_writable
+from mfinv._types import Floats, PathLike
+from mfinv.errors import InputError
+from mfinv.sky import SkyFrame
+
+LENGTH_UNIT = r"$h^{-1}$ Mpc"
+INK, DATA, FIT, ALERT = "0.15", "0.55", "#0b62a4", "#d1495b"
+
+_LABELS = {
+    "delta": r"flux contrast $\delta_F$",
+    "flux": "transmitted flux",
+    "optical_depth": r"optical depth $\tau$",
+    "log_density": r"$\ln\,(\rho / \bar\rho)$",
+    "velocity": "peculiar velocity [km/s]",
+    "temperature": "temperature [K]",
+}
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    """Write a figure whole or not at all, in the format of the path's suffix, and close it."""
+    try:
+        kind = picture_format(path)
+        with atomic_path(path) as scratch:
+            figure.savefig(scratch, format=kind, dpi=130)
+    finally:
+        pyplot.close(figure)
+
+
+def picture_format(path: PathLike) -> str:
+    """The format for a path. Call it before long work, to refuse a bad path early."""
+    check_writable(path)
+    kind = Path(path).suffix.lower().lstrip(".")
+    if kind not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"cannot write {path}: a picture's name must end in .png, .pdf or .svg")
+    return kind
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """An empty figure, with its size in inches."""
+    return pyplot.figure(figsize=(width, height), layout="constrained")
+
+
+def label_of(quantity: str) -> str:
+    """An axis label for a quantity or a layer."""
+    return _LABELS.get(quantity) or quantity.replace("_", " ").replace("$", r"\$")
+
+
+def length_label(axis: str) -> str:
+    """The label of the x, y or z axis."""
+    return f"${axis}$ [{LENGTH_UNIT}]"
+
+
+def add_redshift_axis(axes: Axes, frame: SkyFrame) -> None:
+    """Mark redshift along the top of axes whose abscissa is ``z``."""
+    # Matplotlib tries the functions far outside the view, where the frame would refuse.
+    ends = frame.redshifts[[0, -1]]
+    forward = _clipped(frame.redshift, frame.z(ends))
+    top = axes.secondary_xaxis("top", functions=(forward, _clipped(frame.z, ends)))
+    top.set_xlabel("redshift")
+
+
+def _clipped(function: Callable[[Any], Floats], ends: Floats) -> Callable[[Any], Floats]:
+    return lambda values: function(values.clip(*ends))

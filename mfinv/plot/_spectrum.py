@@ -1,0 +1,88 @@
+"""One sightline: its data, the fit, the residuals and the recovered field."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mfinv._checks import finite_floats
+from mfinv._types import Floats
+from mfinv.errors import InputError
+from mfinv.plot._figure import ALERT, DATA, FIT, INK, label_of, length_label, new_figure
+from mfinv.survey import Survey
+
+if TYPE_CHECKING:
+    from mfinv.inference import Posterior
+
+_GAP = 3.0  # in pixels: no line is drawn across more
+
+
+def spectrum(
+    fit: Posterior | Survey, sightline: int = 0, *, span: tuple[float, float] | None = None
+) -> Figure:
+    """Draw a sightline's data and error and, given a posterior, its fit and residuals.
+
+    Parameters
+    ----------
+    fit : Posterior or Survey
+    sightline : int
+    span : (float, float), optional
+        The part to show: in Å if the survey came from the sky, and otherwise in h⁻¹ Mpc.
+    """
+    survey = fit if isinstance(fit, Survey) else fit.survey
+    pixels = np.arange(survey.n_pixels)[survey.pixels_of(sightline)]
+    at = survey.z[pixels] if survey.frame is None else survey.frame.wavelength(survey.z[pixels])
+    if span is not None:
+        low, high = finite_floats(span, "span", "Mpc/h" if survey.frame is None else "Angstrom")
+        if not (shown := (at >= low) & (at <= high)).any():
+            raise InputError(f"span holds no pixel: the sightline covers {at[0]:g} to {at[-1]:g}")
+        pixels, at = pixels[shown], at[shown]
+
+    # A linear fit is its own field, which then needs no panel.
+    field = None if isinstance(fit, Survey) else fit.on_pixels()[pixels]
+    is_new = not isinstance(fit, Survey) and survey.quantity in ("flux", "optical_depth")
+    heights = [3.0] + [1.2] * (field is not None) + [2.0] * is_new
+    figure = new_figure(12, sum(heights) + 1)
+    panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    values, sigma = survey.values[pixels], survey.sigma[pixels]
+    _line(panels[0], at, values, color=DATA, linewidth=0.7, drawstyle="steps-mid", label="data")
+    _line(panels[0], at, sigma, color=ALERT, linewidth=0.5, label="error")
+    panels[0].set(ylabel=label_of(survey.quantity), ylim=_limits(values, sigma))
+    if not isinstance(fit, Survey):
+        _line(panels[0], at, fit.prediction[pixels], color=FIT, linewidth=1, label="fit")
+        if (aside := fit.outliers[pixels]).any():
+            panels[0].plot(at[aside], values[aside], "x", color=INK, ms=3, label="set aside")
+        _draw_residuals(panels[1], at, fit.residuals[pixels])
+    if field is not None and is_new:
+        _line(panels[2], at, field, color=FIT, linewidth=1)
+        panels[2].set_ylabel(label_of("log_density"))
+    panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
+    panels[0].margins(x=0)
+    panels[-1].set_xlabel(length_label("z") if survey.frame is None else "wavelength [Å]")
+    if survey.n_sightlines > 1:
+        panels[0].set_title(f"Sightline {sightline % survey.n_sightlines}", loc="left")
+    return figure
+
+
+def _draw_residuals(axes: Axes, at: Floats, residuals: Floats) -> None:
+    axes.axhspan(-1, 1, color=FIT, alpha=0.15, linewidth=0)
+    axes.plot(at, residuals.clip(-5, 5), ".", color=INK, markersize=2, rasterized=len(at) > 5000)
+    axes.set(ylabel=r"residual [$\sigma$]", ylim=(-5.3, 5.3))
+
+
+def _line(axes: Axes, at: Floats, values: Floats, **style: Any) -> None:
+    """Plot a line that breaks where pixels are masked."""
+    steps = np.diff(at)
+    gaps = np.flatnonzero(steps > _GAP * (np.median(steps) if len(steps) else 0))
+    axes.plot(np.insert(at, gaps + 1, at[gaps]), np.insert(values, gaps + 1, np.nan), **style)
+
+
+def _limits(values: Floats, sigma: Floats) -> tuple[float, float]:
+    """The range of the data, less the pixels that are nearly all noise."""
+    quiet = values[sigma <= 3 * np.median(sigma)]
+    low, high = min(float(quiet.min()), 0), max(float(quiet.max()), float(np.median(sigma)))
+    margin = 0.06 * (high - low) or 1.0
+    return low - margin, high + margin

@@ -1,0 +1,111 @@
+import gzip
+
+import h5py
+import numpy as np
+import pytest
+from astropy import units
+from astropy.cosmology.units import littleh
+from astropy.io import fits
+from astropy.table import MaskedColumn, Table
+
+import mfinv
+from mfinv import InputError
+
+SUFFIXES = ["ecsv", "fits", "fits.gz", "h5"]
+
+
+def sky_table():
+    return Table(
+        {
+            "IVAR": np.array([4, 16, 25, 1], dtype=np.int16),
+            "Delta": MaskedColumn([0.5, -0.25, 0.125, 9], mask=[0, 0, 0, 1], dtype="f4"),
+            "RA": np.radians([10, 10, 11, 11]) * units.rad,
+            "dec": [1200.0, 1200, 1260, 1260] * units.arcmin,
+            "wavelength": [400.0, 401, 402, 403] * units.nm,
+            "name": ["a", "a", "b", "b"],
+        }
+    )
+
+
+def write(table, path):
+    extra = {"path": "survey/pixels", "serialize_meta": True} if path.suffix == ".h5" else {}
+    table.write(path, **extra)
+    return path
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_units_and_masks_are_honoured_whatever_the_name(tmp_path, suffix):
+    path = write(sky_table(), tmp_path / f"pixels.{suffix}").rename(tmp_path / "misnamed.csv")
+    survey = mfinv.read(path)
+    sky = survey.frame.to_sky(survey.points)
+    np.testing.assert_allclose(sky[:, :2], [[10, 20], [10, 20], [11, 21]])
+    np.testing.assert_allclose(1215.67 * (1 + sky[:, 2]), [4000, 4010, 4020])
+    assert survey.values.tolist() == [0.5, -0.25, 0.125]
+    np.testing.assert_allclose(survey.sigma, [0.5, 0.25, 0.2])
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_wrong_unit_is_refused(tmp_path, suffix):
+    table = sky_table()
+    table["dec"].unit = "km"
+    with pytest.raises(InputError, match="column dec is in km"):
+        mfinv.read(write(table, tmp_path / f"pixels.{suffix}"))
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_words_in_a_number_column_are_named(tmp_path, suffix):
+    table = sky_table()
+    table["IVAR"] = ["1", "2", "many", "4"]
+    with pytest.raises(InputError, match="row 3: column IVAR holds 'many'"):
+        mfinv.read(write(table, tmp_path / f"pixels.{suffix}"))
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_truncated_file_is_named(tmp_path, suffix):
+    path = write(sky_table(), tmp_path / f"pixels.{suffix}")
+    content = path.read_bytes()
+    path.write_bytes(content[: -2850 if suffix == "fits" else -15])
+    with pytest.raises(InputError, match=f"pixels.{suffix}: "):
+        mfinv.read(path)
+
+
+@pytest.mark.parametrize("suffix", ["ecsv", "fits", "h5"])
+def test_a_cartesian_table_may_carry_its_velocity_scale(tmp_path, suffix):
+    table = Table({"x": [1.0], "y": [2.0], "z": [3.0], "flux": [0.9], "sigma": [0.1]})
+    table.meta["kms_per_mpc"] = 113.0
+    path = tmp_path / f"pixels.{suffix}"
+    if suffix == "fits":
+        table.meta = {"HIERARCH kms_per_mpc": 113.0}
+    table.write(path, **({"path": "pixels"} if suffix == "h5" else {}))
+    assert mfinv.read(path).kms_per_mpc == 113
+    assert mfinv.read(path, kms_per_mpc=90).kms_per_mpc == 90
+
+
+def test_lengths_per_h_are_converted(tmp_path):
+    length = [1500.0] * units.kpc / littleh
+    table = Table({"x": length, "y": length, "z": length, "delta": [0.1], "sigma": [1]})
+    assert mfinv.read(write(table, tmp_path / "pixels.ecsv")).points.tolist() == [[1.5] * 3]
+
+
+def test_hdf5_may_have_a_dataset_for_each_column(tmp_path):
+    with h5py.File(path := tmp_path / "pixels.h5", "w") as file:
+        for name, value in {"X": 1, "Y": 2, "Z": 3000, "delta": 4, "sigma": 5}.items():
+            file[name] = [value, value + 1]
+        file["Z"].attrs["unit"] = "kpc/h"
+    (packed := tmp_path / "packed").write_bytes(gzip.compress(path.read_bytes()))
+    assert mfinv.read(packed).points.tolist() == [[1, 2, 3], [2, 3, 3.001]]
+    with h5py.File(path, "a") as file:
+        del file["sigma"]
+        file["sigma"] = [1, 2, 3]
+    with pytest.raises(InputError, match=r"one number a pixel.*sigma \(3,\)"):
+        mfinv.read(path)
+
+
+def test_ascii_and_scaled_fits_tables_are_decoded(tmp_path):
+    values = {"x": 1.5, "y": 2.5, "z": 3.5, "delta": 0.5, "sigma": 0.25}
+    text = [fits.Column(name, "E12.4", array=[value]) for name, value in values.items()]
+    fits.TableHDU.from_columns(text).writeto(tmp_path / "ascii.fits")
+    Table({name: [value] for name, value in values.items()}).write(tmp_path / "scaled.fits")
+    fits.setval(tmp_path / "scaled.fits", "TZERO3", value=100, ext=1)
+    assert mfinv.read(tmp_path / "ascii.fits").points.tolist() == [[1.5, 2.5, 3.5]]
+    assert mfinv.read(tmp_path / "scaled.fits").points.tolist() == [[1.5, 2.5, 103.5]]

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import mfinv
+from mfinv import Grid, InputError, SkyFrame, Survey, plot
+from mfinv.io import Map
+
+GRID = Grid.of_cells((10, 8, 20), (10, 8, 20), (0, 0, 4000))
+VALUES = np.random.default_rng(0).normal(0.5, 1, GRID.shape)
+ENDS = np.array([[2.5, 3.5, 4000, 4020], [7.5, 3.5, 4000, 4005]])
+MAP = Map(GRID, {"mean": VALUES, "std": VALUES**2}, "delta", SkyFrame.around(0, 0, 2.4), ENDS)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    z = np.delete(np.arange(40.0), range(10, 20))
+    survey = Survey.from_arrays([[0, 0], [1, 0]], z, [0.7 + 0.2 * np.sin(z / 3)] * 2, 0.02)
+    prior = mfinv.SeparablePrior(1.0, mfinv.Gaussian(3), mfinv.Gaussian(3))
+    return mfinv.invert(survey, mfinv.LowResolution(0.3), prior)
+
+
+def test_slices_show_the_planes_asked_for_with_their_sightlines():
+    at_y, at_x, at_z, bar = plot.slices(MAP, x=2.5, y=3.5, z=4010.5).axes
+    for axes, plane in ((at_y, VALUES[:, 3]), (at_x, VALUES[2]), (at_z, VALUES[:, :, 10].T)):
+        np.testing.assert_array_equal(axes.collections[0].get_array(), plane)
+        assert "Mpc" in axes.get_xlabel() and "Mpc" in axes.get_ylabel()
+    assert [len(axes.collections[1].get_segments()) for axes in (at_y, at_x)] == [2, 1]
+    assert at_z.collections[1].get_offsets().tolist() == [[2.5, 3.5]]
+    assert "delta" in bar.get_ylabel()
+
+
+def test_the_scale_diverges_about_zero_unless_the_layer_has_one_sign():
+    low, high = plot.slices(MAP).axes[0].collections[0].get_clim()
+    assert low == -high < 0
+    assert plot.slices(MAP, "std", limit=3).axes[0].collections[0].get_clim() == (0, 3)
+
+
+def test_a_mostly_empty_map_zooms_in_on_its_sightlines():
+    grid = Grid.of_cells((200, 200, 2), (200, 200, 2))
+    xy = np.vstack([np.random.default_rng(0).uniform(10, 30, (30, 2)), [190, 190]])
+    map = Map(grid, {"mean": np.zeros(grid.shape)}, sightlines=np.hstack([xy, [[0, 2]] * 31]))
+    figure = plot.slices(map)
+    assert figure.axes[2].get_xlim()[1] < 40 and "30 of 31" in figure.get_suptitle()
+    assert plot.slices(map, zoom=False).axes[2].get_xlim() == (0, 200)
+
+
+def test_coverage_is_unbroken_across_ra_zero():
+    frame = SkyFrame.around([359, 1], [0, 1], 2.4)
+    survey = Survey.from_arrays(
+        frame.xy([359, 1], [0, 1]), [4000, 4001], np.ones((2, 2)), 1, frame=frame
+    )
+    sky = plot.coverage(survey).axes[0]
+    ra, dec = sky.collections[0].get_offsets().T
+    assert np.ptp(ra) == pytest.approx(2) and sky.xaxis_inverted()
+    np.testing.assert_allclose([ra % 360, dec], [[359, 1], [0, 1]], atol=1e-9)
+
+
+def test_a_spectrum_shows_its_fit_and_breaks_at_a_mask(posterior):
+    data, residuals, _ = plot.spectrum(posterior, 1).axes
+    fit = next(line for line in data.lines if line.get_label() == "fit").get_ydata()
+    np.testing.assert_array_equal(fit, np.insert(posterior.prediction[30:], 10, np.nan))
+    np.testing.assert_allclose(residuals.lines[0].get_ydata(), posterior.residuals[30:])
+    assert plot.spectrum(posterior.survey, span=(2, 5)).axes[0].get_xlim() == (2, 5)
+
+
+def test_convergence_shows_every_solve(posterior):
+    solves, steps = plot.convergence(posterior).axes
+    assert [len(line.get_xdata()) - 1 for line in solves.lines] == posterior.cg_iterations
+    assert steps.lines[1].get_ydata()[-1] == pytest.approx(posterior.reduced_chi2)
+
+
+def test_a_map_of_one_voxel_can_be_saved(tmp_path):
+    plot.save(plot.slices(Map(Grid(0, 0, 0), {"mean": np.zeros((1, 1, 1))})), tmp_path / "a.pdf")
+    assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF") and not pyplot.get_fignums()
+
+
+def test_bad_requests_are_refused(posterior, tmp_path):
+    for call, message in (
+        (lambda: plot.slices(MAP, "velocity"), "'mean', 'std'"),
+        (lambda: plot.slices(MAP, z=2.4), "outside the map"),
+        (lambda: plot.spectrum(posterior, 2), "no sightline 2"),
+        (lambda: plot.spectrum(posterior, span=(12, 15)), "no pixel"),
+        (lambda: plot.save(plot.convergence(posterior), tmp_path / "a.fits"), "must end in"),
+    ):
+        with pytest.raises(InputError, match=message):
+            call()
