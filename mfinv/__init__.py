@@ -9,81 +9,68 @@ from typing import TYPE_CHECKING, Any
 from mfinv._version import __version__
 
 if TYPE_CHECKING:
-    from mfinv import io, models, operators, plot, priors, simulate, solvers
-    from mfinv._threads import get_threads, set_threads
-    from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning, TooLargeError
-    from mfinv.grid import Grid
-    from mfinv.inference import Posterior, invert, load
-    from mfinv.io import read
-    from mfinv.kernels import Exponential, Gaussian, Kernel, Matern
-    from mfinv.lines import Lines
-    from mfinv.models import Instrument, Linear, LowResolution, Thermal, flux_noise, forward
-    from mfinv.priors import SeparablePrior
-    from mfinv.sky import SkyFrame
-    from mfinv.survey import Survey
+    from mfinv import io as io
+    from mfinv import models as models
+    from mfinv import operators as operators
+    from mfinv import plot as plot
+    from mfinv import priors as priors
+    from mfinv import simulate as simulate
+    from mfinv import solvers as solvers
+    from mfinv._threads import get_threads as get_threads
+    from mfinv._threads import set_threads as set_threads
+    from mfinv.errors import ConvergenceWarning as ConvergenceWarning
+    from mfinv.errors import InputError as InputError
+    from mfinv.errors import MfinvWarning as MfinvWarning
+    from mfinv.errors import TooLargeError as TooLargeError
+    from mfinv.grid import Grid as Grid
+    from mfinv.inference import Posterior as Posterior
+    from mfinv.inference import invert as invert
+    from mfinv.inference import load as load
+    from mfinv.io import read as read
+    from mfinv.kernels import Exponential as Exponential
+    from mfinv.kernels import Gaussian as Gaussian
+    from mfinv.kernels import Kernel as Kernel
+    from mfinv.kernels import Matern as Matern
+    from mfinv.lines import Lines as Lines
+    from mfinv.models import Instrument as Instrument
+    from mfinv.models import Linear as Linear
+    from mfinv.models import LowResolution as LowResolution
+    from mfinv.models import Thermal as Thermal
+    from mfinv.models import flux_noise as flux_noise
+    from mfinv.models import forward as forward
+    from mfinv.priors import SeparablePrior as SeparablePrior
+    from mfinv.sky import SkyFrame as SkyFrame
+    from mfinv.survey import Survey as Survey
 
-__all__ = [
-    "ConvergenceWarning",
-    "Exponential",
-    "Gaussian",
-    "Grid",
-    "InputError",
-    "Instrument",
-    "Kernel",
-    "Linear",
-    "Lines",
-    "LowResolution",
-    "Matern",
-    "MfinvWarning",
-    "Posterior",
-    "SeparablePrior",
-    "SkyFrame",
-    "Survey",
-    "Thermal",
-    "TooLargeError",
-    "__version__",
-    "flux_noise",
-    "forward",
-    "get_threads",
-    "invert",
-    "io",
-    "load",
-    "models",
-    "operators",
-    "plot",
-    "priors",
-    "read",
-    "set_threads",
-    "simulate",
-    "solvers",
-]
-
-# PyLops, astropy and matplotlib each take a second or so to import, so every name is fetched on
-# first use: from the first of these modules that has it, the lightest first.
-_HOMES = (
-    "errors",
-    "_threads",
-    "grid",
-    "survey",
-    "lines",
-    "kernels",
-    "sky",
-    "models",
-    "priors",
-    "inference",
-    "io",
-)
+# PyLops, astropy and matplotlib each take a second or so to import, so names load on first use.
+_NAMES = {
+    "_threads": ("get_threads", "set_threads"),
+    "errors": ("ConvergenceWarning", "InputError", "MfinvWarning", "TooLargeError"),
+    "grid": ("Grid",),
+    "inference": ("Posterior", "invert", "load"),
+    "inference.eos": ("fit_equation_of_state", "scan_equation_of_state"),
+    "inference.validation": ("cross_validate", "forecast", "learn_prior"),
+    "inference.velocity": ("quality_factor",),
+    "io": ("read",),
+    "kernels": ("Exponential", "Gaussian", "Kernel", "Matern"),
+    "lines": ("Lines",),
+    "models": ("Instrument", "Linear", "LowResolution", "Thermal", "flux_noise", "forward"),
+    "priors": ("ConstrainedPrior", "PowerSpectrumPrior", "SeparablePrior"),
+    "sky": ("SkyFrame",),
+    "survey": ("Survey",),
+}
 _PACKAGES = ("io", "models", "operators", "plot", "priors", "simulate", "solvers")
+_HOMES = {name: module for module, names in _NAMES.items() for name in names}
+
+__all__ = ["__version__"]
+__all__ += sorted([*_HOMES, *_PACKAGES])
 
 
 def __getattr__(name: str) -> Any:
     if name in _PACKAGES:
         return importlib.import_module(f"mfinv.{name}")
-    if name in __all__:
-        for home in _HOMES:
-            if hasattr(module := importlib.import_module(f"mfinv.{home}"), name):
-                globals()[name] = getattr(module, name)
-                return globals()[name]
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"mfinv.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'mfinv' has no attribute {name!r}")
 
 

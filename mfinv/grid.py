@@ -33,7 +33,7 @@ class Grid:
             axis = np.atleast_1d(finite_floats(given, f"the grid's {name}", LENGTH))
             if axis.ndim != 1 or axis.size == 0:
                 raise InputError(
-                    f"the grid's {name} must be a 1D array of coordinates, not of shape {axis.shape}"
+                    f"the grid's {name} must be a 1D array of coordinates, not shape {axis.shape}"
                 )
             object.__setattr__(self, name, frozen(axis))
 
@@ -41,7 +41,7 @@ class Grid:
     def of_cells(
         cls, shape: Sequence[int], size: Sequence[float], origin: Sequence[float] = (0, 0, 0)
     ) -> "Grid":
-        """The centres of ``shape`` cells that fill a box of ``size`` with a corner at ``origin``."""
+        """The centres of ``shape`` cells that fill a box of ``size``, its corner at ``origin``."""
         if not len(shape) == len(size) == len(origin) == 3:
             raise InputError("shape, size and origin must each have three entries")
         counts = [count(n, "the number of cells") for n in shape]

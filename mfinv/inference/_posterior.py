@@ -9,7 +9,7 @@ from mfinv._types import Bools, Floats, PathLike
 from mfinv.errors import InputError
 from mfinv.inference._gauss_newton import Fit, Step
 from mfinv.inference._mapping import Mapper
-from mfinv.inference._misfit import OUTLIER_SIGMAS, Misfit
+from mfinv.inference._objective import OUTLIER_SIGMAS, Objective, standardised
 from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
 from mfinv.inference._system import System
@@ -88,8 +88,7 @@ class Posterior:
     @property
     def residuals(self) -> Floats:
         """Data less prediction, in units of σ; zero at exact pixels."""
-        sigma = self.survey.sigma
-        return (self.survey.values - self.fit.prediction) / np.where(sigma > 0, sigma, np.inf)
+        return standardised(self.problem, self.fit.prediction)
 
     @property
     def outliers(self) -> Bools:
@@ -110,10 +109,9 @@ class Posterior:
     @functools.cached_property
     def system(self) -> System:
         """S at the solution, ready to solve with."""
-        survey, system = self.survey, System(self.problem)
-        model = self.problem.forward(self._deviation())
-        misfit = Misfit(survey.values, survey.sigma, self.settings.robust)
-        system.update(model.jacobian, misfit.variance(model.prediction))
+        system = System(self.problem)
+        model = self.problem.forward(self.problem.deviation(self.fit.dual))
+        system.update(model.jacobian, Objective(self.problem).variance(model))
         return system
 
     def mean(self, where: Where, field: str = DENSITY) -> Floats:
@@ -148,7 +146,7 @@ class Posterior:
             if field == DENSITY
             else PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
         )
-        deviation = self._deviation()[self.problem.fields.index(field)]
+        deviation = self.problem.deviation(self.fit.dual)[self.problem.fields.index(field)]
         return np.asarray(self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel()))
 
     def save(self, path: PathLike) -> None:
@@ -156,10 +154,6 @@ class Posterior:
         from mfinv.inference._storage import save
 
         save(self, path)
-
-    def _deviation(self) -> Floats:
-        deviation = self.problem.covariance.matvec(self.fit.dual.ravel())
-        return np.asarray(deviation).reshape(self.problem.shape)
 
     def _check_field(self, field: str) -> None:
         reasons = {

@@ -98,6 +98,10 @@ class Problem:
         forward = bind(self.model, self.survey, self.lattice.z)
         return lambda deviation: forward(self.mean + deviation)
 
+    def deviation(self, dual: Floats) -> Floats:
+        """``C_0 dual``."""
+        return np.asarray(self.covariance.matvec(dual.ravel())).reshape(self.shape)
+
     @property
     def pointwise(self) -> PointwiseModel | None:
         """The model, if each pixel sees only its own position."""
