@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,9 @@ LYMAN_ALPHA = 1215.67  # Å, in vacuum
 SPEED_OF_LIGHT = 299_792.458  # km/s
 MAX_REDSHIFT = 20.0
 DEFAULT_OMEGA_M = 0.31
+
+# A FITS WCS is singular if centred on a pole, or on the equator and turned. Centres keep clear.
+SINGULAR_MARGIN = 0.01  # degrees
 
 _HUBBLE_DISTANCE = SPEED_OF_LIGHT / 100  # h⁻¹ Mpc
 _TABLE_ROWS = 4097  # linear interpolation is then good to 0.001 h⁻¹ Mpc
@@ -179,13 +183,14 @@ class SkyFrame:
         middle = directions.mean(axis=0)
         if np.linalg.norm(middle) < 1e-6:  # evenly all round the sky
             middle = directions[0]
-        # Rounded for the header's sake: a centre a hair off the equator has a singular WCS.
         ra, dec = np.degrees(_angles(middle)).round(4).tolist()
+        dec = math.copysign(min(abs(dec), 90 - SINGULAR_MARGIN), dec)
         upright = dataclasses.replace(self, ra=round(ra % 360, 4), dec=dec + 0.0)
         offsets = directions @ upright._axes[1:].T
         (xx, xy), (_, yy) = offsets.T @ offsets
         angle = round(float(np.degrees(np.arctan2(2 * xy, xx - yy))) / 2, 2)
-        turned = dataclasses.replace(upright, angle=angle)
+        off_equator = math.copysign(max(abs(dec), SINGULAR_MARGIN), dec)
+        turned = dataclasses.replace(upright, angle=angle, dec=off_equator)
         (_, height), (length, width) = (
             np.degrees(np.ptp(_angles(directions @ frame._axes.T), axis=0))
             for frame in (upright, turned)
@@ -218,6 +223,10 @@ def _expansion(cosmology: Any, redshifts: Floats) -> tuple[str, float, Floats]:
 def _directions(ra: Any, dec: Any) -> Floats:
     longitude = finite_floats(ra, "ra", "deg")
     latitude = _within(finite_floats(dec, "dec", "deg"), -90, 90, "dec")
+    try:
+        np.broadcast_shapes(longitude.shape, latitude.shape)
+    except ValueError:
+        raise InputError(f"ra has shape {longitude.shape}, but dec {latitude.shape}") from None
     return _unit_vectors(np.radians(longitude), np.radians(latitude))
 
 

@@ -9,6 +9,7 @@ from mfinv.io._fits import Hdu
 from mfinv.io._source import UnrecognisedFile
 from mfinv.io._table import ERRORS, WAVELENGTHS, Column, Table, role_of
 
+_VELOCITY_SCALE = re.compile(r"HIERARCH +kms_per_mpc *= *(\d+\.?\d*(E[-+]?\d+)?)", re.IGNORECASE)
 _MAX_ROWS = 16  # a taller image is a frame, echelle orders or many spectra
 
 # What ARRAYn and BANDIDn (IRAF) say about the rows of an image.
@@ -45,7 +46,9 @@ def _of_table(hdu: Hdu) -> Table:
         in_air = role_of(label) == "wavelength" and "obs.atmos" in hdu.text(f"TUCD{number}")
         name = "air_wavelength" if in_air else label  # as ESO's archive marks it
         columns.append(Column.of(name, values, hdu.text(f"TUNIT{number}")))
-    return Table(hdu.source.name, columns, lambda row: f"HDU {hdu.index}, row {row + 1}")
+    scale = _VELOCITY_SCALE.search(hdu.header)
+    meta = {"kms_per_mpc": float(scale[1])} if scale else {}
+    return Table(hdu.source.name, columns, lambda row: f"HDU {hdu.index}, row {row + 1}", meta)
 
 
 def _of_images(images: list[Hdu]) -> Table:

@@ -8,11 +8,12 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from mfinv._version import __version__
+from mfinv.errors import InputError
 from mfinv.io._fits import padded, read_hdus
 from mfinv.io._map import Map, axes_of, steps_of
 from mfinv.io._map_record import FORMAT_VERSION, Record, map_of, record_of
 from mfinv.io._source import Source
-from mfinv.sky import SkyFrame
+from mfinv.sky import SINGULAR_MARGIN, SkyFrame
 
 _RECORD_PREFIX = "MFINV."
 _UNITS = {"velocity": "km/s", "temperature": "K"}
@@ -124,6 +125,11 @@ def _coordinate_cards(map: Map) -> list[Any]:
 
 
 def _sky_cards(frame: SkyFrame, starts: list[float], steps: list[float], key: str) -> list[Any]:
+    height = abs(frame.dec or 0.0)
+    if height > 90 - SINGULAR_MARGIN / 2 or (frame.angle and height < SINGULAR_MARGIN / 2):
+        raise InputError(
+            f"FITS cannot describe {frame}; build it with SkyFrame.around, or use HDF5"
+        )
     cards = []
     for axis, (kind, centre) in enumerate((("RA---CAR", frame.ra), ("DEC--CAR", frame.dec))):
         values = {

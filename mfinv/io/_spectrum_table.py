@@ -60,6 +60,8 @@ def spectrum_of(table: Table, error: PathLike | None, options: TableOptions, log
     sigma = continuum = None
     if error is not None:
         sigma = _read_error(error, wavelength, options)
+        if np.array_equal(sigma, flux, equal_nan=True):
+            raise InputError(f"{error}: it holds the flux itself, not its error")
     elif table.first(*ERRORS):
         sigma = _one_row(table, table.sigma("flux"))
     if table.first("continuum"):

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from mfinv._types import Bools, Floats
 from mfinv.errors import InputError
+from mfinv.io._numerals import parse_number
 from mfinv.io._source import UnrecognisedFile
 from mfinv.io._units import conversion
 
@@ -172,14 +173,18 @@ class Table:
 
     def _parsed(self, values: NDArray[Any], label: str) -> Floats:
         numbers = np.full(values.size, np.nan)
-        for row, cell in enumerate(np.ma.masked_array(values).ravel().tolist()):
-            try:
-                numbers[row] = np.nan if cell is None else float(cell)
-            except (TypeError, ValueError):
+        for row, stored in enumerate(np.ma.masked_array(values).ravel().tolist()):
+            cell = stored.decode(errors="replace") if isinstance(stored, bytes) else stored
+            # The text reader has tried its cells already, with the file's own decimal mark.
+            is_untried = isinstance(cell, str) and (values.dtype != object or cell is not stored)
+            number = parse_number(cell.strip(), ".") if is_untried else cell
+            if isinstance(number, float | int):
+                numbers[row] = number
+            elif cell is not None:
                 raise InputError(
                     f"{self.name}: {self.place(row)}: column {label} holds {cell!r:.40}, "
                     "not a number"
-                ) from None
+                )
         return numbers.reshape(values.shape)
 
 

@@ -152,9 +152,8 @@ def _layout(source: Source, lines: list[str]) -> _Layout:
             units, below = stated, below[1:]
     if not below:
         raise source.error(f"line {index + 1} is a header, but no rows follow it")
-    if delimiter is None or delimiter not in top[below[0]]:
-        delimiter = _delimiter_of_numbers(top[below[0]]) or None
-    elif delimiter == "\t" and len(_split(top[below[0]], "\t")) != len(labels):
+    delimiter = _delimiter_of_row(top[below[0]], delimiter)
+    if delimiter == "\t" and len(_split(top[below[0]], "\t")) != len(labels):
         delimiter = None  # tabs that only align the columns
     return _Layout(labels, units, delimiter, below[0])
 
@@ -175,8 +174,7 @@ def _find_header(lines: Sequence[str]) -> tuple[int, str | None, list[str]] | No
             # A title or comment may mention columns too, but it does not fit the rows below.
             below = [row for row in lines[index + 1 : index + 30] if _is_content(row)][:2]
             fits = any(
-                len(_split(row, _delimiter_of_numbers(row) or delimiter)) == len(labels)
-                for row in below
+                len(_split(row, _delimiter_of_row(row, delimiter))) == len(labels) for row in below
             )
             if delimiter is None and re.search("[,;|]", names) and best and best[0] == index:
                 continue
@@ -199,6 +197,13 @@ def _layout_of_numbers(lines: list[str], content: list[int], start: int) -> _Lay
             labels = cells
         break
     return _Layout(labels, [""] * width, delimiter, start)
+
+
+def _delimiter_of_row(row: str, of_header: str | None) -> str | None:
+    """The header's delimiter if the row has it too: a header in a comment may have its own."""
+    if of_header is not None and of_header in row:
+        return of_header
+    return _delimiter_of_numbers(row) or None
 
 
 def _delimiter_of_numbers(line: str) -> str | None:

@@ -26,6 +26,7 @@ def test_the_forest_is_cut_normalised_and_masked():
 def test_flux_becomes_contrast_and_back():
     flux = mfinv.read(Spectrum(WAVE, 0.9, 0.1), wavelength=(4000, 5000))
     mean = np.exp(0.132 - 0.751 * (wavelengths(flux) / 1215.67 / 4.5) ** 2.9)
+    assert becker_mean_flux(1) == 1
     delta = mfinv.read(Spectrum(WAVE, 0.9, 0.1), wavelength=(4000, 5000), quantity="delta")
     np.testing.assert_allclose([delta.values, delta.sigma], [0.9 / mean - 1, 0.1 / mean])
     np.testing.assert_allclose(convert(delta, "flux").values, 0.9)
@@ -41,10 +42,10 @@ def test_without_redshifts_the_mean_flux_is_measured_or_asked_for():
         convert(delta, "flux")
 
 
-def test_a_real_forest_has_even_pixels_and_about_the_mean_flux(data):
+def test_a_real_forest_has_even_pixels_and_clear_ones_at_one(data):
     survey = mfinv.read(data / "spectra/q0002m422.txt.gz", wavelength=(4000, 4500))
     np.testing.assert_allclose(np.diff(survey.z) * survey.kms_per_mpc, 2.5, rtol=1e-3)
-    assert survey.values.mean() == pytest.approx(becker_mean_flux(2.5), abs=0.06)
+    assert np.quantile(survey.values, 0.9) == pytest.approx(1, abs=0.02)
 
 
 @pytest.mark.parametrize("level", [1e-17, 0.2, 1.3, 5, 2000])

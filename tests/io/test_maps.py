@@ -55,7 +55,9 @@ def test_everything_comes_back(tmp_path, suffix, frame):
 
 
 @pytest.mark.parametrize("angle", [0, 0.01, 35, -60, 90, -90])
-@pytest.mark.parametrize(("ra", "dec"), [(0, 0), (359.9, 1e-4), (150, 82), (200, -45), (30, 90)])
+@pytest.mark.parametrize(
+    ("ra", "dec"), [(0, 0.01), (359.9, -0.01), (150, 82), (200, -45), (30, 89.99)]
+)
 def test_astropy_puts_each_voxel_at_its_place_on_the_sky(tmp_path, ra, dec, angle):
     frame = dataclasses.replace(FRAME, ra=ra, dec=dec, angle=angle)
     write_map(tmp_path / "map.fits", Map(GRID, {"mean": ramp}, frame=frame))
@@ -72,6 +74,24 @@ def test_astropy_puts_each_voxel_at_its_place_on_the_sky(tmp_path, ra, dec, angl
         assert offsets.arcsec.max() < 0.02
         np.testing.assert_allclose(world[2], depth)
     np.testing.assert_allclose(np.transpose(comoving), points, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("ra", "dec"),
+    [
+        ([350, 0, 10], [0, 0, 0]),
+        ([5, 5, 5], [-20, 0, 20]),
+        ([0, 20], [-9, 9]),
+        ([0, 180], [89, 89]),
+    ],
+)
+def test_fields_centred_where_a_wcs_is_singular_still_land(tmp_path, ra, dec):
+    frame = SkyFrame.around(ra, dec, 2.4)
+    grid = Grid(*frame.from_sky(ra[-1], dec[-1], 2.2))
+    write_map(tmp_path / "map.fits", Map(grid, {"mean": ramp}, frame=frame))
+    with fits.open(tmp_path / "map.fits") as hdus:
+        world = WCS(hdus[0].header, hdus, "Z").wcs_pix2world([[0, 0, 0]], 0)
+    np.testing.assert_allclose(world, [[ra[-1], dec[-1], 2.2]], atol=1e-4)
 
 
 def test_bare_formats_hold_the_values(tmp_path):
@@ -115,6 +135,11 @@ def test_an_interrupted_write_leaves_the_earlier_file(tmp_path, suffix):
         ("map.npy", lambda: Map(GRID, {"mean": ramp, "std": ramp}), "only one layer"),
         ("map.fits", lambda: Map(Grid([0, 1, 3], 0, 0), {"mean": ramp}), "evenly spaced"),
         ("map.h5", lambda: Map(GRID, {"mean": np.ones((6, 4, 5))}), "has shape"),
+        (
+            "map.fits",
+            lambda: Map(GRID, {"a": ramp}, frame=dataclasses.replace(FRAME, dec=90)),
+            "FITS",
+        ),
         ("map.h5", lambda: Map(GRID, {"a/b": ramp}), "names like"),
         ("map.h5", lambda: Map(GRID, {"std": ramp}).smoothed(1), "smoothed error"),
     ],

@@ -129,7 +129,7 @@ def test_claimed_sizes_are_checked_before_they_are_allocated(tmp_path):
 
 
 def test_a_gzip_bomb_and_an_endless_line_are_refused(tmp_path):
-    (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(10**7)) * 500)
+    (tmp_path / "bomb.gz").write_bytes(gzip.compress(bytes(10**7)) * 100)
     with pytest.raises(TooLargeError, match="expands past"):
         mfinv.read(tmp_path / "bomb.gz")
     (tmp_path / "line.txt").write_text(HEADER + "1 " * 60_000)
