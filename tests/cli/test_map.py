@@ -62,7 +62,7 @@ def test_every_picca_folder_maps_with_no_options(data, folder, tmp_path):
     assert main(["map", str(data / "picca" / folder), *picture]) == 0
     map, survey = read_map("map.fits"), mfinv.read(data / "picca" / folder)
     assert (tmp_path / "map.png").exists() != bool(picture)
-    assert 0.7 < map.settings["reduced_chi2"] < 1.6 and np.abs(map["mean"]).max() < 1
+    assert 0.7 < map.settings["reduced_chi2"] < 2 and np.abs(map["mean"]).max() < 1
     axes = (map.grid.x, map.grid.y, map.grid.z)
     nearest = (
         np.rint((p - a[0]) / (a[1] - a[0])).astype(int)

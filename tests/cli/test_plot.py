@@ -16,7 +16,7 @@ def folder(tmp_path_factory):
     ]
     np.savetxt(folder / "pixels.txt", rows, header="ra dec redshift delta sigma")
     outputs = ["-o", str(folder / "map.fits"), "--save", str(folder / "fit.h5"), "--no-picture"]
-    assert main(["map", str(folder / "pixels.txt"), *outputs]) == 0
+    assert main(["map", str(folder / "pixels.txt"), *outputs, "--voxel", "0.4"]) == 0
     mfinv.simulate.Box(np.ones((4, 4, 4)), np.ones((4, 4, 4)), 10).save(folder / "box.h5")
     return folder
 
@@ -24,7 +24,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize(
     ("command", "text"),
     [
-        ("map.fits --at-redshift 2.31", "redshift 2.31"),
+        ("map.fits --at-redshift 2.31", "redshift 2.310"),
         ("box.h5 --layer velocity", "km/s"),
         ("fit.h5", "relative residual"),
         ("fit.h5 --sightline 1", "wavelength"),
