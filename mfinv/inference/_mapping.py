@@ -57,6 +57,7 @@ class Mapper:
             values = cross.matvec(dual[:, near].ravel()).reshape(target.shape)
         else:
             values = np.zeros(target.shape)
+        values = problem.team.add_up(values)  # each MPI rank knows only its own sightlines
         if (mean := problem.prior.mean_on(target, field)).any():
             values += mean
         return np.asarray(values.ravel()[patch.picked])

@@ -14,6 +14,8 @@ from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
 from mfinv.inference._system import System
 from mfinv.inference._targets import Targets, Where
+from mfinv.inference.uncertainty._evidence import Evidence, log_evidence
+from mfinv.inference.uncertainty._linearised import Linearised
 from mfinv.lines import Lines
 from mfinv.models import Thermal
 from mfinv.models._binding import AnyModel
@@ -113,6 +115,29 @@ class Posterior:
         model = self.problem.forward(self.problem.deviation(self.fit.dual))
         system.update(model.jacobian, Objective(self.problem).variance(model))
         return system
+
+    @property
+    def log_evidence(self) -> float:
+        """The natural logarithm of the data's probability density, given the model and the prior.
+
+        It is fully normalised, and for a non-linear fit it is Laplace's approximation. It is
+        computed when first asked for: exactly if the survey is small or narrow or its sightlines
+        are independent, and otherwise to within :attr:`log_evidence_error`.
+        """
+        return self._evidence.value
+
+    @property
+    def log_evidence_error(self) -> float:
+        """The standard error of :attr:`log_evidence` if that is a stochastic estimate, else 0."""
+        return self._evidence.error
+
+    @functools.cached_property
+    def _linearised(self) -> Linearised:
+        return Linearised(self.system)
+
+    @functools.cached_property
+    def _evidence(self) -> Evidence:
+        return log_evidence(self._linearised, self.fit)
 
     def mean(self, where: Where, field: str = DENSITY) -> Floats:
         """The field on a grid, on lines or at points, prior mean included.

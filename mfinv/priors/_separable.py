@@ -1,6 +1,8 @@
 """The paper's ad hoc prior: one kernel along the line of sight times another across it."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -11,8 +13,11 @@ from scipy.spatial import cKDTree
 from mfinv import _profiles
 from mfinv._checks import count, positive
 from mfinv._memory import require_memory
+from mfinv._ragged import offsets_of
+from mfinv._threads import in_parallel, serial_blas
 from mfinv._types import Floats, Seed
 from mfinv.errors import InputError
+from mfinv.grid import Grid
 from mfinv.kernels import Kernel, check_kernel, is_exponential, is_kinked, reach
 from mfinv.lines import Lines
 from mfinv.operators import (
@@ -24,8 +29,8 @@ from mfinv.operators import (
 )
 from mfinv.operators._pointwise import is_regular
 from mfinv.priors._protocol import DENSITY, EXACT, Accuracy
-from mfinv.solvers import SquareRoot
-from mfinv.survey import Survey
+from mfinv.solvers import KernelRoot
+from mfinv.survey import Survey, group_by_position
 
 _SAME_LINE = 1e-6  # h⁻¹ Mpc
 _AUTOREGRESSIVE_LAGS = 24
@@ -134,23 +139,54 @@ class SeparablePrior:
         )
         return SeparableCovariance(across, along, self.sigma_on(lines), self.sigma_on(target))
 
-    def draw(self, lines: Lines, n_draws: int | None = None, rng: Seed = None) -> Floats:
-        """Draw the field on any lines, at a cost linear in their number.
+    def draw(self, where: Lines | Grid, n_draws: int | None = None, rng: Seed = None) -> Floats:
+        """Draw the field, mean included, on a grid or on any lines, at a cost linear in their size.
 
-        Returns an array ``lines.shape``, or ``n_draws`` of them stacked.
+        Returns an array ``where.shape``, or ``n_draws`` of them stacked.
         """
-        shape = (1 if n_draws is None else count(n_draws, "n_draws"), *lines.shape)
-        require_memory(8.0 * (shape[0] + 8) * shape[1] * shape[2], "this draw", "ask for less")
-        draws = np.random.default_rng(rng).standard_normal(shape)
-        across = self._across(lines, len(lines.z), Accuracy(1e-5))
-        for factor in (self._along(lines.z, len(lines.xy)), across):
-            if factor is not None:
-                root = SquareRoot(factor)
-                for draw in draws:
-                    draw[:] = root.matvec(draw.ravel()).reshape(lines.shape)
-        draws *= self.sigma_on(lines)
+        if not isinstance(where, Lines | Grid):
+            raise InputError(f"draw needs a Grid or Lines, not {where!r:.60}".replace("\n", ""))
+        n = 1 if n_draws is None else count(n_draws, "n_draws")
+        require_memory(8.0 * (n + 4) * math.prod(where.shape), "this draw", "ask for less")
+        lines = where if isinstance(where, Lines) else Lines(where.xy, where.z)
+        (draws,) = self.draw_jointly([(lines, DENSITY)], n, rng)
         draws += self.mean_on(lines)
-        return draws[0] if n_draws is None else draws
+        return draws.reshape(where.shape if n_draws is None else (n, *where.shape))
+
+    def draw_jointly(
+        self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
+    ) -> list[Floats]:
+        """Draws of the field less its mean, each seen on several sets of lines at once."""
+        sets = [lines for lines, _ in requests]
+        along = KernelRoot(self.along, np.concatenate([lines.z for lines in sets])[:, None])
+        across = (
+            _SharedLines(sets)
+            if self.across is None
+            else KernelRoot(self.across, np.concatenate([lines.positions for lines in sets]))
+        )
+        size = across.shape[0] * along.shape[0]
+        require_memory(
+            8.0 * 4 * size,
+            f"a draw on {across.shape[0]:,} lines at {along.shape[0]:,} values of z",
+            "use a grid, or fewer scattered points",
+        )
+        rows, columns = (offsets_of([lines.shape[axis] for lines in sets]) for axis in (0, 1))
+        draws = [np.empty((n_draws, *lines.shape)) for lines in sets]
+        seed = np.random.default_rng(rng).integers(1 << 62)
+
+        def fill(start: int, stop: int) -> None:
+            shape = (stop - start, along.shape[1], across.shape[1])
+            white = np.random.default_rng([seed, start]).standard_normal(shape)
+            smooth = along.times(white).swapaxes(1, 2)
+            for i, draw in enumerate(draws):
+                own = np.ascontiguousarray(smooth[..., columns[i] : columns[i + 1]])
+                draw[start:stop] = across.times(own, slice(rows[i], rows[i + 1]))
+
+        with serial_blas():
+            in_parallel(fill, n_draws, size / 8)
+        for draw, lines in zip(draws, sets, strict=True):
+            draw *= self.sigma_on(lines)
+        return draws
 
     def _along(self, z: Floats, n_lines: int) -> LinearOperator:
         if len(z) > 1 and is_regular(z):
@@ -187,6 +223,25 @@ class _SameLine:
 
     def __call__(self, distance: Floats, /) -> Floats:
         return (distance < _SAME_LINE).astype(float)
+
+
+class _SharedLines:
+    """Stands for the root across independent lines: other sets see the first where they meet it."""
+
+    def __init__(self, sets: Sequence[Lines]) -> None:
+        first = sets[0]
+        sources = [np.arange(len(first.xy))]
+        if len(sets) > 1:
+            others = Lines(np.concatenate([lines.xy for lines in sets[1:]]), first.z, first.frame)
+            _independent(others, first)
+            distance, nearest = cKDTree(first.positions).query(others.positions)
+            own = len(first.xy) + group_by_position(*others.xy.T)[1]
+            sources.append(np.where(distance < _SAME_LINE, nearest, own))
+        used, self._sources = np.unique(np.concatenate(sources), return_inverse=True)
+        self.shape = (len(self._sources), len(used))
+
+    def times(self, white: Floats, rows: slice) -> Floats:
+        return white[..., self._sources[rows], :]
 
 
 def _independent(target: Lines, lines: Lines) -> Kernel:

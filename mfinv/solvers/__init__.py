@@ -2,6 +2,8 @@
 
 from mfinv.solvers._cg import CGResult, conjugate_gradient
 from mfinv.solvers._jacobi import Jacobi
+from mfinv.solvers._kernel_root import KernelRoot
+from mfinv.solvers._lanczos import lanczos_quadrature
 from mfinv.solvers._line_factor import LineFactor
 from mfinv.solvers._neighbours import nearest_earlier
 from mfinv.solvers._sparse_inverse import SparseInverse
@@ -10,9 +12,11 @@ from mfinv.solvers._square_root import SquareRoot
 __all__ = [
     "CGResult",
     "Jacobi",
+    "KernelRoot",
     "LineFactor",
     "SparseInverse",
     "SquareRoot",
     "conjugate_gradient",
+    "lanczos_quadrature",
     "nearest_earlier",
 ]

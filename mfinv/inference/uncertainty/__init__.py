@@ -1,0 +1,1 @@
+"""What the posterior says beyond its mean: errors, samples, resolution and evidence."""

@@ -1,0 +1,48 @@
+"""Dense factors of the bounded blocks that error bars and draws are made from."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from mfinv._types import Floats
+from mfinv.errors import InputError
+
+_JITTERS = (0.0, 1e-13, 1e-11, 1e-9, 1e-7)  # of the diagonal
+_NEGLIGIBLE = 1e-13  # of the largest variance
+
+
+def cholesky(matrix: Floats) -> Floats:
+    """The lower factor, with the diagonal raised by as little as rounding errors demand."""
+    diagonal = matrix.diagonal()
+    for jitter in _JITTERS:
+        trial = matrix + np.diag(jitter * diagonal) if jitter else matrix
+        try:
+            return np.linalg.cholesky(trial)
+        except np.linalg.LinAlgError:
+            continue
+    raise InputError("the covariance is not positive definite: check that the kernels are")
+
+
+def inverse_of_factor(factor: Floats) -> Floats:
+    """The inverse of a lower triangular matrix."""
+    inverse = np.zeros_like(factor)
+    _invert(factor, inverse)
+    return inverse
+
+
+def low_rank_root(matrix: Floats, scale: float = 1.0) -> Floats:
+    """``R`` with ``R Rᵀ = matrix``, less the columns that are negligible beside ``scale``."""
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=_NEGLIGIBLE * scale, lower=True)
+    root = np.empty((len(matrix), rank))
+    root[pivots - 1] = np.tril(factor[:, :rank])
+    return root
+
+
+def _invert(factor: Floats, inverse: Floats) -> None:
+    # By halves, because NumPy's products release the GIL and SciPy's LAPACK calls need not.
+    if len(factor) <= 128:
+        inverse[:] = lapack.dtrtri(factor, lower=True)[0] if len(factor) else 0
+        return
+    top, bottom = slice(len(factor) // 2), slice(len(factor) // 2, None)
+    _invert(factor[top, top], inverse[top, top])
+    _invert(factor[bottom, bottom], inverse[bottom, bottom])
+    inverse[bottom, top] = -(inverse[bottom, bottom] @ factor[bottom, top]) @ inverse[top, top]

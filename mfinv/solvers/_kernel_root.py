@@ -1,0 +1,108 @@
+"""The square root of a kernel's matrix, which turns white noise into a draw."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
+
+from mfinv._checks import finite_floats
+from mfinv._threads import in_parallel, serial_blas
+from mfinv._types import Floats, Ints
+from mfinv.errors import InputError
+from mfinv.kernels import Kernel
+from mfinv.operators._base import Operator
+from mfinv.operators._tiles import split_into_tiles
+from mfinv.solvers._cholesky import cholesky, inverse_of_factor, low_rank_root
+from mfinv.solvers._neighbours import nearest_earlier
+
+_MOST_AT_ONCE, _HIGHEST_RANK = 4096, 2048  # of a factor taken in one piece
+_FIRST_LEVEL, _TILE, _NEIGHBOURS = 1024, 128, 40
+_NUGGET = 1e-10  # of the variance: tames the weights of a smooth kernel
+
+
+class _Tile(NamedTuple):
+    members: Ints
+    earlier: Ints
+    weights: Floats  # on the earlier points' values
+    root: Floats  # of the covariance that those leave unexplained
+
+
+class KernelRoot(Operator):
+    """An ``R`` with ``R Rᵀ = K``, where ``K[i, j] = kernel(|positions[i] − positions[j]|)``.
+
+    Parameters
+    ----------
+    kernel : Kernel
+    positions : array_like, shape (n, d)
+        With d ≤ 3. Points that coincide get equal values.
+
+    Notes
+    -----
+    For a few thousand points ``R`` is the pivoted Cholesky factor: exact, and with far fewer
+    columns than rows if the kernel is smooth. More points are drawn from coarse to fine, a tile at
+    a time, each conditioned on the nearest points drawn before it. Time and memory are then
+    linear in the points, however densely they lie.
+    """
+
+    @serial_blas()
+    def __init__(self, kernel: Kernel, positions: ArrayLike) -> None:
+        given = finite_floats(positions, "positions")
+        if given.ndim != 2 or not len(given) or not 1 <= given.shape[1] <= 3:
+            raise InputError(f"positions must have shape (n, 1 to 3), not {given.shape}")
+        points, copies = np.unique(given, axis=0, return_inverse=True)
+        self._copies, self._n_points = copies.ravel(), len(points)
+        self._whole: Floats | None = None
+        if len(points) <= _MOST_AT_ONCE:
+            root = low_rank_root(kernel(cdist(points, points)))
+            self._whole = root[self._copies] if root.shape[1] <= _HIGHEST_RANK else None
+        self._tiles = _conditioned_tiles(kernel, points) if self._whole is None else []
+        n_columns = len(points) if self._whole is None else self._whole.shape[1]
+        super().__init__((n_columns,), (len(given),), "sqrt")
+
+    def times(self, white: Floats, rows: slice = slice(None)) -> Floats:
+        """Some rows of ``R @ white``, for ``white`` of shape ``(..., R.shape[1], n)``."""
+        if self._whole is not None:
+            return self._whole[rows] @ white
+        values = np.empty_like(white, order="C")
+        for members, earlier, weights, root in self._tiles:
+            known = weights @ values[..., earlier, :]
+            values[..., members, :] = known + root @ white[..., members, :]
+        return values[..., self._copies[rows], :]
+
+    def _forward(self, x: Floats) -> Floats:
+        return self.times(x[:, None])
+
+    def _backward(self, y: Floats) -> Floats:
+        if self._whole is not None:
+            return y @ self._whole
+        pending, x = np.bincount(self._copies, y), np.empty(self._n_points)
+        for members, earlier, weights, root in reversed(self._tiles):
+            x[members] = pending[members] @ root
+            pending[earlier] += pending[members] @ weights
+        return x
+
+
+def _conditioned_tiles(kernel: Kernel, points: Floats) -> list[_Tile]:
+    """A random few points, then three times as many between them, and so on."""
+    order = np.random.default_rng(0).permutation(len(points))
+    groups, start = [order[:_FIRST_LEVEL]], _FIRST_LEVEL
+    while start < len(points):
+        level = order[start : 4 * start]
+        groups += [level[tile] for tile in split_into_tiles(points[level], _TILE)]
+        start *= 4
+    rank = np.empty(len(points))
+    for index, members in enumerate(groups):
+        rank[members] = index
+    in_space = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    neighbours = nearest_earlier(in_space, rank, _NEIGHBOURS)
+
+    def condition(index: int, _: int) -> _Tile:
+        members = groups[index]
+        earlier = np.setdiff1d(neighbours[members], [-1])
+        both, n = points[np.concatenate([earlier, members])], len(earlier)
+        factor = cholesky(kernel(cdist(both, both)) + _NUGGET * np.eye(len(both)))
+        weights = factor[n:, :n] @ inverse_of_factor(factor[:n, :n])
+        return _Tile(members, earlier, weights, factor[n:, n:].copy())
+
+    return in_parallel(condition, len(groups), np.inf)
