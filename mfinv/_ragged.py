@@ -31,8 +31,8 @@ def is_list_of_rows(value: Any) -> bool:
     return is_sequence and any(isinstance(row, list | tuple) or np.ndim(row) for row in value)
 
 
-def flatten(value: Any, lengths: Ints, name: str, unit: str = "") -> Floats:
-    """Broadcast ``value`` to rows of the given lengths and lay them end to end."""
+def flatten(value: Any, lengths: Ints, name: str, unit: str = "", exact: bool = False) -> Floats:
+    """Lay rows of the given lengths end to end. Unless ``exact``, one number may fill a row."""
     n_rows, width = len(lengths), int(lengths.max(initial=0))
     regular = bool((lengths == width).all())
     if is_list_of_rows(value):
@@ -41,13 +41,15 @@ def flatten(value: Any, lengths: Ints, name: str, unit: str = "") -> Floats:
             raise InputError(f"{name} has {len(rows)} rows, but there are {n_rows} sightlines")
         rows *= n_rows // len(rows)
         for index, (row, length) in enumerate(zip(rows, lengths, strict=True)):
-            if row.shape not in ((), (1,), (length,)):
+            if row.ndim > 1 or row.size not in (length, length if exact else 1):
                 raise InputError(
                     f"{name} has shape {row.shape} on sightline {index}, which has {length} pixels"
                 )
             rows[index] = np.broadcast_to(row, length)
         return np.concatenate(rows)
     array = as_floats(value, name, unit)
+    if exact and array.shape not in ((width,), (1, width), (n_rows, width)):
+        raise InputError(f"{name} has shape {array.shape}, but needs one number for each pixel")
     if regular:
         try:
             return np.broadcast_to(array, (n_rows, width)).ravel()

@@ -109,13 +109,17 @@ class Survey:
                 f"xy has shape {positions.shape}, so {len(positions)} sightlines, "
                 f"but values has {len(lengths)} rows"
             )
+        if not lengths.any():
+            raise InputError("no usable pixel: values is empty")
         shared_z = not _ragged.is_list_of_rows(z) and np.ndim(z) < 2
         if shared_z and (lengths != np.size(z)).any():
             raise InputError(
                 f"z has shape {np.shape(z)}, but values has a row of "
                 f"{lengths[lengths != np.size(z)][0]} pixels"
             )
-        flat_z = _ragged.flatten(z, lengths, "z", LENGTH)
+        flat_z = _ragged.flatten(
+            np.atleast_1d(z) if np.isscalar(z) else z, lengths, "z", LENGTH, exact=True
+        )
         rows, *pixels = _usable_in_order(
             _ragged.row_of_each(_ragged.offsets_of(lengths)),
             flat_z,

@@ -7,6 +7,7 @@ import numpy as np
 from mfinv._progress import Progress
 from mfinv._types import Floats
 from mfinv.errors import InputError
+from mfinv.inference._checkpoint import Checkpoint, Snapshot
 from mfinv.inference._descent import Descent
 from mfinv.inference._objective import Objective, Offset, Point, standardised
 from mfinv.inference._system import System
@@ -58,26 +59,35 @@ class Fit:
     history: tuple[Step, ...]
 
 
-def find_mode(system: System, start: Floats | None = None) -> Fit:
+def find_mode(
+    system: System, start: Floats | None = None, checkpoint: Checkpoint | None = None
+) -> Fit:
     """Maximise the posterior, from the prior's mean or from the dual of an earlier fit."""
     if system.problem.is_linear:
-        return _Iteration(system).solve_linear()
+        return _Iteration(system, checkpoint).solve_linear()
     with Progress("fitting") as progress:
-        return _Iteration(system, progress).run(start)
+        return _Iteration(system, checkpoint, progress).run(start)
 
 
 class _Iteration:
-    def __init__(self, system: System, progress: Progress | None = None) -> None:
-        self.system, self.problem, self.progress = system, system.problem, progress
+    def __init__(
+        self, system: System, checkpoint: Checkpoint | None, progress: Progress | None = None
+    ) -> None:
+        self.system, self.checkpoint, self.progress = system, checkpoint, progress
+        self.problem = system.problem
         self.survey, self.settings = self.problem.survey, self.problem.settings
         self.history: list[Step] = []
-        self.weights: Floats | None = None  # W, from which the next solve starts
+        self.resumed = checkpoint.load() if checkpoint else None
+        self.weights = self.resumed.weights if self.resumed else None  # W: the next solve's start
+        self.stage = self.resumed.stage if self.resumed else 0
 
     def solve_linear(self) -> Fit:
         """For a linear model the first step lands on the answer."""
         model = self.problem.forward(np.zeros(self.problem.shape))
         self.system.update(model.jacobian, np.square(self.survey.sigma))
-        solve = self.system.solve(self.survey.values - model.prediction, self.settings.tol)
+        rhs = self.survey.values - model.prediction
+        solve = self.system.solve(rhs, self.settings.tol, self.weights, callback=self._save)
+        self._save(solve.x, final=True)
         offset = self._lift(solve.x)
         prediction = model.prediction + model.jacobian.matvec(offset.deviation.ravel())
         self._record(solve, prediction, 1.0, 1.0)
@@ -88,14 +98,18 @@ class _Iteration:
         annealing = self.settings.annealing
         if annealing is None and start is None:
             annealing = _ROBUST_ANNEALING if self.settings.robust else self.problem.needs.annealing
-        descent = Descent(objective := Objective(self.problem), self._first_point(objective, start))
-        for inflation in (*(annealing or ()), 1.0):
+        objective = Objective(self.problem)
+        start = self.resumed.dual if self.resumed else start
+        descent = Descent(objective, self._first_point(objective, start))
+        for inflation in (*(annealing or ())[self.stage :], 1.0):
             objective = Objective(self.problem, inflation)
             descent = Descent(objective, objective.at(descent.point.offset, descent.point.model))
             trouble = self._descend(descent)
+            self.stage += inflation != 1
         ending = f"after {len(self.history)} Gauss-Newton steps"
         message = f"did not converge {ending}: {trouble}" if trouble else f"converged {ending}"
         dual, prediction = descent.point.offset.dual, descent.point.model.prediction
+        self._save(self.weights, dual, final=True)
         return Fit(dual, prediction, not trouble, message, tuple(self.history))
 
     def _first_point(self, objective: Objective, start: Floats | None) -> Point:
@@ -131,6 +145,7 @@ class _Iteration:
             gain = descent.gain(step)
             length = descent.take(step, gain) if gain > size / 4 else 0.0
             self._record(solve, descent.point.model.prediction, length, inflation)
+            self._save(solve.x, descent.point.offset.dual)
             if done or not solve.converged:
                 return "" if solve.converged else solve.message
             if not length and reduction < 1e-8:
@@ -175,6 +190,12 @@ class _Iteration:
         """``Gᵀ W`` and ``C_0 Gᵀ W``: the paper's (eqit)."""
         dual = self.system.operator.jacobian.rmatvec(weights).reshape(self.problem.shape)
         return Offset(dual, self.problem.deviation(dual))
+
+    def _save(
+        self, weights: Floats | None, dual: Floats | None = None, final: bool = False
+    ) -> None:
+        if self.checkpoint is not None and weights is not None:
+            self.checkpoint.offer(Snapshot(weights, dual, self.stage), final)
 
     def _record(self, solve: CGResult, prediction: Floats, length: float, inflation: float) -> None:
         team, squares = self.problem.team, np.square(standardised(self.problem, prediction))

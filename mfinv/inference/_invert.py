@@ -2,23 +2,29 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from mfinv._team import Team
 from mfinv._threads import serial_blas
+from mfinv._types import Floats, PathLike
 from mfinv.errors import ConvergenceWarning, InputError
+from mfinv.inference._checkpoint import Checkpoint
 from mfinv.inference._gauss_newton import find_mode
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
+from mfinv.inference._shared_posterior import SharedPosterior
+from mfinv.inference._sharing import share_out, with_all_profiles
 from mfinv.inference._system import System
-from mfinv.models._binding import AnyModel
+from mfinv.models._binding import AnyModel, attached
 from mfinv.priors import Prior
 from mfinv.survey import Survey
 
 
 def invert(
-    survey: Survey,
+    survey: Survey | None,
     model: AnyModel,
     prior: Prior,
     tol: float = 1e-6,
@@ -30,6 +36,9 @@ def invert(
     preconditioner: str = "auto",
     max_iterations: int = 2000,
     max_steps: int = 200,
+    checkpoint: PathLike | None = None,
+    checkpoint_interval: float = 60.0,
+    comm: Any = None,
 ) -> Posterior:
     """Find the most probable field behind a survey.
 
@@ -58,29 +67,52 @@ def invert(
         The most CG iterations in one linear solve.
     max_steps : int
         The most Gauss-Newton steps.
+    checkpoint : path-like, optional
+        A file to save progress in, every ``checkpoint_interval`` seconds and at the end. If it
+        exists, the fit carries on from it.
+    comm : mpi4py communicator, optional
+        Share the work among its ranks, which must all make this call. Each brings any part of the
+        survey (``None`` for no part), or all bring the whole; it is shared out by sky region.
 
     Returns
     -------
     Posterior
         If it did not converge, it says so and a :class:`ConvergenceWarning` is issued.
     """
-    factors = None if annealing is None else tuple(np.atleast_1d(annealing))
-    settings = Settings(tol, step, preconditioner, max_iterations, max_steps, robust, factors)
-    with serial_blas():
-        problem = Problem(survey, model, prior, settings, nodes=_nodes_of(start, survey, step))
+    team = Team(comm)
+    with team.together(), serial_blas():
+        factors = None if annealing is None else tuple(np.atleast_1d(annealing))
+        settings = Settings(tol, step, preconditioner, max_iterations, max_steps, robust, factors)
+        _check_kinds(survey, prior, start, may_be_absent=team.size > 1)
+        if team.size > 1:
+            if survey is not None:
+                model, prior = attached(model, survey), prior.attached(survey)
+            model, prior = with_all_profiles(model, team), with_all_profiles(prior, team)
+            survey = share_out(survey, team)
+        assert survey is not None
+        problem = Problem(survey, model, prior, settings, team, _nodes_of(start, survey, step))
         if start is not None and start.problem.shape != problem.shape:
             raise InputError("start must be a fit of the same fields")
-        fit = find_mode(System(problem), None if start is None else start.fit.dual)
+        saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_interval, problem)
+        fit = find_mode(System(problem), None if start is None else start.fit.dual, saver)
+        posterior = (Posterior if team.size == 1 else SharedPosterior)(problem, fit)
     if not fit.converged:
         warnings.warn(fit.message, ConvergenceWarning, stacklevel=2)
-    return Posterior(problem, fit)
+    return posterior
 
 
-def _nodes_of(start: Posterior | None, survey: Survey, step: float | None) -> np.ndarray | None:
+def _check_kinds(survey: object, prior: object, start: object, may_be_absent: bool) -> None:
+    if not (isinstance(survey, Survey) or (survey is None and may_be_absent)):
+        raise InputError(f"the first argument must be a Survey, not {survey!r:.60}")
+    if isinstance(prior, type) or not isinstance(prior, Prior):
+        raise InputError(f"the prior must be such as mfinv.SeparablePrior, not {prior!r:.60}")
+    if start is not None and not isinstance(start, Posterior):
+        raise InputError(f"start must be a Posterior, not {start!r:.60}")
+
+
+def _nodes_of(start: Posterior | None, survey: Survey, step: float | None) -> Floats | None:
     if start is None:
         return None
-    if not isinstance(start, Posterior) or not isinstance(survey, Survey):
-        raise InputError("start must be a Posterior, and the first argument a Survey")
     if not (
         np.array_equal(start.survey.xy, survey.xy) and np.array_equal(start.survey.z, survey.z)
     ):

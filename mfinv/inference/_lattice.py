@@ -28,7 +28,8 @@ def choose_nodes(
     """The lattice: the pixels' own where that is exact and cheap, else fine enough to interpolate."""
     pixels = _Pixels(survey, team)
     if needs.step is not None:
-        return pixels.nodes(step or _step_to_integrate(pixels, along, needs.step), needs.padding)
+        step = step or _step_to_integrate(pixels, along, team.min(needs.step))
+        return pixels.nodes(step, team.max(needs.padding))
     if step is not None:
         return pixels.nodes(step, 0.0 if pixels.lie_on(step) else step * (STENCIL // 2))
     if pixels.span == 0:

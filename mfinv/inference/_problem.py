@@ -10,8 +10,9 @@ from mfinv._types import Floats
 from mfinv.errors import InputError
 from mfinv.inference._lattice import choose_nodes
 from mfinv.inference._settings import Settings
+from mfinv.inference._sharing import shared_covariance
 from mfinv.lines import Lines
-from mfinv.models import Linear, PointwiseModel, bind
+from mfinv.models import Linear, PointwiseModel, Thermal, bind
 from mfinv.models._binding import AnyModel, attached, bind_pointwise, needs_of, respond
 from mfinv.models._protocol import Forward
 from mfinv.operators import PointwiseJacobian
@@ -42,16 +43,14 @@ class Problem:
         team: Team = ALONE,
         nodes: Floats | None = None,
     ) -> None:
-        if not isinstance(survey, Survey):
-            raise InputError(f"the first argument must be a Survey, not {survey!r:.60}")
-        if isinstance(prior, type) or not isinstance(prior, Prior):
-            raise InputError(f"the prior must be such as mfinv.SeparablePrior, not {prior!r:.60}")
         self.survey, self.settings, self.team = survey, settings, team
         self.model, self.prior = attached(model, survey), prior.attached(survey)
         self.needs = needs_of(self.model, survey)
         self.fields = self.needs.fields
         self.is_linear = isinstance(model, Linear) and not settings.robust
         self._check_fit()
+        if isinstance(self.model, Thermal) and self.model.velocity == "strong":
+            self.prior = self._strong_prior()
         self.accuracy = Accuracy(settings.tol, team.max(self._signal_to_noise()))
         if nodes is None:
             along = self.prior.along
@@ -62,6 +61,10 @@ class Problem:
     @functools.cached_property
     def covariance(self) -> LinearOperator:
         """C_0."""
+        if self.team.size > 1 and self.prior.across is not None:
+            return shared_covariance(
+                self.prior, self.lattice, self.fields, self.accuracy, self.team
+            )
         return self.prior.covariance(self.lattice, self.fields, self.accuracy)
 
     @functools.cached_property
@@ -107,6 +110,15 @@ class Problem:
         """The model, if each pixel sees only its own position."""
         is_pointwise = self.needs.step is None and isinstance(self.model, PointwiseModel)
         return self.model if is_pointwise else None  # type: ignore[return-value]
+
+    def _strong_prior(self) -> Prior:
+        """The prior with its velocity tied to the density on the sightlines of all ranks."""
+        if not hasattr(self.prior, "tied_to"):
+            name = type(self.prior).__name__
+            raise InputError(f'{name} has no strong form: use velocity="floating"')
+        xy = np.concatenate(self.team.gather(self.survey.xy))
+        tied: Prior = self.prior.tied_to(Lines(xy, [0.0], self.survey.frame))
+        return tied
 
     def _check_fit(self) -> None:
         if missing := [field for field in self.fields if field not in self.prior.fields]:

@@ -34,12 +34,14 @@ _CLASSES = {
     "Linear": "models",
     "LowResolution": "models",
     "Matern": "kernels",
+    "PowerSpectrumPrior": "priors",
     "Profiles": "_profiles",
     "SeparablePrior": "priors",
     "Settings": "inference._settings",
     "SkyFrame": "sky",
     "Step": "inference._gauss_newton",
     "Survey": "survey",
+    "Tabulated": "priors._tabulated",
     "Thermal": "models",
 }
 
@@ -78,7 +80,7 @@ def load(path: PathLike, model: AnyModel | None = None, prior: Prior | None = No
     """
     import h5py
 
-    path = Path(path).expanduser()
+    path, supplied = Path(path).expanduser(), model is not None or prior is not None
     with path.open("rb") as stream:
         try:
             with h5py.File(stream, "r") as file:
@@ -89,6 +91,8 @@ def load(path: PathLike, model: AnyModel | None = None, prior: Prior | None = No
                 model, prior = _part(file, "model", model), _part(file, "prior", prior)
             problem = Problem(survey, model, prior, settings, nodes=nodes)
             _check_consistent(posterior := Posterior(problem, fit))
+            if supplied:
+                _check_reproduced(posterior)
         except InputError as error:
             raise type(error)(f"{path}: {error}") from None
         except (OSError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
@@ -108,6 +112,13 @@ def _check_consistent(posterior: Posterior) -> None:
     lengths = {len(a) for a in (survey.z, survey.values, survey.sigma, fit.prediction)}
     if lengths != {survey.offsets[-1]} or fit.dual.shape != posterior.problem.shape:
         raise InputError("its arrays disagree in size, with one another or with the model")
+
+
+def _check_reproduced(posterior: Posterior) -> None:
+    problem, fit = posterior.problem, posterior.fit
+    prediction = problem.forward(problem.deviation(fit.dual)).prediction
+    if np.abs(prediction - fit.prediction).max() > 1e-6 * np.abs(fit.prediction).max():
+        raise InputError("the model or prior given is not the one that it was fitted with")
 
 
 def _part(file: Any, name: str, given: Any) -> Any:

@@ -2,21 +2,21 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._types import Floats, Ints
+from mfinv._types import Floats
 from mfinv.errors import InputError
 from mfinv.inference._problem import Problem
+from mfinv.inference._sparse_inverses import SparseInverses
 from mfinv.operators import BandedJacobian, DataCovariance, NoiseCovariance, PointwiseJacobian
 from mfinv.solvers import (
     CGResult,
     Jacobi,
     LineFactor,
-    SparseInverse,
     conjugate_gradient,
-    nearest_earlier,
 )
 
 # Exact pixels get this fraction of the prior's variance as noise, which keeps S invertible.
@@ -25,8 +25,6 @@ _EXACT_NOISE = 1e-13
 _WORTH_A_FACTOR = 120
 # Neighbours of the sparse inverse, each level tried when the last has used up its patience.
 _NEIGHBOURS, _PATIENCE = (0, 16, 48), 200
-# How far the pixels' log noise fractions may drift before the factor, or the order, is renewed.
-_REFACTOR_DRIFT, _REORDER_DRIFT = 0.1, 0.5
 
 
 class System:
@@ -43,9 +41,7 @@ class System:
         self.problem = problem
         self.preconditioner: LinearOperator | None = None
         self._level = 0
-        self._neighbours: Ints | None = None
-        self._factor: SparseInverse | None = None
-        self._ordered_for = self._factored_for = np.empty(0)
+        self._sparse_inverses = SparseInverses(problem)
 
     def update(self, jacobian: LinearOperator, variance: Floats) -> None:
         """Take a new G and a new diagonal of C_d."""
@@ -57,7 +53,12 @@ class System:
         self._precondition()
 
     def solve(
-        self, rhs: Floats, tol: float, start: Floats | None = None, reduction: float = 0.0
+        self,
+        rhs: Floats,
+        tol: float,
+        start: Floats | None = None,
+        reduction: float = 0.0,
+        callback: Callable[[Floats], object] | None = None,
     ) -> CGResult:
         """Solve for W, taking a stronger preconditioner if the solve drags on. It never warns."""
         left = self.problem.settings.max_iterations
@@ -72,6 +73,7 @@ class System:
                 reduction=reduction,
                 max_iterations=_PATIENCE if can_escalate else left,
                 start=start,
+                callback=callback,
                 comm=self.problem.team.comm,
                 warn=False,
             )
@@ -80,7 +82,6 @@ class System:
             earlier = np.append(earlier, result.residuals[:-1])
             start, left = result.x, left - _PATIENCE
             self._level += 1
-            self._neighbours = None
             self._precondition()
 
     def _can_escalate(self) -> bool:
@@ -101,7 +102,10 @@ class System:
         if name == "jacobi":
             self.preconditioner = Jacobi(self._diagonal())
         elif name == "sparse_inverse":
-            self.preconditioner = self._sparse_inverse()
+            self._level = max(self._level, 1)
+            self.preconditioner = self._sparse_inverses.for_system(
+                self._signal, self._variance, _NEIGHBOURS[self._level]
+            )
         elif name == "line_factor":
             self.preconditioner = self._line_factor()
 
@@ -124,50 +128,6 @@ class System:
         smallest = team.min((self._variance / diagonal).min(initial=1))
         iterations = math.sqrt(largest / smallest) / 2 * math.log(2 / self.problem.settings.tol)
         return iterations < _WORTH_A_FACTOR
-
-    def _sparse_inverse(self) -> SparseInverse:
-        self._level = max(self._level, 1)
-        # Noise far below a pixel's share of the signal no longer changes its predictions.
-        noisiness = np.log(self._variance / self._diagonal() + 0.03).astype(np.float32)
-        if self._neighbours is None or self._drift(noisiness, self._ordered_for) > _REORDER_DRIFT:
-            self._factor = self._neighbours = None
-            self._neighbours, self._ordered_for = self._find_neighbours(), noisiness
-        if self._factor is None or self._drift(noisiness, self._factored_for) > _REFACTOR_DRIFT:
-            self._factor = None
-            self._factor = SparseInverse(
-                self._points(),
-                self.problem.prior.correlation,
-                self._signal,
-                self._variance,
-                self._neighbours,
-            )
-            self._factored_for = noisiness
-        return self._factor.rescaled(self._signal, self._variance)
-
-    def _drift(self, now: Floats, then: Floats) -> float:
-        team = self.problem.team
-        return math.sqrt(team.sum(float(np.square(now - then).sum())) / team.sum(len(now)))
-
-    def _points(self) -> Floats:
-        """The pixels' positions, with independent sightlines moved far apart."""
-        survey, lattice = self.problem.survey, self.problem.lattice
-        positions = lattice.positions
-        if self.problem.prior.across is None:
-            positions = np.arange(survey.n_sightlines, dtype=float)[:, None]
-        return np.column_stack([np.repeat(positions, np.diff(survey.offsets), axis=0), survey.z])
-
-    def _find_neighbours(self) -> Ints:
-        """Put the best-measured pixels first, in random order among near equals."""
-        survey, prior = self.problem.survey, self.problem.prior
-        points = survey.points
-        points[:, 2] /= prior.along.length
-        if prior.across is None:
-            points[:, 0], points[:, 1] = survey.sightline * (np.ptp(points[:, 2]) + 100), 0
-        else:
-            points[:, :2] /= prior.across.length
-        rank = np.log(self._variance / self._diagonal())
-        rank += np.random.default_rng(0).random(len(rank))
-        return nearest_earlier(points, rank, _NEIGHBOURS[self._level])
 
     def _line_factor(self) -> LineFactor:
         problem = self.problem

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -82,6 +83,7 @@ def conjugate_gradient(
     reduction: float = 0.0,
     max_iterations: int = 2000,
     start: ArrayLike | None = None,
+    callback: Callable[[Floats], object] | None = None,
     comm: Any = None,
     warn: bool = True,
 ) -> CGResult:
@@ -98,6 +100,8 @@ def conjugate_gradient(
         Stop also when the residual has fallen to this fraction of its value at ``start``.
     start : array_like, optional
         A first guess. One that is worse than zero is ignored.
+    callback : callable, optional
+        Called with the iterate after each iteration. It must copy what it keeps.
     comm : mpi4py communicator, optional
         Given if each rank holds only its part of the vectors.
     warn : bool
@@ -135,6 +139,8 @@ def conjugate_gradient(
             betas.append(size / sizes[-1])
             _redirect(direction, preconditioned, betas[-1])
             sizes.append(size)
+            if callback is not None:
+                callback(x)
             progress.advance(status=f"residual {math.sqrt(abs(size / rhs_size)):.1e}")
     residuals = np.sqrt(np.abs([value / (rhs_size or 1) for value in sizes]))
     result = CGResult(x, status, residuals, np.array(alphas), np.array(betas))

@@ -1,0 +1,54 @@
+"""The result of an inversion that MPI ranks shared."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from mfinv._types import PathLike
+from mfinv.inference._gauss_newton import Fit
+from mfinv.inference._posterior import Posterior
+from mfinv.inference._problem import Problem
+from mfinv.inference._sharing import joined
+
+
+class SharedPosterior(Posterior):
+    """A posterior of which each rank holds one region's sightlines.
+
+    ``survey`` and the per-pixel arrays are this rank's. ``mean``, ``save`` and ``gather`` must be
+    called by every rank, with the same arguments.
+    """
+
+    def __init__(self, problem: Problem, fit: Fit) -> None:
+        super().__init__(problem, fit)
+        team, kept = problem.team, self.residuals[~self.outliers]
+        n_kept, chi2 = team.sum(len(kept)), team.sum(float(np.square(kept).sum()))
+        self._reduced_chi2 = chi2 / n_kept if n_kept else math.inf
+
+    @property
+    def reduced_chi2(self) -> float:
+        return self._reduced_chi2
+
+    def gather(self) -> Posterior | None:
+        """The whole posterior on rank 0, and ``None`` elsewhere. It must fit in one memory."""
+        team, problem = self.problem.team, self.problem
+        with team.together():
+            own = (self.survey, self.fit)
+            parts = team.exchange([own if rank == 0 else None for rank in range(team.size)])
+            if team.rank:
+                return None
+            surveys, fits = zip(*parts, strict=True)
+            fit = dataclasses.replace(
+                self.fit,
+                dual=np.concatenate([fit.dual for fit in fits], axis=1),
+                prediction=np.concatenate([fit.prediction for fit in fits]),
+            )
+            nodes = problem.lattice.z
+            whole = Problem(joined(surveys), self.model, self.prior, self.settings, nodes=nodes)
+            return Posterior(whole, fit)
+
+    def save(self, path: PathLike) -> None:
+        """Gather the posterior on rank 0 and write it there."""
+        with self.problem.team.together():
+            if (whole := self.gather()) is not None:
+                whole.save(path)

@@ -1,0 +1,134 @@
+"""Share a survey out among MPI ranks by sky region, and put it together again."""
+
+import dataclasses
+import hashlib
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from pylops import LinearOperator, VStack
+
+from mfinv._profiles import Profiles
+from mfinv._ragged import elements_of, offsets_of
+from mfinv._team import Team
+from mfinv._types import Floats, Ints
+from mfinv.errors import InputError
+from mfinv.lines import Lines
+from mfinv.operators._halo import Halo, HaloExchange
+from mfinv.priors import Accuracy, Prior
+from mfinv.survey import Survey
+
+Part = TypeVar("Part")
+
+
+def share_out(survey: Survey | None, team: Team) -> Survey:
+    """Give each rank the sightlines of one compact region, with about equal numbers of pixels.
+
+    The ranks may bring any parts of the survey, or none, or all bring the whole of it.
+    """
+    blank = _common_blank(survey, team)
+    if (is_replicated(survey, team) and team.rank) or survey is None:
+        survey = blank
+    xy, weight = (
+        np.concatenate(team.gather(column)) for column in (survey.xy, np.diff(survey.offsets))
+    )
+    first = sum(team.gather(survey.n_sightlines)[: team.rank])
+    owner = _regions(xy, weight, team.size)[first : first + survey.n_sightlines]
+    parcels = [_take(survey, np.flatnonzero(owner == rank)) for rank in range(team.size)]
+    return joined(team.exchange(parcels))
+
+
+def shared_covariance(
+    prior: Prior, lines: Lines, fields: tuple[str, ...], accuracy: Accuracy, team: Team
+) -> LinearOperator:
+    """This rank's rows of C_0: borrow the lines within reach, and correlate them with its own."""
+    halo = Halo.within(prior.reach(accuracy), lines.positions, team)
+    seen = Lines(halo.extend(lines.xy), lines.z, lines.frame)
+    rows = [prior.cross_covariance(lines, field, seen, fields, accuracy) for field in fields]
+    own_rows = rows[0] if len(rows) == 1 else VStack(rows)
+    return own_rows @ HaloExchange(halo, len(fields), len(lines.z))
+
+
+def is_replicated(survey: Survey | None, team: Team) -> bool:
+    """Whether every rank holds the same survey."""
+    digests = team.gather(None if survey is None else digest(survey))
+    brought = [value for value in digests if value is not None]
+    if len(set(brought)) < len(brought) and len(set(digests)) > 1:
+        raise InputError(
+            "some ranks brought the same data: give each its own part, or all the whole"
+        )
+    return len(set(digests)) == 1
+
+
+def digest(survey: Survey) -> str:
+    """A fingerprint of the data."""
+    hasher = hashlib.sha256()
+    for array in (survey.xy, survey.offsets, survey.z, survey.values, survey.sigma):
+        hasher.update(np.ascontiguousarray(array).data)
+    return hasher.hexdigest()
+
+
+def joined(parts: Sequence[Survey]) -> Survey:
+    """The parts' sightlines, one part after another."""
+    return dataclasses.replace(parts[0], **_end_to_end(parts, ("xy", "z", "values", "sigma")))
+
+
+def with_all_profiles(part: Part, team: Team) -> Part:
+    """A model or prior whose arrays cover the sightlines of every rank, wherever those go."""
+    own = vars(part) if dataclasses.is_dataclass(part) else {}
+    gathered = team.gather({k: value for k, value in own.items() if isinstance(value, Profiles)})
+    merged: dict[str, Any] = {}
+    for name in {name for profiles in gathered for name in profiles}:
+        pieces = [profiles[name] for profiles in gathered if name in profiles]
+        if all(np.array_equal(piece.xy, pieces[0].xy) for piece in pieces):
+            pieces = pieces[:1]
+        merged[name] = Profiles(**_end_to_end(pieces, ("xy", "z", "values")))
+        if len(np.unique(merged[name].xy, axis=0)) < len(merged[name].xy):
+            raise InputError(f"under MPI, an array for {name} needs each sightline at its own xy")
+    return dataclasses.replace(part, **merged) if merged else part  # type: ignore[type-var]
+
+
+def _end_to_end(parts: Sequence[Survey | Profiles], names: Sequence[str]) -> dict[str, Any]:
+    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    return arrays | {"offsets": offsets_of(np.concatenate([np.diff(p.offsets) for p in parts]))}
+
+
+def _take(survey: Survey, lines: Ints) -> Survey:
+    pixels = elements_of(survey.offsets, lines)
+    return dataclasses.replace(
+        survey,
+        xy=survey.xy[lines],
+        offsets=offsets_of(np.diff(survey.offsets)[lines]),
+        z=survey.z[pixels],
+        values=survey.values[pixels],
+        sigma=survey.sigma[pixels],
+        given=None,
+    )
+
+
+def _common_blank(survey: Survey | None, team: Team) -> Survey:
+    """A survey of no sightlines, with the quantity and frame that all the parts must share."""
+    own = None if survey is None else _take(survey, np.empty(0, dtype=int))
+    blanks = [blank for blank in team.gather(own) if blank is not None]
+    if not blanks:
+        raise InputError("no usable pixel: every rank's survey is None")
+    kinds = {(b.quantity, b.kms_per_mpc, repr(b.frame), b.frame and b.frame.radius) for b in blanks}
+    if len(kinds) > 1:
+        raise InputError("the ranks' surveys must have the same quantity, kms_per_mpc and frame")
+    notes = dict.fromkeys(note for blank in blanks for note in blank.notes)
+    return dataclasses.replace(blanks[0], notes=tuple(notes))
+
+
+def _regions(xy: Floats, weight: Ints, n_ranks: int) -> Ints:
+    """The rank of each sightline, by cutting the longest side in two again and again."""
+    if n_ranks == 1 or len(xy) == 0:
+        return np.zeros(len(xy), dtype=int)
+    side = int(np.ptp(xy, axis=0).argmax())
+    order = np.lexsort((xy[:, 1 - side], xy[:, side]))
+    n_lower = n_ranks // 2
+    middles = np.cumsum(weight[order]) - weight[order] / 2
+    lower, upper = np.split(order, [np.searchsorted(middles, weight.sum() * n_lower / n_ranks)])
+    owner = np.empty(len(xy), dtype=int)
+    owner[lower] = _regions(xy[lower], weight[lower], n_lower)
+    owner[upper] = n_lower + _regions(xy[upper], weight[upper], n_ranks - n_lower)
+    return owner

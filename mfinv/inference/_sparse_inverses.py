@@ -1,0 +1,85 @@
+"""Build the sparse inverse for a survey, and reuse what still serves from step to step."""
+
+import functools
+import math
+
+import numpy as np
+from pylops import LinearOperator
+
+from mfinv._types import Floats, Ints
+from mfinv.inference._problem import Problem
+from mfinv.operators._halo import Halo, HaloExchange
+from mfinv.solvers import SparseInverse, nearest_earlier
+
+# How far the pixels' log noise fractions may drift before the factor, or the order, is renewed.
+_REFACTOR_DRIFT, _REORDER_DRIFT = 0.1, 0.5
+_HALO_LENGTHS = 3.0  # correlation lengths within which a rank borrows neighbours from others
+
+
+class SparseInverses:
+    """Makes a :class:`SparseInverse` for each of a problem's successive systems."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._neighbours: Ints = np.empty((0, 0), dtype=np.int32)
+        self._factor: SparseInverse | None = None
+        self._ordered_for = self._factored_for = np.empty(0)
+
+    def for_system(self, signal: Floats, variance: Floats, n_neighbours: int) -> LinearOperator:
+        """The preconditioner for pixels of this signed signal σ and this noise variance."""
+        fraction = variance / (np.square(signal) + variance)
+        # Noise far below a pixel's share of the signal no longer changes its predictions.
+        noisiness = np.log(fraction + 0.03).astype(np.float32)
+        signal, variance = self._with_halo(signal), self._with_halo(variance)
+        if (
+            self._neighbours.shape[1] != n_neighbours
+            or self._drift(noisiness, self._ordered_for) > _REORDER_DRIFT
+        ):
+            self._factor, self._neighbours = None, self._neighbours[:0].copy()  # frees them first
+            self._neighbours = self._find_neighbours(fraction, n_neighbours)
+            self._ordered_for = noisiness
+        if self._factor is None or self._drift(noisiness, self._factored_for) > _REFACTOR_DRIFT:
+            self._factor = None
+            points, correlation = self._points(), self._problem.prior.correlation
+            self._factor = SparseInverse(points, correlation, signal, variance, self._neighbours)
+            self._factored_for = noisiness
+        factor = self._factor.rescaled(signal, variance)
+        if self._halo is None:
+            return factor
+        return HaloExchange(self._halo).H @ factor @ HaloExchange(self._halo)
+
+    @functools.cached_property
+    def _halo(self) -> Halo | None:
+        """Without it the ranks' borders would be cuts, and iterations would double."""
+        problem = self._problem
+        if problem.team.size == 1 or problem.prior.across is None:
+            return None
+        reach = _HALO_LENGTHS * problem.prior.across.length
+        lines = Halo.within(reach, problem.lattice.positions, problem.team)
+        return lines.of_pixels(problem.survey.offsets)
+
+    def _with_halo(self, per_pixel: Floats) -> Floats:
+        return per_pixel if self._halo is None else self._halo.extend(per_pixel)
+
+    def _drift(self, now: Floats, then: Floats) -> float:
+        team = self._problem.team
+        return math.sqrt(team.sum(float(np.square(now - then).sum())) / team.sum(len(now)))
+
+    def _points(self, flat: bool = False) -> Floats:
+        """The pixels' positions, with independent sightlines moved far apart."""
+        survey, prior = self._problem.survey, self._problem.prior
+        positions = survey.xy if flat else self._problem.lattice.positions
+        if prior.across is None:
+            gap = np.ptp(self._problem.lattice.z) + 100 * prior.along.length
+            positions = np.outer(np.arange(survey.n_sightlines), [gap, 0.0])
+        across = np.repeat(positions, np.diff(survey.offsets), axis=0)
+        return self._with_halo(np.column_stack([across, survey.z]))
+
+    def _find_neighbours(self, fraction: Floats, n_neighbours: int) -> Ints:
+        """Put the best-measured pixels first, in random order among near equals."""
+        prior, random = self._problem.prior, np.random.default_rng(self._problem.team.rank)
+        points = self._points(flat=True)
+        points[:, :2] /= (prior.across or prior.along).length
+        points[:, 2] /= prior.along.length
+        rank = self._with_halo(np.log(fraction) + random.random(len(fraction)))
+        return nearest_earlier(points, rank, n_neighbours)[: len(fraction)]
