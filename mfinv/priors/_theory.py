@@ -1,0 +1,171 @@
+"""What a 3D spectrum implies for density and velocity on lines: (p1d), (pijk) and (pijk2)."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.integrate import cumulative_trapezoid
+
+from mfinv._types import Floats
+from mfinv.errors import InputError
+from mfinv.priors import _bessel
+from mfinv.priors._bessel import GRID, LOG_STEP
+from mfinv.priors._tabulated import K, Tabulated
+
+_LOG_K = np.log(K)
+_DIVERGENT = 0.01  # of a variance, in the last e-fold of the table
+_NEGLIGIBLE = 1e-10  # of the variance
+
+
+class Theory:
+    """The spectra of log density, field 0, and of the displacement ``v / kms_per_mpc``, field 1.
+
+    Attributes
+    ----------
+    variances : ndarray, shape (2,)
+        The displacement's is infinite if the largest scales dominate it.
+    """
+
+    def __init__(
+        self, power: Tabulated, growth: float | Tabulated, residual: Tabulated | None, kaiser: float
+    ) -> None:
+        self._power, self._growth, self._residual, self._kaiser = power, growth, residual, kaiser
+        density, _, divergence = self._isotropic(K)
+        if not density.any():
+            raise InputError(f"the power spectrum is zero for all k from {K[0]:g} to {K[-1]:g}")
+        _require_finite_variance(density * K**3, "power spectrum")
+        if _diverges(divergence * K, -1):
+            raise InputError("the velocity has infinite variance: its power must fall at high k")
+        # (1 + β μ²)², by powers of μ.
+        self._boost = np.array([1, 0, 2 * kaiser, 0, kaiser**2])
+        along = sum(
+            factor * K**n * _beyond(density * K ** (2 - n))
+            for n, factor in enumerate(self._boost)
+            if factor
+        )
+        line = np.array([along, K**2 * _beyond(divergence / K**2)]).clip(0) / (2 * np.pi)
+        self._line = [Tabulated(K, row) for row in line]
+        tails = _beyond(line * K / np.pi)
+        self.variances = np.where([False, _diverges(divergence * K, 0)], np.inf, tails[:, 0])
+        self._tail = tails[0]
+        # The highest wavenumber that matters.
+        self.highest = float(K[(tails > _NEGLIGIBLE * tails[:, :1]).any(axis=0)][-1])
+
+    def line_power(self, k: Floats) -> Floats:
+        """Each field's 1D spectrum, ``(len(k), 2)``."""
+        return np.column_stack([line(np.maximum(k, K[0])) for line in self._line])
+
+    def variance_beyond(self, k: float) -> float:
+        """The part of the density's variance in shorter waves along the line of sight."""
+        return float(np.interp(k, K, self._tail))
+
+    def across_power(self, k_along: float, k_across: Floats) -> Floats:
+        """How the variance of one mode along z is shared among a geometric series of ``k_across``.
+
+        The rows are density, density × displacement, and displacement. The first and the last
+        each sum to one.
+        """
+        # Waves far longer than k_along all have the same k, which need be looked up only once.
+        first, last = np.searchsorted(k_across, [1e-8 * k_along, 3 * self.highest])
+        k = np.hypot(k_along, k_across[first:last])
+        spectra = self._isotropic(k)
+        boost, flow = 1 + self._kaiser * (k_along / k) ** 2, k_along / k**2
+        shares = np.zeros((3, len(k_across)))
+        shares[:, first:last] = spectra * [boost**2, boost * flow, flow**2]
+        shares *= k_across**2
+        density, displacement = np.sqrt(np.maximum(shares[::2].sum(axis=1), 1e-200))
+        return np.asarray(shares / [[density**2], [density * displacement], [displacement**2]])
+
+    def correlation(self, across: Floats, along: Floats) -> Floats:
+        """The correlation of log density, from its multipoles."""
+        squared = np.square(across) + np.square(along)
+        places = _bessel.place_of(np.sqrt(squared))
+        total = _bessel.look_up(self._multipoles[0], places)
+        if self._kaiser:
+            mu2 = np.square(along) / np.where(squared > 0, squared, 1)
+            total -= _bessel.look_up(self._multipoles[1], places) * (1.5 * mu2 - 0.5)
+            total += _bessel.look_up(self._multipoles[2], places) * ((35 * mu2 - 30) * mu2 + 3) / 8
+        return total
+
+    @functools.cached_property
+    def along(self) -> "Cut":
+        """The correlation along a line."""
+        return Cut(self, 0.0, 1.0)
+
+    @functools.cached_property
+    def across(self) -> "Cut":
+        """The correlation across lines."""
+        return Cut(self, 1.0, 0.0)
+
+    @functools.cached_property
+    def step(self) -> float:
+        """A step along the line of sight between whose nodes the fields can be interpolated."""
+        weights = self.line_power(K)[:, 0] * K
+        typical = np.average(K**6, weights=weights) ** (1 / 6)  # six-point errors go as k⁶
+        return float(max(min(0.5 / typical, 3 / self.highest), self.along.length / 32))
+
+    @functools.cached_property
+    def padding(self) -> float:
+        """The separation past which any fine structure of the correlation has died away."""
+        distances = self.along.length * np.arange(10, 60, 0.25)
+        return float(distances[np.flatnonzero(abs(self.along(distances)) > 1e-3).max(initial=0)])
+
+    @functools.cached_property
+    def _multipoles(self) -> Floats:
+        weights = self._power(GRID) * GRID**3
+        factors = legendre.poly2leg(self._boost)[::2]
+        weights /= weights.sum() * factors[0]
+        return np.array([f * _bessel.transform(weights, 2 * i, 3) for i, f in enumerate(factors)])
+
+    def _isotropic(self, k: Floats) -> Floats:
+        """The spectra of δ, of δ × θ and of θ, where θ is minus the displacement's divergence."""
+        power = self._power(k)
+        growth = self._growth(k) if callable(self._growth) else self._growth
+        residual = 0.0 if self._residual is None else self._residual(k)
+        return np.array([power, growth * power, growth**2 * power + residual])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cut:
+    """The correlation of log density in one direction, as a kernel."""
+
+    theory: Theory
+    across: float
+    along: float
+
+    @functools.cached_property
+    def length(self) -> float:
+        """The distance at which it has fallen to a half."""
+        return float(GRID[np.argmax(self(GRID) < 0.5)] * math.exp(-LOG_STEP / 2))
+
+    def __call__(self, distance: Floats, /) -> Floats:
+        distance = np.asarray(distance, dtype=float)
+        values = self.theory.correlation(self.across * distance, self.along * distance)
+        return np.where(distance > 0, values, 1.0)
+
+    def __repr__(self) -> str:
+        return f"<correlation that halves in {self.length:.3g} Mpc/h>"
+
+
+def _beyond(per_log_k: Floats) -> Floats:
+    """The integral from each k upwards."""
+    reverse = cumulative_trapezoid(per_log_k[..., ::-1], -_LOG_K[::-1], initial=0)
+    return np.asarray(reverse[..., ::-1])
+
+
+def _diverges(per_log_k: Floats, end: int) -> bool:
+    return bool(per_log_k[end] > _DIVERGENT * np.trapezoid(per_log_k, _LOG_K))
+
+
+def _require_finite_variance(per_log_k: Floats, name: str) -> None:
+    if _diverges(per_log_k, -1):
+        raise InputError(
+            f"the {name} has infinite variance: it must fall faster than k⁻³ at high k, so "
+            "multiply it by a window such as exp(−k² R²)"
+        )
+    if _diverges(per_log_k, 0):
+        raise InputError(
+            f"the {name} has infinite variance: it must rise more slowly than k⁻³ towards k = 0"
+        )
