@@ -4,6 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,3 +17,8 @@ def compiled(function: Function) -> Function:
     """Compile with Numba on first use, cache on disk, and release the GIL while running."""
     jit = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
     return cast("Function", jit(function))
+
+
+def plain(array: ArrayLike, dtype: DTypeLike = np.float64) -> NDArray[Any]:
+    """A contiguous, writable array, copied only if need be, so that each loop compiles once."""
+    return np.require(array, dtype, ["C", "W", "E"])

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -45,7 +45,7 @@ Varying: TypeAlias = float | Floats | list[Floats] | Profiles | Callable[..., An
 def checked(value: Any, name: str, unit: str = "") -> Varying:
     """A float, or a private copy of an array or of ragged rows, or the function itself."""
     if callable(value) or isinstance(value, Profiles):
-        return value
+        return cast("Varying", value)
     if _ragged.is_list_of_rows(value):
         return [frozen(as_floats(row, name, unit)) for row in value]
     array = as_floats(value, name, unit)

@@ -275,7 +275,7 @@ def _usable_in_order(
         if (bad := bad & usable).any():
             first = bad.argmax()
             raise InputError(f"{fault}, but is {column[first]:g} on sightline {sightline[first]}")
-    sightline, z, values, sigma = (array[usable] for array in (sightline, z, values, sigma))
+    sightline, z, values, sigma = sightline[usable], z[usable], values[usable], sigma[usable]
     same = sightline[1:] == sightline[:-1]
     if (same & (z[1:] < z[:-1])).any():
         order = np.lexsort((z, sightline))

@@ -25,7 +25,7 @@ _NOTABLE_ERROR = 0.03
 def choose_nodes(
     survey: Survey, along: Kernel, needs: Needs, accuracy: Accuracy, step: float | None, team: Team
 ) -> Floats:
-    """The lattice: the pixels' own where that is exact and cheap, else fine enough to interpolate."""
+    """The lattice: the pixels' own where exact and cheap, else fine enough to interpolate."""
     pixels = _Pixels(survey, team)
     if needs.step is not None:
         step = step or _step_to_integrate(pixels, along, team.min(needs.step))

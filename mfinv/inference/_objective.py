@@ -43,7 +43,7 @@ class Objective:
 
     def __init__(self, problem: Problem, inflation: float = 1.0) -> None:
         self.problem, self.inflation = problem, inflation
-        self._variance = np.square(problem.survey.sigma * inflation)
+        self._variance: Floats = np.square(problem.survey.sigma * inflation)
 
     def at(self, offset: Offset, model: Linearisation | None = None) -> Point:
         """Evaluate the objective, and the model too unless it is given."""
@@ -64,7 +64,7 @@ class Objective:
         """The diagonal C_d of the Gaussian noise that has this objective's gradient here."""
         if not self.problem.settings.robust:
             return self._variance
-        squares = np.square(self.residual(model))
+        squares: Floats = np.square(self.residual(model))
         return (DEGREES_OF_FREEDOM * self._variance + squares) / (DEGREES_OF_FREEDOM + 1)
 
     def gradient(self, point: Point) -> Floats:

@@ -29,9 +29,8 @@ def share_out(survey: Survey | None, team: Team) -> Survey:
     blank = _common_blank(survey, team)
     if (is_replicated(survey, team) and team.rank) or survey is None:
         survey = blank
-    xy, weight = (
-        np.concatenate(team.gather(column)) for column in (survey.xy, np.diff(survey.offsets))
-    )
+    xy = np.concatenate(team.gather(survey.xy))
+    weight = np.concatenate(team.gather(np.diff(survey.offsets)))
     first = sum(team.gather(survey.n_sightlines)[: team.rank])
     owner = _regions(xy, weight, team.size)[first : first + survey.n_sightlines]
     parcels = [_take(survey, np.flatnonzero(owner == rank)) for rank in range(team.size)]

@@ -23,7 +23,8 @@ class SparseInverses:
         self._problem = problem
         self._neighbours: Ints = np.empty((0, 0), dtype=np.int32)
         self._factor: SparseInverse | None = None
-        self._ordered_for = self._factored_for = np.empty(0)
+        self._ordered_for: Floats = np.empty(0)
+        self._factored_for: Floats = np.empty(0)
 
     def for_system(self, signal: Floats, variance: Floats, n_neighbours: int) -> LinearOperator:
         """The preconditioner for pixels of this signed signal σ and this noise variance."""
@@ -71,7 +72,7 @@ class SparseInverses:
         positions = survey.xy if flat else self._problem.lattice.positions
         if prior.across is None:
             gap = np.ptp(self._problem.lattice.z) + 100 * prior.along.length
-            positions = np.outer(np.arange(survey.n_sightlines), [gap, 0.0])
+            positions = np.arange(survey.n_sightlines)[:, None] * np.array([gap, 0.0])
         across = np.repeat(positions, np.diff(survey.offsets), axis=0)
         return self._with_halo(np.column_stack([across, survey.z]))
 

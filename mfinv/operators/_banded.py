@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from mfinv._compile import compiled
+from mfinv._compile import compiled, plain
 from mfinv._ragged import offsets_of
 from mfinv._threads import in_parallel
 from mfinv._types import Floats, Ints
@@ -39,9 +39,9 @@ class BandedJacobian(Operator):
         outside = (first < self.offsets[:-1, None]) | (first + length > self.offsets[1:, None])
         if (length < 0).any() or (outside & (length > 0)).any():
             raise InputError("each node's run must lie among the pixels of its own line")
-        self.first = np.require(first, np.int64, "CW")
+        self.first = plain(first, np.int64)
         self.bounds = offsets_of(length.ravel())
-        self.weights = np.require(weights, np.float64, "CW")
+        self.weights = plain(weights)
         if self.weights.ndim != 2 or self.weights.shape[1] != self.bounds[-1]:
             raise InputError(f"weights must have shape (n_fields, {self.bounds[-1]})")
         super().__init__((len(weights), *first.shape), (int(offsets[-1]),), "G")

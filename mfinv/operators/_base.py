@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from pylops import LinearOperator
 
+from mfinv._compile import plain
 from mfinv._types import Floats
 
 
@@ -37,5 +38,4 @@ class Operator(LinearOperator):
 def _apply(product: Callable[[Floats], Floats], x: Any, dims: tuple[int, ...]) -> Any:
     if np.iscomplexobj(x):
         return _apply(product, x.real, dims) + 1j * _apply(product, x.imag, dims)
-    # One array type for the compiled loops, so that each compiles once.
-    return product(np.require(x, np.float64, "CWE").reshape(dims)).ravel()
+    return product(plain(x).reshape(dims)).ravel()

@@ -1,5 +1,7 @@
 """Borrow rows that other MPI ranks own."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -54,7 +56,7 @@ class Halo:
     def _borrowed_parts(self, rows: Floats) -> list[Floats]:
         return np.split(rows, self._borrowed[:-1])[1:]
 
-    def _swap(self, outgoing: list[Floats], incoming: list[Floats]) -> None:
+    def _swap(self, outgoing: Sequence[Floats], incoming: Sequence[Floats]) -> None:
         outgoing = [np.ascontiguousarray(part, dtype=np.float64) for part in outgoing]
         self.team.check()
         comm = self.team.comm

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._checks import finite_floats
-from mfinv._compile import compiled
+from mfinv._compile import compiled, plain
 from mfinv._threads import in_parallel
 from mfinv._types import Floats, Ints
 from mfinv.errors import InputError
@@ -36,8 +36,8 @@ class PointwiseJacobian(Operator):
     """
 
     def __init__(self, offsets: Ints, first: Ints, weights: Floats, n_nodes: int) -> None:
-        self.first = np.require(first, np.int32, "CW")
-        self.weights = np.require(weights, np.float64, "CW")
+        self.first = plain(first, np.int32)
+        self.weights = plain(weights)
         self.offsets = checked_offsets(offsets, len(self.first))
         if self.weights.ndim != 2 or len(self.weights) != len(self.first):
             raise InputError(f"weights must have shape ({len(first)}, width), not {weights.shape}")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
 from mfinv._checks import count, finite_floats, non_negative
-from mfinv._compile import compiled
+from mfinv._compile import compiled, plain
 from mfinv._progress import Progress
 from mfinv._team import Team
 from mfinv._threads import in_parallel, serial_blas
@@ -124,7 +124,9 @@ def conjugate_gradient(
             x, residual, (preconditioned, size) = guess, remainder, trial
     goal = max(tol**2 * rhs_size, reduction**2 * size)
     direction = preconditioned.copy()
-    sizes, alphas, betas = [size], [], []
+    sizes = [size]
+    alphas: list[float] = []
+    betas: list[float] = []
     status: Status | None = None
     with Progress("solving", unit="iteration") as progress:
         while not (status := _status(size, goal, len(alphas) >= max_iterations)):
@@ -173,7 +175,7 @@ def _vector(value: ArrayLike, name: str, shape: tuple[int, int]) -> Floats:
 
 
 def _product(operator: LinearOperator, vector: Floats) -> Floats:
-    return np.require(operator.matvec(vector), np.float64, "CW")
+    return plain(operator.matvec(vector))
 
 
 def _advance(x: Floats, residual: Floats, direction: Floats, image: Floats, alpha: float) -> None:

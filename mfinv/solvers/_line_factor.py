@@ -89,8 +89,9 @@ def _banded_precision(lagged: Floats, n_nodes: int) -> tuple[Floats, float]:
     """The lower band of Q with the fields interleaved, diagonal last, and ``ln det Q⁻¹``."""
     n_lags, n_fields, _ = lagged.shape
     width, n = n_lags * n_fields, n_nodes * n_fields
-    lag = np.subtract.outer(np.arange(n_lags), np.arange(n_lags))
-    blocks = np.where(lag[..., None, None] >= 0, lagged[abs(lag)], lagged[abs(lag)].swapaxes(2, 3))
+    lag = np.arange(n_lags)[:, None] - np.arange(n_lags)
+    blocks = lagged.take(np.abs(lag), axis=0)
+    blocks[lag < 0] = blocks[lag < 0].swapaxes(1, 2)
     window = blocks.swapaxes(1, 2).reshape(width, width)
     jitter = 1e-13 if n_lags <= 2 else _JITTER
     jitter += 2 * max(0.0, -np.linalg.eigvalsh(window)[0])

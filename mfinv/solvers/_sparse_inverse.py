@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mfinv._compile import compiled
+from mfinv._compile import compiled, plain
 from mfinv._threads import get_threads, in_parallel
 from mfinv._types import Floats, Ints
 from mfinv.errors import InputError
@@ -54,10 +54,10 @@ class SparseInverse(Operator):
         if len(neighbours) > n or neighbours.max(initial=-1) >= n:
             raise InputError(f"neighbours must be indices of the {n} points")
         super().__init__((n,), (n,), "SparseInverse")
-        self._neighbours = np.require(neighbours, np.int32, "CW")
+        self._neighbours = plain(neighbours, np.int32)
         self._scale = _scale_to_unit_variance(signal, noise)
         share = signal * self._scale
-        points = np.require(points, np.float64, "CW")
+        points = plain(points)
         size = neighbours.shape[1] + 1
         n_pairs = size * (size - 1) // 2
         batch = max(8, _BATCH_ENTRIES // n_pairs // 8 * 8)
@@ -70,7 +70,7 @@ class SparseInverse(Operator):
                 across, along = np.empty((2, n_pairs, len(rows)))
                 shares = np.empty((size, len(rows)))
                 _separations(points, share, self._neighbours, start, across, along, shares)
-                _predict(np.require(correlation(across, along), np.float64, "CW"), shares, rows)
+                _predict(plain(correlation(across, along)), shares, rows)
 
         in_parallel(factorise, -(-len(neighbours) // batch), _BATCH_ENTRIES / 4)
 
