@@ -3,13 +3,15 @@
 import functools
 
 import numpy as np
+from pylops import LinearOperator
 from scipy.spatial import cKDTree
 
 from mfinv._threads import serial_blas
 from mfinv._types import Floats, Ints
 from mfinv.inference._problem import Problem
-from mfinv.inference._targets import Patch, Targets
+from mfinv.inference._targets import Targets
 from mfinv.lines import Lines
+from mfinv.operators._base import Operator
 
 _ALWAYS_NEAR = 512  # sightlines too few to be worth a search
 
@@ -23,14 +25,8 @@ class Mapper:
     @serial_blas()
     def mean(self, dual: Floats, targets: Targets, field: str) -> Floats:
         """The field at the targets, prior mean included."""
-        result = None
-        for patch in targets.patches():
-            values = self._on_patch(dual, patch, field)
-            if isinstance(patch.into, slice) and values.size == targets.size:
-                return values.reshape(targets.shape)
-            result = np.empty(targets.size) if result is None else result
-            result[patch.into] = values
-        return np.empty(targets.shape) if result is None else result.reshape(targets.shape)
+        values = targets.evaluate(lambda lines: self._on_lines(dual, lines, field))
+        return values.reshape(targets.shape)
 
     def near(self, target: Lines) -> Ints:
         """The sightlines that the prior correlates with any of the target's lines."""
@@ -46,18 +42,44 @@ class Mapper:
     def _reach(self) -> float:
         return self._problem.prior.reach(self._problem.accuracy)
 
-    def _on_patch(self, dual: Floats, patch: Patch, field: str) -> Floats:
-        problem, target = self._problem, patch.lines
-        near = self.near(target)
-        if len(near):
-            lines = problem.lattice.select(near)
-            cross = problem.prior.cross_covariance(
-                target, field, lines, problem.fields, problem.accuracy
-            )
-            values = cross.matvec(dual[:, near].ravel()).reshape(target.shape)
-        else:
+    def link(self, target: Lines, field: str) -> tuple[Ints, LinearOperator | None]:
+        """The sightlines near the target, and its covariance with them if there are any."""
+        problem, near = self._problem, self.near(target)
+        if not len(near):
+            return near, None
+        lines = problem.lattice.select(near)
+        return near, problem.prior.cross_covariance(
+            target, field, lines, problem.fields, problem.accuracy
+        )
+
+    def _on_lines(self, dual: Floats, target: Lines, field: str) -> Floats:
+        near, cross = self.link(target, field)
+        if cross is None:
             values = np.zeros(target.shape)
-        values = problem.team.add_up(values)  # each MPI rank knows only its own sightlines
-        if (mean := problem.prior.mean_on(target, field)).any():
+        else:
+            values = cross.matvec(dual[:, near].ravel()).reshape(target.shape)
+        if (mean := self._problem.prior.mean_on(target, field)).any():
             values += mean
-        return np.asarray(values.ravel()[patch.picked])
+        return values
+
+
+class CrossCovariance(Operator):
+    """``C(targets, sightlines)``, set up once for many products."""
+
+    def __init__(self, problem: Problem, targets: Targets, field: str) -> None:
+        super().__init__(problem.shape, (targets.size,), "C")
+        mapper = Mapper(problem)
+        links = [(patch, *mapper.link(patch.lines, field)) for patch in targets.patches()]
+        self._links = [(patch, near, cross) for patch, near, cross in links if cross is not None]
+
+    def _forward(self, x: Floats) -> Floats:
+        y = np.zeros(self.dimsd)
+        for patch, near, cross in self._links:
+            y[patch.into] = cross.matvec(x[:, near].ravel())[patch.picked]
+        return y
+
+    def _backward(self, y: Floats) -> Floats:
+        x = np.zeros(self.dims)
+        for patch, near, cross in self._links:
+            x[:, near] += cross.rmatvec(patch.placed(y)).reshape(len(x), len(near), -1)
+        return x

@@ -1,12 +1,16 @@
 """The result of an inversion."""
 
+import dataclasses
 import functools
+import warnings
 
 import numpy as np
+from numpy.typing import ArrayLike
+from pylops import LinearOperator
 
-from mfinv._checks import frozen
-from mfinv._types import Bools, Floats, PathLike
-from mfinv.errors import InputError
+from mfinv._checks import count, frozen
+from mfinv._types import Bools, Floats, PathLike, Seed
+from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference._gauss_newton import Fit, Step
 from mfinv.inference._mapping import Mapper
 from mfinv.inference._objective import OUTLIER_SIGMAS, Objective, standardised
@@ -14,8 +18,13 @@ from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
 from mfinv.inference._system import System
 from mfinv.inference._targets import Targets, Where
-from mfinv.inference.uncertainty._evidence import Evidence, log_evidence
+from mfinv.inference.uncertainty._covariance import PosteriorCovariance
+from mfinv.inference.uncertainty._errors import WANTED_ERROR, Errors, errors_at
+from mfinv.inference.uncertainty._evidence import Evidence, log_evidence, whitened_residuals
 from mfinv.inference.uncertainty._linearised import Linearised
+from mfinv.inference.uncertainty._resolution import Resolution, ResolvingKernel, resolving_kernel
+from mfinv.inference.uncertainty._samples import sample_deviations
+from mfinv.inference.uncertainty._summary import Summary, errors_of_summary
 from mfinv.lines import Lines
 from mfinv.models import Thermal
 from mfinv.models._binding import AnyModel
@@ -132,12 +141,23 @@ class Posterior:
         return self._evidence.error
 
     @functools.cached_property
-    def _linearised(self) -> Linearised:
+    def whitened_residuals(self) -> Floats:
+        """The data less the prior's mean, with the correlations of signal and noise removed.
+
+        If the model, the prior and the noise are right, these are independent unit Gaussians, one
+        a pixel. :attr:`residuals` are not: the fit absorbs part of the noise.
+        """
+        white: Floats = frozen(whitened_residuals(self.linearised, self.fit))
+        return white
+
+    @functools.cached_property
+    def linearised(self) -> Linearised:
+        """The Gaussian from which errors, samples and the evidence come."""
         return Linearised(self.system)
 
     @functools.cached_property
     def _evidence(self) -> Evidence:
-        return log_evidence(self._linearised, self.fit)
+        return log_evidence(self.linearised, self.fit)
 
     def mean(self, where: Where, field: str = DENSITY) -> Floats:
         """The field on a grid, on lines or at points, prior mean included.
@@ -158,6 +178,100 @@ class Posterior:
         self._check_field(field)
         return self._mapper.mean(self.fit.dual, Targets(where, self.survey.frame), field)
 
+    def std(self, where: Where, field: str = DENSITY) -> Floats:
+        """The standard deviation of the field, the root of the diagonal of (covpost).
+
+        The arguments and the result's shape are those of :meth:`mean`. For a large survey the
+        answer is an estimate, and a :class:`MfinvWarning` says how good. :meth:`errors` returns
+        that with the answer instead.
+        """
+        errors = self._errors(where, field)
+        if errors.relative_error:
+            warnings.warn(f"std is {errors.quality}", MfinvWarning, stacklevel=2)
+        return errors.std
+
+    def errors(self, where: Where, field: str = DENSITY) -> Errors:
+        """:meth:`std`, with how it was found and how close to exact it is.
+
+        It warns only if that is worse than 2%.
+        """
+        errors = self._errors(where, field)
+        if errors.relative_error > WANTED_ERROR:
+            warnings.warn(f"std is {errors.quality}", MfinvWarning, stacklevel=2)
+        return errors
+
+    def errors_of(
+        self,
+        summary: Summary,
+        where: Where,
+        field: str = DENSITY,
+        *,
+        n_samples: int | None = None,
+        rng: Seed = 0,
+    ) -> Errors:
+        """The errors of a summary of the field, such as a region's mean or a smoothed map.
+
+        Parameters
+        ----------
+        summary : array_like, LinearOperator or callable
+            Weights shaped like the map, or a stack of them; or an operator on the map; or any
+            function of it. A function, or an operator with many outputs, is applied to samples.
+        where, field
+            As for :meth:`mean`.
+        n_samples : int, optional
+            How many, if samples are needed: by default 1,250 (2%), or for a large map 200 (5%).
+        """
+        self._check_gaussian(field)
+        targets = Targets(where, self.survey.frame)
+        mean = self._mapper.mean(self.fit.dual, targets, field)
+        return errors_of_summary(self.linearised, targets, field, summary, mean, n_samples, rng)
+
+    def sample(
+        self, where: Where, n_samples: int | None = None, rng: Seed = None, field: str = DENSITY
+    ) -> Floats:
+        """Realisations of the field that agree with the data, the prior's mean included.
+
+        Parameters
+        ----------
+        where, field
+            As for :meth:`mean`.
+        n_samples : int, optional
+            Without it there is one, and the result has no axis for them.
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        ndarray, shape (n_samples, nx, ny, nz), (n_samples, L, N) or (n_samples, n)
+        """
+        if field == "temperature" and isinstance(self.model, Thermal):
+            return self.model.temperature_of(self.sample(where, n_samples, rng))
+        self._check_field(field)
+        n = 1 if n_samples is None else count(n_samples, "n_samples")
+        targets = Targets(where, self.survey.frame, n + 1)
+        samples = sample_deviations(self.linearised, targets, field, n, rng)
+        samples = samples.reshape(n, *targets.shape)
+        samples += self._mapper.mean(self.fit.dual, targets, field)
+        return samples[0] if n_samples is None else samples
+
+    def covariance(self, where: Where, field: str = DENSITY) -> LinearOperator:
+        """The covariance of the field, (covpost), as an operator. Each product is one solve."""
+        self._check_gaussian(field)
+        return PosteriorCovariance(self.linearised, Targets(where, self.survey.frame), field)
+
+    def resolution(self, where: Where, field: str = DENSITY) -> LinearOperator:
+        """The resolving kernel R of (defR), as an operator.
+
+        It takes the true fields on :attr:`lattice` to the map that noiseless data would give at
+        ``where``, each less the prior's mean. Gas between the sightlines leaves no mark on data.
+        """
+        self._check_gaussian(field)
+        return Resolution(self.linearised, Targets(where, self.survey.frame), field)
+
+    def resolving_kernel(self, point: ArrayLike, field: str = DENSITY) -> ResolvingKernel:
+        """Which gas the map at ``(x, y, z)`` is an average of: a row of R, and its widths."""
+        self._check_gaussian(field)
+        return resolving_kernel(self.linearised, point, field)
+
     def on_pixels(self, field: str = DENSITY) -> Floats:
         """The fitted field at each of the survey's pixels, in the survey's order."""
         if field == "temperature" and isinstance(self.model, Thermal):
@@ -175,10 +289,23 @@ class Posterior:
         return np.asarray(self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel()))
 
     def save(self, path: PathLike) -> None:
-        """Write everything to one HDF5 file, which :func:`load` reads back without solving again."""
+        """Write everything to one HDF5 file, which :func:`load` reads without solving again."""
         from mfinv.inference._storage import save
 
         save(self, path)
+
+    def _errors(self, where: Where, field: str) -> Errors:
+        if field == "temperature" and isinstance(self.model, Thermal):
+            errors, mean = self._errors(where, DENSITY), self.mean(where)
+            low, high = (self.model.temperature_of(mean + side * errors.std) for side in (-1, 1))
+            return dataclasses.replace(errors, std=np.abs(high - low) / 2)
+        self._check_field(field)
+        return errors_at(self.linearised, Targets(where, self.survey.frame, 4), field)
+
+    def _check_gaussian(self, field: str) -> None:
+        if field == "temperature" and isinstance(self.model, Thermal):
+            raise InputError("the temperature is not linear in the unknowns: use sample or std")
+        self._check_field(field)
 
     def _check_field(self, field: str) -> None:
         reasons = {

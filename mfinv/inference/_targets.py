@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -39,6 +40,12 @@ class Patch:
     into: Ints | slice
     picked: Ints | slice
 
+    def placed(self, values: Floats) -> Floats:
+        """The transpose of that: this patch's share of ``values``, laid on its flattened lines."""
+        if isinstance(self.picked, slice):
+            return values[self.into]
+        return np.bincount(self.picked, values[self.into], len(self.lines.xy) * len(self.lines.z))
+
 
 class Targets:
     """Any request, cut into patches of lines small enough to work on.
@@ -67,6 +74,50 @@ class Targets:
         self.size = int(np.prod(self.shape))
         require_memory(8.0 * n_maps * self.size, "the result", "ask for fewer points at a time")
 
+    @property
+    def is_scattered(self) -> bool:
+        """Whether the request is for points, rather than every node of some lines."""
+        return self._points is not None
+
+    @property
+    def lines(self) -> Lines:
+        """Every xy in the request, with every z."""
+        return self._layout[0]
+
+    def locate(self, indices: Ints) -> tuple[Ints, Ints]:
+        """Where on :attr:`lines` some elements of the flattened result lie: line and node."""
+        lines, position = self._layout
+        return np.divmod(indices if position is None else position[indices], len(lines.z))
+
+    def subset(self, indices: Ints) -> Targets:
+        """Some elements of the flattened result, as points."""
+        line, node = self.locate(indices)
+        return Targets(np.column_stack([self.lines.xy[line], self.lines.z[node]]), self._frame)
+
+    def evaluate(self, on_lines: Callable[[Lines], Floats]) -> Floats:
+        """The flattened result, from a function whose value broadcasts to the lines it is given."""
+        result = None
+        for patch in self.patches():
+            values = on_lines(patch.lines)
+            if values.shape != patch.lines.shape:
+                values = np.broadcast_to(values, patch.lines.shape).copy()
+            if isinstance(patch.into, slice) and values.size == self.size:
+                return values.ravel()
+            result = np.empty(self.size) if result is None else result
+            result[patch.into] = values.ravel()[patch.picked]
+        return np.empty(0) if result is None else result
+
+    @functools.cached_property
+    def _layout(self) -> tuple[Lines, Ints | None]:
+        if self._points is None:
+            return Lines(self._xy, self._z, self._frame), None
+        return self._cover(self._points)
+
+    def _cover(self, points: Floats) -> tuple[Lines, Ints]:
+        xy, line = group_by_position(points[:, 0], points[:, 1])
+        z, node = np.unique(points[:, 2], return_inverse=True)
+        return Lines(xy, z, self._frame), line * len(z) + node
+
     def patches(self) -> Iterator[Patch]:
         """The patches, which together cover the request once."""
         if self._points is not None:
@@ -82,11 +133,10 @@ class Targets:
         """Cover points by every combination of their xy and z, halving until little is wasted."""
         if not len(points):
             return
-        xy, line = group_by_position(points[:, 0], points[:, 1])
-        z, node = np.unique(points[:, 2], return_inverse=True)
+        lines, picked = self._cover(points)
         affordable = min(_TOLERABLE_WASTE * len(points), _VALUES_AT_ONCE)
-        if len(points) <= _POINTS_AT_ONCE or len(xy) * len(z) <= affordable:
-            yield Patch(Lines(xy, z, self._frame), indices, line * len(z) + node)
+        if len(points) <= _POINTS_AT_ONCE or len(lines.xy) * len(lines.z) <= affordable:
+            yield Patch(lines, indices, picked)
             return
         for half in split_into_tiles(points, (len(points) + 1) // 2):
             yield from self._patches_of_points(points[half], indices[half])

@@ -125,7 +125,7 @@ class SeparablePrior:
             (len(lines.z), len(target.xy)) if across_first else (len(target.z), len(lines.xy))
         )
         across = AcrossCovariance(
-            self.across or _independent(target, lines),
+            self.across or independent_kernel(target, lines),
             lines.positions,
             n_nodes,
             target.positions,
@@ -233,7 +233,7 @@ class _SharedLines:
         sources = [np.arange(len(first.xy))]
         if len(sets) > 1:
             others = Lines(np.concatenate([lines.xy for lines in sets[1:]]), first.z, first.frame)
-            _independent(others, first)
+            independent_kernel(others, first)
             distance, nearest = cKDTree(first.positions).query(others.positions)
             own = len(first.xy) + group_by_position(*others.xy.T)[1]
             sources.append(np.where(distance < _SAME_LINE, nearest, own))
@@ -244,12 +244,13 @@ class _SharedLines:
         return white[..., self._sources[rows], :]
 
 
-def _independent(target: Lines, lines: Lines) -> Kernel:
+def independent_kernel(target: Lines, lines: Lines) -> Kernel:
+    """The kernel between targets and independent sightlines, of which each may meet only one."""
     tree = cKDTree(lines.positions)
     shared = tree.query_ball_point(target.positions, _SAME_LINE, return_length=True) > 1
     if shared.any():
         raise InputError(
-            f"several independent sightlines lie at xy = {target.xy[shared.argmax()]}, so the field "
-            "there has no one value: give them different positions, or use posterior.on_pixels()"
+            f"several independent sightlines lie at xy = {target.xy[shared.argmax()]}, so the "
+            "field there has no one value: move them apart, or use posterior.on_pixels()"
         )
     return _SameLine()

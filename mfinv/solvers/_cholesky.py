@@ -7,7 +7,6 @@ from mfinv._types import Floats
 from mfinv.errors import InputError
 
 _JITTERS = (0.0, 1e-13, 1e-11, 1e-9, 1e-7)  # of the diagonal
-_NEGLIGIBLE = 1e-13  # of the largest variance
 
 
 def cholesky(matrix: Floats) -> Floats:
@@ -29,9 +28,9 @@ def inverse_of_factor(factor: Floats) -> Floats:
     return inverse
 
 
-def low_rank_root(matrix: Floats, scale: float = 1.0) -> Floats:
-    """``R`` with ``R Rᵀ = matrix``, less the columns that are negligible beside ``scale``."""
-    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=_NEGLIGIBLE * scale, lower=True)
+def low_rank_root(matrix: Floats, negligible: float = 1e-13) -> Floats:
+    """``R`` with ``R Rᵀ = matrix``, but for variances below ``negligible``."""
+    factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=max(negligible, 1e-14), lower=True)
     root = np.empty((len(matrix), rank))
     root[pivots - 1] = np.tril(factor[:, :rank])
     return root

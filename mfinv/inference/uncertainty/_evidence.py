@@ -1,9 +1,10 @@
-"""The probability of the data under the model and the prior."""
+"""How probable the data are under the model and the prior, in all and pixel by pixel."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from pylops import Diagonal
 
 from mfinv._threads import serial_blas
 from mfinv._types import Floats
@@ -11,6 +12,7 @@ from mfinv.inference._gauss_newton import Fit
 from mfinv.inference._objective import DEGREES_OF_FREEDOM, Objective, Offset
 from mfinv.inference.uncertainty._determinant import estimate_log_determinant, exact_log_determinant
 from mfinv.inference.uncertainty._linearised import Linearised
+from mfinv.solvers._lanczos import whiten
 
 
 class Evidence(NamedTuple):
@@ -39,6 +41,18 @@ def log_evidence(linearised: Linearised, fit: Fit) -> Evidence:
         peak = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu * math.pi) / 2
         normalisation = np.log(problem.survey.sigma**2 / linearised.variance).sum() - 2 * n * peak
     return Evidence(-float(misfit + log_determinant + normalisation) / 2, error / 2)
+
+
+@serial_blas()
+def whitened_residuals(linearised: Linearised, fit: Fit) -> Floats:
+    """The innovations times the symmetric inverse root of their correlation matrix."""
+    operator = linearised.system.operator
+    signal = np.asarray(abs(linearised.rows.weights).sum(axis=1))
+    if not linearised.is_separable:
+        signal = signal * linearised.problem.pixel_sigma
+    # Any scale gives white results. One near the diagonal's keeps each with its own pixel.
+    scale = Diagonal(1 / np.sqrt(linearised.variance * (1 + signal**2)))
+    return whiten(scale @ operator @ scale, scale.matvec(innovations(linearised, fit)))
 
 
 def innovations(linearised: Linearised, fit: Fit) -> Floats:

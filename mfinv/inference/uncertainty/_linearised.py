@@ -9,6 +9,7 @@ from pylops import LinearOperator
 from mfinv._types import Floats
 from mfinv.errors import ConvergenceWarning
 from mfinv.inference._system import System
+from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._rows import Rows, covariance, rows_of_pixels
 from mfinv.priors import SeparablePrior
 from mfinv.solvers._cholesky import cholesky, inverse_of_factor
@@ -26,6 +27,10 @@ class Linearised:
         self.variance: Floats = system.operator.noise.variance
         self.is_small = self.problem.survey.n_pixels <= LARGEST_BLOCK
         self.is_separable = isinstance(self.problem.prior, SeparablePrior)
+
+    def prior_sigma(self, targets: Targets, field: str) -> Floats:
+        """The prior's standard deviation at the flattened targets."""
+        return targets.evaluate(lambda lines: np.array(self.problem.prior.sigma_on(lines, field)))
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -59,7 +64,7 @@ class Linearised:
         return np.asarray((rhs * scale) @ self.whitener.T @ self.whitener * scale)
 
     def mock_data(self, fields: Floats, rng: np.random.Generator) -> Floats:
-        """``G fields + noise`` for draws of the prior, ``(n_draws, n_fields, n_lines, n_nodes)``."""
+        """``G fields + noise`` for each of a stack of draws of the prior on the lattice."""
         noise = rng.standard_normal((len(fields), len(self.variance))) * np.sqrt(self.variance)
         return np.asarray(noise + [self.jacobian.matvec(draw.ravel()) for draw in fields])
 

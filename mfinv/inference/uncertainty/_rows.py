@@ -1,6 +1,7 @@
 """Measurements as explicit rows, so that bounded blocks of their covariance can be formed."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,6 +13,7 @@ from scipy.spatial.distance import cdist
 from mfinv._ragged import offsets_of, row_of_each
 from mfinv._types import Floats, Ints
 from mfinv.inference._problem import Problem
+from mfinv.inference._targets import Targets
 from mfinv.lines import Lines
 from mfinv.operators import BandedJacobian, PointwiseJacobian
 from mfinv.priors import SeparablePrior
@@ -86,6 +88,17 @@ def rows_of_pixels(problem: Problem, jacobian: LinearOperator, variance: Floats)
     return Rows(problem.lattice, problem.fields, line, np.arange(n_nodes), weights)
 
 
+def rows_of_targets(
+    problem: Problem, targets: Targets, field: str, indices: Ints, sigma: Floats
+) -> Rows:
+    """The field at some elements of the flattened targets, where the prior has this ``sigma``."""
+    line, node = targets.locate(indices)
+    nodes, column = np.unique(node, return_inverse=True)
+    values = sigma if isinstance(problem.prior, SeparablePrior) else np.ones(len(line))
+    weights = sparse.csr_array((values, column, np.arange(len(line) + 1)), (len(line), len(nodes)))
+    return Rows(targets.lines, (field,), line, nodes, weights)
+
+
 def covariance(problem: Problem, a: Rows, b: Rows) -> Floats:
     """The prior's covariance of two sets of rows, as a dense block."""
     prior = problem.prior
@@ -144,7 +157,7 @@ def _is_scattered(problem: Problem, rows: Rows) -> bool:
     return rows.lines is not problem.lattice and spanned > max(_LARGEST_PRODUCT, 4 * len(rows))
 
 
-def _each_row(matrix: Any) -> Any:
+def _each_row(matrix: Any) -> Iterator[Floats]:
     for start, stop in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True):
         yield np.bincount(matrix.indices[start:stop], matrix.data[start:stop], matrix.shape[1])
 

@@ -1,0 +1,53 @@
+"""The posterior's covariance, the paper's (covpost)."""
+
+import functools
+
+import numpy as np
+from pylops import LinearOperator
+
+from mfinv._threads import serial_blas
+from mfinv._types import Floats
+from mfinv.inference._mapping import CrossCovariance
+from mfinv.inference._targets import Patch, Targets
+from mfinv.inference.uncertainty._linearised import Linearised
+from mfinv.operators._base import Operator
+
+
+class PosteriorCovariance(Operator):
+    """``C_M = C_0 − C_0 Gᵀ S⁻¹ G C_0`` between the targets."""
+
+    def __init__(self, linearised: Linearised, targets: Targets, field: str) -> None:
+        shape = targets.shape or (1,)
+        super().__init__(shape, shape, "C_M")
+        self._linearised, self._targets, self._field = linearised, targets, field
+        self._cross = CrossCovariance(linearised.problem, targets, field)
+
+    @serial_blas()
+    def explained(self, maps: Floats) -> Floats:
+        """``C_0 Gᵀ S⁻¹ G C_0`` times each row of ``maps``."""
+        jacobian, cross = self._linearised.jacobian, self._cross
+        data = np.array([jacobian.matvec(cross.rmatvec(row)) for row in maps])
+        weights = self._linearised.solve_many(data)
+        return np.array([cross.matvec(jacobian.rmatvec(row)) for row in weights])
+
+    def times_each(self, maps: Floats) -> Floats:
+        """``C_M`` times each row of ``maps``."""
+        result = -self.explained(maps)
+        for x, y in zip(maps, result, strict=True):
+            for target, source, block in self._prior_blocks:
+                y[target.into] += block.matvec(source.placed(x))[target.picked]
+        return result
+
+    def _forward(self, x: Floats) -> Floats:
+        return self.times_each(x.reshape(1, -1))
+
+    @functools.cached_property
+    def _prior_blocks(self) -> list[tuple[Patch, Patch, LinearOperator]]:
+        problem, field = self._linearised.problem, self._field
+        patches = list(self._targets.patches())
+        between = problem.prior.cross_covariance
+        return [
+            (a, b, between(a.lines, field, b.lines, (field,), problem.accuracy))
+            for a in patches
+            for b in patches
+        ]

@@ -1,0 +1,141 @@
+"""Standard deviations, by whichever method suits the size of the problem."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
+
+from mfinv._threads import serial_blas
+from mfinv._types import Floats, Ints
+from mfinv.inference._targets import Targets
+from mfinv.inference.uncertainty._covariance import PosteriorCovariance
+from mfinv.inference.uncertainty._linearised import Linearised
+from mfinv.inference.uncertainty._local import LocalSolver
+from mfinv.inference.uncertainty._samples import scatter_of_samples
+from mfinv.inference.uncertainty._window import Window
+from mfinv.kernels import reach
+from mfinv.priors import Accuracy
+from mfinv.priors._separable import independent_kernel
+
+WANTED_ERROR = 0.02
+
+_N_PROBES, _N_DEAR_PROBES = 48, 8
+_HALOS = (1, 1.5, 2, 2.5, 3, 4, 6, 9, 14, 25, 50)  # correlation lengths
+_ERROR_AT_WORST = 0.01
+_SMALLEST_STD = 0.01  # of the prior's: errors in a smaller std count against this instead
+_N_SAMPLES = 400
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Errors:
+    """Standard deviations, and how far to trust them.
+
+    Attributes
+    ----------
+    std : ndarray
+    method : {"exact", "local solves", "samples"}
+    relative_error : float
+        The rms error of ``std``, as a fraction. For local solves it is measured against exact
+        solves at a few dozen of the points.
+    """
+
+    std: Floats
+    method: str = "exact"
+    relative_error: float = 0.0
+
+    @property
+    def variance(self) -> Floats:
+        """The square of ``std``."""
+        return np.square(self.std)
+
+    @property
+    def quality(self) -> str:
+        """The method and its error, in words."""
+        if self.method == "exact":
+            return "exact"
+        return f"an estimate from {self.method}, about {self.relative_error:.2%} rms from exact"
+
+    def __repr__(self) -> str:
+        if self.std.size < 2:
+            return f"Errors(std {self.std}; {self.quality})"
+        span = f"{self.std.min():.3g} to {self.std.max():.3g}"
+        return f"Errors(std {span}, shape {self.std.shape}; {self.quality})"
+
+
+@serial_blas()
+def errors_at(linearised: Linearised, targets: Targets, field: str) -> Errors:
+    """The posterior's standard deviation at the targets."""
+    if not targets.size:
+        return Errors(np.empty(targets.shape))
+    problem, everything = linearised.problem, np.arange(targets.size)
+    if problem.prior.across is None:
+        independent_kernel(targets.lines, problem.lattice)
+    sigma = linearised.prior_sigma(targets, field)
+    if linearised.is_small:
+        window = Window(problem, linearised.rows, linearised.whitener)
+        if targets.is_scattered:
+            explained = window.at_points(targets, field, sigma, everything)
+        else:
+            explained = window.on_lines(targets, field, sigma, *map(np.arange, targets.lines.shape))
+    elif targets.size <= _N_PROBES:
+        explained = _explained_exactly(linearised, targets.subset(everything), field)
+    else:
+        return _estimate(linearised, targets, field, sigma)
+    return Errors(_remaining(sigma, explained).reshape(targets.shape))
+
+
+def _estimate(linearised: Linearised, targets: Targets, field: str, sigma: Floats) -> Errors:
+    """Local solves, with the narrowest halo that agrees with exact solves at some probes."""
+    solver = LocalSolver(linearised, targets, field, sigma)
+    probes = _choose_probes(linearised, targets)
+    exact = _remaining(sigma[probes], _explained_exactly(linearised, targets.subset(probes), field))
+    scale = np.maximum(exact, _SMALLEST_STD * sigma[probes] + 1e-300)
+
+    def error_of(std: Floats) -> float:
+        return math.sqrt(np.mean(np.square((std - exact[: len(std)]) / scale[: len(std)])))
+
+    tried = probes if linearised.is_separable else probes[:_N_DEAR_PROBES]
+    for halo in _HALOS:
+        error = error_of(_remaining(sigma[tried], solver.at_worst(tried, halo)))
+        if error <= _ERROR_AT_WORST or solver.is_full:
+            break
+    if error > (sampling_error := 1 / math.sqrt(2 * _N_SAMPLES)):
+        std = scatter_of_samples(linearised, targets, field, _N_SAMPLES, 0)
+        return Errors(std.reshape(targets.shape), "samples", sampling_error)
+    std = _remaining(sigma, solver.everywhere(halo))
+    return Errors(std.reshape(targets.shape), "local solves", max(error_of(std[probes]), 1e-4))
+
+
+def _choose_probes(linearised: Linearised, targets: Targets) -> Ints:
+    """Random targets, from among those near data: far from any, every method is right."""
+    problem, rng = linearised.problem, np.random.default_rng(0)
+    candidates = rng.choice(targets.size, min(targets.size, 64 * _N_PROBES), replace=False)
+    line, node = targets.locate(candidates)
+    z, (low, high) = targets.lines.z[node], problem.lattice.z[[0, -1]]
+    aside, _ = cKDTree(problem.lattice.positions).query(targets.lines.positions[line])
+    nearness = problem.prior.correlation(aside, np.abs(z - np.clip(z, low, high)))
+    return candidates[np.argsort(np.abs(nearness) < 0.05, kind="stable")[:_N_PROBES]]
+
+
+def _explained_exactly(linearised: Linearised, points: Targets, field: str) -> Floats:
+    """One solve for each point, which points far enough apart may share."""
+    problem, (line, node) = linearised.problem, points.locate(np.arange(points.size))
+    are_linked = np.ones((points.size, points.size), dtype=bool)
+    if linearised.is_separable:
+        positions, z = points.lines.positions[line], points.lines.z[node]
+        along = 3 * reach(problem.prior.along, 1e-5) + 2 * problem.needs.padding
+        are_linked = cdist(positions, positions) < 3 * problem.prior.reach(Accuracy(1e-4))
+        are_linked &= np.abs(z[:, None] - z) < along
+    group = np.zeros(points.size, dtype=int)
+    for i in range(points.size):
+        group[i] = np.setdiff1d(np.arange(i + 1), group[:i][are_linked[i, :i]])[0]
+    covariance, explained = PosteriorCovariance(linearised, points, field), np.empty(points.size)
+    for members in np.equal.outer(np.unique(group), group):
+        explained[members] = covariance.explained(members[None].astype(float))[0, members]
+    return explained
+
+
+def _remaining(sigma: Floats, explained: Floats) -> Floats:
+    return np.sqrt(np.maximum(np.square(sigma) - explained, 0))

@@ -1,0 +1,147 @@
+"""Variances from the data nearby: many small solves in place of one for each voxel."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from mfinv._progress import Progress
+from mfinv._ragged import offsets_of
+from mfinv._threads import in_parallel
+from mfinv._types import Floats, Ints
+from mfinv.inference._targets import Targets
+from mfinv.inference.uncertainty._compress import compressed
+from mfinv.inference.uncertainty._linearised import LARGEST_BLOCK, Linearised
+from mfinv.inference.uncertainty._rows import Rows
+from mfinv.inference.uncertainty._window import Window
+from mfinv.operators._tiles import split_into_tiles
+from mfinv.priors._protocol import EXACT
+from mfinv.solvers._cholesky import inverse_of_factor
+
+_OVERHEAD = 350  # rows: a window's set-up costs as much as factorising this many
+_NEGLIGIBLE = 0.04  # signal-to-noise ratio of the modes dropped, when the halo is 1
+_NARROWEST = 0.25  # of the halo: a tile this narrow gains nothing from a split
+
+
+class LocalSolver:
+    """Cuts the targets into slabs along z and tiles across, each with its own window of data.
+
+    A window holds the data within ``halo`` correlation lengths of its targets. Leaving out the
+    rest can only raise a variance, so the errors are upper bounds.
+    """
+
+    def __init__(self, linearised: Linearised, targets: Targets, field: str, sigma: Floats) -> None:
+        self._linearised, self._problem = linearised, linearised.problem
+        self._targets, self._field, self._sigma = targets, field, sigma
+        survey, prior = self._problem.survey, self._problem.prior
+        self._along = prior.along.length
+        self._across = prior.reach(EXACT) if prior.across is None else prior.across.length
+        self._rows, self._positions = linearised.rows, self._problem.lattice.positions
+        # Laid end to end, all the sightlines need only one search.
+        self._origin, self._span = survey.z.min(), np.ptp(survey.z)
+        self._keys = survey.sightline * (self._span + 2) + (survey.z - self._origin)
+        self.is_full = False  # whether some window had to leave out data within its halo
+
+    def at_worst(self, indices: Ints, halo: float) -> Floats:
+        """The variance explained at some targets, each as if it were in its window's corner."""
+        explained = np.zeros(self._targets.size)
+        in_parallel(lambda a, b: self._slab(indices[a:b], halo, explained, True), len(indices), 1e9)
+        return explained[indices]
+
+    def everywhere(self, halo: float) -> Floats:
+        """The variance explained at all the targets, flattened."""
+        targets, survey = self._targets, self._problem.survey
+        z = targets.lines.z
+        if targets.is_scattered:
+            z = z[targets.locate(np.arange(targets.size))[1]]
+        # A core as wide as its halo costs least, unless the windows would be tiny.
+        width = max(halo * self._along, _OVERHEAD * self._span / survey.n_pixels)
+        order = np.argsort(z, kind="stable")
+        slabs = np.split(order, 1 + np.flatnonzero(np.diff((z[order] - z.min()) // width)))
+        explained = np.zeros(targets.size)
+        with Progress("errors", len(slabs), "slab") as progress:
+
+            def solve(slab: int, _: int) -> None:
+                self._slab(slabs[slab], halo, explained, targets.is_scattered)
+                progress.advance()
+
+            in_parallel(solve, len(slabs), 1e9)
+        return explained
+
+    def _slab(self, members: Ints, halo: float, explained: Floats, are_points: bool) -> None:
+        """Fill in a slab, whose members are elements of the result, or nodes of every line."""
+        targets, field, sigma = self._targets, self._field, self._sigma
+        every = targets.lines
+        lines, nodes = targets.locate(members) if are_points else (slice(None), members)
+        places, z = every.positions[lines], every.z[nodes]
+        near = np.flatnonzero(_gap(self._positions, places) <= halo * self._across)
+        pixels = self._pixels(near, z.min() - halo * self._along, z.max() + halo * self._along)
+        if not len(pixels):
+            return
+        rows = whole = self._rows.take(pixels, self._linearised.is_separable)
+        if self._linearised.is_separable:
+            rows = compressed(rows, self._problem.prior.along, _NEGLIGIBLE / halo**2)
+        beyond = np.zeros(len(rows))
+        if rows is whole:
+            beyond = _gap(self._problem.survey.z[pixels, None], z[:, None]) / self._along
+        sightlines, lengths = np.unique(rows.line, return_counts=True)
+        tiling = _Tiling(places, self._positions[sightlines], lengths, halo * self._across)
+        offsets = offsets_of(lengths)
+        for tile, seen in tiling.tiles(np.arange(len(places)), np.arange(len(sightlines))):
+            chosen = _ranges(offsets[seen], offsets[seen + 1])
+            if len(chosen) > LARGEST_BLOCK:
+                self.is_full = True
+                aside = _gap(self._positions[rows.line[chosen]], places[tile]) / self._across
+                nearest = np.argsort(np.hypot(aside, beyond[chosen]), kind="stable")
+                chosen = np.sort(chosen[nearest[:LARGEST_BLOCK]])
+            window = self._window(rows.take(chosen, self._linearised.is_separable))
+            if are_points:
+                explained[members[tile]] = window.at_points(targets, field, sigma, members[tile])
+            else:
+                found = window.on_lines(targets, field, sigma, tile, members)
+                explained[(tile[:, None] * len(every.z) + members).ravel()] = found
+
+    def _window(self, rows: Rows) -> Window:
+        return Window(self._problem, rows, inverse_of_factor(self._linearised.factor_of(rows)))
+
+    def _pixels(self, sightlines: Ints, low: float, high: float) -> Ints:
+        ends = np.clip(np.array([low, high]) - self._origin, -0.5, self._span + 0.5)
+        return _ranges(*np.searchsorted(self._keys, sightlines * (self._span + 2) + ends[:, None]))
+
+
+class _Tiling:
+    """Halves a set of targets for as long as that makes their windows cheaper."""
+
+    def __init__(self, places: Floats, sightlines: Floats, n_rows: Ints, halo: float) -> None:
+        self._places, self._sightlines, self._n_rows, self._halo = places, sightlines, n_rows, halo
+
+    def tiles(self, tile: Ints, seen: Ints) -> Iterator[tuple[Ints, Ints]]:
+        """Each tile's targets, with the sightlines within its halo if there are any."""
+        if not len(seen):
+            return
+        parts = []
+        if np.ptp(self._places[tile], axis=0).max() > _NARROWEST * self._halo:
+            for half in split_into_tiles(self._places[tile], (len(tile) + 1) // 2):
+                gap = _gap(self._sightlines[seen], self._places[tile[half]])
+                parts.append((tile[half], seen[gap <= self._halo]))
+        is_too_large = self._n_rows[seen].sum() > LARGEST_BLOCK
+        if parts and (is_too_large or sum(self._cost(s) for _, s in parts) < self._cost(seen)):
+            yield from itertools.chain.from_iterable(self.tiles(*part) for part in parts)
+        else:
+            yield tile, seen
+
+    def _cost(self, seen: Ints) -> float:
+        # Small factors run far below BLAS's peak, so the time grows more slowly than the cube.
+        return float(self._n_rows[seen].sum() ** 2.5 + _OVERHEAD**2.5)
+
+
+def _gap(points: Floats, others: Floats) -> Floats:
+    """The distance from each point to the box around the others."""
+    outside = points - np.clip(points, others.min(axis=0), others.max(axis=0))
+    return np.sqrt(np.einsum("ij,ij->i", outside, outside))
+
+
+def _ranges(starts: Ints, stops: Ints) -> Ints:
+    """``arange(start, stop)`` for each pair, end to end."""
+    offsets = offsets_of(stops - starts)
+    return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], stops - starts)

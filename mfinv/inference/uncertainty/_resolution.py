@@ -1,0 +1,105 @@
+"""The resolving kernel of Backus and Gilbert, the paper's (defR)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfinv._checks import LENGTH, finite_floats
+from mfinv._threads import serial_blas
+from mfinv._types import Floats
+from mfinv.errors import InputError
+from mfinv.inference._mapping import CrossCovariance
+from mfinv.inference._targets import Targets
+from mfinv.inference.uncertainty._linearised import Linearised
+from mfinv.lines import Lines
+from mfinv.operators._base import Operator
+
+
+class Resolution(Operator):
+    """``R = C_0 Gᵀ S⁻¹ G``, from the fields on the lattice to one field at the targets."""
+
+    def __init__(self, linearised: Linearised, targets: Targets, field: str) -> None:
+        super().__init__(linearised.problem.shape, targets.shape or (1,), "R")
+        self._linearised = linearised
+        self._cross = CrossCovariance(linearised.problem, targets, field)
+
+    def _forward(self, x: Floats) -> Floats:
+        return np.asarray(self._cross.matvec(self._through_data(x.ravel())))
+
+    def _backward(self, y: Floats) -> Floats:
+        return self._through_data(self._cross.rmatvec(y.ravel()))
+
+    @serial_blas()
+    def _through_data(self, fields: Floats) -> Floats:
+        jacobian = self._linearised.jacobian
+        (weights,) = self._linearised.solve_many(jacobian.matvec(fields)[None])
+        return np.asarray(jacobian.rmatvec(weights))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResolvingKernel:
+    """The weights with which the map at one point averages the true gas on the sightlines.
+
+    Attributes
+    ----------
+    point : ndarray, shape (3,)
+    lines : Lines
+        The sightlines, and the nodes along them.
+    weights : ndarray, shape ``lines.shape``
+
+    Notes
+    -----
+    The widths are Backus and Gilbert's spread: rms distances from the point, weighted by the square
+    of the kernel, and scaled to equal the σ of a Gaussian. They are NaN where no data reach.
+    """
+
+    point: Floats
+    lines: Lines
+    weights: Floats
+
+    @property
+    def response(self) -> float:
+        """The sum of the weights: the part of a uniform field that the map recovers here."""
+        return float(self.weights.sum())
+
+    @property
+    def width_along(self) -> float:
+        """Along the line of sight, in h⁻¹ Mpc."""
+        z = self.lines.z
+        cells = np.gradient(z) if len(z) > 1 else 1.0
+        power = np.square(self.weights).sum(axis=0) / cells
+        return math.sqrt(2) * _rms(z - self.point[2], power)
+
+    @property
+    def width_across(self) -> float:
+        """In each direction across it, in h⁻¹ Mpc."""
+        return _rms(self.separations, np.square(self.weights).sum(axis=1))
+
+    @property
+    def separations(self) -> Floats:
+        """The distance of each sightline from the point."""
+        centre = Lines(self.point[:2], self.point[2:], self.lines.frame).positions
+        return np.asarray(np.linalg.norm(self.lines.positions - centre, axis=1))
+
+    def __repr__(self) -> str:
+        where = ", ".join(f"{coordinate:.4g}" for coordinate in self.point)
+        return (
+            f"ResolvingKernel(at {where}: width {self.width_along:.3g} Mpc/h along and "
+            f"{self.width_across:.3g} across; response {self.response:.2f})"
+        )
+
+
+def resolving_kernel(linearised: Linearised, point: ArrayLike, field: str) -> ResolvingKernel:
+    """The row of R for one point, on the field that was asked for if that was fitted."""
+    problem, point = linearised.problem, np.array(finite_floats(point, "point", LENGTH))
+    if point.shape != (3,):
+        raise InputError(f"point must be (x, y, z), not an array of shape {point.shape}")
+    row = Resolution(linearised, Targets(point, problem.survey.frame), field).rmatvec(np.ones(1))
+    own = problem.fields.index(field) if field in problem.fields else 0
+    return ResolvingKernel(point, problem.lattice, row.reshape(problem.shape)[own])
+
+
+def _rms(distance: Floats, weight: Floats) -> float:
+    return math.sqrt(np.square(distance) @ weight / weight.sum()) if weight.any() else math.nan

@@ -1,0 +1,76 @@
+"""The errors of what is computed from a map: a region's mean, a smoothed copy."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pylops import LinearOperator, MatrixMult
+
+from mfinv._checks import count, finite_floats
+from mfinv._types import Floats, Seed
+from mfinv.errors import InputError
+from mfinv.inference._targets import Targets
+from mfinv.inference.uncertainty._covariance import PosteriorCovariance
+from mfinv.inference.uncertainty._errors import Errors
+from mfinv.inference.uncertainty._linearised import Linearised
+from mfinv.inference.uncertainty._samples import scatter_of_samples
+
+Summary: TypeAlias = ArrayLike | LinearOperator | Callable[[Floats], Any]
+
+_MOST_SOLVES, _MOST_DIRECT_SOLVES = 200, 4096
+_VALUES_AT_ONCE = 1 << 22
+_LARGE_MAP = 200_000  # voxels and pixels together
+
+
+def errors_of_summary(
+    linearised: Linearised,
+    targets: Targets,
+    field: str,
+    summary: Summary,
+    mean: Floats,
+    n_samples: int | None,
+    rng: Seed,
+) -> Errors:
+    """Exact for a linear summary with few enough outputs, and otherwise from samples."""
+    size = targets.size + linearised.problem.survey.n_pixels
+    if n_samples is None:
+        n_samples = 200 if size > _LARGE_MAP else 1250
+    n_samples = count(n_samples, "n_samples", 2)
+    if callable(summary) and not isinstance(summary, LinearOperator):
+
+        def of_draw(draw: Floats) -> Floats:
+            return finite_floats(summary(mean + draw.reshape(mean.shape)), "the summary")
+
+        std = scatter_of_samples(linearised, targets, field, n_samples, rng, of_draw)
+        return Errors(std, "samples", 1 / math.sqrt(2 * (n_samples - 1)))
+    operator, shape = _as_operator(summary, targets)
+    if operator.shape[0] > (_MOST_DIRECT_SOLVES if linearised.is_small else _MOST_SOLVES):
+        std = scatter_of_samples(linearised, targets, field, n_samples, rng, operator.matvec)
+        return Errors(std.reshape(shape), "samples", 1 / math.sqrt(2 * (n_samples - 1)))
+    covariance, n_outputs = PosteriorCovariance(linearised, targets, field), operator.shape[0]
+    variance, step = np.empty(n_outputs), max(1, _VALUES_AT_ONCE // max(size, n_outputs))
+    for start in range(0, n_outputs, step):
+        units = np.eye(min(step, n_outputs - start), n_outputs, start)
+        rows = np.array([operator.rmatvec(unit) for unit in units])
+        variance[start : start + step] = np.einsum("ij,ij->i", rows, covariance.times_each(rows))
+    return Errors(np.sqrt(np.maximum(variance, 0)).reshape(shape))
+
+
+def _as_operator(summary: Any, targets: Targets) -> tuple[LinearOperator, tuple[int, ...]]:
+    """The summary as an operator on the flattened map, and the shape of its result."""
+    if isinstance(summary, LinearOperator):
+        if summary.shape[1] != targets.size:
+            raise InputError(
+                f"the summary takes {summary.shape[1]:,} values, but the map has {targets.size:,}"
+            )
+        return summary, tuple(summary.dimsd)
+    weights = finite_floats(summary, "the summary's weights")
+    n_leading = weights.ndim - len(targets.shape)
+    if n_leading < 0 or weights.shape[n_leading:] != targets.shape or not weights.size:
+        raise InputError(
+            f"the summary's weights have shape {weights.shape}, which does not end in the map's, "
+            f"{targets.shape}"
+        )
+    return MatrixMult(weights.reshape(-1, targets.size)), weights.shape[:n_leading]

@@ -1,0 +1,7 @@
+"""Let the data judge the prior: learn it, test it on held-out sightlines, or plan a survey."""
+
+from mfinv.inference.validation._cross_validate import CrossValidation, cross_validate
+from mfinv.inference.validation._forecast import forecast
+from mfinv.inference.validation._learn import LearnedPrior, learn_prior
+
+__all__ = ["CrossValidation", "LearnedPrior", "cross_validate", "forecast", "learn_prior"]
