@@ -156,6 +156,8 @@ class _Iteration:
             # An inexact solve need not point downhill, and is off by more the worse it does so.
             if not 0.8 < gain / size < 1.25 or not length:
                 reduction /= 3 if length else 30
+            elif abs(gain / size - 1) < 0.03:
+                reduction = min(2 * reduction, max(reduction, _REDUCTION / 3))
         return (
             f"reduced χ² is {self.history[-1].reduced_chi2:.3g}; raise max_steps or loosen tol, "
             "or if χ² is high, pass robust=True or annealing=(30, 10, 3)"

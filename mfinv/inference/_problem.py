@@ -1,6 +1,7 @@
 """A survey, a model and a prior, laid out on one lattice."""
 
 import functools
+import math
 
 import numpy as np
 from pylops import LinearOperator
@@ -51,7 +52,9 @@ class Problem:
         self._check_fit()
         if isinstance(self.model, Thermal) and self.model.velocity == "strong":
             self.prior = self._strong_prior()
-        self.accuracy = Accuracy(settings.tol, team.max(self._signal_to_noise()))
+        # A non-linear fit's tol is on its objective, which errors in C_0 enter squared.
+        tol = settings.tol if self.is_linear else max(settings.tol, math.sqrt(settings.tol) / 10)
+        self.accuracy = Accuracy(tol, team.max(self._signal_to_noise()))
         if nodes is None:
             along = self.prior.along
             nodes = choose_nodes(survey, along, self.needs, self.accuracy, settings.step, team)

@@ -6,13 +6,16 @@ import math
 import numpy as np
 from pylops import LinearOperator
 
+from mfinv._ragged import elements_of
 from mfinv._types import Floats, Ints
 from mfinv.inference._problem import Problem
 from mfinv.operators._halo import Halo, HaloExchange
+from mfinv.operators._tiles import split_into_tiles
 from mfinv.solvers import SparseInverse, nearest_earlier
 
 # How far the pixels' log noise fractions may drift before the factor, or the order, is renewed.
 _REFACTOR_DRIFT, _REORDER_DRIFT = 0.1, 0.5
+_TILE = 64  # sightlines
 _HALO_LENGTHS = 3.0  # correlation lengths within which a rank borrows neighbours from others
 
 
@@ -42,7 +45,9 @@ class SparseInverses:
         if self._factor is None or self._drift(noisiness, self._factored_for) > _REFACTOR_DRIFT:
             self._factor = None
             points, correlation = self._points(), self._problem.prior.correlation
-            self._factor = SparseInverse(points, correlation, signal, variance, self._neighbours)
+            self._factor = SparseInverse(
+                points, correlation, signal, variance, self._neighbours, self._order
+            )
             self._factored_for = noisiness
         factor = self._factor.rescaled(signal, variance)
         if self._halo is None:
@@ -59,6 +64,17 @@ class SparseInverses:
         lines = Halo.within(reach, problem.lattice.positions, problem.team)
         return lines.of_pixels(problem.survey.offsets)
 
+    @functools.cached_property
+    def _order(self) -> Ints:
+        """Pixels tile by tile and within a tile by z, then those borrowed from other ranks."""
+        survey = self._problem.survey
+        n_borrowed = 0 if self._halo is None else self._halo.n_rows - survey.n_pixels
+        parts = []
+        for tile in split_into_tiles(survey.xy, _TILE):
+            pixels = elements_of(survey.offsets, tile)
+            parts.append(pixels[np.argsort(survey.z[pixels])])
+        return np.concatenate([*parts, survey.n_pixels + np.arange(n_borrowed)]).astype(np.int32)
+
     def _with_halo(self, per_pixel: Floats) -> Floats:
         return per_pixel if self._halo is None else self._halo.extend(per_pixel)
 
@@ -74,7 +90,7 @@ class SparseInverses:
             gap = np.ptp(self._problem.lattice.z) + 100 * prior.along.length
             positions = np.arange(survey.n_sightlines)[:, None] * np.array([gap, 0.0])
         across = np.repeat(positions, np.diff(survey.offsets), axis=0)
-        return self._with_halo(np.column_stack([across, survey.z]))
+        return self._with_halo(np.column_stack([across, survey.z])).take(self._order, axis=0)
 
     def _find_neighbours(self, fraction: Floats, n_neighbours: int) -> Ints:
         """Put the best-measured pixels first, in random order among near equals."""
@@ -83,4 +99,4 @@ class SparseInverses:
         points[:, :2] /= (prior.across or prior.along).length
         points[:, 2] /= prior.along.length
         rank = self._with_halo(np.log(fraction) + random.random(len(fraction)))
-        return nearest_earlier(points, rank, n_neighbours)[: len(fraction)]
+        return nearest_earlier(points, rank[self._order], n_neighbours)[: len(fraction)]

@@ -31,6 +31,9 @@ class SparseInverse(Operator):
         and a variance.
     neighbours : ndarray, shape (n_rows, n_neighbours)
         From :func:`nearest_earlier`. Pixels past ``n_rows`` serve only as neighbours.
+    order : ndarray, shape (n_pixels,), optional
+        If given, ``points`` and ``neighbours`` describe the pixels in this order. One that keeps
+        neighbours near in memory makes a product several times faster.
 
     Notes
     -----
@@ -47,6 +50,7 @@ class SparseInverse(Operator):
         signal: Floats,
         noise: Floats,
         neighbours: Ints,
+        order: Ints | None = None,
     ) -> None:
         n = len(points)
         if signal.shape != (n,) or noise.shape != (n,) or not 2 <= points.shape[1] <= 4:
@@ -55,8 +59,9 @@ class SparseInverse(Operator):
             raise InputError(f"neighbours must be indices of the {n} points")
         super().__init__((n,), (n,), "SparseInverse")
         self._neighbours = plain(neighbours, np.int32)
-        self._scale = _scale_to_unit_variance(signal, noise)
-        share = signal * self._scale
+        self._order = plain(np.arange(n) if order is None else order, np.int32)
+        self._scale = _scale_to_unit_variance(signal, noise)[self._order]
+        share = signal[self._order] * self._scale
         points = plain(points)
         size = neighbours.shape[1] + 1
         n_pairs = size * (size - 1) // 2
@@ -77,27 +82,29 @@ class SparseInverse(Operator):
     def rescaled(self, signal: Floats, noise: Floats) -> Self:
         """The same factor for a system whose pixels have changed scale, but hardly their S/N."""
         result = copy.copy(self)
-        result._scale = _scale_to_unit_variance(signal, noise)
+        result._scale = _scale_to_unit_variance(signal, noise)[self._order]
         return result
 
+    @property
+    def log_determinant(self) -> float:
+        """That of the approximation to ``S``."""
+        return -2 * float(np.log(np.abs(self._rows[:, -1] * self._scale[: len(self._rows)])).sum())
+
     def _forward(self, x: Floats) -> Floats:
-        x = x * self._scale
+        ordered, y = np.empty_like(x), np.empty_like(x)
+        in_parallel(lambda a, b: _reorder(self._order, self._scale, x, ordered, a, b), len(x), 0.5)
         n = len(self._rows)
         # Rows write to their neighbours, so each thread needs a buffer of its own.
         n_parts = min(get_threads(), _MOST_BUFFERS, 1 + n // 8192)
+        buffers = np.zeros((n_parts, len(x)))
 
-        def apply_part(part: int, _: int) -> Floats:
-            y = np.zeros(len(x))
-            _apply(
-                self._rows, self._neighbours, x, y, part * n // n_parts, (part + 1) * n // n_parts
-            )
-            return y
+        def apply_part(part: int, _: int) -> None:
+            start, stop = part * n // n_parts, (part + 1) * n // n_parts
+            _apply(self._rows, self._neighbours, ordered, buffers[part], start, stop)
 
-        total, *others = in_parallel(apply_part, n_parts, np.inf)
-        for other in others:
-            total += other
-        total *= self._scale
-        return total
+        in_parallel(apply_part, n_parts, np.inf)
+        in_parallel(lambda a, b: _restore(self._order, self._scale, buffers, y, a, b), len(x), 0.5)
+        return y
 
 
 def _scale_to_unit_variance(signal: Floats, noise: Floats) -> Floats:
@@ -192,3 +199,18 @@ def _apply(rows: Floats, neighbours: Ints, x: Floats, y: Floats, start: int, sto
         y[pixel] += rows[pixel, n_neighbours] * surprise
         for k in range(n_used):
             y[np.uint32(neighbours[pixel, k])] += rows[pixel, k] * surprise
+
+
+@compiled
+def _reorder(order: Ints, scale: Floats, x: Floats, ordered: Floats, a: int, b: int) -> None:
+    for row in range(a, b):
+        ordered[row] = scale[row] * x[order[row]]
+
+
+@compiled
+def _restore(order: Ints, scale: Floats, buffers: Floats, y: Floats, a: int, b: int) -> None:
+    for row in range(a, b):
+        total = 0.0
+        for part in range(len(buffers)):
+            total += buffers[part, row]
+        y[order[row]] = scale[row] * total
