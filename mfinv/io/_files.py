@@ -9,7 +9,7 @@ from mfinv._types import PathLike
 from mfinv.errors import InputError
 
 # Passed over in a folder without being opened.
-_NEVER_DATA = (".cfg", ".ini", ".json", ".log", ".md", ".npy", ".pdf", ".png", ".py", ".sh")
+_NEVER_DATA = (".cfg", ".ini", ".json", ".log", ".md", ".npy", ".pdf", ".png", ".py", ".sh", ".svg")
 
 
 def find_files(paths: PathLike | Iterable[PathLike]) -> dict[Path, bool]:

@@ -142,7 +142,9 @@ class Hdu:
                     return [np.array(file[self.index].data)]
                 return [column.data for column in Table.read(file[self.index]).itercols()]
         except Exception as error:  # astropy raises many kinds on a damaged file
-            raise self.error(f"its data cannot be decoded ({error})") from None
+            raise self.error(
+                f"its data cannot be decoded ({' '.join(str(error).split()):.200})"
+            ) from None
 
 
 def read_hdus(source: Source) -> list[Hdu]:

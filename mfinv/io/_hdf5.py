@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfinv.errors import InputError
 from mfinv.io._source import Source, UnrecognisedFile
 from mfinv.io._table import Column, Table, role_of
 
@@ -22,7 +23,9 @@ def open_hdf5(source: Source) -> Iterator[Any]:
     try:
         with h5py.File(io.BytesIO(source.content) if unpacked else source.path, "r") as file:
             yield file
-    except (OSError, KeyError, RuntimeError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # h5py raises many kinds on a damaged file
         raise source.error(f"truncated or damaged HDF5: {error}") from None
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 
 from mfinv.errors import InputError
 
@@ -44,7 +44,7 @@ def is_number(cell: str) -> bool:
     return cell.lower() not in _MISSING and any(parse_number(cell, m) is not None for m in ".,")
 
 
-def decimal_mark(rows: Sequence[Sequence[str]], place: Callable[[int], str]) -> str:
+def decimal_mark(rows: Iterable[Iterable[str]], place: Callable[[int], str]) -> str:
     """The decimal mark that the cells prove: 0,5 proves a comma, but 1,500 proves nothing."""
     doubtful = None
     for row, cells in enumerate(rows):

@@ -61,7 +61,10 @@ class Source:
             if head.startswith(signature):
                 raise UnrecognisedFile(f"{self.name}: it is {what}")
         text = head.decode(self._encoding, errors="replace")
-        if not _CONTROL_CHARACTERS.isdisjoint(text):
+        # Numbers can begin with the bytes of a byte-order mark, but do not then decode to ASCII.
+        is_mostly_ascii = 2 * len(text.encode("ascii", errors="ignore")) >= len(text)
+        is_wide = self._encoding != "utf-8-sig"
+        if not _CONTROL_CHARACTERS.isdisjoint(text) or (is_wide and not is_mostly_ascii):
             return "binary"
         return "ecsv" if text.startswith("# %ECSV") else "text"
 

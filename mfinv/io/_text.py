@@ -2,6 +2,7 @@
 
 import csv
 import functools
+import itertools
 import re
 import warnings
 from collections.abc import Sequence
@@ -36,13 +37,12 @@ class _Layout:
 
 def read_text_table(source: Source, decimal: str | None = None) -> Table:
     """Find the header and the delimiter, and read the rows below."""
-    text = source.text()
-    lines = text.split("\n")
+    lines = source.text().split("\n")
     if max(map(len, lines)) > MAX_LINE:
         number = next(i for i, line in enumerate(lines, 1) if len(line) > MAX_LINE)
         raise source.error(f"line {number} is longer than the limit of {MAX_LINE:,} characters")
     layout = _layout(source, lines)
-    rows = _Rows(source, lines, layout, decimal, bool(_SPREADSHEET_ERROR.search(text)))
+    rows = _Rows(source, lines, layout, decimal)
     columns = [
         Column(label, functools.partial(rows.column, index), unit)
         for index, (label, unit) in enumerate(zip(layout.labels, layout.units, strict=True))
@@ -58,7 +58,6 @@ class _Rows:
     lines: list[str]
     layout: _Layout
     decimal: str | None
-    has_error_cells: bool
 
     def column(self, index: int) -> NDArray[Any]:
         if self._plain is not None and self._plain.dtype[index].kind == "f":
@@ -78,7 +77,8 @@ class _Rows:
 
     @functools.cached_property
     def _plain(self) -> NDArray[Any] | None:
-        if self.decimal == "," or self.has_error_cells:  # NumPy would take those for comments
+        lines = self._respelt()
+        if lines is None:
             return None
         first = _split(self.lines[self.layout.start], self.layout.delimiter)
         if len(first) != len(self.layout.labels):
@@ -91,7 +91,7 @@ class _Rows:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UserWarning)
                 return np.loadtxt(
-                    self.lines[self.layout.start :],
+                    lines,
                     dtype=[("", kind) for kind in types],
                     delimiter=self.layout.delimiter,
                     quotechar='"',
@@ -99,6 +99,17 @@ class _Rows:
                 )
         except ValueError:
             return None
+
+    def _respelt(self) -> list[str] | None:
+        """The rows with NumPy's decimal point and exponent, if that cannot change their meaning."""
+        body = "\n".join(self.lines[self.layout.start :])
+        if "#" in body and _SPREADSHEET_ERROR.search(body):  # NumPy would take it for a comment
+            return None
+        if self.decimal == "," or (self.layout.delimiter != "," and "," in body):
+            if "." in body or self.layout.delimiter == "," or self._decimal != ",":
+                return None
+            body = body.replace(",", ".")
+        return body.replace("D", "e").replace("d", "e").split("\n")
 
     @functools.cached_property
     def _line_indices(self) -> list[int]:
@@ -125,8 +136,11 @@ class _Rows:
 
     @functools.cached_property
     def _decimal(self) -> str:
-        used = [i for i, label in enumerate(self.layout.labels) if role_of(label)]
-        rows = [[cells[i] for i in used] for cells in self._cells] if used else self._cells
+        roles = [role_of(label) for label in self.layout.labels]
+        # Only columns in use count, lest a version or a date in another decide.
+        used = [role not in (None, *_TEXT_ROLES) or not any(roles) for role in roles]
+        lines = (self.lines[index] for index in self._line_indices)
+        rows = (itertools.compress(_split(line, self.layout.delimiter), used) for line in lines)
         return self.decimal or decimal_mark(rows, lambda r: f"{self.source.name}: {self.place(r)}")
 
 

@@ -51,6 +51,12 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, content, message):
         mfinv.read(path)
 
 
+def test_numbers_that_begin_like_utf16_are_still_numbers(tmp_path):
+    rows = np.random.default_rng(0).uniform(1, 2, (3, 5))
+    (path := tmp_path / "pixels").write_bytes(b"\xff\xfe" + rows.tobytes()[2:])
+    np.testing.assert_allclose(read_dachshund_pixels(path), rows)
+
+
 def test_an_unexpected_count_names_both_numbers(tmp_path):
     ROWS.tofile(path := tmp_path / "pixels")
     with pytest.raises(InputError, match="holds 3 pixels, but 5 were expected"):

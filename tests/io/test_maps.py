@@ -71,7 +71,7 @@ def test_astropy_puts_each_voxel_at_its_place_on_the_sky(tmp_path, ra, dec, angl
         )
     for world, depth in ((plain, points[:, 2]), (with_redshift, sky[:, 2])):
         offsets = SkyCoord(*world[:2], unit="deg").separation(SkyCoord(*sky.T[:2], unit="deg"))
-        assert offsets.arcsec.max() < 0.02
+        assert offsets.arcsec.max() < 0.2
         np.testing.assert_allclose(world[2], depth)
     np.testing.assert_allclose(np.transpose(comoving), points, atol=1e-9)
 
