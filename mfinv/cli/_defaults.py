@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
@@ -10,13 +11,17 @@ from mfinv._checks import LENGTH, positive
 from mfinv._types import Floats
 from mfinv.errors import InputError
 from mfinv.grid import Grid
+from mfinv.io import becker_mean_flux
 from mfinv.io._log import counted
+from mfinv.priors._tabulated import Tabulated
+from mfinv.sky import MAX_REDSHIFT, SkyFrame
 from mfinv.survey import Survey
 
 # The forest is barely correlated beyond this. Sparser sightlines make tubes, not a filled map.
 MAX_LENGTH = 15.0  # h⁻¹ Mpc
 MAX_VOXELS = 8_000_000
 _NEIGHBOURS = 6
+_NORMAL_QUADRATURE = np.polynomial.hermite_e.hermegauss(40)
 
 
 def correlation_length(survey: Survey) -> float:
@@ -79,14 +84,30 @@ def amplitude_for(mean_flux: float, alpha: float, sigma: float) -> float:
     """The A for which τ = A ρ^α has this mean flux, if ρ is lognormal with a mean of 1."""
     if not 0 < mean_flux < 1:
         raise InputError(f"the mean flux is {mean_flux:.3g}, which fixes no --amplitude; give one")
-    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    nodes, weights = _NORMAL_QUADRATURE
     powers = np.exp(alpha * (sigma * nodes - sigma**2 / 2))
 
     def excess(log_amplitude: float) -> float:
         flux = np.exp(-math.exp(log_amplitude) * powers)
-        return float(np.average(flux, weights=weights)) - mean_flux
+        return float(flux @ weights / weights.sum()) - mean_flux
 
-    return rounded(math.exp(brentq(excess, -100, 100)), digits=3)
+    return math.exp(brentq(excess, -100, 100))
+
+
+def absorbing_mean_flux(redshift: ArrayLike) -> Floats:
+    """The law of the mean flux, kept off 0 and 1, which no amplitude gives."""
+    return becker_mean_flux(redshift).clip(0.01, 0.99)
+
+
+def evolving(amplitude: float, frame: SkyFrame, alpha: float, sigma: float) -> Tabulated:
+    """An amplitude given at the reference redshift, carried to others by the mean flux's law."""
+    # A table rather than a function, so that a saved fit can hold it.
+    redshifts = np.geomspace(1e-4, MAX_REDSHIFT, 400)
+    here, *elsewhere = (
+        amplitude_for(mean_flux, alpha, sigma)
+        for mean_flux in absorbing_mean_flux(np.append(frame.reference_redshift, redshifts))
+    )
+    return Tabulated(redshifts, amplitude / here * np.array(elsewhere))
 
 
 def grid_around(survey: Survey, across: float, along: float, voxel: float | None) -> Grid:

@@ -23,13 +23,14 @@ from mfinv.cli._reading import (
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.grid import Grid
 from mfinv.inference import Posterior, invert
-from mfinv.io import Map, becker_mean_flux, convert, write_map
+from mfinv.io import Map, convert, write_map
 from mfinv.io._cuts import with_noted_floor
 from mfinv.io._map import Setting
 from mfinv.io._map_files import require_room, writer_for
 from mfinv.io._mean_flux import average_flux
 from mfinv.kernels import Exponential, Gaussian, Kernel
 from mfinv.models import Linear, LowResolution
+from mfinv.models._absorption import Amplitude
 from mfinv.priors import SeparablePrior
 from mfinv.survey import Survey
 
@@ -53,6 +54,7 @@ class Choices:
     prior_sigma: float
     sigma_floor: float
     tol: float
+    mean_flux: float | None = None
     amplitude: float | None = None
     alpha: float | None = None
 
@@ -96,7 +98,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     fit.add_argument("--length-along", type=float, metavar="L", help="if it differs along z")
     fit.add_argument("--prior-sigma", type=float, metavar="S", help="the rms of the mapped field")
     fit.add_argument("--mean-flux", type=float, metavar="F", help="in place of the law of redshift")
-    fit.add_argument("--amplitude", type=float, metavar="A", help="in tau = A rho^alpha")
+    fit.add_argument(
+        "--amplitude", type=float, metavar="A", help="in tau = A rho^alpha, at mid-survey"
+    )
     fit.add_argument("--alpha", type=float, help=f"(default: {_ALPHA})")
     fit.add_argument("--keep-outliers", action="store_true", help="keep impossible pixels too")
     fit.add_argument("--tol", type=float, default=1e-4, help="the solver's (default: 1e-4)")
@@ -167,25 +171,37 @@ def _prepare(survey: Survey, arguments: argparse.Namespace) -> tuple[Survey, Cho
     if floor:
         contrast = with_noted_floor(contrast, floor)
     sigma = arguments.prior_sigma or rms
-    choices = Choices(arguments.model, arguments.kernel, length, along, sigma, floor, arguments.tol)
+    choices = Choices(
+        arguments.model,
+        arguments.kernel,
+        length,
+        along,
+        sigma,
+        floor,
+        arguments.tol,
+        arguments.mean_flux,
+    )
     return (contrast, choices) if is_linear else _prepare_flux(survey, contrast, choices, arguments)
 
 
 def _prepare_flux(
     given: Survey, contrast: Survey, choices: Choices, arguments: argparse.Namespace
 ) -> tuple[Survey, Choices]:
-    """Scale all the pixels to one mean flux, so that one amplitude serves at every redshift."""
-    mean_flux = arguments.mean_flux
-    if mean_flux is None and given.frame is not None:
-        mean_flux = float(becker_mean_flux(given.frame.reference_redshift))
-    elif mean_flux is None and given.quantity == "flux":
-        mean_flux = average_flux(given)
-    survey = convert(contrast, "flux", mean_flux)
+    """The flux, and the amplitude that gives its mean at the reference redshift."""
+    constant = arguments.mean_flux
+    if constant is None and given.frame is None and given.quantity == "flux":
+        constant = average_flux(given)
+    survey = convert(contrast, "flux", constant)
+    mean_flux = constant
+    if constant is None and given.frame is not None:
+        mean_flux = float(_defaults.absorbing_mean_flux(given.frame.reference_redshift))
     alpha = arguments.alpha or _ALPHA
     # To first order δ = −α τ Δln ρ. Saturation flattens that, hence the cap.
     slope = alpha * max(-math.log(mean_flux), 1e-3)
     sigma = arguments.prior_sigma or _defaults.rounded(min(choices.prior_sigma / slope, 1.0))
-    amplitude = arguments.amplitude or _defaults.amplitude_for(mean_flux, alpha, sigma)
+    amplitude = arguments.amplitude or _defaults.rounded(
+        _defaults.amplitude_for(mean_flux, alpha, sigma), digits=3
+    )
     return survey, dataclasses.replace(choices, prior_sigma=sigma, amplitude=amplitude, alpha=alpha)
 
 
@@ -217,7 +233,10 @@ def _fit(survey: Survey, choices: Choices) -> Posterior:
     if choices.amplitude is None or choices.alpha is None:
         return invert(survey, Linear(), prior, choices.tol)
     prior = dataclasses.replace(prior, mean=-(choices.prior_sigma**2) / 2)  # so that ⟨ρ⟩ = 1
-    return invert(survey, LowResolution(choices.amplitude, choices.alpha), prior, choices.tol)
+    amplitude: Amplitude = choices.amplitude
+    if survey.frame is not None and choices.mean_flux is None:
+        amplitude = _defaults.evolving(choices.amplitude, survey.frame, choices.alpha, prior.sigma)
+    return invert(survey, LowResolution(amplitude, choices.alpha), prior, choices.tol)
 
 
 def _map_of(

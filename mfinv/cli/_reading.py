@@ -10,6 +10,7 @@ from mfinv.errors import InputError
 from mfinv.io import read
 from mfinv.io._files import find_files
 from mfinv.io._forest import FOREST
+from mfinv.io._log import counted
 from mfinv.io._map_files import product_of
 from mfinv.io._source import open_source
 from mfinv.survey import Survey
@@ -111,21 +112,26 @@ def product_named(arguments: argparse.Namespace) -> str:
 
 def refuse_overwriting(arguments: argparse.Namespace, *outputs: PathLike | None) -> None:
     """Refuse an output that is one of the inputs, or another of the outputs."""
-    named = [file for file, in_folder in find_files(arguments.files).items() if not in_folder]
-    taken = {Path(file).expanduser().resolve() for file in (*named, arguments.error) if file}
+    inputs = find_files([*arguments.files, *filter(None, [arguments.error])])
+    in_folder = {file.resolve(): was_found for file, was_found in inputs.items()}
     for output in filter(None, outputs):
-        if (target := Path(output).expanduser().resolve()) in taken:
+        target = Path(output).expanduser().resolve()
+        # An earlier map in the data's folder is not one of the inputs.
+        if target in in_folder and not (in_folder[target] and product_of(open_source(target))):
             raise InputError(f"cannot write {output}: this command also reads or writes it")
-        taken.add(target)
+        in_folder[target] = False
 
 
 def describe(survey: Survey) -> dict[str, str]:
     """The size, extent and noise of a survey, by heading."""
     low, middle, high = np.quantile(survey.sigma, (0.05, 0.5, 0.95))
     width, height = np.ptp(survey.xy, axis=0)
-    sightlines = f"{survey.n_sightlines:,} sightline{'s' if survey.n_sightlines > 1 else ''}"
+    sightlines, pixels = (
+        counted(survey.n_sightlines, "sightline"),
+        counted(survey.n_pixels, "pixel"),
+    )
     lines = {
-        "survey": f"{sightlines}, {survey.n_pixels:,} pixels of {survey.quantity}",
+        "survey": f"{sightlines}, {pixels} of {survey.quantity}",
         "extent": f"{width:.1f} × {height:.1f} × {np.ptp(survey.z):.1f} Mpc/h",
         "sigma": f"median {middle:.3g}; 90% from {low:.3g} to {high:.3g}",
     }

@@ -99,7 +99,7 @@ class _View:
             ends = np.array([crowd.min(axis=0) - margin, crowd.max(axis=0) + margin])
             close = [slice(*np.searchsorted(axes[i], ends[:, i])) for i in (0, 1)]
             nx, ny = (len(axes[i][close[i]]) for i in (0, 1))
-            if min(nx, ny) > 3 and 3 * nx * ny < len(axes[0]) * len(axes[1]):
+            if min(nx, ny) > 3 and 2 * nx * ny < len(axes[0]) * len(axes[1]):
                 window[:2] = close
                 lines = lines[((lines[:, :2] >= ends[0]) & (lines[:, :2] <= ends[1])).all(axis=1)]
         x, y, z = (axis[part] for axis, part in zip(axes, window, strict=True))

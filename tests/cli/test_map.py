@@ -46,6 +46,20 @@ def test_the_printed_options_make_the_same_map(model, capsys):
     np.testing.assert_allclose(np.load("again.npy"), np.load("first.npy"), atol=1e-12)
 
 
+def test_the_forests_evolution_is_not_mapped_as_density():
+    redshift = np.linspace(2, 3.5, 300)
+    flux = mfinv.io.becker_mean_flux(redshift)
+    rows = [
+        np.column_stack([0 * flux + ra, 0 * flux, redshift, flux, flux / 50]) for ra in (0, 0.1)
+    ]
+    np.savetxt("even.txt", np.vstack(rows), header="ra dec redshift flux sigma")
+    options = "--model low-resolution --prior-sigma 0.1 --save fit.h5 --no-picture"
+    assert main(["map", "even.txt", *options.split()]) == 0
+    fit = mfinv.load("fit.h5")
+    np.testing.assert_allclose(fit.survey.values[:300], flux)
+    assert np.abs(fit.on_pixels()).max() < 0.02
+
+
 def test_the_map_is_the_saved_fit_smoothed():
     options = "-o map.h5 --save fit.h5 --voxel 2 --smooth 3 --no-picture"
     assert main(["map", "pixels.txt", *options.split()]) == 0
@@ -77,6 +91,14 @@ def test_defaults_for_clamato_are_near_the_surveys_own(data):
     length = _defaults.correlation_length(survey)
     assert length == pytest.approx(2.5, rel=0.2)
     assert _defaults.field_sigma(survey, length) ** 2 == pytest.approx(0.05, rel=0.3)
+
+
+def test_a_folders_data_are_never_overwritten_but_its_old_map_is(tmp_path):
+    (tmp_path / "pixels.txt").rename("pixels.bin")
+    statuses = [
+        main(["map", ".", "-o", name, "--no-picture"]) for name in ("pixels.bin", "a.h5", "a.h5")
+    ]
+    assert statuses == [1, 0, 0]
 
 
 def test_only_impossible_pixels_are_outliers():
