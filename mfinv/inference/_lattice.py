@@ -11,7 +11,8 @@ from mfinv._types import Floats
 from mfinv.errors import MfinvWarning
 from mfinv.kernels import Kernel, is_exponential, is_kinked
 from mfinv.models import Needs
-from mfinv.operators._pointwise import STENCIL, lagrange_weights, on_nodes
+from mfinv.operators._pointwise import STENCIL, on_nodes
+from mfinv.operators._resolving import interpolation_error, resolving_step
 from mfinv.priors import Accuracy
 from mfinv.survey import Survey
 
@@ -34,7 +35,7 @@ def choose_nodes(
         return pixels.nodes(step, 0.0 if pixels.lie_on(step) else step * (STENCIL // 2))
     if pixels.span == 0:
         return np.array([pixels.low])
-    wanted = _step_to_interpolate(along, accuracy)
+    wanted = resolving_step(along, accuracy.kernel_error)
     finest = min(pixels.span * pixels.n_lines / _AFFORDABLE, pixels.spacing / _NODES_PER_PIXEL)
     own = pixels.common_step()
     if own is not None and own >= min(max(wanted, finest) / 2, pixels.span / pixels.affordable):
@@ -54,28 +55,6 @@ def choose_nodes(
         )
     step = max(wanted, finest)
     return pixels.nodes(step, step * (STENCIL // 2))
-
-
-def interpolation_error(kernel: Kernel, step: float) -> float:
-    """The most that a correlation is missed by interpolating half-way between nodes."""
-    middle = (STENCIL - 1) / 2
-    weights = lagrange_weights(np.array([middle]))[0]
-    others = middle + np.arange(0, 8, 0.5)
-    interpolated = kernel(step * np.abs(others[:, None] - np.arange(STENCIL))) @ weights
-    return float(np.abs(interpolated - kernel(step * (others - middle))).max())
-
-
-def _step_to_interpolate(kernel: Kernel, accuracy: Accuracy) -> float:
-    # The map's error is a few times the kernel's, and grows with the signal-to-noise ratio.
-    map_error = 1e-2 * accuracy.tol ** (1 / 3)
-    allowed = max(map_error / 5 / math.sqrt(1 + accuracy.signal_to_noise), 1e-10)
-    coarse, fine = kernel.length, kernel.length * 1e-6
-    for _ in range(10):
-        middle = math.sqrt(coarse * fine)
-        coarse, fine = (
-            (middle, fine) if interpolation_error(kernel, middle) > allowed else (coarse, middle)
-        )
-    return fine
 
 
 def _step_to_integrate(pixels: "_Pixels", kernel: Kernel, model_step: float) -> float:

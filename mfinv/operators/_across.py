@@ -16,6 +16,7 @@ from mfinv._types import Floats, Ints
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel, reach
 from mfinv.operators._base import Operator
+from mfinv.operators._mesh import Mesh, mesh_for
 from mfinv.operators._tiles import split_into_tiles
 
 _TILE = 64  # targets a tile: enough rows for BLAS to run near its peak
@@ -36,6 +37,9 @@ class AcrossCovariance(Operator):
         Where the output's lines are, if elsewhere.
     floor : float
         Correlations below this are dropped, which makes time and memory linear in the lines.
+    error : float
+        If correlations may be this far off, lines that crowd within a smooth kernel's length, as
+        scattered points do, are interpolated from a coarser mesh.
     keep : bool
         Keep the kernel's values between products, if they fit in memory.
 
@@ -55,6 +59,7 @@ class AcrossCovariance(Operator):
         target: ArrayLike | None = None,
         floor: float = 1e-16,
         keep: bool = True,
+        error: float = 0.0,
     ) -> None:
         source = finite_floats(positions, "positions")
         targets = source if target is None else finite_floats(target, "target")
@@ -65,13 +70,23 @@ class AcrossCovariance(Operator):
             )
         n_nodes = count(n_nodes, "n_nodes")
         super().__init__((len(source), n_nodes), (len(targets), n_nodes), "K_across")
+        self._source_mesh = mesh_for(kernel, source, non_negative(error, "error"))
+        self._target_mesh = self._source_mesh if target is None else None
+        if self._source_mesh is not None:
+            source = self._source_mesh.points
+            targets = source if target is None else targets
         self._matrix = _TiledMatrix(kernel, targets, source, non_negative(floor, "floor"), keep)
 
     def _forward(self, x: Floats) -> Floats:
-        return self._matrix.times(x)
+        return _between(self._source_mesh, self._matrix, self._target_mesh, x)
 
     def _backward(self, y: Floats) -> Floats:
-        return self._matrix.transposed.times(y)
+        return _between(self._target_mesh, self._matrix.transposed, self._source_mesh, y)
+
+
+def _between(before: Mesh | None, matrix: "_TiledMatrix", after: Mesh | None, x: Floats) -> Floats:
+    y = matrix.times(x if before is None else before.from_lines(x))
+    return y if after is None else after.to_lines(y)
 
 
 class _Block(NamedTuple):

@@ -29,6 +29,13 @@ class Accuracy:
     tol: float = 0.0
     signal_to_noise: float = 0.0
 
+    @property
+    def kernel_error(self) -> float:
+        """The error in a correlation that interpolation may make."""
+        # The map's error is a few times the kernel's, and grows with the signal-to-noise ratio.
+        map_error = 1e-2 * self.tol ** (1 / 3)
+        return self.tol and max(float(map_error / 5 / (1 + self.signal_to_noise) ** 0.5), 1e-10)
+
 
 EXACT = Accuracy()
 

@@ -131,6 +131,8 @@ class SeparablePrior:
             target.positions,
             self._floor(accuracy),
             keep=same_nodes,
+            # Between MPI ranks the product must stay exactly symmetric.
+            error=0.0 if same_nodes or self.across is None else accuracy.kernel_error,
         )
         along = (
             self._along(lines.z, n_lines)
@@ -198,7 +200,8 @@ class SeparablePrior:
     def _across(self, lines: Lines, n_nodes: int, accuracy: Accuracy) -> LinearOperator | None:
         if self.across is None or len(lines.xy) == 1:
             return None
-        return AcrossCovariance(self.across, lines.positions, n_nodes, floor=self._floor(accuracy))
+        floor, error = self._floor(accuracy), accuracy.kernel_error
+        return AcrossCovariance(self.across, lines.positions, n_nodes, floor=floor, error=error)
 
     def _floor(self, accuracy: Accuracy) -> float:
         """The correlation across the line of sight that is too small to matter."""

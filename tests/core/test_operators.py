@@ -228,3 +228,14 @@ def test_pointwise_models_against_finite_differences(rng, quantity, linear):
 def test_matern_closed_forms_match_the_bessel_form(nu):
     r = np.array([0, 1e-300, 1e-9, 0.1, 1, 5, 1e6])
     np.testing.assert_allclose(mfinv.Matern(2, nu)(r), mfinv.Matern(2, nu + 1e-9)(r), atol=1e-8)
+
+
+def test_crowded_lines_are_interpolated_within_the_error_allowed():
+    rng = np.random.default_rng(0)
+    xy, target, x = rng.uniform(-2, 3, (1500, 2)), rng.uniform(-3, 4, (9, 2)), np.eye(1500)[:, :40]
+    square = op.AcrossCovariance(mfinv.Gaussian(1.0), xy, 40, error=1e-4)
+    across = op.AcrossCovariance(mfinv.Gaussian(1.0), xy, 40, target, error=1e-4)
+    for operator, where in ((square, xy), (across, target)):
+        assert 1e-7 < abs(operator @ x - dense.gaussian(1)(cdist(where, xy[:40]))).max() < 4e-4
+        op.check_adjoint(operator)
+    op.check_covariance(op.AcrossCovariance(mfinv.Gaussian(1.0), xy, 1, error=1e-4))

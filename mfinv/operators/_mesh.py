@@ -1,0 +1,64 @@
+"""Stand a square mesh in for lines that crowd within one correlation length."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from mfinv._threads import in_parallel
+from mfinv._types import Floats
+from mfinv.kernels import Kernel
+from mfinv.operators._pointwise import STENCIL, lagrange_weights
+from mfinv.operators._resolving import resolving_step
+
+_FEW_LINES = 1000
+_COLUMNS_AT_ONCE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Points from which a smooth field on many more lines is interpolated."""
+
+    points: Floats
+    weights: Any  # sparse, (n_lines, n_points)
+
+    def to_lines(self, x: Floats) -> Floats:
+        """Interpolate."""
+        return _times(self.weights, x)
+
+    def from_lines(self, y: Floats) -> Floats:
+        """The adjoint."""
+        return _times(self.weights.T, y)
+
+
+def mesh_for(kernel: Kernel, positions: Floats, error: float) -> Mesh | None:
+    """A mesh that misses the kernel by at most ``error``, if it has far fewer points than lines."""
+    n_lines = len(positions)
+    if not error or n_lines <= _FEW_LINES or positions.shape[1] != 2:
+        return None
+    step = resolving_step(kernel, error)
+    corner = np.floor(positions / step) - (STENCIL // 2 - 1)
+    cells, cell_of_line = np.unique(corner @ [1, 1j], return_inverse=True)
+    if len(cells) > n_lines / 2:
+        return None
+    stencil = np.add.outer(np.arange(STENCIL), 1j * np.arange(STENCIL)).ravel()
+    points, columns = np.unique(cells[:, None] + stencil, return_inverse=True)
+    if len(points) > n_lines / 2:
+        return None
+    x, y = (lagrange_weights(np.array(axis)) for axis in (positions / step - corner).T)
+    weights = (x[:, :, None] * y[:, None, :]).ravel()
+    indices = columns.reshape(len(cells), -1)[cell_of_line].ravel()
+    matrix = csr_array((weights, indices, len(stencil) * np.arange(n_lines + 1)))
+    return Mesh(step * np.column_stack([points.real, points.imag]), matrix)
+
+
+def _times(matrix: Any, x: Floats) -> Floats:
+    y = np.empty((matrix.shape[0], x.shape[1]))
+
+    def multiply(first: int, last: int) -> None:
+        columns = slice(first * _COLUMNS_AT_ONCE, last * _COLUMNS_AT_ONCE)
+        y[:, columns] = matrix @ np.ascontiguousarray(x[:, columns])
+
+    in_parallel(multiply, -(-x.shape[1] // _COLUMNS_AT_ONCE), np.inf)
+    return y
