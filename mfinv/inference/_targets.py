@@ -44,7 +44,8 @@ class Patch:
         """The transpose of that: this patch's share of ``values``, laid on its flattened lines."""
         if isinstance(self.picked, slice):
             return values[self.into]
-        return np.bincount(self.picked, values[self.into], len(self.lines.xy) * len(self.lines.z))
+        size = len(self.lines.xy) * len(self.lines.z)
+        return np.asarray(np.bincount(self.picked, values[self.into], size), dtype=float)
 
 
 class Targets:

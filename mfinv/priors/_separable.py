@@ -14,6 +14,7 @@ from mfinv import _profiles
 from mfinv._checks import count, positive
 from mfinv._memory import require_memory
 from mfinv._ragged import offsets_of
+from mfinv._random import generator
 from mfinv._threads import in_parallel, serial_blas
 from mfinv._types import Floats, Seed
 from mfinv.errors import InputError
@@ -173,8 +174,8 @@ class SeparablePrior:
             "use a grid, or fewer scattered points",
         )
         rows, columns = (offsets_of([lines.shape[axis] for lines in sets]) for axis in (0, 1))
-        draws = [np.empty((n_draws, *lines.shape)) for lines in sets]
-        seed = np.random.default_rng(rng).integers(1 << 62)
+        draws: list[Floats] = [np.empty((n_draws, *lines.shape)) for lines in sets]
+        seed = int(generator(rng).integers(1 << 62))
 
         def fill(start: int, stop: int) -> None:
             shape = (stop - start, along.shape[1], across.shape[1])

@@ -28,7 +28,7 @@ def inverse_of_factor(factor: Floats) -> Floats:
     return inverse
 
 
-def low_rank_root(matrix: Floats, negligible: float = 1e-13) -> Floats:
+def low_rank_root(matrix: Floats, negligible: float) -> Floats:
     """``R`` with ``R Rᵀ = matrix``, but for variances below ``negligible``."""
     factor, pivots, rank, _ = lapack.dpstrf(matrix, tol=max(negligible, 1e-14), lower=True)
     root = np.empty((len(matrix), rank))

@@ -10,14 +10,16 @@ from mfinv._checks import finite_floats
 from mfinv._threads import in_parallel, serial_blas
 from mfinv._types import Floats, Ints
 from mfinv.errors import InputError
-from mfinv.kernels import Kernel
+from mfinv.kernels import Kernel, is_kinked
 from mfinv.operators._base import Operator
 from mfinv.operators._tiles import split_into_tiles
 from mfinv.solvers._cholesky import cholesky, inverse_of_factor, low_rank_root
 from mfinv.solvers._neighbours import nearest_earlier
 
 _MOST_AT_ONCE, _HIGHEST_RANK = 4096, 2048  # of a factor taken in one piece
-_FIRST_LEVEL, _TILE, _NEIGHBOURS = 1024, 128, 40
+_FIRST_LEVEL, _TILE = 1024, 128
+# Near points screen a rough field from far ones much better than they do a smooth one.
+_ROUGH_NEIGHBOURS, _SMOOTH_NEIGHBOURS = 40, 100
 _NUGGET = 1e-10  # of the variance: tames the weights of a smooth kernel
 
 
@@ -54,7 +56,7 @@ class KernelRoot(Operator):
         self._copies, self._n_points = copies.ravel(), len(points)
         self._whole: Floats | None = None
         if len(points) <= _MOST_AT_ONCE:
-            root = low_rank_root(kernel(cdist(points, points)))
+            root = low_rank_root(kernel(cdist(points, points)), _NUGGET)
             self._whole = root[self._copies] if root.shape[1] <= _HIGHEST_RANK else None
         self._tiles = _conditioned_tiles(kernel, points) if self._whole is None else []
         n_columns = len(points) if self._whole is None else self._whole.shape[1]
@@ -76,7 +78,7 @@ class KernelRoot(Operator):
     def _backward(self, y: Floats) -> Floats:
         if self._whole is not None:
             return y @ self._whole
-        pending, x = np.bincount(self._copies, y), np.empty(self._n_points)
+        pending, x = np.bincount(self._copies, y).astype(float), np.empty(self._n_points)
         for members, earlier, weights, root in reversed(self._tiles):
             x[members] = pending[members] @ root
             pending[earlier] += pending[members] @ weights
@@ -95,7 +97,8 @@ def _conditioned_tiles(kernel: Kernel, points: Floats) -> list[_Tile]:
     for index, members in enumerate(groups):
         rank[members] = index
     in_space = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    neighbours = nearest_earlier(in_space, rank, _NEIGHBOURS)
+    n_neighbours = _ROUGH_NEIGHBOURS if is_kinked(kernel) else _SMOOTH_NEIGHBOURS
+    neighbours = nearest_earlier(in_space, rank, n_neighbours)
 
     def condition(index: int, _: int) -> _Tile:
         members = groups[index]

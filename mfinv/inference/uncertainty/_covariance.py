@@ -12,6 +12,8 @@ from mfinv.inference._targets import Patch, Targets
 from mfinv.inference.uncertainty._linearised import Linearised
 from mfinv.operators._base import Operator
 
+_VALUES_AT_ONCE = 1 << 25
+
 
 class PosteriorCovariance(Operator):
     """``C_M = C_0 − C_0 Gᵀ S⁻¹ G C_0`` between the targets."""
@@ -26,9 +28,11 @@ class PosteriorCovariance(Operator):
     def explained(self, maps: Floats) -> Floats:
         """``C_0 Gᵀ S⁻¹ G C_0`` times each row of ``maps``."""
         jacobian, cross = self._linearised.jacobian, self._cross
-        data = np.array([jacobian.matvec(cross.rmatvec(row)) for row in maps])
-        weights = self._linearised.solve_many(data)
-        return np.array([cross.matvec(jacobian.rmatvec(row)) for row in weights])
+        result = []
+        for part in np.array_split(maps, 1 + len(maps) * jacobian.shape[0] // _VALUES_AT_ONCE):
+            data = np.array([jacobian.matvec(cross.rmatvec(row)) for row in part])
+            result += [cross.matvec(jacobian.rmatvec(w)) for w in self._linearised.solve_each(data)]
+        return np.array(result)
 
     def times_each(self, maps: Floats) -> Floats:
         """``C_M`` times each row of ``maps``."""

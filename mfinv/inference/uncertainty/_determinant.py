@@ -1,7 +1,5 @@
 """ln det S: exact where that is cheap, by stochastic Lanczos quadrature elsewhere."""
 
-import copy
-import dataclasses
 import itertools
 import math
 import warnings
@@ -13,24 +11,22 @@ from mfinv._progress import Progress
 from mfinv._threads import in_parallel
 from mfinv._types import Floats, Ints
 from mfinv.errors import ConvergenceWarning
-from mfinv.inference._system import System
 from mfinv.inference.uncertainty._linearised import LARGEST_BLOCK, Linearised
 from mfinv.inference.uncertainty._rows import covariance
 from mfinv.kernels import is_exponential, is_kinked, reach
-from mfinv.operators import BandedJacobian, PointwiseJacobian
 from mfinv.solvers import LineFactor, SparseInverse, conjugate_gradient, lanczos_quadrature
 from mfinv.solvers._cholesky import cholesky, inverse_of_factor
 
 _AFFORDABLE = 4e10  # the sum of the cubes of the blocks' sizes: a few seconds
 _SMALLEST_BLOCK = 192
 _NEGLIGIBLE = 1e-5  # covariance, in units of the noise
-_PROBES_AT_ONCE, _MOST_PROBES, _MOST_PROBED_PIXELS = 8, 256, 4e6
+_PROBES_AT_ONCE, _MOST_PROBES, _MOST_PROBED_PIXELS = 12, 256, 4e6
 _WANTED_ERROR = 0.5
 _QUADRATURE_TOL = 1e-3  # the quadrature's own error is about the square of this
 
 
-def exact_log_determinant(linearised: Linearised, effort: float = 1.0) -> float | None:
-    """ln det S, or ``None`` if that would take too long; ``effort`` scales what is too long."""
+def exact_log_determinant(linearised: Linearised) -> float | None:
+    """ln det S, or ``None`` if that would take too long."""
     problem, prior = linearised.problem, linearised.problem.prior
     noise = float(np.log(linearised.variance).sum())
     if not linearised.is_separable:
@@ -44,15 +40,15 @@ def exact_log_determinant(linearised: Linearised, effort: float = 1.0) -> float 
     survey = problem.survey
     if independent:
         orders = np.split(np.arange(survey.n_pixels), survey.offsets[1:-1])
-    elif survey.n_pixels * _SMALLEST_BLOCK**2 > effort * _AFFORDABLE:
+    elif survey.n_pixels * _SMALLEST_BLOCK**2 > _AFFORDABLE:
         return None
     else:
         orders = [np.argsort(survey.z, kind="stable")]
     low, high = _ranges(linearised)
     chains = [_blocks(order, low[order], high[order]) for order in orders]
     sizes = np.array([len(block) for chain in chains for block in chain], dtype=float)
-    is_dear = not independent and (sizes**3).sum() > effort * _AFFORDABLE
-    if sizes.max() > LARGEST_BLOCK or (is_dear and not (linearised.is_small and effort >= 1)):
+    is_dear = not independent and (sizes**3).sum() > _AFFORDABLE
+    if sizes.max() > LARGEST_BLOCK or (is_dear and not linearised.is_small):
         return None
     return noise + sum(in_parallel(lambda i, _: _of_chain(linearised, chains[i]), len(chains), 1e9))
 
@@ -75,7 +71,7 @@ def estimate_log_determinant(linearised: Linearised) -> tuple[float, float]:
     error, most = math.inf, min(_MOST_PROBES, _MOST_PROBED_PIXELS / problem.survey.n_pixels)
     with Progress("evidence", unit="probe") as progress:
         while not traces or (error > _WANTED_ERROR and len(traces) < most):
-            for probe in linearised.draw_data(_PROBES_AT_ONCE * (1 + (most > 16)), rng):
+            for probe in linearised.draw_data(_PROBES_AT_ONCE, rng):
                 solve = conjugate_gradient(
                     linearised.system.operator,
                     probe,
@@ -95,13 +91,8 @@ def estimate_log_determinant(linearised: Linearised) -> tuple[float, float]:
 
 def _preconditioner(linearised: Linearised) -> tuple[LinearOperator, float, bool]:
     """The strongest P, ``−ln det P``, and whether ``tr(P S)`` is the number of pixels."""
-    jacobian, problem = linearised.jacobian, copy.copy(linearised.problem)
-    names = {PointwiseJacobian: "sparse_inverse", BandedJacobian: "line_factor"}
-    name = names.get(type(jacobian), "jacobi")
-    problem.settings = dataclasses.replace(problem.settings, preconditioner=name)
-    system = System(problem)
-    system.update(jacobian, linearised.variance)
-    result = system.preconditioner
+    jacobian, problem = linearised.jacobian, linearised.problem
+    result = linearised.factored.preconditioner
     assert result is not None
     if isinstance(result, LineFactor):
         return result, result.log_determinant, False

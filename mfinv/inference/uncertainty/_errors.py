@@ -131,10 +131,9 @@ def _explained_exactly(linearised: Linearised, points: Targets, field: str) -> F
     group = np.zeros(points.size, dtype=int)
     for i in range(points.size):
         group[i] = np.setdiff1d(np.arange(i + 1), group[:i][are_linked[i, :i]])[0]
-    covariance, explained = PosteriorCovariance(linearised, points, field), np.empty(points.size)
-    for members in np.equal.outer(np.unique(group), group):
-        explained[members] = covariance.explained(members[None].astype(float))[0, members]
-    return explained
+    members = np.equal.outer(np.unique(group), group).astype(float)
+    explained = PosteriorCovariance(linearised, points, field).explained(members)
+    return explained[group, np.arange(points.size)]
 
 
 def _remaining(sigma: Floats, explained: Floats) -> Floats:

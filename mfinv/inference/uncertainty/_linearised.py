@@ -1,21 +1,28 @@
 """The Gaussian that stands for the posterior: exact if the model is linear, else Laplace's."""
 
+import copy
+import dataclasses
 import functools
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from pylops import LinearOperator
 
 from mfinv._types import Floats
-from mfinv.errors import ConvergenceWarning
+from mfinv.errors import ConvergenceWarning, InputError
 from mfinv.inference._system import System
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._rows import Rows, covariance, rows_of_pixels
+from mfinv.lines import Lines
+from mfinv.operators import BandedJacobian, PointwiseJacobian
 from mfinv.priors import SeparablePrior
+from mfinv.solvers import Jacobi, LineFactor, SparseInverse
 from mfinv.solvers._cholesky import cholesky, inverse_of_factor
 
 LARGEST_BLOCK = 4096  # rows of any dense matrix: 134 MB
-_LOOSEST_TOL = 1e-6
+_TOL = 1e-6
+_MANY = 6  # solves
 
 
 class Linearised:
@@ -36,7 +43,7 @@ class Linearised:
     def rows(self) -> Rows:
         """Every pixel, in units of its noise."""
         rows = rows_of_pixels(self.problem, self.jacobian, self.variance)
-        return rows.take(slice(None), self.is_separable) if self.is_small else rows
+        return rows.take(slice(None)) if self.is_small and self.is_separable else rows
 
     @functools.cached_property
     def whitener(self) -> Floats:
@@ -49,19 +56,41 @@ class Linearised:
         block[np.diag_indices(len(rows))] += 1
         return cholesky(block)
 
-    def solve(self, rhs: Floats, tol: float = _LOOSEST_TOL) -> Floats:
-        """``S⁻¹ rhs`` by conjugate gradients."""
-        result = self.system.solve(rhs, tol)
+    @functools.cached_property
+    def factored(self) -> System:
+        """The same system with a preconditioner whose determinant is known: the best there is."""
+        if isinstance(self.system.preconditioner, SparseInverse | LineFactor):
+            return self.system
+        names = {PointwiseJacobian: "sparse_inverse", BandedJacobian: "line_factor"}
+        problem, name = copy.copy(self.problem), names.get(type(self.jacobian), "jacobi")
+        problem.settings = dataclasses.replace(problem.settings, preconditioner=name)
+        system = System(problem)
+        system.update(self.jacobian, self.variance)
+        return system
+
+    def solve(self, rhs: Floats, tol: float = _TOL, is_one_of_many: bool = False) -> Floats:
+        """``S⁻¹ rhs`` by conjugate gradients. Many solves repay a dearer preconditioner."""
+        upgrade = is_one_of_many and isinstance(self.system.preconditioner, Jacobi)
+        result = (self.factored if upgrade else self.system).solve(rhs, tol)
         if not result.converged:
             warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
         return result.x
 
-    def solve_many(self, rhs: Floats, tol: float = _LOOSEST_TOL) -> Floats:
+    def solve_each(self, rhs: Floats, tol: float = _TOL) -> Floats:
         """The same for each row of ``rhs``, directly if the problem is small."""
         if not self.is_small:
-            return np.array([self.solve(row, tol) for row in rhs])
+            return np.array([self.solve(row, tol, len(rhs) >= _MANY) for row in rhs])
         scale = 1 / np.sqrt(self.variance)
         return np.asarray((rhs * scale) @ self.whitener.T @ self.whitener * scale)
+
+    def draw_prior(
+        self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: np.random.Generator
+    ) -> list[Floats]:
+        """Joint draws of the prior, less its mean, for each field on its lines."""
+        prior = self.problem.prior
+        if not hasattr(prior, "draw_jointly"):
+            raise InputError(f"this needs draws of the prior: give {prior!r:.60} a draw_jointly")
+        return list(prior.draw_jointly(requests, n_draws, rng))
 
     def mock_data(self, fields: Floats, rng: np.random.Generator) -> Floats:
         """``G fields + noise`` for each of a stack of draws of the prior on the lattice."""
@@ -71,5 +100,5 @@ class Linearised:
     def draw_data(self, n_draws: int, rng: np.random.Generator) -> Floats:
         """Draws of covariance S."""
         requests = [(self.problem.lattice, field) for field in self.problem.fields]
-        draws = self.problem.prior.draw_jointly(requests, n_draws, rng)
+        draws = self.draw_prior(requests, n_draws, rng)
         return self.mock_data(np.stack(draws, axis=1), rng)

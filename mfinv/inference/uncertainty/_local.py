@@ -81,7 +81,7 @@ class LocalSolver:
         rows = whole = self._rows.take(pixels, self._linearised.is_separable)
         if self._linearised.is_separable:
             rows = compressed(rows, self._problem.prior.along, _NEGLIGIBLE / halo**2)
-        beyond = np.zeros(len(rows))
+        beyond: Floats = np.zeros(len(rows))
         if rows is whole:
             beyond = _gap(self._problem.survey.z[pixels, None], z[:, None]) / self._along
         sightlines, lengths = np.unique(rows.line, return_counts=True)
@@ -138,7 +138,7 @@ class _Tiling:
 def _gap(points: Floats, others: Floats) -> Floats:
     """The distance from each point to the box around the others."""
     outside = points - np.clip(points, others.min(axis=0), others.max(axis=0))
-    return np.sqrt(np.einsum("ij,ij->i", outside, outside))
+    return np.asarray(np.linalg.norm(outside, axis=1))
 
 
 def _ranges(starts: Ints, stops: Ints) -> Ints:

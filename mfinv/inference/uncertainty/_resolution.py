@@ -34,7 +34,7 @@ class Resolution(Operator):
     @serial_blas()
     def _through_data(self, fields: Floats) -> Floats:
         jacobian = self._linearised.jacobian
-        (weights,) = self._linearised.solve_many(jacobian.matvec(fields)[None])
+        (weights,) = self._linearised.solve_each(jacobian.matvec(fields)[None])
         return np.asarray(jacobian.rmatvec(weights))
 
 

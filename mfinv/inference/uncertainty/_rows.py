@@ -159,7 +159,9 @@ def _is_scattered(problem: Problem, rows: Rows) -> bool:
 
 def _each_row(matrix: Any) -> Iterator[Floats]:
     for start, stop in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True):
-        yield np.bincount(matrix.indices[start:stop], matrix.data[start:stop], matrix.shape[1])
+        row = np.zeros(matrix.shape[1])
+        row[matrix.indices[start:stop]] = matrix.data[start:stop]
+        yield row
 
 
 def _entries(problem: Problem, jacobian: LinearOperator) -> Any:

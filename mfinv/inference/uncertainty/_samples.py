@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mfinv._progress import Progress
+from mfinv._random import generator
 from mfinv._threads import serial_blas
 from mfinv._types import Floats, Seed
 from mfinv.inference._mapping import CrossCovariance
@@ -15,7 +16,7 @@ from mfinv.inference.uncertainty._rows import covariance, rows_of_targets
 from mfinv.priors._separable import independent_kernel
 
 _VALUES_AT_ONCE = 1 << 26
-_TOL = 1e-4  # a solve then errs by far less than the scatter it is part of
+_TOL = 1e-3  # a solve then errs by far less than the scatter it is part of
 _DRAW_COST = 100  # the time to draw one value, over that of eigenvectors for each size cubed
 
 
@@ -26,6 +27,8 @@ def sample_deviations(
     """Draws of covariance (covpost) at the flattened targets, ``(n_samples, targets.size)``."""
     samples, done = np.empty((n_samples, targets.size)), 0
     for batch in _batches(linearised, targets, field, n_samples, rng):
+        if len(batch) == n_samples:
+            return batch
         samples[done : done + len(batch)] = batch
         done += len(batch)
     return samples
@@ -53,7 +56,7 @@ def scatter_of_samples(
 def _batches(
     linearised: Linearised, targets: Targets, field: str, n_samples: int, rng: Seed
 ) -> Iterator[Floats]:
-    rng = np.random.default_rng(rng)
+    rng = generator(rng)
     if not targets.size:
         return
     if _is_quicker_directly(linearised, targets, n_samples):
@@ -84,10 +87,9 @@ def _dense_covariance(linearised: Linearised, targets: Targets, field: str) -> F
     points = rows_of_targets(problem, targets, field, np.arange(targets.size), sigma)
     if linearised.is_small:
         white = linearised.whitener @ covariance(problem, linearised.rows, points)
-        explained = white.T @ white
+        explained: Floats = white.T @ white
     else:
-        operator, units = PosteriorCovariance(linearised, targets, field), np.eye(targets.size)
-        explained = np.vstack([operator.explained(unit[None]) for unit in units])
+        explained = PosteriorCovariance(linearised, targets, field).explained(np.eye(targets.size))
     return covariance(problem, points, points) - explained
 
 
@@ -107,16 +109,16 @@ class _Matheron:
 
     def draw(self, n_draws: int, rng: np.random.Generator, progress: Progress) -> Floats:
         linearised, n_fields = self._linearised, len(self._linearised.problem.fields)
-        draws = linearised.problem.prior.draw_jointly(self._requests, n_draws, rng)
+        draws = linearised.draw_prior(self._requests, n_draws, rng)
         data = linearised.mock_data(np.stack(draws[:n_fields], axis=1), rng)
         flat = [draw.reshape(n_draws, -1) for draw in draws[n_fields:]]
         if len(flat) == 1 and isinstance(self._patches[0].picked, slice):
-            samples = flat[0]
+            samples: Floats = flat[0]
         else:
             samples = np.empty((n_draws, self._cross.shape[0]))
             for patch, draw in zip(self._patches, flat, strict=True):
                 samples[:, patch.into] = draw[:, patch.picked]
-        weights = linearised.solve_many(data, self._tol)
+        weights = linearised.solve_each(data, self._tol)
         for sample, row in zip(samples, weights, strict=True):
             sample -= self._cross.matvec(linearised.jacobian.rmatvec(row))
         progress.advance(n_draws)

@@ -55,7 +55,8 @@ class Window:
         n_sightlines = len(np.unique(self._rows.line))
         if len(lines) * n_rows**2 <= n_rows**2 + (n_rows + len(lines)) * n_sightlines**2:
             return self.at_points(targets, field, sigma, indices)
-        return self._by_planes(prior, targets.lines, lines, nodes).ravel() * sigma[indices] ** 2
+        share = self._by_planes(prior, targets.lines, lines, nodes)
+        return np.asarray(share.ravel() * np.square(sigma[indices]))
 
     def _by_planes(self, prior: SeparablePrior, target: Lines, lines: Ints, nodes: Ints) -> Floats:
         """At one z, ``c`` separates, and ``|U c|²`` is a quadratic form in the kernel across."""

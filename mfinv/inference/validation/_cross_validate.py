@@ -9,9 +9,10 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from mfinv._checks import count
 from mfinv._progress import Progress
+from mfinv._random import generator
 from mfinv._types import Floats, Seed
 from mfinv.errors import InputError
-from mfinv.inference._invert import invert
+from mfinv.inference._invert import _check_kinds, invert
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
@@ -93,14 +94,15 @@ def cross_validate(
     rng : int or numpy.random.Generator
         Deals the folds. Keep it the same to compare priors.
     """
+    _check_kinds(survey, prior, None, may_be_absent=False)
     whole = Problem(survey, model, prior, Settings(robust=robust))
     if prior.across is None or survey.n_sightlines < 2:
         raise InputError("to predict one sightline from others, the prior must correlate several")
     if len(whole.fields) > 1:
-        raise InputError("a floating velocity cannot be cross-validated: use velocity='strong'")
+        raise InputError("a fitted velocity cannot be cross-validated: give the model one, or none")
     n_folds, rng = (
         min(count(n_folds, "n_folds", 2), survey.n_sightlines),
-        np.random.default_rng(rng),
+        generator(rng),
     )
     fold_of = rng.permutation(survey.n_sightlines) % n_folds
     prediction, variance = np.empty((2, survey.n_pixels))

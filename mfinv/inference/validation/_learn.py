@@ -7,32 +7,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from pylops import LinearOperator
 
 from mfinv._checks import count, one_of
 from mfinv._progress import Progress
 from mfinv._threads import serial_blas
 from mfinv._types import Floats
 from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
-from mfinv.inference._invert import invert
-from mfinv.inference._objective import Objective
+from mfinv.inference._invert import _check_kinds, invert
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
-from mfinv.inference.uncertainty._evidence import innovations
+from mfinv.inference.validation._gradient import NUDGE, Derivatives, Nudged, derivatives
 from mfinv.inference.validation._scaling import scaled_prior
 from mfinv.models._binding import AnyModel
-from mfinv.operators import DataCovariance, NoiseCovariance
 from mfinv.priors import SeparablePrior
 from mfinv.survey import Survey
 
 PARAMETERS = ("sigma", "along", "across", "noise")
 
-_NUDGE = 1e-4  # in the logarithm of a parameter, for finite differences
 _LONGEST_STEP = 0.7
 _WEAKEST_INFORMATION = 0.1
 _PROBED_PIXELS, _FEWEST_PROBES, _MOST_PROBES = 3e5, 6, 128
-_TOL, _PROBE_TOL = 1e-5, 1e-4
+_TOL = 1e-5
 _LATTICE_DRIFT = 0.3  # in the logarithm of the length along, before a new lattice is chosen
 _UNDETERMINED = 0.5
 
@@ -104,20 +100,23 @@ def learn_prior(
     term over mock data, so no determinant is needed, and its scatter is a fraction of the
     statistical error. For a non-linear model, S' includes the shift of G with the solution.
     """
+    _check_kinds(survey, prior, None, may_be_absent=False)
     if not isinstance(prior, SeparablePrior):
         raise InputError(f"only a SeparablePrior can be learned, not {type(prior).__name__}")
     problem = Problem(survey, model, prior, Settings(robust=robust))
     family = _Family(problem, _learnable(parameters, survey, prior))
     n_probes = int(np.clip(_PROBED_PIXELS / survey.n_pixels, _FEWEST_PROBES, _MOST_PROBES))
-    logs, step, slope = np.zeros(len(family.names)), np.zeros(len(family.names)), 0.0
-    converged, n_steps, max_steps = False, 0, count(max_steps, "max_steps")
+    logs, step = np.zeros((2, len(family.names)))
+    slope, converged = 0.0, False
+    n_steps, max_steps = 0, count(max_steps, "max_steps")
     with serial_blas(), Progress("learning the prior") as progress:
         while not converged and n_steps < max_steps:
-            gradient, information = _derivatives(family, logs, n_probes)
+            gradient, information = family.derivatives(logs, n_probes)
+            information += _WEAKEST_INFORMATION * np.eye(len(logs))
             # Where the last step overshot, the information understates the curvature.
-            overshoot = (slope - gradient @ step) / max(step @ information @ step, 1e-300)
+            overshoot = (slope - gradient @ step) / (step @ information @ step + 1e-300)
             step = _limited_step(gradient, information * np.clip(overshoot / 1.3, 1, 4))
-            slope, logs, n_steps = gradient @ step, logs + step, n_steps + 1
+            slope, logs, n_steps = float(gradient @ step), logs + step, n_steps + 1
             converged = slope < 2 * len(logs) / n_probes
             progress.advance(status=f"gain {slope / 2:.3g}")
     errors = np.sqrt(np.diag(np.linalg.inv(information)) * (1 + 1 / n_probes))
@@ -161,46 +160,16 @@ class _Family:
         self._last = invert(survey, model, prior, _TOL, robust=robust, start=self._last)
         return self._last
 
-
-def _derivatives(family: _Family, logs: Floats, n_probes: int) -> tuple[Floats, Floats]:
-    """The gradient of the log evidence, and the information."""
-    posterior = family.fit(logs)
-    linearised, problem = posterior.linearised, posterior.problem
-    jacobian, variance, operator = (
-        linearised.jacobian,
-        linearised.variance,
-        posterior.system.operator,
-    )
-    (weights,) = linearised.solve_many(innovations(linearised, posterior.fit)[None])
-    mocks = linearised.draw_data(n_probes, np.random.default_rng(0))
-    probes = linearised.solve_many(mocks, _PROBE_TOL)
-    unmoved = sum(probe @ operator.matvec(probe) for probe in probes)
-    gradient, changes, responses = [], [], []
-    for nudge in _NUDGE * np.eye(len(logs)):
-        prior, survey = family.at(logs + nudge)
-        nudged = Problem(survey, problem.model, prior, problem.settings, nodes=problem.lattice.z)
-        nudged.accuracy = problem.accuracy
-        noise_ratio = family.factors(nudge).get("noise", 1.0) ** 2
-        moved = _system_of(nudged, jacobian, variance * noise_ratio)
-        change = (moved.matvec(weights) - operator.matvec(weights)) / _NUDGE
-        (response,) = linearised.solve_many(change[None], _PROBE_TOL)
-        reweighting = 0.0
-        if not problem.is_linear:
-            shift = jacobian.rmatvec(_NUDGE * response).reshape(problem.shape)
-            model = nudged.forward(nudged.deviation(posterior.fit.dual - shift))
-            moved = _system_of(nudged, model.jacobian, Objective(nudged).variance(model))
-            reweighting = np.log(moved.noise.variance / variance / noise_ratio).sum()
-        trace = (sum(probe @ moved.matvec(probe) for probe in probes) - unmoved) / n_probes
-        gradient.append((weights @ change - (trace - reweighting) / _NUDGE) / 2)
-        changes.append(change)
-        responses.append(response)
-    information = np.array(changes) @ np.array(responses).T
-    floor = _WEAKEST_INFORMATION * np.eye(len(logs))
-    return np.array(gradient), (information + information.T) / 4 + floor
-
-
-def _system_of(problem: Problem, jacobian: LinearOperator, variance: Floats) -> DataCovariance:
-    return DataCovariance(NoiseCovariance(np.sqrt(variance)), jacobian, problem.covariance)
+    def derivatives(self, logs: Floats, n_probes: int) -> Derivatives:
+        """Those of the log evidence."""
+        posterior, nudges = self.fit(logs), []
+        fitted = posterior.problem
+        for name, nudge in zip(self.names, NUDGE * np.eye(len(logs)), strict=True):
+            prior, survey = self.at(logs + nudge)
+            problem = Problem(survey, fitted.model, prior, fitted.settings, nodes=fitted.lattice.z)
+            problem.accuracy = fitted.accuracy
+            nudges.append(Nudged(problem, name == "noise"))
+        return derivatives(posterior, nudges, n_probes)
 
 
 def _limited_step(gradient: Floats, information: Floats) -> Floats:

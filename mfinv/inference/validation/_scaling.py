@@ -55,6 +55,6 @@ def _multiplied(sigma: Any, factor: float) -> Any:
 
     @functools.wraps(sigma, updated=())  # its signature says how it is to be called
     def multiplied(*position: Floats) -> Floats:
-        return np.asarray(sigma(*position)) * factor
+        return np.asarray(np.multiply(sigma(*position), factor))
 
     return multiplied
