@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, SupportsFloat, TypeVar
 
 import numpy as np
 
@@ -29,11 +29,15 @@ class Team:
         self.rank: int = self.comm.rank if self.comm else 0
         self.size: int = self.comm.size if self.comm else 1
 
-    def sum(self, value: float) -> float:
+    def share_of(self, n_items: int) -> slice:
+        """This rank's part of a range."""
+        return slice(n_items * self.rank // self.size, n_items * (self.rank + 1) // self.size)
+
+    def sum(self, value: SupportsFloat) -> float:
         """The sum of the ranks' values."""
         if self.comm is None:
             return float(value)
-        total, n_failed = self._reduce(value, failed=False)
+        total, n_failed = self._reduce(float(value), failed=False)
         if n_failed:
             raise self._first_failure(None)
         return total

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mfinv import _ragged
 from mfinv._checks import LENGTH, as_floats, finite_floats, frozen, one_of, positive
 from mfinv._types import Bools, Floats, Ints
+from mfinv._words import counted
 from mfinv.errors import InputError
 
 if TYPE_CHECKING:
@@ -235,6 +236,8 @@ class Survey:
         return np.broadcast_to(array, self.z.shape)
 
     def _with_pixels(self, values: Floats, sigma: Floats) -> Survey:
+        if not self.n_pixels:  # an MPI rank's part may be empty
+            return self
         rows, offsets, z, values, sigma = _usable_in_order(self.sightline, self.z, values, sigma)
         given = self.given and dataclasses.replace(self.given, rows=self.given.rows[rows])
         return dataclasses.replace(
@@ -243,10 +246,8 @@ class Survey:
 
     def __repr__(self) -> str:
         span = f"; z {self.z.min():g} to {self.z.max():g} Mpc/h" if self.n_pixels else ""
-        return (
-            f"Survey({self.n_sightlines:,} sightlines, {self.n_pixels:,} pixels "
-            f"of {self.quantity}{span})"
-        )
+        sizes = f"{counted(self.n_sightlines, 'sightline')}, {counted(self.n_pixels, 'pixel')}"
+        return f"Survey({sizes} of {self.quantity}{span})"
 
 
 def group_by_position(x: Floats, y: Floats) -> tuple[Floats, Ints]:

@@ -1,17 +1,22 @@
 """``mfinv dachshund``: a stand-in for the dachshund executable."""
 
 import argparse
+import functools
 import math
 from pathlib import Path
 
 import mfinv
 from mfinv._atomic import check_writable
+from mfinv._team import Team
 from mfinv._types import Floats
+from mfinv.cli._ranks import lead
 from mfinv.errors import InputError
-from mfinv.io._dachshund import dachshund_survey, read_dachshund_pixels, write_dachshund_map
+from mfinv.io._dachshund import read_dachshund_pixels
 from mfinv.io._dachshund_config import DachshundConfig, read_dachshund_config
+from mfinv.io._map_files import require_room, write_dachshund_map
 
 EXAMPLE = "  mfinv dachshund run.cfg"
+RUNS_ON_RANKS = True
 
 _EXPLAINED_PATH, _NOISE_PATH = "map_covar.bin", "map_covar_nd.bin"
 # dachshund's default of 1 stops before the map means anything, and 0 can never be reached.
@@ -23,11 +28,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    team: Team = arguments.team
     config = read_dachshund_config(arguments.config)
     grid = mfinv.Grid.of_cells(
         (config.map_nx, config.map_ny, config.map_nz), (config.lx, config.ly, config.lz)
     )
-    grid.require_memory()
     inputs = [Path(name).resolve() for name in (arguments.config, config.pixel_data_path)]
     extras = {_EXPLAINED_PATH: config.option_map_covar, _NOISE_PATH: config.option_noise_covar}
     outputs = [config.map_path, *(path for path, is_wanted in extras.items() if is_wanted)]
@@ -35,32 +40,44 @@ def run(arguments: argparse.Namespace) -> None:
         if (resolved := check_writable(path)) in inputs:
             raise InputError(f"writing {path} would overwrite an input or another output")
         inputs.append(resolved)
-    rows = read_dachshund_pixels(config.pixel_data_path, config.num_pixels)
-    survey = dachshund_survey(rows, config.pixel_data_path)
-    print(survey, *survey.notes, sep="\n")
-    posterior = _solve(survey, config)
+    require_room(config.map_path, grid, len(outputs))
+    if len(outputs) > 1:
+        grid.require_memory(2)
+    posterior = _solve(config, team)
     print(f"{posterior.message}; reduced chi-squared {posterior.reduced_chi2:.3f}")
-    write_dachshund_map(config.map_path, posterior.mean(grid))
+    lead(team, [posterior.mean], functools.partial(write_dachshund_map, config.map_path, grid))
     print(f"wrote {config.map_path}: {grid}")
+    if len(outputs) > 1 and (whole := posterior.gather()) is not None:
+        _write_errors(whole, config, grid)
+
+
+def _write_errors(posterior: "mfinv.Posterior", config: DachshundConfig, grid: mfinv.Grid) -> None:
     if config.option_map_covar:
         errors = posterior.errors(grid)
-        write_dachshund_map(_EXPLAINED_PATH, (config.corr_var_s - errors.variance).clip(0))
+        write_dachshund_map(_EXPLAINED_PATH, grid, (config.corr_var_s - errors.variance).clip(0))
         print(f"wrote {_EXPLAINED_PATH}: the variance that the data explain ({errors.quality})")
     if config.option_noise_covar:
-        write_dachshund_map(_NOISE_PATH, _summed_signal_to_noise(survey, config, grid))
+        write_dachshund_map(
+            _NOISE_PATH, grid, _summed_signal_to_noise(posterior.survey, config, grid)
+        )
         print(f"wrote {_NOISE_PATH}: the same if the pixels were independent and very noisy")
 
 
-def _solve(survey: mfinv.Survey, config: DachshundConfig) -> "mfinv.Posterior":
+def _solve(config: DachshundConfig, team: Team) -> "mfinv.Posterior":
+    survey = read_dachshund_pixels(config.pixel_data_path, config.num_pixels, team)
+    n_sightlines, n_pixels = (round(team.sum(n)) for n in (survey.n_sightlines, survey.n_pixels))
+    print(f"{n_pixels:,} pixels on {n_sightlines:,} sightlines", *survey.notes, sep="\n")
     prior = mfinv.SeparablePrior(
         sigma=math.sqrt(config.corr_var_s),
         along=mfinv.Gaussian(config.corr_l_para),
         across=mfinv.Gaussian(config.corr_l_perp),
     )
     if not config.solve_via_pcg:  # its direct solver is exact, whatever the pcg keys say
-        return mfinv.invert(survey, mfinv.Linear(), prior, tol=1e-8)
+        return mfinv.invert(survey, mfinv.Linear(), prior, tol=1e-8, comm=team.comm)
     tol = min(max(config.pcg_tol, _TIGHTEST_TOL), _LOOSEST_TOL)
-    return mfinv.invert(survey, mfinv.Linear(), prior, tol, max_iterations=config.pcg_max_iter)
+    return mfinv.invert(
+        survey, mfinv.Linear(), prior, tol, max_iterations=config.pcg_max_iter, comm=team.comm
+    )
 
 
 def _summed_signal_to_noise(

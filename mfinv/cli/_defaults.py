@@ -8,11 +8,14 @@ from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
 from mfinv._checks import LENGTH, positive
+from mfinv._parts import kept
+from mfinv._team import ALONE, Team
 from mfinv._types import Floats
+from mfinv._words import counted
+from mfinv.cli._overview import Overview
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.io import becker_mean_flux
-from mfinv.io._log import counted
 from mfinv.priors._tabulated import Tabulated
 from mfinv.sky import MAX_REDSHIFT, SkyFrame
 from mfinv.survey import Survey
@@ -24,13 +27,14 @@ _NEIGHBOURS = 6
 _NORMAL_QUADRATURE = np.polynomial.hermite_e.hermegauss(40)
 
 
-def correlation_length(survey: Survey) -> float:
+def correlation_length(whole: Overview) -> float:
     """The mean separation of the sightlines at a typical depth: the finest scale they sample."""
+    survey = whole.sample
     spacings = np.diff(survey.z)[np.diff(survey.sightline) == 0]
     shortest = float(np.median(spacings)) if len(spacings) else 0.0
-    length = min(_separation(survey), MAX_LENGTH) if survey.n_sightlines > 1 else 3 * shortest
+    length = min(_separation(whole), MAX_LENGTH) if len(whole.xy) > 1 else 3 * shortest
     # No shorter than a pixel, or than the voxels of the largest default grid.
-    return rounded(max(length, shortest, _finest_voxel(_extent(survey))) or 1.0)
+    return rounded(max(length, shortest, _finest_voxel(whole.extent)) or 1.0)
 
 
 def pixel_variance(values: Floats, sigma: Floats) -> float:
@@ -43,15 +47,16 @@ def pixel_variance(values: Floats, sigma: Floats) -> float:
     return variance
 
 
-def without_outliers(survey: Survey) -> Survey:
+def without_outliers(survey: Survey, team: Team = ALONE) -> Survey:
     """Drop the pixels that no absorption explains, such as cosmic rays and sky lines."""
     # Saturation reaches δ = −1 however small the rms is, and must be kept.
-    reach = max(1.0, 5 * math.sqrt(pixel_variance(survey.values, survey.sigma)))
+    sample = Overview.of(survey, team).sample
+    reach = max(1.0, 5 * math.sqrt(pixel_variance(sample.values, sample.sigma)))
     keep = np.abs(survey.values) <= reach + 5 * survey.sigma
-    if keep.all():
+    if not (n_dropped := round(team.sum(np.count_nonzero(~keep)))):
         return survey
-    note = f"dropped {counted(int((~keep).sum()), 'pixel')}: over 5 sigma beyond ±{reach:.2g}"
-    return survey.where(keep).with_notes(f"{note} (see --keep-outliers)")
+    note = f"dropped {counted(n_dropped, 'pixel')}: over 5 sigma beyond ±{reach:.2g}"
+    return kept(survey, keep).with_notes(f"{note} (see --keep-outliers)")
 
 
 def field_sigma(survey: Survey, length: float) -> float:
@@ -110,17 +115,17 @@ def evolving(amplitude: float, frame: SkyFrame, alpha: float, sigma: float) -> T
     return Tabulated(redshifts, amplitude / here * np.array(elsewhere))
 
 
-def grid_around(survey: Survey, across: float, along: float, voxel: float | None) -> Grid:
+def grid_around(whole: Overview, across: float, along: float, voxel: float | None) -> Grid:
     """A grid over all the pixels, with a margin of one correlation length at its sides."""
     margins = np.array([across, across, 0.0])
-    extent = _extent(survey) + 2 * margins
+    extent = whole.extent + 2 * margins
     if voxel is None:
         steps = np.array([across, across, along]) / 2
         steps = np.array([rounded(step) for step in steps * max(_finest_voxel(extent / steps), 1)])
     else:
         steps = np.full(3, positive(voxel, "--voxel", LENGTH))
     shape = np.maximum(np.ceil(extent / steps), 1)
-    low = np.append(survey.xy.min(axis=0), survey.z.min()) - margins
+    low = whole.corner - margins
     corner = low - (shape * steps - extent) / 2
     return Grid.of_cells([int(n) for n in shape], (shape * steps).tolist(), corner.tolist())
 
@@ -130,21 +135,17 @@ def rounded(value: float, digits: int = 2) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def _extent(survey: Survey) -> Floats:
-    return np.append(np.ptp(survey.xy, axis=0), np.ptp(survey.z))
-
-
 def _finest_voxel(extent: Floats) -> float:
     return float(np.cbrt(extent.prod() / MAX_VOXELS))
 
 
-def _separation(survey: Survey) -> float:
+def _separation(whole: Overview) -> float:
     # From neighbours rather than from the field's area, which may be mostly empty.
-    k = min(_NEIGHBOURS, survey.n_sightlines - 1)
-    sample = survey.xy[:: max(1, survey.n_sightlines // 2000)]
-    area = math.pi / k * float(np.median(KDTree(survey.xy).query(sample, [k + 1])[0])) ** 2
-    span = float(np.mean(survey.z[survey.offsets[1:] - 1] - survey.z[survey.offsets[:-1]]))
-    depth = max(float(np.ptp(np.quantile(survey.z, (0.05, 0.95)))) / 0.9, span)
+    k = min(_NEIGHBOURS, len(whole.xy) - 1)
+    sample = whole.xy[:: max(1, len(whole.xy) // 2000)]
+    area = math.pi / k * float(np.median(KDTree(whole.xy).query(sample, [k + 1])[0])) ** 2
+    span = float(np.mean(whole.ends[:, 3] - whole.ends[:, 2]))
+    depth = max(float(np.ptp(np.quantile(whole.sample.z, (0.05, 0.95)))) / 0.9, span)
     separation = math.sqrt(area)
     for _ in range(10):  # a short sightline, or a lone pixel, counts for one separation more
         separation = math.sqrt(area * (depth + separation) / (span + separation or 1))

@@ -1,7 +1,9 @@
 """Find the subcommand, run it, and turn its failures into one line."""
 
 import argparse
+import contextlib
 import importlib
+import io
 import signal
 import sys
 import threading
@@ -10,6 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from mfinv._version import __version__
+from mfinv.cli._ranks import is_first_rank, launched_team
 from mfinv.errors import ConvergenceWarning
 
 # Each lives in the module of its name, with EXAMPLE, add_arguments(parser) and run(arguments).
@@ -35,6 +38,13 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``mfinv`` with the given arguments and return its exit status."""
+    if is_first_rank():
+        return _main(argv)
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        return _main(argv)
+
+
+def _main(argv: Sequence[str] | None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     parser = _parser(words[0] if words else "")
     arguments = parser.parse_args(words)
@@ -54,7 +64,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("always", ConvergenceWarning)
         warnings.showwarning = show  # type: ignore[assignment]
         try:
-            arguments.run(arguments)
+            arguments.team = launched_team(arguments.command, arguments.can_share)
+            with arguments.team.together():
+                arguments.run(arguments)
         except (ValueError, OSError, MemoryError) as error:
             _say("error", _describe(error))
             return FAILED
@@ -79,7 +91,7 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
             module = importlib.import_module(f"mfinv.cli._{name}")
             subparser.epilog = f"example:\n{module.EXAMPLE}"
             module.add_arguments(subparser)
-            subparser.set_defaults(run=module.run)
+            subparser.set_defaults(run=module.run, can_share=hasattr(module, "RUNS_ON_RANKS"))
     return parser
 
 

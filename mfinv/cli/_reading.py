@@ -5,12 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
+from mfinv._parts import kept
+from mfinv._team import ALONE, Team
 from mfinv._types import PathLike
+from mfinv._words import counted
+from mfinv.cli._overview import Overview, in_order
 from mfinv.errors import InputError
 from mfinv.io import read
 from mfinv.io._files import find_files
 from mfinv.io._forest import FOREST
-from mfinv.io._log import counted
 from mfinv.io._map_files import product_of
 from mfinv.io._source import open_source
 from mfinv.survey import Survey
@@ -65,7 +68,9 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     meaning.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
 
 
-def read_survey(arguments: argparse.Namespace, with_floor: bool = True) -> Survey:
+def read_survey(
+    arguments: argparse.Namespace, with_floor: bool = True, team: Team = ALONE
+) -> Survey:
     """Read the survey that the options describe. A floor of zero on σ is no floor."""
     survey = read(
         arguments.files,
@@ -85,16 +90,23 @@ def read_survey(arguments: argparse.Namespace, with_floor: bool = True) -> Surve
         columns=arguments.columns,
         wavelength_unit=arguments.wavelength_unit,
         decimal=arguments.decimal,
+        comm=team.comm,
     )
     if arguments.sightlines is None:
         return survey
-    chosen = np.zeros(survey.n_sightlines, dtype=bool)
+    everyones = team.gather(survey.xy)
+    order = in_order(np.concatenate(everyones))
+    chosen = np.zeros(len(order), dtype=bool)
     for part in arguments.sightlines:
-        if part.start >= survey.n_sightlines:
-            raise InputError(f"there is no sightline {part.start} among {survey.n_sightlines}")
-        chosen[part] = True
-    note = f"kept {chosen.sum():,} of {survey.n_sightlines:,} sightlines, as asked"
-    return survey.select(chosen).with_notes(note)
+        if part.start >= len(order):
+            raise InputError(f"there is no sightline {part.start} among {len(order)}")
+        chosen[order[part]] = True
+    if not chosen.any():
+        raise InputError("no usable pixel: --sightlines keeps none")
+    own = chosen[sum(map(len, everyones[: team.rank])) :][survey.sightline]
+    return kept(survey, own).with_notes(
+        f"kept {chosen.sum():,} of {len(order):,} sightlines, as asked"
+    )
 
 
 def product_named(arguments: argparse.Namespace) -> str:
@@ -122,28 +134,26 @@ def refuse_overwriting(arguments: argparse.Namespace, *outputs: PathLike | None)
         in_folder[target] = False
 
 
-def describe(survey: Survey) -> dict[str, str]:
+def describe(data: Survey | Overview) -> dict[str, str]:
     """The size, extent and noise of a survey, by heading."""
+    whole = data if isinstance(data, Overview) else Overview.of(data)
+    survey = whole.sample
     low, middle, high = np.quantile(survey.sigma, (0.05, 0.5, 0.95))
-    width, height = np.ptp(survey.xy, axis=0)
-    sightlines, pixels = (
-        counted(survey.n_sightlines, "sightline"),
-        counted(survey.n_pixels, "pixel"),
-    )
+    sizes = f"{counted(len(whole.xy), 'sightline')}, {counted(whole.n_pixels, 'pixel')}"
     lines = {
-        "survey": f"{sightlines}, {pixels} of {survey.quantity}",
-        "extent": f"{width:.1f} × {height:.1f} × {np.ptp(survey.z):.1f} Mpc/h",
+        "survey": f"{sizes} of {survey.quantity}",
+        "extent": "{:.1f} × {:.1f} × {:.1f} Mpc/h".format(*whole.extent),
         "sigma": f"median {middle:.3g}; 90% from {low:.3g} to {high:.3g}",
     }
     scale = f"{survey.kms_per_mpc:.1f} km/s per Mpc/h"
     if (frame := survey.frame) is None:
         return {**lines, "scale": scale}
     if frame.ra is not None:
-        ra, dec = frame.ra_dec(survey.xy).T
+        ra, dec = frame.ra_dec(whole.xy).T
         east = (ra - frame.ra + 180) % 360
         start, end = ra[east.argmin()], ra[east.argmax()]
         lines["sky"] = f"RA {start:.3f}° to {end:.3f}°, Dec {dec.min():.3f}° to {dec.max():.3f}°"
-    near, far = frame.redshift([survey.z.min(), survey.z.max()])
+    near, far = frame.redshift([whole.ends[:, 2].min(), whole.ends[:, 3].max()])
     lines["redshift"] = f"{near:.3f} to {far:.3f}"
     lines["scale"] = f"{scale} at redshift {frame.reference_redshift:g} ({frame.cosmology})"
     return lines

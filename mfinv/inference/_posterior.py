@@ -288,6 +288,10 @@ class Posterior:
         deviation = self.problem.deviation(self.fit.dual)[self.problem.fields.index(field)]
         return np.asarray(self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel()))
 
+    def gather(self) -> "Posterior | None":
+        """Under MPI, the whole posterior on rank 0 and ``None`` elsewhere. Otherwise itself."""
+        return self
+
     def save(self, path: PathLike) -> None:
         """Write everything to one HDF5 file, which :func:`load` reads without solving again."""
         from mfinv.inference._storage import save

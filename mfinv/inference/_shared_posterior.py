@@ -2,14 +2,32 @@
 
 import dataclasses
 import math
+from typing import NoReturn
+from zlib import crc32
 
 import numpy as np
 
+from mfinv._parts import joined
 from mfinv._types import PathLike
+from mfinv.errors import InputError
 from mfinv.inference._gauss_newton import Fit
+from mfinv.inference._mapping import Mapper
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
-from mfinv.inference._sharing import joined
+from mfinv.lines import Lines
+
+
+class _SharedMapper(Mapper):
+    """Each rank carries its own sightlines to the target, and the results are added."""
+
+    def _on_lines(self, dual: Floats, target: Lines, field: str) -> Floats:
+        team = self._problem.team
+        if len(set(team.gather((field, crc32(target.xy.data), crc32(target.z.data))))) > 1:
+            raise InputError("under MPI, every rank must ask for the same field at the same points")
+        values = super()._on_lines(dual, target, field)
+        if team.rank and (mean := self._problem.prior.mean_on(target, field)).any():
+            values -= mean  # rank 0 brings it
+        return team.add_up(values)
 
 
 class SharedPosterior(Posterior):
@@ -21,6 +39,7 @@ class SharedPosterior(Posterior):
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
         super().__init__(problem, fit)
+        self._mapper = _SharedMapper(problem)
         team, kept = problem.team, self.residuals[~self.outliers]
         n_kept, chi2 = team.sum(len(kept)), team.sum(float(np.square(kept).sum()))
         self._reduced_chi2 = chi2 / n_kept if n_kept else math.inf
@@ -28,6 +47,13 @@ class SharedPosterior(Posterior):
     @property
     def reduced_chi2(self) -> float:
         return self._reduced_chi2
+
+    @property
+    def linearised(self) -> NoReturn:
+        raise InputError(
+            "errors, samples and the evidence are computed on one process: call gather() on every "
+            "rank, and ask the posterior that it returns on rank 0"
+        )
 
     def gather(self) -> Posterior | None:
         """The whole posterior on rank 0, and ``None`` elsewhere. It must fit in one memory."""

@@ -1,15 +1,13 @@
 """Share a survey out among MPI ranks by sky region, and put it together again."""
 
 import dataclasses
-import hashlib
-from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from pylops import LinearOperator, VStack
 
+from mfinv._parts import digest, emptied, end_to_end, joined, take
 from mfinv._profiles import Profiles
-from mfinv._ragged import elements_of, offsets_of
 from mfinv._team import Team
 from mfinv._types import Floats, Ints
 from mfinv.errors import InputError
@@ -31,9 +29,11 @@ def share_out(survey: Survey | None, team: Team) -> Survey:
         survey = blank
     xy = np.concatenate(team.gather(survey.xy))
     weight = np.concatenate(team.gather(np.diff(survey.offsets)))
+    if not len(xy):
+        raise InputError("no usable pixel on any rank")
     first = sum(team.gather(survey.n_sightlines)[: team.rank])
     owner = _regions(xy, weight, team.size)[first : first + survey.n_sightlines]
-    parcels = [_take(survey, np.flatnonzero(owner == rank)) for rank in range(team.size)]
+    parcels = [take(survey, np.flatnonzero(owner == rank)) for rank in range(team.size)]
     return joined(team.exchange(parcels))
 
 
@@ -50,26 +50,13 @@ def shared_covariance(
 
 def is_replicated(survey: Survey | None, team: Team) -> bool:
     """Whether every rank holds the same survey."""
-    digests = team.gather(None if survey is None else digest(survey))
+    digests = team.gather(digest(survey) if survey is not None and survey.n_pixels else None)
     brought = [value for value in digests if value is not None]
     if len(set(brought)) < len(brought) and len(set(digests)) > 1:
         raise InputError(
             "some ranks brought the same data: give each its own part, or all the whole"
         )
     return len(set(digests)) == 1
-
-
-def digest(survey: Survey) -> str:
-    """A fingerprint of the data."""
-    hasher = hashlib.sha256()
-    for array in (survey.xy, survey.offsets, survey.z, survey.values, survey.sigma):
-        hasher.update(np.ascontiguousarray(array).data)
-    return hasher.hexdigest()
-
-
-def joined(parts: Sequence[Survey]) -> Survey:
-    """The parts' sightlines, one part after another."""
-    return dataclasses.replace(parts[0], **_end_to_end(parts, ("xy", "z", "values", "sigma")))
 
 
 def with_all_profiles(part: Part, team: Team) -> Part:
@@ -81,33 +68,15 @@ def with_all_profiles(part: Part, team: Team) -> Part:
         pieces = [profiles[name] for profiles in gathered if name in profiles]
         if all(np.array_equal(piece.xy, pieces[0].xy) for piece in pieces):
             pieces = pieces[:1]
-        merged[name] = Profiles(**_end_to_end(pieces, ("xy", "z", "values")))
+        merged[name] = Profiles(**end_to_end(pieces, ("xy", "z", "values")))
         if len(np.unique(merged[name].xy, axis=0)) < len(merged[name].xy):
             raise InputError(f"under MPI, an array for {name} needs each sightline at its own xy")
     return dataclasses.replace(part, **merged) if merged else part  # type: ignore[type-var]
 
 
-def _end_to_end(parts: Sequence[Survey | Profiles], names: Sequence[str]) -> dict[str, Any]:
-    arrays = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
-    return arrays | {"offsets": offsets_of(np.concatenate([np.diff(p.offsets) for p in parts]))}
-
-
-def _take(survey: Survey, lines: Ints) -> Survey:
-    pixels = elements_of(survey.offsets, lines)
-    return dataclasses.replace(
-        survey,
-        xy=survey.xy[lines],
-        offsets=offsets_of(np.diff(survey.offsets)[lines]),
-        z=survey.z[pixels],
-        values=survey.values[pixels],
-        sigma=survey.sigma[pixels],
-        given=None,
-    )
-
-
 def _common_blank(survey: Survey | None, team: Team) -> Survey:
     """A survey of no sightlines, with the quantity and frame that all the parts must share."""
-    own = None if survey is None else _take(survey, np.empty(0, dtype=int))
+    own = None if survey is None else emptied(survey)
     blanks = [blank for blank in team.gather(own) if blank is not None]
     if not blanks:
         raise InputError("no usable pixel: every rank's survey is None")

@@ -7,9 +7,10 @@ import numpy as np
 
 from mfinv._progress import Progress
 from mfinv._types import Floats
+from mfinv._words import counted
 from mfinv.errors import InputError
 from mfinv.io._forest import forest_of
-from mfinv.io._log import Log, counted
+from mfinv.io._log import Log
 from mfinv.io._options import Range, TableOptions
 from mfinv.io._pixels import Pixels
 from mfinv.io._source import open_source

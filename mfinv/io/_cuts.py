@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from mfinv._checks import count, positive
+from mfinv._parts import kept
+from mfinv._team import ALONE, Team
+from mfinv._words import counted
 from mfinv.errors import InputError
-from mfinv.io._log import Log, counted
+from mfinv.io._log import Log
 from mfinv.io._options import Range, as_range
 from mfinv.io._pixels import Pixels
 from mfinv.io._units import ANGSTROM, DEGREE
@@ -72,7 +75,9 @@ class Cuts:
         return pixels.where(keep)
 
 
-def good_sightlines(survey: Survey, min_pixels: int, max_sigma: float | None, log: Log) -> Survey:
+def good_sightlines(
+    survey: Survey, min_pixels: int, max_sigma: float | None, log: Log, team: Team
+) -> Survey:
     """Drop the sightlines that are too short or too noisy."""
     lengths = np.diff(survey.offsets)
     faults = {
@@ -86,13 +91,14 @@ def good_sightlines(survey: Survey, min_pixels: int, max_sigma: float | None, lo
     keep = np.ones(survey.n_pixels, dtype=bool)
     for reason, is_bad in faults.items():
         keep = log.drop(keep, np.repeat(is_bad, lengths), reason)
-    if not keep.any():
+    log.pool(team)
+    if not team.sum(keep.any()):
         raise InputError(f"no usable pixel ({log.drop_summary()})")
-    return survey if keep.all() else survey.where(keep)
+    return kept(survey, keep)
 
 
-def with_noted_floor(survey: Survey, floor: float) -> Survey:
+def with_noted_floor(survey: Survey, floor: float, team: Team = ALONE) -> Survey:
     """Put a floor on σ, and note how many pixels it touched."""
     floor = positive(floor, "sigma_floor")
-    raised = counted(int(np.count_nonzero(survey.sigma < floor)), "pixel")
+    raised = counted(round(team.sum(np.count_nonzero(survey.sigma < floor))), "pixel")
     return survey.with_sigma_floor(floor).with_notes(f"sigma was raised to {floor:g} in {raised}")

@@ -5,7 +5,9 @@ from collections import Counter
 
 import numpy as np
 
+from mfinv._team import Team
 from mfinv._types import Bools, Floats
+from mfinv._words import counted
 from mfinv.errors import MfinvWarning
 
 # Archives put these in place of a value or an error that they do not have.
@@ -42,6 +44,15 @@ class Log:
         bad_error = _is_placeholder(sigma) | (sigma <= 0)
         return self.drop(keep, bad_error, "the error or weight is missing, zero or negative")
 
+    def pool(self, team: Team) -> None:
+        """Collect every rank's entries on rank 0, which alone reports them."""
+        logs = team.gather((self.found, self.dropped, self._remarks))
+        self.found, self.dropped, self._remarks = Counter(), Counter(), {}
+        for found, dropped, remarks in () if team.rank else logs:
+            self.found += found
+            self.dropped += dropped
+            self._remarks |= remarks
+
     def drop_summary(self) -> str:
         """Why pixels were dropped, on one line."""
         return "; ".join(f"{n:,} dropped: {reason}" for reason, n in self.dropped.items())
@@ -56,11 +67,6 @@ class Log:
             *self._remarks,
             *(f"dropped {counted(n, 'pixel')}: {reason}" for reason, n in self.dropped.items()),
         )
-
-
-def counted(n: int, noun: str) -> str:
-    """``1 file``, ``1,200 files``."""
-    return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
 def _is_placeholder(values: Floats) -> Bools:

@@ -14,7 +14,7 @@ from mfinv.errors import InputError, TooLargeError
 from mfinv.grid import Grid
 from mfinv.io._fits import read_hdus
 from mfinv.io._hdf5 import open_hdf5
-from mfinv.io._map import Map
+from mfinv.io._map import Layer, Map
 from mfinv.io._map_fits import read_fits_map, write_fits_map
 from mfinv.io._map_hdf5 import MAP_FORMAT, read_hdf5_map, write_hdf5_map
 from mfinv.io._source import Source, open_source
@@ -32,6 +32,12 @@ def write_map(path: PathLike, map: Map) -> None:
     require_room(path, map.grid, len(map.layers))
     with atomic_path(path) as scratch:
         write(scratch, map)
+
+
+def write_dachshund_map(path: PathLike, grid: Grid, layer: Layer) -> None:
+    """Write one layer as dachshund does, whatever the path's suffix."""
+    with atomic_path(path) as scratch:
+        _write_raw(scratch, Map(grid, {"map": layer}))
 
 
 def read_map(path: PathLike) -> Map:
@@ -72,13 +78,13 @@ def writer_for(path: PathLike) -> Callable[[Path, Map], None]:
 def require_room(path: PathLike, grid: Grid, n_layers: int = 1) -> None:
     """Refuse a map that would not fit on the disk, or whose planes would not fit in memory."""
     what = "a map of {} × {} × {} voxels".format(*grid.shape)
+    require_memory(80.0 * grid.size / min(grid.shape), what, "use larger voxels")
     needed, free = 8.0 * grid.size * n_layers, shutil.disk_usage(check_writable(path).parent).free
     if needed > free:
         raise TooLargeError(
             f"{what} is too large: it needs {needed / 1e9:,.1f} GB of disk and {path} has room "
             f"for {free / 1e9:,.1f} GB; use larger voxels"
         )
-    require_memory(80.0 * grid.size / min(grid.shape), what, "use larger voxels")
 
 
 def _write_npy(path: Path, map: Map) -> None:

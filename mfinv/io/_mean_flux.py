@@ -46,8 +46,8 @@ def convert(survey: Survey, quantity: str, mean_flux: MeanFlux = None) -> Survey
         values, sigma = survey.values / mean - 1, survey.sigma / mean
     else:
         values, sigma = (1 + survey.values) * mean, survey.sigma * mean
-    span = f"{mean.max():.3f} to {mean.min():.3f}" if mean.ndim else f"{mean:.4g}"
-    note = f"{survey.quantity} was converted to {quantity} with a mean flux of {span} ({origin})"
+    level = "a mean flux that varies with redshift" if mean.ndim else f"a mean flux of {mean:.4g}"
+    note = f"{survey.quantity} was converted to {quantity} with {level} ({origin})"
     return survey.with_values(values, sigma, quantity).with_notes(note)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,16 +11,20 @@ from mfinv.errors import InputError
 from mfinv.io._numerals import is_number
 from mfinv.io._source import open_source
 from mfinv.io._tables import read_table
-from mfinv.simulate import PowerTable
+
+if TYPE_CHECKING:
+    from mfinv.simulate import PowerTable
 
 _WITHOUT_H = re.compile(r"(?i)\bk\W*(?:in\s+)?(?:1\s*/\s*Mpc|Mpc\s*(?:\^|\*\*)?[({]?-1)(?!\W*h\b)")
 
 
-def read_power(path: PathLike, decimal: str | None = None) -> PowerTable:
+def read_power(path: PathLike, decimal: str | None = None) -> "PowerTable":
     """Read two columns: k in h/Mpc, then P(k) in (Mpc/h)³.
 
     ``decimal`` is "." or ",", for a file in which a comma could also group thousands.
     """
+    from mfinv.simulate import PowerTable  # slow to import, and needed by no other reader
+
     source = open_source(path)
     table = read_table(source, decimal)
     if len(table.columns) == 3 and not table.columns[2].label and table.is_labelled:

@@ -9,6 +9,7 @@ from typing import Any
 
 from mfinv._checks import one_of, positive
 from mfinv._progress import Progress
+from mfinv._team import ALONE, Team
 from mfinv._types import PathLike
 from mfinv.errors import InputError
 from mfinv.io._binary import read_binary
@@ -56,6 +57,7 @@ def read(
     columns: Sequence[str] | None = None,
     wavelength_unit: str | None = None,
     decimal: str | None = None,
+    comm: Any = None,
 ) -> Survey:
     """Read a survey from files, which are told apart by their content and may be gzipped.
 
@@ -100,6 +102,9 @@ def read(
         The unit of the wavelengths, where a file lacks it or has it wrong.
     decimal : {".", ","}, optional
         The decimal mark of text, where its numbers leave it open.
+    comm : mpi4py communicator, optional
+        Share the files among its ranks. Each gets a part of the survey, which may be empty, in one
+        frame and ready for :func:`invert`.
 
     Examples
     --------
@@ -110,21 +115,25 @@ def read(
         one_of(quantity, "quantity", QUANTITIES)
     if cosmology is not None and frame is not None:
         raise InputError("a frame has its own cosmology: give one or the other")
-    log = Log()
-    reader = _Reader(
-        TableOptions(columns, wavelength_unit, decimal),
-        Cuts.checked(ra, dec, redshift, wavelength, mask),
-        None if quasar_redshift is None else positive(quasar_redshift, "quasar_redshift"),
-        as_range(forest, "forest", ANGSTROM),
-        error,
-        log,
-    )
-    survey = place(join(reader.read(files), log), cosmology, frame, kms_per_mpc)
-    if quantity is not None:
-        survey = convert(survey, quantity, mean_flux)
-    survey = good_sightlines(survey, min_pixels, max_sigma, log)
-    survey = dataclasses.replace(survey, notes=log.close() + survey.notes)
-    return survey if sigma_floor is None else with_noted_floor(survey, sigma_floor)
+    log, team = Log(), Team(comm)
+    with team.together():
+        reader = _Reader(
+            TableOptions(columns, wavelength_unit, decimal),
+            Cuts.checked(ra, dec, redshift, wavelength, mask),
+            None if quasar_redshift is None else positive(quasar_redshift, "quasar_redshift"),
+            as_range(forest, "forest", ANGSTROM),
+            error,
+            log,
+            team,
+        )
+        survey = place(join(reader.read(files), log, team), cosmology, frame, kms_per_mpc, team)
+        if quantity is not None:
+            if team.size > 1 and mean_flux is None and survey.frame is None:
+                raise InputError("under MPI, converting files of x, y and z needs a mean_flux")
+            survey = convert(survey, quantity, mean_flux)
+        survey = good_sightlines(survey, min_pixels, max_sigma, log, team)
+        survey = dataclasses.replace(survey, notes=team.gather(log.close())[0] + survey.notes)
+        return survey if sigma_floor is None else with_noted_floor(survey, sigma_floor, team)
 
 
 @dataclass
@@ -137,37 +146,47 @@ class _Reader:
     forest: Range
     error: PathLike | None
     log: Log
+    team: Team
     n_spectra: int = 0
 
     def read(self, files: PathLike | Iterable[PathLike] | Spectrum) -> dict[str, Pixels]:
         if isinstance(files, Spectrum):
+            if self.team.rank:
+                return {}
             for note in files.notes:
                 self.log.note(note)
             return {files.name: self.cuts.apply(self._of_spectrum(files), files.name, self.log)}
-        paths = find_files(files)
+        paths, team = list(find_files(files).items()), self.team
+        # Ranks take turns with files, but share the rows of one pixel file.
+        rows_shared = (
+            team.size > 1 and len(paths) == 1 and open_source(paths[0][0]).kind == "binary"
+        )
+        own = paths if rows_shared else paths[team.rank :: team.size]
         parts, skipped = {}, []
-        with Progress("reading", len(paths), "file") as progress:
-            for path, is_optional in paths.items():
+        with Progress("reading", len(own), "file") as progress:
+            for path, is_optional in own:
                 try:
-                    parts[str(path)] = self.cuts.apply(self._of_file(path), str(path), self.log)
+                    pixels = self._of_file(path, team if rows_shared else ALONE)
+                    parts[str(path)] = self.cuts.apply(pixels, str(path), self.log)
                 except UnrecognisedFile as fault:
                     if not is_optional:
                         raise
                     skipped.append(fault)
                     self.log.warn(f"skipped {fault}")
                 progress.advance()
-        if not parts:
+        n_parts, n_spectra = team.sum(len(parts)), team.sum(self.n_spectra)
+        if not n_parts:
             raise skipped[0] if skipped else InputError("no files were given")
-        if self.n_spectra and len(parts) > 1:
+        if self.n_spectra and n_parts > 1:
             raise _needs_catalogue(list(parts)[-1])
-        if not self.n_spectra and (self.quasar_redshift or self.error):
+        if not n_spectra and (self.quasar_redshift or self.error):
             raise InputError("the options 'quasar_redshift' and 'error' are for one spectrum alone")
         return parts
 
-    def _of_file(self, path: Path) -> Pixels:
+    def _of_file(self, path: Path, sharers: Team) -> Pixels:
         source = open_source(path)
         if source.kind == "binary":
-            return read_binary(source, self.log)
+            return read_binary(source, self.log, sharers)
         if source.kind != "fits":
             table = read_table(source, self.options.decimal)
         elif is_picca(hdus := read_hdus(source)):

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfinv._types import Floats, PathLike
+from mfinv._words import counted
 from mfinv.errors import InputError
-from mfinv.io._log import Log, counted
+from mfinv.io._log import Log
 from mfinv.io._options import TableOptions
 from mfinv.io._source import UnrecognisedFile, open_source
 from mfinv.io._spectrum import Spectrum

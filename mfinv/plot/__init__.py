@@ -1,9 +1,10 @@
 """Figures. Each function returns a matplotlib figure, to show, change or :func:`save`."""
 
+from mfinv.plot._comparison import comparison
 from mfinv.plot._convergence import convergence
 from mfinv.plot._coverage import coverage
 from mfinv.plot._figure import save
 from mfinv.plot._slices import slices
 from mfinv.plot._spectrum import spectrum
 
-__all__ = ["convergence", "coverage", "save", "slices", "spectrum"]
+__all__ = ["comparison", "convergence", "coverage", "save", "slices", "spectrum"]

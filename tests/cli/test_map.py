@@ -4,6 +4,7 @@ from scipy.ndimage import gaussian_filter
 
 import mfinv
 from mfinv.cli import _defaults, main
+from mfinv.cli._overview import Overview
 from mfinv.io import read_map
 
 
@@ -88,7 +89,7 @@ def test_every_picca_folder_maps_with_no_options(data, folder, tmp_path):
 
 def test_defaults_for_clamato_are_near_the_surveys_own(data):
     survey = mfinv.read(data / "clamato2017/pixel_data.bin")
-    length = _defaults.correlation_length(survey)
+    length = _defaults.correlation_length(Overview.of(survey))
     assert length == pytest.approx(2.5, rel=0.2)
     assert _defaults.field_sigma(survey, length) ** 2 == pytest.approx(0.05, rel=0.3)
 

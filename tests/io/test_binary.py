@@ -5,7 +5,8 @@ import pytest
 
 import mfinv
 from mfinv import InputError
-from mfinv.io import dachshund_survey, read_dachshund_pixels, write_dachshund_map
+from mfinv.io._dachshund import read_dachshund_pixels
+from mfinv.io._map_files import write_dachshund_map
 
 ROWS = np.array([[1, 2, 3, 0.1, 0.5], [4, 5, 6, 0.2, -0.5], [1, 2, 2, 0.3, 0.25]])
 
@@ -21,17 +22,17 @@ def with_count(numbers, count):
 )
 def test_rows_are_read_with_or_without_a_count(tmp_path, content):
     (path := tmp_path / "pixels").write_bytes(content)
-    np.testing.assert_array_equal(read_dachshund_pixels(path, 3), ROWS)
-    for survey in (mfinv.read(path), dachshund_survey(ROWS, path)):
+    for survey in (mfinv.read(path), read_dachshund_pixels(path, 3)):
         assert survey.points.tolist() == [[1, 2, 2], [1, 2, 3], [4, 5, 6]]
         assert survey.values.tolist() == [0.25, 0.5, -0.5]
         assert survey.sigma.tolist() == [0.3, 0.1, 0.2]
 
 
 @pytest.mark.parametrize("sigma", [0, np.nan, np.inf])
-def test_an_unusable_sigma_masks_its_pixel(sigma):
-    survey = dachshund_survey(np.vstack([ROWS, [7, 7, 7, sigma, 1]]), "pixels")
-    assert survey.n_pixels == 3 and "dropped 1" in survey.notes[0]
+def test_an_unusable_sigma_masks_its_pixel(sigma, tmp_path):
+    np.vstack([ROWS, [7, 7, 7, sigma, 1]]).tofile(tmp_path / "pixels")
+    survey = read_dachshund_pixels(tmp_path / "pixels")
+    assert survey.n_pixels == 3 and "dropped 1" in survey.notes[-1]
 
 
 @pytest.mark.parametrize(
@@ -54,7 +55,7 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, content, message):
 def test_numbers_that_begin_like_utf16_are_still_numbers(tmp_path):
     rows = np.random.default_rng(0).uniform(1, 2, (3, 5))
     (path := tmp_path / "pixels").write_bytes(b"\xff\xfe" + rows.tobytes()[2:])
-    np.testing.assert_allclose(read_dachshund_pixels(path), rows)
+    np.testing.assert_allclose(read_dachshund_pixels(path).xy[:, 0], np.sort(rows[:, 0]))
 
 
 def test_an_unexpected_count_names_both_numbers(tmp_path):
@@ -64,7 +65,11 @@ def test_an_unexpected_count_names_both_numbers(tmp_path):
 
 
 def test_a_map_is_written_in_c_order(tmp_path):
-    write_dachshund_map(tmp_path / "map.bin", np.asfortranarray(np.arange(24).reshape(2, 3, 4)))
+    write_dachshund_map(
+        tmp_path / "map.bin",
+        mfinv.Grid.of_cells((2, 3, 4), (1, 1, 1)),
+        np.asfortranarray(np.arange(24).reshape(2, 3, 4)),
+    )
     np.testing.assert_array_equal(np.fromfile(tmp_path / "map.bin", "<f8"), np.arange(24))
 
 

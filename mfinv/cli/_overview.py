@@ -1,0 +1,62 @@
+"""What a command needs to know of a whole survey, when no process holds all of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfinv._parts import joined, lottery, take
+from mfinv._team import ALONE, Team
+from mfinv._types import Floats
+from mfinv.errors import InputError
+from mfinv.survey import Survey
+
+_SAMPLE_PIXELS = 500_000
+_SAMPLE_SIGHTLINES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """The same however the survey is divided, so that defaults do not depend on the ranks.
+
+    Attributes
+    ----------
+    sample : Survey
+        Whole sightlines chosen by lot: all of them, for a small survey.
+    ends : ndarray, shape (n_sightlines, 4)
+        The ``x``, ``y``, first ``z`` and last ``z`` of every sightline.
+    """
+
+    sample: Survey
+    ends: Floats
+    n_pixels: int
+
+    @classmethod
+    def of(cls, part: Survey, team: Team = ALONE) -> "Overview":
+        """From each rank's part."""
+        own = np.column_stack([part.xy, part.z[part.offsets[:-1]], part.z[part.offsets[1:] - 1]])
+        ends = np.concatenate(team.gather(own))
+        if not (n_pixels := round(team.sum(part.n_pixels))):
+            raise InputError("no usable pixel is left")
+        share = max(_SAMPLE_PIXELS / n_pixels, _SAMPLE_SIGHTLINES / len(ends))
+        sample = joined(team.gather(take(part, np.flatnonzero(lottery(part.xy) < share))))
+        return cls(take(sample, in_order(sample.xy)), ends[in_order(ends[:, :2])], n_pixels)
+
+    @property
+    def xy(self) -> Floats:
+        """Every sightline's position."""
+        return self.ends[:, :2]
+
+    @property
+    def corner(self) -> Floats:
+        """The least x, y and z."""
+        return np.asarray(self.ends[:, :3].min(axis=0))
+
+    @property
+    def extent(self) -> Floats:
+        """The ranges of x, y and z."""
+        return np.asarray(self.ends[:, [0, 1, 3]].max(axis=0) - self.corner)
+
+
+def in_order(xy: Floats) -> np.ndarray:
+    """The order in which reading on one process gives sightlines."""
+    return np.lexsort((xy[:, 1], xy[:, 0]))
