@@ -8,7 +8,7 @@ from zlib import crc32
 import numpy as np
 
 from mfinv._parts import joined
-from mfinv._types import PathLike
+from mfinv._types import Floats, PathLike
 from mfinv.errors import InputError
 from mfinv.inference._gauss_newton import Fit
 from mfinv.inference._mapping import Mapper
