@@ -1,14 +1,16 @@
 """Forward models: the prediction g(M) and its Jacobian G."""
 
+from mfinv.models._amplitude import Amplitude, amplitude_for
 from mfinv.models._binding import bind
 from mfinv.models._forward import forward
 from mfinv.models._instrument import Instrument
-from mfinv.models._noise import flux_noise
+from mfinv.models._noise import as_optical_depth, flux_noise, optical_depth_noise
 from mfinv.models._pointwise import Linear, LowResolution
 from mfinv.models._protocol import Linearisation, Model, Needs, PointwiseModel, Response
 from mfinv.models._thermal import Thermal
 
 __all__ = [
+    "Amplitude",
     "Instrument",
     "Linear",
     "Linearisation",
@@ -18,7 +20,10 @@ __all__ = [
     "PointwiseModel",
     "Response",
     "Thermal",
+    "amplitude_for",
+    "as_optical_depth",
     "bind",
     "flux_noise",
     "forward",
+    "optical_depth_noise",
 ]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mfinv._checks import LENGTH, VELOCITY, finite_floats
 from mfinv._memory import require_memory
+from mfinv._profiles import Profiles
 from mfinv._ragged import flatten
 from mfinv._types import Floats
 from mfinv.errors import InputError
@@ -64,6 +65,8 @@ def forward(
     gas = finite_floats(log_density, "log_density")
     if gas.shape[-1:] != z.shape or len(z) < 2:
         raise InputError(f"log_density has shape {gas.shape}, but z has {len(z)} points")
+    if not gas.size:
+        raise InputError(f"log_density has shape {gas.shape}, which holds no sightline")
     fields = [gas.reshape(-1, len(z))]
     if (moving := _velocity_of(model, velocity, gas.shape)) is not None:
         assert isinstance(model, Thermal)
@@ -80,11 +83,14 @@ def forward(
     spacing = (z[-1] - z[0]) / (len(z) - 1)
     nodes = pixels
     if needs.step is not None:
-        finest = min(needs.step, float(np.diff(z).min()) * (1 + 1e-4))
+        finest, padding = min(needs.step, float(np.diff(z).min()) * (1 + 1e-4)), needs.padding
+        if isinstance(model, Thermal):
+            scale = one_line.kms_per_mpc
+            own = model.needs_of_gas(z * scale, fields[0], moving)
+            # Lines that are narrower still are the faintest, and widening them conserves τ.
+            finest = min(finest, max((own.step or 0) / scale, needs.step / 4))
+            padding += own.padding / scale
         step = spacing / min(math.ceil(spacing / finest), _MOST_REFINEMENT)
-        padding = needs.padding + (
-            0 if moving is None else abs(moving).max() / one_line.kms_per_mpc
-        )
         low, high = (pixels[0] - padding - z[0]) / step, (pixels[-1] + padding - z[0]) / step
         require_memory(800 * (high - low), "the model's lattice", "observe a shorter stretch")
         nodes = z[0] + step * np.arange(math.floor(low), math.ceil(high) + 1)
@@ -120,7 +126,7 @@ def _velocity_of(model: AnyModel, velocity: Any, shape: tuple[int, ...]) -> Floa
     velocity = model.velocity if velocity is None else velocity
     if velocity is None:
         return None
-    if not isinstance(velocity, np.ndarray | list | tuple | float | int):
+    if callable(velocity) or isinstance(velocity, str | Profiles):
         raise InputError(f"the model's velocity is {velocity!r:.40}: pass velocity= as an array")
     array = finite_floats(velocity, "velocity", VELOCITY)
     rows = array.reshape(-1, shape[-1]) if array.shape == shape else array

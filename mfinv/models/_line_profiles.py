@@ -17,6 +17,7 @@ from mfinv.operators import BandedJacobian
 
 _FAINTEST = 1e-8  # the optical depth at which a Gaussian core is cut
 _FAINTEST_WING = 1e-7  # and a damping wing, which is far longer
+_LEAST_FALL = 1e-5  # but never above this share of its peak, so that faint lines keep their area
 _TABLE_END, _TABLE_PER_WIDTH = 16.0, 1024
 _ROOT_PI = math.sqrt(math.pi)
 
@@ -40,7 +41,7 @@ class Absorbers:
 def absorb(absorbers: Absorbers, offsets: Ints, pixels: Floats, moves: bool) -> Linearisation:
     """τ at the velocities ``pixels``, and its derivatives by log density and, if asked, centre."""
     peak = absorbers.area / (_ROOT_PI * absorbers.width)
-    extent = absorbers.width * np.sqrt(np.log(np.maximum(peak / _FAINTEST, 1)))
+    extent = absorbers.width * np.sqrt(np.log(np.maximum(peak / _FAINTEST, 1 / _LEAST_FALL)))
     if absorbers.damping:
         wing = np.sqrt(absorbers.area * (absorbers.damping / math.pi / _FAINTEST_WING))
         extent = np.maximum(extent, wing)

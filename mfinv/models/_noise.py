@@ -1,10 +1,15 @@
-"""The paper's noise law."""
+"""The paper's noise law (deferror), in flux and in optical depth."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._checks import as_floats, non_negative, positive
 from mfinv._types import Floats
+from mfinv.errors import InputError
+from mfinv.survey import Survey
+
+_DETECTION = 3.0  # in σ: the least flux whose logarithm has a nearly Gaussian error
+_OPAQUE = 200.0  # an optical depth whose error can still be squared
 
 
 def flux_noise(flux: ArrayLike, snr: float, floor: float = 0.01) -> Floats:
@@ -18,3 +23,26 @@ def flux_noise(flux: ArrayLike, snr: float, floor: float = 0.01) -> Floats:
         The paper's σ_0, the instrumental noise that remains in saturated lines.
     """
     return np.hypot(as_floats(flux, "flux") / positive(snr, "snr"), non_negative(floor, "floor"))
+
+
+def optical_depth_noise(optical_depth: ArrayLike, snr: float, floor: float = 0.01) -> Floats:
+    """The same noise as :func:`flux_noise`, on optical depth: ``σ² = 1 / snr² + floor² e^(2τ)``."""
+    flux = np.exp(-np.minimum(as_floats(optical_depth, "optical_depth"), _OPAQUE))
+    return flux_noise(flux, snr, floor) / flux
+
+
+def as_optical_depth(survey: Survey) -> Survey:
+    """Turn a survey of flux into one of optical depth, which :func:`invert` fits as the paper does.
+
+    ``τ = −ln F`` has the error ``σ / F``. Saturated pixels, whose flux is within 3σ of zero, have
+    no optical depth and are dropped. Fitting the flux itself keeps them, and is usually better.
+    """
+    if survey.quantity == "optical_depth":
+        return survey
+    if survey.quantity != "flux":
+        raise InputError(f"a survey of {survey.quantity} has no optical depth: it must be flux")
+    if not (seen := survey.values > _DETECTION * survey.sigma).any():
+        raise InputError("no pixel has an optical depth: every flux is within 3 sigma of zero")
+    flux = np.where(seen, survey.values, np.nan)
+    note = f"flux was converted to optical depth; saturated pixels dropped: {(~seen).sum():,}"
+    return survey.with_values(-np.log(flux), survey.sigma / flux, "optical_depth").with_notes(note)

@@ -7,7 +7,7 @@ import numpy as np
 from mfinv._checks import positive
 from mfinv._types import Floats
 from mfinv.models import _absorption
-from mfinv.models._absorption import Amplitude
+from mfinv.models._amplitude import AnyAmplitude, amplitude_at, checked_amplitude
 from mfinv.models._instrument import Instrument, check_instrument
 from mfinv.models._protocol import Response
 from mfinv.survey import Survey
@@ -39,25 +39,25 @@ class LowResolution:
 
     Parameters
     ----------
-    amplitude : float or callable
-        A, the optical depth of gas at the mean density, or a function of redshift that gives it.
+    amplitude : float, Amplitude or function of redshift
+        A, the optical depth of gas at the mean density. See :func:`amplitude_for`.
     alpha : float
         ``2 − 1.4 β``.
     instrument : Instrument, optional
     """
 
-    amplitude: Amplitude
+    amplitude: AnyAmplitude
     alpha: float = 1.7
     instrument: Instrument | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "amplitude", _absorption.checked_amplitude(self.amplitude))
+        object.__setattr__(self, "amplitude", checked_amplitude(self.amplitude))
         object.__setattr__(self, "alpha", positive(self.alpha, "alpha"))
         check_instrument(self.instrument)
 
     def respond(self, field: Floats, survey: Survey) -> Response:
         _absorption.require_absorption(self, survey)
-        amplitude = _absorption.amplitude_at(self.amplitude, survey, survey.z)
+        amplitude = amplitude_at(self.amplitude, survey, survey.z)
         depth = amplitude * np.exp(self.alpha * np.minimum(field, _absorption.DENSEST))
         depth_curvature = 1 / np.maximum(depth, _THINNEST)
         if survey.quantity == "optical_depth":
@@ -69,5 +69,5 @@ class LowResolution:
     def estimate(self, survey: Survey) -> Floats:
         """The log density of each pixel taken by itself, ``ln(τ / A) / α``: the paper's ln D_0."""
         _absorption.require_absorption(self, survey)
-        amplitude = _absorption.amplitude_at(self.amplitude, survey, survey.z)
+        amplitude = amplitude_at(self.amplitude, survey, survey.z)
         return np.log(_absorption.measured_optical_depth(survey) / amplitude) / self.alpha

@@ -13,7 +13,7 @@ from mfinv._types import Floats
 from mfinv.errors import InputError
 from mfinv.lines import Lines
 from mfinv.models import _absorption
-from mfinv.models._absorption import Amplitude
+from mfinv.models._amplitude import AnyAmplitude, amplitude_at, checked_amplitude
 from mfinv.models._instrument import Instrument, check_instrument
 from mfinv.models._line_profiles import Absorbers, absorb
 from mfinv.models._pointwise import LowResolution
@@ -25,6 +25,9 @@ _LYMAN_ALPHA_DAMPING = 6.06e-3  # km/s: Γλ/4π, with Γ = 6.265e8 per second a
 _VOID, _FILAMENT = 0.05, 30.0  # the densities whose line widths set the step and the padding
 _FITTED_VELOCITY_RANGE = 300.0  # km/s
 _WIDEST_LINE = 2000.0  # km/s
+_NODES_PER_WIDTH = 1.5
+_USUAL_STRETCH, _MOST_STRETCH = 2.0, 8.0
+_FAINT_WING = 1e-4  # optical depth, for an amplitude near 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,8 +36,8 @@ class Thermal:
 
     Parameters
     ----------
-    amplitude : float or callable
-        A, the optical depth of uniform gas at the mean density, or a function of redshift.
+    amplitude : float, Amplitude or function of redshift
+        A, the optical depth of uniform gas at the mean density. See :func:`amplitude_for`.
     temperature : float
         T̄, the temperature at the mean density, in K.
     beta : float
@@ -56,7 +59,7 @@ class Thermal:
     to the step, which conserves its optical depth.
     """
 
-    amplitude: Amplitude
+    amplitude: AnyAmplitude
     temperature: float = 1e4
     beta: float = 0.2
     velocity: Any = None
@@ -64,7 +67,7 @@ class Thermal:
     instrument: Instrument | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "amplitude", _absorption.checked_amplitude(self.amplitude))
+        object.__setattr__(self, "amplitude", checked_amplitude(self.amplitude))
         object.__setattr__(self, "temperature", positive(self.temperature, "temperature", "K"))
         object.__setattr__(self, "beta", number(self.beta, "beta"))
         if not -0.5 <= self.beta <= 1:
@@ -107,18 +110,33 @@ class Thermal:
     def needs(self, survey: Survey) -> Needs:
         _absorption.require_absorption(self, survey)
         narrowest, widest = sorted(self.doppler * rho**self.beta for rho in (_VOID, _FILAMENT))
-        # Expanding voids pull their nodes apart in velocity, by up to about twice.
-        step = narrowest / (1.5 if self.velocity is None else 3.0)
-        padding = 4 * widest
+        step, padding = narrowest / _NODES_PER_WIDTH, 4 * widest
         if self._velocity_is_given:
-            padding += np.abs(_profiles.evaluate(self.velocity, survey, "velocity")).max(initial=0)
+            velocity = _profiles.evaluate(self.velocity, survey, "velocity") + 0 * survey.z
+            gaps = np.diff(survey.z) * survey.kms_per_mpc * (np.diff(survey.sightline) == 0)
+            step /= _stretch(np.diff(velocity)[gaps > 0] / gaps[gaps > 0])
+            padding += np.abs(velocity).max(initial=0)
         elif self.velocity is not None:
+            step /= _USUAL_STRETCH
             padding += _FITTED_VELOCITY_RANGE
         needs = Needs(step / survey.kms_per_mpc, padding / survey.kms_per_mpc)
         if isinstance(self.velocity, str):
             fields = ("log_density", "velocity")
             return dataclasses.replace(needs, fields=fields, annealing=(30.0, 10.0, 3.0))
         return needs
+
+    def needs_of_gas(self, u: Floats, log_density: Floats, velocity: Floats | None) -> Needs:
+        """The step and padding, in km/s, for gas that is known at ``u``, however extreme it is."""
+        log_density = log_density.clip(-_absorption.DENSEST, _absorption.DENSEST)
+        widths = np.minimum(self.doppler * np.exp(self.beta * log_density), _WIDEST_LINE)
+        step, padding = widths.min() / _NODES_PER_WIDTH, 4 * widths.max()
+        if self.profile == "voigt":
+            area = np.trapezoid(np.exp(self.alpha * log_density), u).max()
+            padding += min(math.sqrt(area * _LYMAN_ALPHA_DAMPING / _FAINT_WING), u[-1] - u[0])
+        if velocity is not None:
+            step /= _stretch(np.diff(velocity) / np.diff(u))
+            padding += np.abs(velocity).max()
+        return Needs(step, padding)
 
     def bind(self, survey: Survey, nodes: Floats) -> Forward:
         spacing = (nodes[-1] - nodes[0]) / (len(nodes) - 1) * survey.kms_per_mpc
@@ -127,7 +145,7 @@ class Thermal:
         if self._velocity_is_given:
             lines = Lines(survey.xy, nodes)
             at_rest = at_rest + _profiles.evaluate(self.velocity, lines, "velocity")
-        strength = _absorption.amplitude_at(self.amplitude, survey, nodes) * spacing
+        strength = amplitude_at(self.amplitude, survey, nodes) * spacing
         damping = _LYMAN_ALPHA_DAMPING if self.profile == "voigt" else 0.0
         moves = isinstance(self.velocity, str)
 
@@ -165,3 +183,8 @@ class Thermal:
             f"beta={self.beta:g}, velocity={_profiles.describe(self.velocity)}, "
             f"profile={self.profile!r}, instrument={self.instrument})"
         )
+
+
+def _stretch(gradients: Floats) -> float:
+    """How far velocities with these gradients pull the nodes apart: about twice, in voids."""
+    return float(np.clip(np.abs(1 + gradients).max(initial=0), _USUAL_STRETCH, _MOST_STRETCH))
