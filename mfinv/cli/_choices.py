@@ -48,6 +48,7 @@ class Choices:
     alpha: float | None = None
     temperature: float | None = None
     beta: float | None = None
+    noise_scale: float | None = None
 
     def settings(self) -> dict[str, Setting]:
         """Those that apply."""
@@ -70,6 +71,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     fit.add_argument("--length", type=float, metavar="L", help="the prior's length, in Mpc/h")
     fit.add_argument("--length-along", type=float, metavar="L", help="if it differs along z")
     fit.add_argument("--prior-sigma", type=float, metavar="S", help="the rms of the mapped field")
+    fit.add_argument("--noise-scale", type=float, metavar="K", help="multiply every sigma by this")
     fit.add_argument("--mean-flux", type=float, metavar="F", help="in place of the law of redshift")
     fit.add_argument(
         "--amplitude", type=float, metavar="A", help="in tau = A rho^alpha, at mid-survey"
@@ -93,7 +95,8 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
 
 def check_fit_arguments(arguments: argparse.Namespace) -> None:
     """Refuse options that are out of range, or that belong to another model."""
-    for name in ("length", "length_along", "prior_sigma", "amplitude", "alpha", "temperature"):
+    scales = ("length", "length_along", "prior_sigma", "noise_scale")
+    for name in (*scales, "amplitude", "alpha", "temperature"):
         if (value := getattr(arguments, name)) is not None:
             positive(value, f"--{name.replace('_', '-')}")
     for name in ("amplitude", "alpha", "temperature", "beta", "velocity"):
@@ -129,10 +132,18 @@ def prepare(part: Survey, arguments: argparse.Namespace, team: Team) -> tuple[Su
     choices = Choices(
         arguments.model, arguments.kernel, length, along, sigma, floor, arguments.tol, mean_flux
     )
+    choices = dataclasses.replace(choices, noise_scale=arguments.noise_scale)
     if arguments.model == "linear":
         return part, choices
     part = convert(part, "flux", mean_flux)
     return part, _for_absorption(choices, part, arguments)
+
+
+def with_scaled_noise(survey: Survey, choices: Choices) -> Survey:
+    """The data with every σ multiplied by the chosen scale, if there is one."""
+    if choices.noise_scale is None:
+        return survey
+    return dataclasses.replace(survey, sigma=survey.sigma * choices.noise_scale)
 
 
 def model_of(choices: Choices, survey: Survey, arguments: argparse.Namespace) -> AnyModel:

@@ -10,7 +10,7 @@ from mfinv._atomic import check_writable
 from mfinv._checks import positive
 from mfinv._team import Team
 from mfinv._types import Floats
-from mfinv.cli import _defaults
+from mfinv.cli import _defaults, _uncertainty
 from mfinv.cli._choices import (
     Choices,
     add_fit_arguments,
@@ -18,6 +18,7 @@ from mfinv.cli._choices import (
     model_of,
     prepare,
     prior_of,
+    with_scaled_noise,
 )
 from mfinv.cli._overview import Overview
 from mfinv.cli._ranks import lead
@@ -34,11 +35,12 @@ from mfinv.grid import Grid
 from mfinv.inference import Posterior, invert
 from mfinv.io import Map, write_map
 from mfinv.io._map import Setting
-from mfinv.io._map_files import require_room, writer_for
+from mfinv.io._map_files import writer_for
 
 EXAMPLE = """\
   mfinv map deltas/ -o map.fits
   mfinv map deltas/ --redshift 2.1 2.6 --length 13 --prior-sigma 0.1 --smooth 13
+  mfinv map deltas/ --fit-prior --errors --samples 10
   mfinv map pixels.csv --model low-resolution -o density.h5 --save fit.h5"""
 
 RUNS_ON_RANKS = True
@@ -65,21 +67,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     out.add_argument("--smooth", type=float, metavar="L", help="by a Gaussian of this sigma, Mpc/h")
 
     add_fit_arguments(parser)
+    _uncertainty.add_uncertainty_arguments(parser)
     add_reading_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     team: Team = arguments.team
     check_fit_arguments(arguments)
+    _uncertainty.check_uncertainty_arguments(arguments)
     picture = _checked_outputs(arguments)
     # The floor is on the error of δ, so it waits until any flux has been converted.
     part, choices = prepare(read_survey(arguments, with_floor=False, team=team), arguments, team)
     whole = Overview.of(part, team)
     report(describe(whole), part.notes)
+    if arguments.fit_prior:
+        choices = _uncertainty.learned_choices(part, choices, arguments)
+    part = with_scaled_noise(part, choices)
     grid = _defaults.grid_around(whole, choices.length, choices.length_along, arguments.voxel)
     settings = choices.settings() | velocity_settings(whole.sample, arguments)
     _report_choices(settings, choices, grid)
-    require_room(arguments.output, grid)
+    _uncertainty.require_room_for_layers(arguments, grid)
     if arguments.velocity and Path(arguments.output).suffix.lower() in (".npy", ".bin"):
         raise InputError(f"{arguments.output} cannot hold a velocity too: use .fits or .h5")
 
@@ -101,14 +108,17 @@ def run(arguments: argparse.Namespace) -> None:
     layers: dict[str, Callable[[Grid], Floats]] = {"mean": posterior.mean}
     if arguments.velocity:
         layers["velocity"] = functools.partial(posterior.mean, field="velocity")
+    gathered = posterior.gather() if arguments.errors or arguments.samples else None
 
     def write(*functions: Callable[[Grid], Floats]) -> None:
         survey, named = posterior.survey, dict(zip(layers, functions, strict=True))
         quantity = survey.quantity if choices.model == "linear" else "log_density"
         map = Map(grid, named, quantity, survey.frame, whole.ends, settings, survey.notes)
-        _write(
-            map if arguments.smooth is None else map.smoothed(arguments.smooth), arguments, picture
-        )
+        if arguments.smooth is not None:
+            map = map.smoothed(arguments.smooth)
+        if gathered is not None:
+            map = _uncertainty.with_uncertainty(map, gathered, arguments)
+        _write(map, arguments, picture)
 
     lead(team, list(layers.values()), write)
 

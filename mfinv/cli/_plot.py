@@ -36,7 +36,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=".png, .pdf or .svg (default: the file's name.png)",
     )
     maps = parser.add_argument_group("a map or a simulated box: slices")
-    maps.add_argument("--layer", metavar="NAME", help="which layer to draw (default: the first)")
+    maps.add_argument(
+        "--layer", metavar="NAME", help="mean (default), velocity, std, significance or samples"
+    )
     depth = maps.add_mutually_exclusive_group()
     for group, axis in ((maps, "x"), (maps, "y"), (depth, "z")):
         group.add_argument(f"-{axis}", type=float, help=f"slice at this {axis}, in Mpc/h")

@@ -3,8 +3,19 @@
 from mfinv.plot._comparison import comparison
 from mfinv.plot._convergence import convergence
 from mfinv.plot._coverage import coverage
+from mfinv.plot._equation_of_state import equation_of_state
 from mfinv.plot._figure import save
+from mfinv.plot._resolution import resolution
 from mfinv.plot._slices import slices
 from mfinv.plot._spectrum import spectrum
 
-__all__ = ["comparison", "convergence", "coverage", "save", "slices", "spectrum"]
+__all__ = [
+    "comparison",
+    "convergence",
+    "coverage",
+    "equation_of_state",
+    "resolution",
+    "save",
+    "slices",
+    "spectrum",
+]

@@ -23,7 +23,9 @@ from mfinv.plot._figure import (
 )
 
 _WIDTH = 12.0  # inches
-_ONE_SIGNED = ("std", "temperature", "flux", "optical_depth")
+_SIGNIFICANT = 2.0  # standard deviations
+_ERROR_LAYERS = {"std": "mean", "velocity_std": "velocity"}
+_ONE_SIGNED = (*_ERROR_LAYERS, "temperature", "flux", "optical_depth")
 # Dense gas is red on either scale: it absorbs, so its flux contrast is negative.
 _COLOURS = {"delta": "RdBu"}
 
@@ -44,7 +46,8 @@ def slices(
     ----------
     map : Map
     layer : str, optional
-        The default is the first.
+        The default is the first. A map with errors also has ``"significance"``: its departure from
+        the prior's mean, in standard deviations. Its mean is outlined where that exceeds 2.
     x, y, z : float, optional
         Where to slice, in h⁻¹ Mpc. The default is where the sightlines are densest.
     limit : float, optional
@@ -52,12 +55,17 @@ def slices(
     zoom : bool
         If most sightlines crowd into a small part of the map, show only that part.
     """
-    name = one_of(next(iter(map.layers)) if layer is None else layer, "the layer", map.layers)
+    has_errors = {"mean", "std"} <= set(map.layers)
+    if layer == "significance" and not has_errors and layer not in map.layers:
+        raise InputError("this map has no errors, so no significance: make it with --errors")
+    names = [*map.layers, *["significance"] * has_errors]
+    name = one_of(names[0] if layer is None else layer, "the layer", names)
     view = _View.of(map, zoom and x is None and y is None)
     along = [(1, view.plane(1, y)), (0, view.plane(0, x))]
     across = [(2, plane) for plane in ([view.plane(2, z)] if z is not None else view.depths())]
     images = {cut: view.image(name, *cut) for cut in along + across}
-    quantity = name if name in ("velocity", "temperature") else map.quantity
+    field = _ERROR_LAYERS.get(name, name)
+    quantity = field if field in ("velocity", "temperature") else map.quantity
     colours = _colour_scale(list(images.values()), name, quantity, limit)
 
     side = _WIDTH / max(len(across), 3) - 0.9
@@ -69,9 +77,15 @@ def slices(
     for place, (axis, plane) in zip(places, along + across, strict=True):
         axes = figure.add_subplot(place)
         mesh = view.draw(axes, axis, plane, images[axis, plane], colours)
+        if has_errors and name == "mean":
+            view.outline(axes, axis, view.image("significance", axis, plane))
     if map.frame is not None:
         add_redshift_axis(figure.axes[0], map.frame)
-    label = f"error of {label_of(quantity)}" if name == "std" else label_of(quantity)
+    label = f"error of {label_of(quantity)}" if name in _ERROR_LAYERS else label_of(quantity)
+    if name == "significance":
+        label = f"significance of {label} [σ]"
+    elif has_errors and name == "mean":
+        label += f", outlined beyond {_SIGNIFICANT:g}σ"
     figure.colorbar(mesh, ax=figure.axes[: len(places)], label=label, aspect=35, pad=0.015)
     figure.suptitle(view.title())
     return figure
@@ -139,6 +153,12 @@ class _View:
 
     def image(self, name: str, axis: int, plane: int) -> Floats:
         """One plane of a layer; of a stack of maps, the first."""
+        if name == "significance" and name not in self.map.layers:
+            departure = self.image("mean", axis, plane) - float(
+                self.map.settings.get("prior_mean", 0)
+            )
+            std = self.image("std", axis, plane)
+            return departure / np.where(std > 0, std, np.nan)
         index = plane + (self.window[axis].start or 0)
         block = self.map.part(name, axis, slice(index, index + 1))
         window = [0 if i == axis else part for i, part in enumerate(self.window)]
@@ -168,6 +188,14 @@ class _View:
         axes.set(xlim=across[[0, -1]], ylim=upward[[0, -1]])
         axes.set(xlabel=length_label("xyz"[right]), ylabel=length_label("xyz"[up]))
         return mesh
+
+    def outline(self, axes: Axes, axis: int, significance: Floats) -> None:
+        right, up = (0, 1) if axis == 2 else (2, 1 - axis)
+        size = np.abs(significance.T if axis == 2 else significance)
+        if min(size.shape) > 1 and (size > _SIGNIFICANT).any():
+            axes.contour(
+                self.axes[right], self.axes[up], size, [_SIGNIFICANT], colors=INK, linewidths=0.5
+            )
 
     def title(self) -> str:
         frame, parts = self.map.frame, []

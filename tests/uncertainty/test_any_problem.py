@@ -13,6 +13,7 @@ TARGET = mfinv.Lines([[0, 0], [1, 1]], np.arange(-0.2, 6.5, 0.25))
 CORRELATED = mfinv.SeparablePrior(0.7, mfinv.Exponential(0.8), mfinv.Exponential(3.0), mean=-0.2)
 INDEPENDENT = mfinv.SeparablePrior(0.7, mfinv.Matern(0.6))
 SPECTRUM = mfinv.PowerSpectrumPrior(lambda k: 3 * np.exp(-(k**2) / 4) * k / (0.3 + k), 0.5)
+CONSTRAINED = mfinv.ConstrainedPrior(CORRELATED, [[1, 1, 2], [1, 0.5, 4]], [1.0, -1.0], 0.1)
 
 
 class Boxcar:
@@ -33,6 +34,7 @@ CASES = {
     "instrument": (mfinv.Linear(mfinv.Instrument(fwhm=40)), CORRELATED, "log_density"),
     "own model": (Boxcar(), CORRELATED, "log_density"),
     "spectrum": (mfinv.LowResolution(0.3), SPECTRUM, "log_density"),
+    "constrained": (mfinv.LowResolution(0.3), CONSTRAINED, "log_density"),
     "inferred velocity": (mfinv.Linear(), SPECTRUM, "velocity"),
     "floating velocity": (mfinv.Thermal(0.3, 1e4, 0.2, "floating"), SPECTRUM, "velocity"),
     "strong velocity": (mfinv.Thermal(0.3, 1e4, 0.2, "strong"), SPECTRUM, "velocity"),
@@ -89,7 +91,7 @@ def test_temperature():
 
 
 def test_sky_frame_uses_chords(either_size):
-    frame = mfinv.SkyFrame.around([150.0], [60.0], [2.3])
+    frame = mfinv.SkyFrame.around([150.0], [60.0], 2.3)
     xy, z = np.array([[2000.0, 1500], [2003, 1500], [2001, 1504]]), np.arange(20.0)
     target = mfinv.Lines([[2002, 1502], [2000, 1500]], np.arange(30) / 1.5, frame)
     posterior = mfinv.forecast(xy, z, 0.1, mfinv.Linear(), CORRELATED, frame=frame)

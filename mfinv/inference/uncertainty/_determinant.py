@@ -97,9 +97,8 @@ def _preconditioner(linearised: Linearised) -> tuple[LinearOperator, float, bool
     if isinstance(result, LineFactor):
         return result, result.log_determinant, False
     if isinstance(result, SparseInverse):
-        pivots = result._rows[:, -1] * result._scale
         is_exact = jacobian.weights.shape[1] == 1 or not is_kinked(problem.prior.along)
-        return result, -2 * np.log(np.abs(pivots)).sum(), is_exact and linearised.is_separable
+        return result, result.log_determinant, is_exact and linearised.is_separable
     return result, -np.log(result.matvec(np.ones(result.shape[0]))).sum(), False
 
 

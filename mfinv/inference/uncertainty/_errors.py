@@ -116,11 +116,23 @@ def _choose_probes(linearised: Linearised, targets: Targets) -> Ints:
     z, (low, high) = targets.lines.z[node], problem.lattice.z[[0, -1]]
     aside, _ = cKDTree(problem.lattice.positions).query(targets.lines.positions[line])
     nearness = problem.prior.correlation(aside, np.abs(z - np.clip(z, low, high)))
-    return candidates[np.argsort(np.abs(nearness) < 0.05, kind="stable")[:_N_PROBES]]
+    is_far = np.abs(nearness) < 0.05
+    if (~is_far).sum() < _N_PROBES:
+        return candidates[np.argsort(is_far, kind="stable")[:_N_PROBES]]
+    candidates = candidates[~is_far][: 8 * _N_PROBES]
+    group = _groups(linearised, targets.subset(candidates))
+    return candidates[np.argsort(group, kind="stable")[:_N_PROBES]]
 
 
 def _explained_exactly(linearised: Linearised, points: Targets, field: str) -> Floats:
-    """One solve for each point, which points far enough apart may share."""
+    group = _groups(linearised, points)
+    members = np.equal.outer(np.unique(group), group).astype(float)
+    explained = PosteriorCovariance(linearised, points, field).explained(members)
+    return explained[group, np.arange(points.size)]
+
+
+def _groups(linearised: Linearised, points: Targets) -> Ints:
+    """Number the points so that those with one number are far enough apart to share a solve."""
     problem, (line, node) = linearised.problem, points.locate(np.arange(points.size))
     are_linked = np.ones((points.size, points.size), dtype=bool)
     if linearised.is_separable:
@@ -131,9 +143,7 @@ def _explained_exactly(linearised: Linearised, points: Targets, field: str) -> F
     group = np.zeros(points.size, dtype=int)
     for i in range(points.size):
         group[i] = np.setdiff1d(np.arange(i + 1), group[:i][are_linked[i, :i]])[0]
-    members = np.equal.outer(np.unique(group), group).astype(float)
-    explained = PosteriorCovariance(linearised, points, field).explained(members)
-    return explained[group, np.arange(points.size)]
+    return group
 
 
 def _remaining(sigma: Floats, explained: Floats) -> Floats:

@@ -12,7 +12,7 @@ from mfinv._progress import Progress
 from mfinv._random import generator
 from mfinv._types import Floats, Seed
 from mfinv.errors import InputError
-from mfinv.inference._invert import _check_kinds, invert
+from mfinv.inference._invert import check_kinds, invert
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
@@ -81,21 +81,22 @@ def cross_validate(
     n_folds: int = 5,
     *,
     rng: Seed = 0,
+    step: float | None = None,
     robust: bool = False,
 ) -> CrossValidation:
     """Deal the sightlines into folds, and predict each fold from a fit to the others.
 
     Parameters
     ----------
-    survey, model, prior, robust
+    survey, model, prior, step, robust
         As for :func:`invert`.
     n_folds : int
         If there are fewer sightlines, each is a fold.
     rng : int or numpy.random.Generator
         Deals the folds. Keep it the same to compare priors.
     """
-    _check_kinds(survey, prior, None, may_be_absent=False)
-    whole = Problem(survey, model, prior, Settings(robust=robust))
+    check_kinds(survey, prior)
+    whole = Problem(survey, model, prior, Settings(step=step, robust=robust))
     if prior.across is None or survey.n_sightlines < 2:
         raise InputError("to predict one sightline from others, the prior must correlate several")
     if len(whole.fields) > 1:
@@ -109,7 +110,9 @@ def cross_validate(
     with Progress("cross-validating", n_folds, "fold") as progress:
         for fold in range(n_folds):
             is_held = fold_of == fold
-            fit = invert(survey.select(~is_held), whole.model, whole.prior, robust=robust)
+            fit = invert(
+                survey.select(~is_held), whole.model, whole.prior, step=step, robust=robust
+            )
             held = Problem(survey.select(is_held), whole.model, whole.prior, whole.settings)
             weights, outcomes = map(np.array, zip(*_outcomes(fit, held, rng), strict=True))
             pixels = is_held[survey.sightline]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from mfinv._checks import LENGTH, finite_floats
 from mfinv._ragged import is_list_of_rows
 from mfinv.inference._gauss_newton import Fit
-from mfinv.inference._invert import _check_kinds
+from mfinv.inference._invert import check_kinds
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
@@ -55,7 +55,7 @@ def forecast(
     blank = [np.ones(np.size(row)) for row in rows]
     quantity = "delta" if isinstance(model, Linear) else "flux"
     survey = Survey.from_arrays(xy, z, blank, sigma, quantity, kms_per_mpc, frame)
-    _check_kinds(survey, prior, None, may_be_absent=False)
+    check_kinds(survey, prior)
     planned = Problem(survey, model, prior, Settings())
     dual = np.zeros(planned.shape)
     prediction = planned.forward(dual).prediction

@@ -13,7 +13,7 @@ from mfinv._progress import Progress
 from mfinv._threads import serial_blas
 from mfinv._types import Floats
 from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
-from mfinv.inference._invert import _check_kinds, invert
+from mfinv.inference._invert import check_kinds, invert
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
@@ -77,6 +77,7 @@ def learn_prior(
     prior: SeparablePrior,
     parameters: Sequence[str] = PARAMETERS,
     *,
+    step: float | None = None,
     robust: bool = False,
     max_steps: int = 40,
 ) -> LearnedPrior:
@@ -84,7 +85,7 @@ def learn_prior(
 
     Parameters
     ----------
-    survey, model, robust
+    survey, model, step, robust
         As for :func:`invert`.
     prior : SeparablePrior
         Where to start. The kernels keep their shapes, and the mean is kept.
@@ -100,13 +101,13 @@ def learn_prior(
     term over mock data, so no determinant is needed, and its scatter is a fraction of the
     statistical error. For a non-linear model, S' includes the shift of G with the solution.
     """
-    _check_kinds(survey, prior, None, may_be_absent=False)
+    check_kinds(survey, prior)
     if not isinstance(prior, SeparablePrior):
         raise InputError(f"only a SeparablePrior can be learned, not {type(prior).__name__}")
-    problem = Problem(survey, model, prior, Settings(robust=robust))
+    problem = Problem(survey, model, prior, Settings(step=step, robust=robust))
     family = _Family(problem, _learnable(parameters, survey, prior))
     n_probes = int(np.clip(_PROBED_PIXELS / survey.n_pixels, _FEWEST_PROBES, _MOST_PROBES))
-    logs, step = np.zeros((2, len(family.names)))
+    logs, move = np.zeros((2, len(family.names)))
     slope, converged = 0.0, False
     n_steps, max_steps = 0, count(max_steps, "max_steps")
     with serial_blas(), Progress("learning the prior") as progress:
@@ -114,9 +115,9 @@ def learn_prior(
             gradient, information = family.derivatives(logs, n_probes)
             information += _WEAKEST_INFORMATION * np.eye(len(logs))
             # Where the last step overshot, the information understates the curvature.
-            overshoot = (slope - gradient @ step) / (step @ information @ step + 1e-300)
-            step = _limited_step(gradient, information * np.clip(overshoot / 1.3, 1, 4))
-            slope, logs, n_steps = float(gradient @ step), logs + step, n_steps + 1
+            overshoot = (slope - gradient @ move) / (move @ information @ move + 1e-300)
+            move = _limited_step(gradient, information * np.clip(overshoot / 1.3, 1, 4))
+            slope, logs, n_steps = float(gradient @ move), logs + move, n_steps + 1
             converged = slope < 2 * len(logs) / n_probes
             progress.advance(status=f"gain {slope / 2:.3g}")
     errors = np.sqrt(np.diag(np.linalg.inv(information)) * (1 + 1 / n_probes))
@@ -124,7 +125,7 @@ def learn_prior(
     result = LearnedPrior(
         learned,
         family.factors(logs).get("noise", 1.0),
-        invert(rescaled, problem.model, learned, robust=robust),
+        invert(rescaled, problem.model, learned, step=step, robust=robust),
         dict(zip(family.names, map(float, errors), strict=True)),
         bool(converged),
         n_steps,
@@ -156,8 +157,8 @@ class _Family:
         drift = abs(math.log(prior.along.length) - math.log(self._lattice_length))
         if drift > _LATTICE_DRIFT:
             self._last, self._lattice_length = None, prior.along.length
-        robust = self.problem.settings.robust
-        self._last = invert(survey, model, prior, _TOL, robust=robust, start=self._last)
+        step, robust = self.problem.settings.step, self.problem.settings.robust
+        self._last = invert(survey, model, prior, _TOL, step=step, robust=robust, start=self._last)
         return self._last
 
     def derivatives(self, logs: Floats, n_probes: int) -> Derivatives:
