@@ -1,5 +1,6 @@
 """A survey, a model and a prior, laid out on one lattice."""
 
+import dataclasses
 import functools
 import math
 
@@ -18,10 +19,16 @@ from mfinv.models._binding import AnyModel, attached, bind_pointwise, needs_of, 
 from mfinv.models._protocol import Forward
 from mfinv.operators import PointwiseJacobian
 from mfinv.priors import Accuracy, Prior
+from mfinv.priors._protocol import VELOCITY
 from mfinv.survey import Survey
 
 # Taken for exact pixels, and for models whose sensitivity is not known beforehand.
 _HIGHEST_SIGNAL_TO_NOISE = 1e10
+# Gas can slide along a sightline while its velocity makes up for it. The fit creeps down that
+# curved valley for hundreds of steps, each far smaller than the error bars, so it stops at this
+# tolerance unless asked for less than the default.
+_VELOCITY_TOL = 0.25
+_RESTING_INFLATION = 3.0
 
 
 class Problem:
@@ -50,10 +57,11 @@ class Problem:
         self.fields = self.needs.fields
         self.is_linear = isinstance(model, Linear) and not settings.robust
         self._check_fit()
-        if isinstance(self.model, Thermal) and self.model.velocity == "strong":
-            self.prior = self._strong_prior()
+        if isinstance(self.model, Thermal) and VELOCITY in self.fields:
+            self._adapt_to_velocities(self.model.velocity == "strong")
         # A non-linear fit's tol is on its objective, which errors in C_0 enter squared.
-        tol = settings.tol if self.is_linear else max(settings.tol, math.sqrt(settings.tol) / 10)
+        tol = self.settings.tol
+        tol = tol if self.is_linear else max(tol, math.sqrt(tol) / 10)
         self.accuracy = Accuracy(tol, team.max(self._signal_to_noise()))
         if nodes is None:
             along = self.prior.along
@@ -79,7 +87,7 @@ class Problem:
     @functools.cached_property
     def pixel_sigma(self) -> Floats:
         """The prior's standard deviation of log density at the pixels; 0-d if constant."""
-        return self.prior.sigma_on(self.survey)
+        return self.stationary.sigma_on(self.survey)
 
     @functools.cached_property
     def sampling(self) -> PointwiseJacobian:
@@ -91,7 +99,7 @@ class Problem:
         sampling = PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
         if self.pixel_sigma.ndim:
             seen = sampling.first[:, None] + np.arange(sampling.weights.shape[1])
-            at_nodes = self.prior.sigma_on(self.lattice)[survey.sightline[:, None], seen]
+            at_nodes = self.stationary.sigma_on(self.lattice)[survey.sightline[:, None], seen]
             sampling.weights *= self.pixel_sigma[:, None] / np.where(at_nodes > 0, at_nodes, np.inf)
         return sampling
 
@@ -109,10 +117,35 @@ class Problem:
         return np.asarray(self.covariance.matvec(dual.ravel())).reshape(self.shape)
 
     @property
+    def stationary(self) -> Prior:
+        """The prior less any point constraints, which is what preconditioners imitate."""
+        return getattr(self.prior, "unconstrained", self.prior)
+
+    def at_rest(self) -> "Problem | None":
+        """If velocities are fitted, a quick version without them, whose answer is a good start.
+
+        From uniform gas, the first steps would explain the mean absorption by a false infall.
+        """
+        if not isinstance(self.model, Thermal) or VELOCITY not in self.fields:
+            return None
+        survey = dataclasses.replace(self.survey, sigma=_RESTING_INFLATION * self.survey.sigma)
+        model = dataclasses.replace(self.model, velocity=None)
+        settings = dataclasses.replace(self.settings, tol=_VELOCITY_TOL, annealing=None)
+        return Problem(survey, model, self.prior, settings, self.team, self.lattice.z)
+
+    @property
     def pointwise(self) -> PointwiseModel | None:
         """The model, if each pixel sees only its own position."""
         is_pointwise = self.needs.step is None and isinstance(self.model, PointwiseModel)
         return self.model if is_pointwise else None  # type: ignore[return-value]
+
+    def _adapt_to_velocities(self, is_strong: bool) -> None:
+        if is_strong:
+            self.prior = self._strong_prior()
+        if Settings.tol <= self.settings.tol < _VELOCITY_TOL:
+            self.settings = dataclasses.replace(self.settings, tol=_VELOCITY_TOL)
+        # The model's step resolves the lines of voids, which hardly absorb.
+        self.needs = dataclasses.replace(self.needs, step=2 * (self.needs.step or 0))
 
     def _strong_prior(self) -> Prior:
         """The prior with its velocity tied to the density on the sightlines of all ranks."""

@@ -26,6 +26,8 @@ FORMAT, FORMAT_VERSION = "mfinv posterior", 1
 
 # The name in the file, and the module that now defines it.
 _CLASSES = {
+    "Amplitude": "models",
+    "ConstrainedPrior": "priors",
     "Exponential": "kernels",
     "Fit": "inference._gauss_newton",
     "Gaussian": "kernels",

@@ -11,7 +11,10 @@ from mfinv._types import Floats
 from mfinv.errors import InputError
 from mfinv.inference._problem import Problem
 from mfinv.inference._sparse_inverses import SparseInverses
+from mfinv.kernels import is_kinked
 from mfinv.operators import BandedJacobian, DataCovariance, NoiseCovariance, PointwiseJacobian
+from mfinv.operators._bundle_inverse import BundleInverse
+from mfinv.operators._pointwise import is_regular
 from mfinv.solvers import (
     CGResult,
     Jacobi,
@@ -25,6 +28,8 @@ _EXACT_NOISE = 1e-13
 _WORTH_A_FACTOR = 120
 # Neighbours of the sparse inverse, each level tried when the last has used up its patience.
 _NEIGHBOURS, _PATIENCE = (0, 16, 48), 200
+# Below this share of noise, and up to this many sightlines, a bundle is whitened as a whole.
+_NEARLY_EXACT, _LARGEST_BUNDLE = 1e-3, 640
 
 
 class System:
@@ -98,6 +103,8 @@ class System:
         if name == "auto":
             easy = strongest == "sparse_inverse" and not self._level and self._jacobi_suffices()
             name = "jacobi" if easy else strongest
+            if name == "sparse_inverse" and not self._level and self._fills_a_smooth_bundle():
+                name = "bundle"
         self.preconditioner = None  # frees the old one first
         if name == "jacobi":
             self.preconditioner = Jacobi(self._diagonal())
@@ -105,6 +112,12 @@ class System:
             self._level = max(self._level, 1)
             self.preconditioner = self._sparse_inverses.for_system(
                 self._signal, self._variance, _NEIGHBOURS[self._level]
+            )
+        elif name == "bundle":
+            lattice, noise = self.problem.lattice, self._variance.mean() / self._signal[0] ** 2
+            correlation, step = self.problem.prior.correlation, lattice.z[1] - lattice.z[0]
+            self.preconditioner = BundleInverse(
+                correlation, lattice.positions, len(lattice.z), step, noise
             )
         elif name == "line_factor":
             self.preconditioner = self._line_factor()
@@ -114,7 +127,7 @@ class System:
         if isinstance(jacobian, PointwiseJacobian):
             return jacobian.slope * self.problem.pixel_sigma
         density = np.zeros(self.problem.shape)
-        density[0] = self.problem.prior.sigma_on(self.problem.lattice)
+        density[0] = self.problem.stationary.sigma_on(self.problem.lattice)
         return np.asarray(jacobian.matvec(density.ravel()))
 
     def _diagonal(self) -> Floats:
@@ -129,9 +142,27 @@ class System:
         iterations = math.sqrt(largest / smallest) / 2 * math.log(2 / self.problem.settings.tol)
         return iterations < _WORTH_A_FACTOR
 
+    def _fills_a_smooth_bundle(self) -> bool:
+        """Whether nearly exact pixels, all alike, lie one on each node of a modest bundle."""
+        problem, jacobian = self.problem, self.operator.jacobian
+        n_lines, n_nodes = problem.lattice.shape
+        noise = self._variance / self._diagonal()
+        return bool(
+            problem.is_linear
+            and problem.team.size == 1
+            and problem.prior.across is not None
+            and problem.pixel_sigma.ndim == 0
+            and n_lines <= _LARGEST_BUNDLE
+            and noise.max() < min(_NEARLY_EXACT, 10 * noise.min() + 1e-6)
+            and n_nodes > 1
+            and is_regular(problem.lattice.z)
+            and np.array_equal(jacobian.first, np.tile(np.arange(n_nodes), n_lines))
+            and not is_kinked(problem.prior.along)
+        )
+
     def _line_factor(self) -> LineFactor:
         problem = self.problem
-        lattice, prior = problem.lattice, problem.prior
+        lattice, prior = problem.lattice, problem.stationary
         sigma = np.broadcast_arrays(
             *(np.atleast_2d(prior.sigma_on(lattice, field)) for field in problem.fields)
         )

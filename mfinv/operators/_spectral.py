@@ -119,7 +119,7 @@ class _Product:
         self._coupling, self._modes, self._white = coupling, modes, white
         self._target, self._source = target, source
         self._bands = bands_of(coupling.knots, modes)
-        self._tiles = split_into_tiles(target.sites.positions, _TILE)
+        self._tiles = split_into_tiles(target.sites.positions, min(_TILE, 12 + target.dims[1] // 4))
         self._kept: dict[int, list[Block]] = {}
         self._bytes_left = _MEMORY_SHARE * total_memory()
         self._n_uses = 0

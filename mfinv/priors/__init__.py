@@ -1,7 +1,8 @@
 """What is believed before the data: the mean M_0 and the covariance C_0."""
 
+from mfinv.priors._constrained import ConstrainedPrior
 from mfinv.priors._power_spectrum import PowerSpectrumPrior
 from mfinv.priors._protocol import Accuracy, Prior
 from mfinv.priors._separable import SeparablePrior
 
-__all__ = ["Accuracy", "PowerSpectrumPrior", "Prior", "SeparablePrior"]
+__all__ = ["Accuracy", "ConstrainedPrior", "PowerSpectrumPrior", "Prior", "SeparablePrior"]

@@ -12,7 +12,7 @@ from pylops import LinearOperator
 from scipy.fft import next_fast_len
 
 from mfinv import _profiles
-from mfinv._checks import count, number, one_of, positive
+from mfinv._checks import LENGTH, count, finite_floats, frozen, number, one_of, positive
 from mfinv._memory import require_memory
 from mfinv._threads import serial_blas
 from mfinv._types import Floats, Seed
@@ -55,6 +55,9 @@ class PowerSpectrumPrior:
         ``P (1 + β μ²)²``: f for matter, and about 1.5 for the forest's flux.
     residual_power : callable or table, optional
         The power of flows that the density does not explain, as ``measure_covariances`` gives it.
+    box_size : three floats, optional
+        For data from a periodic simulation, its sides in h⁻¹ Mpc. A narrow box's waves along its
+        length do not vary across it, and move its gas much faster than a real universe's would.
     kms_per_mpc : float
         Turns displacements into velocities. An inversion uses its survey's instead.
 
@@ -70,6 +73,7 @@ class PowerSpectrumPrior:
     _: KW_ONLY
     kaiser: float = 0.0
     residual_power: Any = None
+    box_size: Any = None
     kms_per_mpc: float = 100.0
     theory: Theory = dataclasses.field(init=False)
     _tables: dict[int, Tables] = dataclasses.field(init=False, default_factory=dict)
@@ -90,13 +94,20 @@ class PowerSpectrumPrior:
         )
         if self.kaiser <= -1:
             raise InputError(f"kaiser must be above -1, not {self.kaiser:g}")
-        self._set(theory=Theory(self.power, self.growth_rate, self.residual_power, self.kaiser))
+        if self.box_size is not None:
+            sides = finite_floats(self.box_size, "box_size", LENGTH)
+            if sides.shape != (3,) or sides.min() <= 0:
+                raise InputError(f"box_size must be three positive lengths, not {sides.tolist()}")
+            self._set(box_size=frozen(sides))
+        spectra = self.power, self.growth_rate, self.residual_power
+        self._set(theory=Theory(*spectra, self.kaiser, self.box_size))
 
     @classmethod
-    def from_covariances(cls, measured: Any) -> Self:
+    def from_covariances(cls, measured: Any, box_size: Any = None) -> Self:
         """The prior of the paper's §5.1.2, from :func:`mfinv.simulate.measure_covariances`.
 
-        The velocity follows the density as closely as it does in the box, scale by scale.
+        The velocity follows the density as closely as it does in the box, scale by scale. Give
+        ``box_size`` if the data to be inverted come from such a box too.
         """
         if not all(hasattr(measured, name) for name in ("power", "response", "residual_power")):
             raise InputError(
@@ -104,7 +115,11 @@ class PowerSpectrumPrior:
             )
         response = np.interp(np.log(K), np.log(measured.power.k), measured.response.clip(0))
         return cls(
-            measured.power, (K, response), measured.mean, residual_power=measured.residual_power
+            measured.power,
+            (K, response),
+            measured.mean,
+            residual_power=measured.residual_power,
+            box_size=box_size,
         )
 
     @property

@@ -43,6 +43,8 @@ def tabulate(given: Any, name: str, unit: str = "") -> Tabulated:
     """Take a function of k, the pair ``(k, values)``, or an array with those two columns."""
     if isinstance(given, Tabulated):
         return given
+    if hasattr(given, "nyquist"):
+        given = _rolled_off(given)
     k, values = (K, _call(given, name, unit)) if callable(given) else _columns(given, name, unit)
     if (bad := ~np.isfinite(values) | (values < 0)).any():
         raise InputError(
@@ -50,6 +52,12 @@ def tabulate(given: Any, name: str, unit: str = "") -> Tabulated:
             f"at k = {k[bad][0]:.3g} h/Mpc"
         )
     return Tabulated(frozen(k), frozen(values))
+
+
+def _rolled_off(measured: Any) -> Callable[[Floats], Floats]:
+    """A mesh's spectrum stops at its Nyquist frequency, but its corners hold shorter waves."""
+    edge = measured.nyquist
+    return lambda k: measured(np.minimum(k, edge)) * np.exp(4 * np.minimum(1 - (k / edge) ** 2, 0))
 
 
 def _call(function: Callable[..., Any], name: str, unit: str) -> Floats:

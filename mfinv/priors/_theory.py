@@ -16,6 +16,7 @@ from mfinv.priors._tabulated import K, Tabulated
 
 _LOG_K = np.log(K)
 _DIVERGENT = 0.01  # of a variance, in the last e-fold of the table
+_SQUEEZE = 30  # moves a box's uniform wave to a k_across at which it is uniform indeed
 _NEGLIGIBLE = 1e-10  # of the variance
 
 
@@ -29,26 +30,30 @@ class Theory:
     """
 
     def __init__(
-        self, power: Tabulated, growth: float | Tabulated, residual: Tabulated | None, kaiser: float
+        self,
+        power: Tabulated,
+        growth: float | Tabulated,
+        residual: Tabulated | None,
+        kaiser: float,
+        box_size: Floats | None,
     ) -> None:
         self._power, self._growth, self._residual, self._kaiser = power, growth, residual, kaiser
+        self._box_size = box_size
+        # In a periodic box, one wave that is uniform across it stands for all those below this.
+        self._uniform = 0.0 if box_size is None else math.sqrt(4 * np.pi / box_size[:2].prod())
         density, _, divergence = self._isotropic(K)
         if not density.any():
             raise InputError(f"the power spectrum is zero for all k from {K[0]:g} to {K[-1]:g}")
-        _require_finite_variance(density * K**3, "power spectrum")
+        _require_finite_variance(density * K**3)
         if _diverges(divergence * K, -1):
             raise InputError("the velocity has infinite variance: its power must fall at high k")
         # (1 + β μ²)², by powers of μ.
         self._boost = np.array([1, 0, 2 * kaiser, 0, kaiser**2])
-        along = sum(
-            factor * K**n * _beyond(density * K ** (2 - n))
-            for n, factor in enumerate(self._boost)
-            if factor
-        )
-        line = np.array([along, K**2 * _beyond(divergence / K**2)]).clip(0) / (2 * np.pi)
+        along = sum(f * self._projected(density, n) for n, f in enumerate(self._boost) if f)
+        line = np.array([along, self._projected(divergence, 4) / K**2])
         self._line = [Tabulated(K, row) for row in line]
         tails = _beyond(line * K / np.pi)
-        self.variances = np.where([False, _diverges(divergence * K, 0)], np.inf, tails[:, 0])
+        self.variances = np.where([False, _diverges(line[1] * K, 0)], np.inf, tails[:, 0])
         self._tail = tails[0]
         # The highest wavenumber that matters.
         self.highest = float(K[(tails > _NEGLIGIBLE * tails[:, :1]).any(axis=0)][-1])
@@ -67,14 +72,16 @@ class Theory:
         The rows are density, density × displacement, and displacement. The first and the last
         each sum to one.
         """
-        # Waves far longer than k_along all have the same k, which need be looked up only once.
         first, last = np.searchsorted(k_across, [1e-8 * k_along, 3 * self.highest])
-        k = np.hypot(k_along, k_across[first:last])
+        is_uniform = k_across < self._uniform
+        k = np.hypot(k_along, np.where(is_uniform, 0, k_across)[first:last])
         spectra = self._isotropic(k)
         boost, flow = 1 + self._kaiser * (k_along / k) ** 2, k_along / k**2
         shares = np.zeros((3, len(k_across)))
         shares[:, first:last] = spectra * [boost**2, boost * flow, flow**2]
         shares *= k_across**2
+        squeezed = (k_across < self._uniform / _SQUEEZE) * _SQUEEZE**2
+        shares[:, is_uniform] *= squeezed[is_uniform] * self._fits_in_box(k_along)
         density, displacement = np.sqrt(np.maximum(shares[::2].sum(axis=1), 1e-200))
         return np.asarray(shares / [[density**2], [density * displacement], [displacement**2]])
 
@@ -119,6 +126,18 @@ class Theory:
         weights /= weights.sum() * factors[0]
         return np.array([f * _bessel.transform(weights, 2 * i, 3) for i, f in enumerate(factors)])
 
+    def _projected(self, spectrum: Floats, n: int) -> Floats:
+        """``∫ spectrum μⁿ d²k_across / (2π)²`` for each k along the line of sight."""
+        beyond = Tabulated(K, _beyond(spectrum * K ** (2 - n)))(np.hypot(K, self._uniform))
+        uniform = spectrum * self._uniform**2 / 2 * self._fits_in_box(K)
+        return np.asarray((K**n * beyond + uniform) / (2 * np.pi))
+
+    def _fits_in_box(self, k: Floats | float) -> Floats | float:
+        """Fades out waves longer than the box, so that ∫ dk / k² is the sum over its own waves."""
+        if self._box_size is None:
+            return 1.0
+        return np.asarray(1 / (1 + (0.675 * 2 * np.pi / self._box_size[2] / k) ** 4))
+
     def _isotropic(self, k: Floats) -> Floats:
         """The spectra of δ, of δ × θ and of θ, where θ is minus the displacement's divergence."""
         power = self._power(k)
@@ -159,13 +178,13 @@ def _diverges(per_log_k: Floats, end: int) -> bool:
     return bool(per_log_k[end] > _DIVERGENT * np.trapezoid(per_log_k, _LOG_K))
 
 
-def _require_finite_variance(per_log_k: Floats, name: str) -> None:
+def _require_finite_variance(per_log_k: Floats) -> None:
     if _diverges(per_log_k, -1):
         raise InputError(
-            f"the {name} has infinite variance: it must fall faster than k⁻³ at high k, so "
+            "the power spectrum has infinite variance: it must fall faster than k⁻³ at high k, so "
             "multiply it by a window such as exp(−k² R²)"
         )
     if _diverges(per_log_k, 0):
         raise InputError(
-            f"the {name} has infinite variance: it must rise more slowly than k⁻³ towards k = 0"
+            "the power spectrum has infinite variance: it must rise more slowly than k⁻³ at low k"
         )
