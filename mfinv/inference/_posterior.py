@@ -219,7 +219,7 @@ class Posterior:
         where, field
             As for :meth:`mean`.
         n_samples : int, optional
-            How many, if samples are needed: by default 1,250 (2%), or for a large map 200 (5%).
+            How many, if samples are needed: by default 1,500 (1.8%), or for a large map 200 (5%).
         """
         self._check_gaussian(field)
         targets = Targets(where, self.survey.frame)

@@ -158,7 +158,7 @@ class _View:
                 self.map.settings.get("prior_mean", 0)
             )
             std = self.image("std", axis, plane)
-            return departure / np.where(std > 0, std, np.nan)
+            return np.asarray(departure / np.where(std > 0, std, np.nan))
         index = plane + (self.window[axis].start or 0)
         block = self.map.part(name, axis, slice(index, index + 1))
         window = [0 if i == axis else part for i, part in enumerate(self.window)]

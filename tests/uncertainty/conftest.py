@@ -9,6 +9,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(_linearised, "LARGEST_BLOCK", 0)
     monkeypatch.setattr(_errors, "_N_PROBES", 16)
     monkeypatch.setattr(_errors, "_N_DEAR_PROBES", 3)
+    monkeypatch.setattr(_errors, "_N_SAMPLES", 201)
 
 
 @pytest.fixture(params=["small", "large"])

@@ -57,10 +57,11 @@ def test_std(case, either_size, monkeypatch):
     posterior, field, expected = case
     if either_size == "large" and len(posterior.problem.fields) > 1:
         monkeypatch.setattr(
-            _errors, "_HALOS", (50,)
+            _errors, "_DEAR_HALOS", (50,)
         )  # a velocity needs a wide one: save the search
-    std = afresh(posterior).errors(TARGET, field).std
-    assert exact.rms_ratio(std, np.sqrt(np.diag(expected))) < 0.01
+    errors = afresh(posterior)._errors(TARGET, field)
+    allowed = 1.5 * errors.relative_error if errors.method == "samples" else 0.01
+    assert exact.rms_ratio(errors.std, np.sqrt(np.diag(expected))) < allowed
 
 
 def test_samples(case):

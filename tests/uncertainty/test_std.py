@@ -56,7 +56,7 @@ def test_wide_survey_is_tiled_and_says_that_it_estimates(as_if_large):
 def test_windows_too_small_to_be_right_give_way_to_samples(as_if_large, monkeypatch):
     monkeypatch.setattr(_local, "LARGEST_BLOCK", 2)
     posterior, covariance = fit()
-    with pytest.warns(mfinv.MfinvWarning, match="from samples, about 3.5"):
+    with pytest.warns(mfinv.MfinvWarning, match="from samples, about 5.0"):
         errors = posterior.errors(GRID)
     missed = exact.rms_ratio(
         errors.std, exact.posterior_std(covariance, posterior.survey, POINTS, 0.8)

@@ -11,8 +11,8 @@ from mfinv._progress import Progress
 from mfinv._threads import in_parallel
 from mfinv._types import Floats, Ints
 from mfinv.errors import ConvergenceWarning
+from mfinv.inference.uncertainty._blocks import covariance
 from mfinv.inference.uncertainty._linearised import LARGEST_BLOCK, Linearised
-from mfinv.inference.uncertainty._rows import covariance
 from mfinv.kernels import is_exponential, is_kinked, reach
 from mfinv.solvers import LineFactor, SparseInverse, conjugate_gradient, lanczos_quadrature
 from mfinv.solvers._cholesky import cholesky, inverse_of_factor

@@ -1,6 +1,7 @@
 """Standard deviations, by whichever method suits the size of the problem."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from mfinv._threads import serial_blas
-from mfinv._types import Floats, Ints
+from mfinv._types import Floats, Ints, Seed
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance
 from mfinv.inference.uncertainty._linearised import Linearised
@@ -16,16 +17,18 @@ from mfinv.inference.uncertainty._local import LocalSolver
 from mfinv.inference.uncertainty._samples import scatter_of_samples
 from mfinv.inference.uncertainty._window import Window
 from mfinv.kernels import reach
-from mfinv.priors import Accuracy
+from mfinv.priors import Accuracy, PowerSpectrumPrior, SeparablePrior
 from mfinv.priors._separable import independent_kernel
 
 WANTED_ERROR = 0.02
 
 _N_PROBES, _N_DEAR_PROBES = 48, 8
 _HALOS = (1, 1.5, 2, 2.5, 3, 4, 6, 9, 14, 25, 50)  # correlation lengths
+_DEAR_HALOS = _HALOS[:6]  # without a separable prior, wider windows cost more than samples
 _ERROR_AT_WORST = 0.01
 _SMALLEST_STD = 0.01  # of the prior's: errors in a smaller std count against this instead
-_N_SAMPLES = 400
+_LARGE_MAP = 200_000  # voxels and pixels together
+_N_SAMPLES, _N_SAMPLES_IF_LARGE = 1500, 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,6 +75,9 @@ def errors_at(linearised: Linearised, targets: Targets, field: str) -> Errors:
     problem, everything = linearised.problem, np.arange(targets.size)
     if problem.prior.across is None:
         independent_kernel(targets.lines, problem.lattice)
+    has_quick_blocks = isinstance(problem.prior, SeparablePrior | PowerSpectrumPrior)
+    if not (has_quick_blocks or linearised.is_small or targets.size <= _N_PROBES):
+        return from_samples(linearised, targets, field)
     sigma = linearised.prior_sigma(targets, field)
     if linearised.is_small:
         window = Window(problem, linearised.rows, linearised.whitener)
@@ -97,15 +103,39 @@ def _estimate(linearised: Linearised, targets: Targets, field: str, sigma: Float
         return math.sqrt(np.mean(np.square((std - exact[: len(std)]) / scale[: len(std)])))
 
     tried = probes if linearised.is_separable else probes[:_N_DEAR_PROBES]
-    for halo in _HALOS:
+    for halo in _HALOS if linearised.is_separable else _DEAR_HALOS:
         error = error_of(_remaining(sigma[tried], solver.at_worst(tried, halo)))
         if error <= _ERROR_AT_WORST or solver.is_full:
             break
-    if error > (sampling_error := 1 / math.sqrt(2 * _N_SAMPLES)):
-        std = scatter_of_samples(linearised, targets, field, _N_SAMPLES, 0)
-        return Errors(std.reshape(targets.shape), "samples", sampling_error)
+    # Most targets lie well inside their windows, and err far less than this worst case.
+    if error > 2 * _sampling_error(_usual_samples(linearised, targets)):
+        return from_samples(linearised, targets, field)
     std = _remaining(sigma, solver.everywhere(halo))
     return Errors(std.reshape(targets.shape), "local solves", max(error_of(std[probes]), 1e-4))
+
+
+def from_samples(
+    linearised: Linearised,
+    targets: Targets,
+    field: str,
+    summary: Callable[[Floats], Floats] | None = None,
+    n_samples: int | None = None,
+    rng: Seed = 0,
+) -> Errors:
+    """The scatter of the map, or of a function of its flattened departure from the mean."""
+    n_samples = n_samples or _usual_samples(linearised, targets)
+    summary = summary or (lambda draw: draw.reshape(targets.shape))
+    std = scatter_of_samples(linearised, targets, field, n_samples, rng, summary)
+    return Errors(std, "samples", _sampling_error(n_samples))
+
+
+def _usual_samples(linearised: Linearised, targets: Targets) -> int:
+    is_large = targets.size + linearised.problem.survey.n_pixels > _LARGE_MAP
+    return _N_SAMPLES_IF_LARGE if is_large else _N_SAMPLES
+
+
+def _sampling_error(n_samples: int) -> float:
+    return 1 / math.sqrt(2 * (n_samples - 1))
 
 
 def _choose_probes(linearised: Linearised, targets: Targets) -> Ints:

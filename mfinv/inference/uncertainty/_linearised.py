@@ -13,7 +13,8 @@ from mfinv._types import Floats
 from mfinv.errors import ConvergenceWarning, InputError
 from mfinv.inference._system import System
 from mfinv.inference._targets import Targets
-from mfinv.inference.uncertainty._rows import Rows, covariance, rows_of_pixels
+from mfinv.inference.uncertainty._blocks import covariance
+from mfinv.inference.uncertainty._rows import Rows, rows_of_pixels
 from mfinv.lines import Lines
 from mfinv.operators import BandedJacobian, PointwiseJacobian
 from mfinv.priors import SeparablePrior

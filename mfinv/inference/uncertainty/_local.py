@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from mfinv.operators._tiles import split_into_tiles
 from mfinv.priors._protocol import EXACT
 from mfinv.solvers._cholesky import inverse_of_factor
 
-_OVERHEAD = 350  # rows: a window's set-up costs as much as factorising this many
+# A window's set-up costs as much as factorising this many rows.
+_SEPARABLE_OVERHEAD, _OTHER_OVERHEAD = 350, 1800
 _NEGLIGIBLE = 0.04  # signal-to-noise ratio of the modes dropped, when the halo is 1
 _NARROWEST = 0.25  # of the halo: a tile this narrow gains nothing from a split
 
@@ -40,6 +42,7 @@ class LocalSolver:
         # Laid end to end, all the sightlines need only one search.
         self._origin, self._span = survey.z.min(), np.ptp(survey.z)
         self._keys = survey.sightline * (self._span + 2) + (survey.z - self._origin)
+        self._overhead = _SEPARABLE_OVERHEAD if linearised.is_separable else _OTHER_OVERHEAD
         self.is_full = False  # whether some window had to leave out data within its halo
 
     def at_worst(self, indices: Ints, halo: float) -> Floats:
@@ -55,7 +58,7 @@ class LocalSolver:
         if targets.is_scattered:
             z = z[targets.locate(np.arange(targets.size))[1]]
         # A core as wide as its halo costs least, unless the windows would be tiny.
-        width = max(halo * self._along, _OVERHEAD * self._span / survey.n_pixels)
+        width = max(halo * self._along, self._overhead * self._span / survey.n_pixels)
         order = np.argsort(z, kind="stable")
         slabs = np.split(order, 1 + np.flatnonzero(np.diff((z[order] - z.min()) // width)))
         explained = np.zeros(targets.size)
@@ -85,7 +88,9 @@ class LocalSolver:
         if rows is whole:
             beyond = _gap(self._problem.survey.z[pixels, None], z[:, None]) / self._along
         sightlines, lengths = np.unique(rows.line, return_counts=True)
-        tiling = _Tiling(places, self._positions[sightlines], lengths, halo * self._across)
+        tiling = _Tiling(
+            places, self._positions[sightlines], lengths, halo * self._across, self._overhead
+        )
         offsets = offsets_of(lengths)
         for tile, seen in tiling.tiles(np.arange(len(places)), np.arange(len(sightlines))):
             chosen = _ranges(offsets[seen], offsets[seen + 1])
@@ -109,22 +114,26 @@ class LocalSolver:
         return _ranges(*np.searchsorted(self._keys, sightlines * (self._span + 2) + ends[:, None]))
 
 
+@dataclass(frozen=True, eq=False)
 class _Tiling:
     """Halves a set of targets for as long as that makes their windows cheaper."""
 
-    def __init__(self, places: Floats, sightlines: Floats, n_rows: Ints, halo: float) -> None:
-        self._places, self._sightlines, self._n_rows, self._halo = places, sightlines, n_rows, halo
+    places: Floats
+    sightlines: Floats
+    n_rows: Ints
+    halo: float
+    overhead: float
 
     def tiles(self, tile: Ints, seen: Ints) -> Iterator[tuple[Ints, Ints]]:
         """Each tile's targets, with the sightlines within its halo if there are any."""
         if not len(seen):
             return
         parts = []
-        if np.ptp(self._places[tile], axis=0).max() > _NARROWEST * self._halo:
-            for half in split_into_tiles(self._places[tile], (len(tile) + 1) // 2):
-                gap = _gap(self._sightlines[seen], self._places[tile[half]])
-                parts.append((tile[half], seen[gap <= self._halo]))
-        is_too_large = self._n_rows[seen].sum() > LARGEST_BLOCK
+        if np.ptp(self.places[tile], axis=0).max() > _NARROWEST * self.halo:
+            for half in split_into_tiles(self.places[tile], (len(tile) + 1) // 2):
+                gap = _gap(self.sightlines[seen], self.places[tile[half]])
+                parts.append((tile[half], seen[gap <= self.halo]))
+        is_too_large = self.n_rows[seen].sum() > LARGEST_BLOCK
         if parts and (is_too_large or sum(self._cost(s) for _, s in parts) < self._cost(seen)):
             yield from itertools.chain.from_iterable(self.tiles(*part) for part in parts)
         else:
@@ -132,7 +141,7 @@ class _Tiling:
 
     def _cost(self, seen: Ints) -> float:
         # Small factors run far below BLAS's peak, so the time grows more slowly than the cube.
-        return float(self._n_rows[seen].sum() ** 2.5 + _OVERHEAD**2.5)
+        return float(self.n_rows[seen].sum() ** 2.5 + self.overhead**2.5)
 
 
 def _gap(points: Floats, others: Floats) -> Floats:

@@ -1,14 +1,12 @@
 """Measurements as explicit rows, so that bounded blocks of their covariance can be formed."""
 
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from pylops import LinearOperator
 from scipy import sparse
-from scipy.spatial.distance import cdist
 
 from mfinv._ragged import offsets_of, row_of_each
 from mfinv._types import Floats, Ints
@@ -17,11 +15,8 @@ from mfinv.inference._targets import Targets
 from mfinv.lines import Lines
 from mfinv.operators import BandedJacobian, PointwiseJacobian
 from mfinv.priors import SeparablePrior
-from mfinv.priors._protocol import EXACT
 
-_ENTRIES_AT_ONCE = 1 << 22
 _DENSE_FILL = 0.03  # past this share of non-zero weights, BLAS beats a sparse product
-_LARGEST_PRODUCT = 1 << 14  # lines × nodes that a product may span to reach scattered points
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,71 +92,6 @@ def rows_of_targets(
     values = sigma if isinstance(problem.prior, SeparablePrior) else np.ones(len(line))
     weights = sparse.csr_array((values, column, np.arange(len(line) + 1)), (len(line), len(nodes)))
     return Rows(targets.lines, (field,), line, nodes, weights)
-
-
-def covariance(problem: Problem, a: Rows, b: Rows) -> Floats:
-    """The prior's covariance of two sets of rows, as a dense block."""
-    prior = problem.prior
-    if not isinstance(prior, SeparablePrior):
-        return _by_products(problem, a, b)
-    block: Floats = a.matrix @ along_times(prior, b, a.z)
-    (lines_a, line_a), (lines_b, line_b) = (np.unique(r.line, return_inverse=True) for r in (a, b))
-    across = across_between(prior, a.lines, lines_a, b.lines, lines_b)
-    block *= across[:, line_b][line_a] if across.size > 1 else across
-    return block
-
-
-def along_times(prior: SeparablePrior, rows: Rows, z: Floats) -> Floats:
-    """The covariance of the nodes ``z`` with each row, were they all on one line."""
-    result, nodes = np.empty((len(z), len(rows))), rows.z
-    step = max(1, _ENTRIES_AT_ONCE // len(nodes))
-    for start in range(0, len(z), step):
-        kernel = prior.along(np.abs(nodes[:, None] - z[start : start + step]))
-        result[start : start + step] = (rows.matrix @ kernel).T
-    return result
-
-
-def across_between(prior: SeparablePrior, a: Lines, of_a: Ints, b: Lines, of_b: Ints) -> Floats:
-    """The correlation across the line of sight between some of two sets of lines."""
-    if prior.across is None and a is b:  # independent sightlines may share a position
-        return np.equal.outer(of_a, of_b).astype(float)
-    distance = cdist(a.positions[of_a], b.positions[of_b])
-    if prior.across is None:
-        return np.asarray(distance < prior.reach(EXACT), dtype=float)
-    return prior.across(distance)
-
-
-def _by_products(problem: Problem, a: Rows, b: Rows) -> Floats:
-    """For any prior: one product with its operator for each row of the smaller set."""
-    if _is_scattered(problem, a):
-        halves = np.array_split(np.arange(len(a)), 2)
-        return np.vstack([_by_products(problem, a.take(half), b) for half in halves])
-    if _is_scattered(problem, b):
-        return _by_products(problem, b, a).T
-    if a.lines is problem.lattice and b.lines is not problem.lattice:
-        return _by_products(problem, b, a).T
-    (lines_a, on_a), (lines_b, on_b) = a.spread(), b.spread()
-    prior, accuracy = problem.prior, problem.accuracy
-    if a is b and a.lines is problem.lattice:
-        operator = prior.covariance(lines_a, a.fields, accuracy)
-    else:
-        (field,) = a.fields
-        operator = prior.cross_covariance(lines_a, field, lines_b, b.fields, accuracy)
-    if len(b) <= len(a):
-        return np.column_stack([on_a @ operator.matvec(row) for row in _each_row(on_b)])
-    return np.vstack([on_b @ operator.rmatvec(row) for row in _each_row(on_a)])
-
-
-def _is_scattered(problem: Problem, rows: Rows) -> bool:
-    spanned = len(np.unique(rows.line)) * len(rows.nodes)
-    return rows.lines is not problem.lattice and spanned > max(_LARGEST_PRODUCT, 4 * len(rows))
-
-
-def _each_row(matrix: Any) -> Iterator[Floats]:
-    for start, stop in zip(matrix.indptr[:-1], matrix.indptr[1:], strict=True):
-        row = np.zeros(matrix.shape[1])
-        row[matrix.indices[start:stop]] = matrix.data[start:stop]
-        yield row
 
 
 def _entries(problem: Problem, jacobian: LinearOperator) -> Any:

@@ -10,9 +10,10 @@ from mfinv._threads import serial_blas
 from mfinv._types import Floats, Seed
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._targets import Targets
+from mfinv.inference.uncertainty._blocks import covariance
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance
 from mfinv.inference.uncertainty._linearised import LARGEST_BLOCK, Linearised
-from mfinv.inference.uncertainty._rows import covariance, rows_of_targets
+from mfinv.inference.uncertainty._rows import rows_of_targets
 from mfinv.priors._separable import independent_kernel
 
 _VALUES_AT_ONCE = 1 << 26
@@ -41,7 +42,7 @@ def scatter_of_samples(
     field: str,
     n_samples: int,
     rng: Seed,
-    summary: Callable[[Floats], Floats] = np.asarray,
+    summary: Callable[[Floats], Floats],
 ) -> Floats:
     """The standard deviation of a function of such draws, without keeping them."""
     batches = _batches(linearised, targets, field, n_samples, rng)

@@ -1,6 +1,6 @@
 """The errors of what is computed from a map: a region's mean, a smoothed copy."""
 
-import math
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -13,15 +13,13 @@ from mfinv._types import Floats, Seed
 from mfinv.errors import InputError
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance
-from mfinv.inference.uncertainty._errors import Errors
+from mfinv.inference.uncertainty._errors import Errors, from_samples
 from mfinv.inference.uncertainty._linearised import Linearised
-from mfinv.inference.uncertainty._samples import scatter_of_samples
 
 Summary: TypeAlias = ArrayLike | LinearOperator | Callable[[Floats], Any]
 
 _MOST_SOLVES, _MOST_DIRECT_SOLVES = 200, 4096
 _VALUES_AT_ONCE = 1 << 22
-_LARGE_MAP = 200_000  # voxels and pixels together
 
 
 def errors_of_summary(
@@ -35,20 +33,17 @@ def errors_of_summary(
 ) -> Errors:
     """Exact for a linear summary with few enough outputs, and otherwise from samples."""
     size = targets.size + linearised.problem.survey.n_pixels
-    if n_samples is None:
-        n_samples = 200 if size > _LARGE_MAP else 1250
-    n_samples = count(n_samples, "n_samples", 2)
+    n_samples = None if n_samples is None else count(n_samples, "n_samples", 2)
     if callable(summary) and not isinstance(summary, LinearOperator):
 
         def of_draw(draw: Floats) -> Floats:
             return finite_floats(summary(mean + draw.reshape(mean.shape)), "the summary")
 
-        std = scatter_of_samples(linearised, targets, field, n_samples, rng, of_draw)
-        return Errors(std, "samples", 1 / math.sqrt(2 * (n_samples - 1)))
+        return from_samples(linearised, targets, field, of_draw, n_samples, rng)
     operator, shape = _as_operator(summary, targets)
     if operator.shape[0] > (_MOST_DIRECT_SOLVES if linearised.is_small else _MOST_SOLVES):
-        std = scatter_of_samples(linearised, targets, field, n_samples, rng, operator.matvec)
-        return Errors(std.reshape(shape), "samples", 1 / math.sqrt(2 * (n_samples - 1)))
+        errors = from_samples(linearised, targets, field, operator.matvec, n_samples, rng)
+        return dataclasses.replace(errors, std=errors.std.reshape(shape))
     covariance, n_outputs = PosteriorCovariance(linearised, targets, field), operator.shape[0]
     variance, step = np.empty(n_outputs), max(1, _VALUES_AT_ONCE // max(size, n_outputs))
     for start in range(0, n_outputs, step):

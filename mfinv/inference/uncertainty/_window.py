@@ -8,15 +8,10 @@ from mfinv._ragged import offsets_of
 from mfinv._types import Floats, Ints
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
-from mfinv.inference.uncertainty._rows import (
-    Rows,
-    across_between,
-    along_times,
-    covariance,
-    rows_of_targets,
-)
+from mfinv.inference.uncertainty._blocks import across_between, along_times, covariance
+from mfinv.inference.uncertainty._rows import Rows, rows_of_targets
 from mfinv.lines import Lines
-from mfinv.priors import SeparablePrior
+from mfinv.priors import PowerSpectrumPrior, SeparablePrior
 
 _ENTRIES_AT_ONCE = 1 << 21
 
@@ -48,7 +43,7 @@ class Window:
         prior, n_rows = self._problem.prior, len(self._rows)
         indices = (lines[:, None] * len(targets.lines.z) + nodes).ravel()
         if not isinstance(prior, SeparablePrior):
-            if len(indices) <= n_rows:
+            if isinstance(prior, PowerSpectrumPrior) or len(indices) <= n_rows:
                 return self.at_points(targets, field, sigma, indices)
             every = targets.lines
             return self._by_products(Lines(every.xy[lines], every.z[nodes], every.frame), field)

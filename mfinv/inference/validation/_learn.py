@@ -107,7 +107,8 @@ def learn_prior(
     problem = Problem(survey, model, prior, Settings(step=step, robust=robust))
     family = _Family(problem, _learnable(parameters, survey, prior))
     n_probes = int(np.clip(_PROBED_PIXELS / survey.n_pixels, _FEWEST_PROBES, _MOST_PROBES))
-    logs, move = np.zeros((2, len(family.names)))
+    logs: Floats = np.zeros(len(family.names))
+    move: Floats = np.zeros_like(logs)
     slope, converged = 0.0, False
     n_steps, max_steps = 0, count(max_steps, "max_steps")
     with serial_blas(), Progress("learning the prior") as progress:
