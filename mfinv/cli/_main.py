@@ -1,12 +1,13 @@
 """Find the subcommand, run it, and turn its failures into one line."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import importlib
 import io
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
@@ -38,10 +39,20 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``mfinv`` with the given arguments and return its exit status."""
+    if argv is None:
+        _own_the_process()
     if is_first_rank():
         return _main(argv)
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         return _main(argv)
+
+
+def _own_the_process() -> None:
+    # A batch system's kill then unwinds like Ctrl-C, and leaves no partial file behind.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Searching the libraries' objects for cycles, on import and on exit, costs more than a solve.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _main(argv: Sequence[str] | None) -> int:
@@ -51,9 +62,6 @@ def _main(argv: Sequence[str] | None) -> int:
     if arguments.command is None:
         parser.print_help()
         return 0
-    if argv is None and threading.current_thread() is threading.main_thread():
-        # A batch system's kill then unwinds like Ctrl-C, and leaves no partial file behind.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
     warned: set[type[Warning]] = set()
 
     def show(message: Warning | str, category: type[Warning], *where: object) -> None:
