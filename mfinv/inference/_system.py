@@ -1,6 +1,7 @@
 """The linear system S W = r of one step, with the preconditioner that suits it."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -161,10 +162,14 @@ class System:
         )
 
     def _line_factor(self) -> LineFactor:
+        return LineFactor(self.operator.jacobian, self._variance, *self._prior_along_lines)
+
+    @functools.cached_property
+    def _prior_along_lines(self) -> tuple[Floats, Floats]:
         problem = self.problem
         lattice, prior = problem.lattice, problem.stationary
         sigma = np.broadcast_arrays(
             *(np.atleast_2d(prior.sigma_on(lattice, field)) for field in problem.fields)
         )
         lagged = prior.lagged(lattice.z[1] - lattice.z[0], problem.fields)
-        return LineFactor(self.operator.jacobian, self._variance, lagged, np.stack(sigma))
+        return lagged, np.stack(sigma)
