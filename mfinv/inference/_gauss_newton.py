@@ -91,7 +91,23 @@ class _Iteration:
         offset = self._lift(solve.x)
         prediction = model.prediction + model.jacobian.matvec(offset.deviation.ravel())
         self._record(solve, prediction, 1.0, 1.0)
-        return Fit(offset.dual, prediction, solve.converged, solve.message, tuple(self.history))
+        trouble = self._unmet_constraints(prediction) if solve.converged else solve.message
+        return Fit(
+            offset.dual, prediction, not trouble, trouble or solve.message, tuple(self.history)
+        )
+
+    def _unmet_constraints(self, prediction: Floats) -> str:
+        exact = self.survey.sigma == 0
+        scale = np.abs(self.survey.values) + self.problem.pixel_sigma
+        misses = np.abs(self.survey.values - prediction)[exact] / scale[exact].max(initial=1e-300)
+        if (miss := self.problem.team.max(misses.max(initial=0))) < max(
+            1e-3, 30 * self.problem.tol
+        ):
+            return ""
+        return (
+            f"did not converge: exact pixels are missed by up to {miss:.1%}, since they contradict "
+            "one another or are rougher than the prior allows; give them some noise"
+        )
 
     def run(self, start: Floats | None) -> Fit:
         """Iterate through each stage of the annealing, and then with the true noise."""
@@ -113,6 +129,9 @@ class _Iteration:
         return Fit(dual, prediction, not trouble, message, tuple(self.history))
 
     def _first_point(self, objective: Objective, start: Floats | None) -> Point:
+        if start is None and (at_rest := self.problem.at_rest()) is not None:
+            density = find_mode(System(at_rest)).dual
+            start = np.concatenate([density, np.zeros_like(density)])
         if start is not None:
             return objective.at(Offset(start, self.problem.deviation(start)))
         point = objective.at(Offset(*np.zeros((2, *self.problem.shape))))
@@ -135,9 +154,9 @@ class _Iteration:
     def _descend(self, descent: Descent) -> str:
         """Step until one gains too little to matter. Returns what went wrong, if anything."""
         inflation = descent.objective.inflation
-        tol, most_steps = self.settings.tol * _TOL_MARGIN, self.settings.max_steps
+        tol, most_steps = self.problem.tol * _TOL_MARGIN, self.settings.max_steps
         if inflation != 1:
-            tol, most_steps = _STAGE_TOL, len(self.history) + most_steps // 10
+            tol, most_steps = _STAGE_TOL, len(self.history) + max(most_steps // 10, 1)
         reduction = _REDUCTION
         while len(self.history) < most_steps:
             solve, step, size = self._propose(descent.objective, descent.point, reduction)

@@ -50,7 +50,8 @@ def invert(
     tol : float
         For a linear model, the relative residual at which CG stops. A non-linear fit stops when a
         step would improve its objective by less than about this fraction. The lattice and the
-        kernels' ranges tighten with it.
+        kernels' ranges tighten with it. A fitted velocity drifts for ever within its errors, so
+        there the fraction is 250,000 times ``tol``, and at most 0.25.
     step : float, optional
         The distance between the lattice's nodes, in h⁻¹ Mpc. By default it follows from the
         prior, the pixels and the width of the lines.
@@ -83,7 +84,7 @@ def invert(
     with team.together(), serial_blas():
         factors = None if annealing is None else tuple(np.atleast_1d(annealing))
         settings = Settings(tol, step, preconditioner, max_iterations, max_steps, robust, factors)
-        _check_kinds(survey, prior, start, may_be_absent=team.size > 1)
+        check_kinds(survey, prior, start, may_be_absent=team.size > 1)
         if team.size > 1:
             if survey is not None:
                 model, prior = attached(model, survey), prior.attached(survey)
@@ -101,7 +102,10 @@ def invert(
     return posterior
 
 
-def _check_kinds(survey: object, prior: object, start: object, may_be_absent: bool) -> None:
+def check_kinds(
+    survey: object, prior: object, start: object = None, may_be_absent: bool = False
+) -> None:
+    """Refuse arguments of the wrong kind, which are usually in the wrong order."""
     if not (isinstance(survey, Survey) or (survey is None and may_be_absent)):
         raise InputError(f"the first argument must be a Survey, not {survey!r:.60}")
     if isinstance(prior, type) or not isinstance(prior, Prior):

@@ -25,8 +25,8 @@ from mfinv.survey import Survey
 # Taken for exact pixels, and for models whose sensitivity is not known beforehand.
 _HIGHEST_SIGNAL_TO_NOISE = 1e10
 # Gas can slide along a sightline while its velocity makes up for it. The fit creeps down that
-# curved valley for hundreds of steps, each far smaller than the error bars, so it stops at this
-# tolerance unless asked for less than the default.
+# curved valley for hundreds of steps, each far smaller than the error bars, so the default tol
+# stands for this one, and a smaller tol for one smaller in proportion.
 _VELOCITY_TOL = 0.25
 _RESTING_INFLATION = 3.0
 
@@ -56,12 +56,12 @@ class Problem:
         self.needs = needs_of(self.model, survey)
         self.fields = self.needs.fields
         self.is_linear = isinstance(model, Linear) and not settings.robust
+        self.tol = settings.tol
         self._check_fit()
         if isinstance(self.model, Thermal) and VELOCITY in self.fields:
             self._adapt_to_velocities(self.model.velocity == "strong")
         # A non-linear fit's tol is on its objective, which errors in C_0 enter squared.
-        tol = self.settings.tol
-        tol = tol if self.is_linear else max(tol, math.sqrt(tol) / 10)
+        tol = self.tol if self.is_linear else max(self.tol, math.sqrt(self.tol) / 10)
         self.accuracy = Accuracy(tol, team.max(self._signal_to_noise()))
         if nodes is None:
             along = self.prior.along
@@ -142,8 +142,7 @@ class Problem:
     def _adapt_to_velocities(self, is_strong: bool) -> None:
         if is_strong:
             self.prior = self._strong_prior()
-        if Settings.tol <= self.settings.tol < _VELOCITY_TOL:
-            self.settings = dataclasses.replace(self.settings, tol=_VELOCITY_TOL)
+        self.tol = max(self.tol, _VELOCITY_TOL * min(self.tol / Settings.tol, 1))
         # The model's step resolves the lines of voids, which hardly absorb.
         self.needs = dataclasses.replace(self.needs, step=2 * (self.needs.step or 0))
 

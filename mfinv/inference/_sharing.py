@@ -41,7 +41,7 @@ def shared_covariance(
     prior: Prior, lines: Lines, fields: tuple[str, ...], accuracy: Accuracy, team: Team
 ) -> LinearOperator:
     """This rank's rows of C_0: borrow the lines within reach, and correlate them with its own."""
-    halo = Halo.within(prior.reach(accuracy), lines.positions, team)
+    halo = Halo.within(prior.reach(accuracy, fields), lines.positions, team)
     seen = Lines(halo.extend(lines.xy), lines.z, lines.frame)
     rows = [prior.cross_covariance(lines, field, seen, fields, accuracy) for field in fields]
     own_rows = rows[0] if len(rows) == 1 else VStack(rows)

@@ -140,7 +140,7 @@ class System:
         scale = np.copysign(1 / np.sqrt(diagonal), self._signal)
         largest = team.max((scale * self.operator.matvec(scale)).max(initial=1))
         smallest = team.min((self._variance / diagonal).min(initial=1))
-        iterations = math.sqrt(largest / smallest) / 2 * math.log(2 / self.problem.settings.tol)
+        iterations = math.sqrt(largest / smallest) / 2 * math.log(2 / self.problem.tol)
         return iterations < _WORTH_A_FACTOR
 
     def _fills_a_smooth_bundle(self) -> bool:

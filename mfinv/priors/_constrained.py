@@ -22,7 +22,7 @@ from mfinv.grid import Grid
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
 from mfinv.operators import PointwiseJacobian
-from mfinv.priors._protocol import DENSITY, EXACT, Accuracy, Prior
+from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy, Prior
 from mfinv.solvers import SparseInverse, conjugate_gradient, nearest_earlier
 from mfinv.survey import Survey, group_by_position
 
@@ -146,7 +146,7 @@ class ConstrainedPrior:
     def lagged(self, step: float, fields: tuple[str, ...]) -> Floats:
         return self.unconstrained.lagged(step, fields)
 
-    def reach(self, accuracy: Accuracy) -> float:
+    def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
         return math.inf
 
     def covariance(

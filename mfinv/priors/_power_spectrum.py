@@ -23,13 +23,12 @@ from mfinv.operators._modes import FEWEST_NODES, Modes, Transform
 from mfinv.operators._pointwise import is_regular
 from mfinv.operators._spectral import Side, Sites, SpectralCovariance
 from mfinv.priors._coupling import FreeCoupling, Tables, TiedCoupling
-from mfinv.priors._protocol import DENSITY, EXACT, VELOCITY, Accuracy
+from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, VELOCITY, Accuracy
 from mfinv.priors._tabulated import VOLUME, K, tabulate
 from mfinv.priors._theory import Theory
 from mfinv.priors._waves import draw_modes
 from mfinv.survey import Survey
 
-_FIELDS = (DENSITY, VELOCITY)
 # This share of the variance is independent from node to node. A smooth spectrum has no power at
 # all in short waves, and could not otherwise pass through exact data.
 _ROUGHNESS = 1e-6
@@ -124,7 +123,7 @@ class PowerSpectrumPrior:
 
     @property
     def fields(self) -> tuple[str, ...]:
-        return _FIELDS
+        return FIELDS
 
     @property
     def along(self) -> Kernel:
@@ -163,7 +162,7 @@ class PowerSpectrumPrior:
 
         The density is taken as known all along the ``sightlines``, which never end.
         """
-        tables = self._tables_for(_FIELDS)
+        tables = self._tables_for(FIELDS)
         tied, velocity = TiedCoupling(tables, sightlines.positions), Sites(target.positions, (1,))
         shares = [
             (tied.weights(knot, velocity) * tables.matrix(knot, velocity, tied.sightlines)).sum(0)
@@ -184,7 +183,7 @@ class PowerSpectrumPrior:
         deviations = np.sqrt(np.diag(lagged[0]))
         return np.asarray(lagged / np.outer(deviations, deviations))
 
-    def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = _FIELDS) -> float:
+    def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
         if self._sightlines is not None:
             return math.inf
         return float(self._tables_for(fields).reaches(_floor(accuracy)).max())
@@ -318,7 +317,7 @@ class PowerSpectrumPrior:
 
 
 def _number(field: str) -> int:
-    return _FIELDS.index(one_of(field, "field", _FIELDS))
+    return FIELDS.index(one_of(field, "field", FIELDS))
 
 
 def _floor(accuracy: Accuracy) -> float:

@@ -10,7 +10,7 @@ from mfinv.kernels import Kernel
 from mfinv.lines import Lines
 from mfinv.survey import Survey
 
-DENSITY, VELOCITY = "log_density", "velocity"
+FIELDS = DENSITY, VELOCITY = "log_density", "velocity"
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,8 @@ class Prior(Protocol):
         There are as many lags as an autoregressive process needs to imitate the prior.
         """
 
-    def reach(self, accuracy: Accuracy) -> float:
-        """The separation across the line of sight past which lines are uncorrelated."""
+    def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
+        """The separation across the line of sight past which these fields are uncorrelated."""
 
     def covariance(
         self, lines: Lines, fields: tuple[str, ...] = (DENSITY,), accuracy: Accuracy = EXACT

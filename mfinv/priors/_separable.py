@@ -29,7 +29,7 @@ from mfinv.operators import (
     SeparableCovariance,
 )
 from mfinv.operators._pointwise import is_regular
-from mfinv.priors._protocol import DENSITY, EXACT, Accuracy
+from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy
 from mfinv.solvers import KernelRoot
 from mfinv.survey import Survey, group_by_position
 
@@ -100,7 +100,7 @@ class SeparablePrior:
         n_lags = 2 if is_exponential(self.along) else _AUTOREGRESSIVE_LAGS
         return self.along(step * np.arange(n_lags))[:, None, None]
 
-    def reach(self, accuracy: Accuracy) -> float:
+    def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
         return _SAME_LINE if self.across is None else reach(self.across, self._floor(accuracy))
 
     def covariance(

@@ -202,3 +202,9 @@ def test_an_unfinished_solve_says_so():
     assert not posterior.converged
     assert posterior.cg_iterations == [2]
     assert "did not converge" in repr(posterior)
+
+
+def test_exact_pixels_that_contradict_each_other_are_reported():
+    survey = mfinv.Survey.from_arrays([[0, 0], [0, 0]], [0.0, 1.0], [[1, 1], [1, 2]], 0.0, "delta")
+    with pytest.warns(mfinv.ConvergenceWarning, match="contradict"):
+        assert not mfinv.invert(survey, LINEAR, surveys.priors()[0]).converged
