@@ -22,7 +22,9 @@ def flux_noise(flux: ArrayLike, snr: float, floor: float = 0.01) -> Floats:
     floor : float
         The paper's σ_0, the instrumental noise that remains in saturated lines.
     """
-    return np.hypot(as_floats(flux, "flux") / positive(snr, "snr"), non_negative(floor, "floor"))
+    scaled = as_floats(flux, "flux") / positive(snr, "snr")
+    sigma: Floats = np.hypot(scaled, non_negative(floor, "floor"))
+    return sigma
 
 
 def optical_depth_noise(optical_depth: ArrayLike, snr: float, floor: float = 0.01) -> Floats:

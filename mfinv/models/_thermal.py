@@ -92,7 +92,8 @@ class Thermal:
 
     def temperature_of(self, log_density: Floats) -> Floats:
         """The temperature of gas at this log density, in K."""
-        return self.temperature * np.exp(2 * self.beta * log_density)
+        temperature: Floats = self.temperature * np.exp(2 * self.beta * log_density)
+        return temperature
 
     def estimate(self, survey: Survey) -> Floats:
         """The log density of each pixel taken by itself, ``ln(τ / A) / α``: the paper's ln D_0."""

@@ -1,0 +1,177 @@
+"""``mfinv eos``: the temperature of the gas, and the map of the (T̄, β) plane."""
+
+import argparse
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+
+from mfinv._types import Floats
+from mfinv.cli import _lines
+from mfinv.cli._reading import add_reading_arguments, describe, read_survey, report
+from mfinv.errors import InputError, MfinvWarning
+from mfinv.inference.eos import (
+    EquationOfState,
+    Estimate,
+    Scan,
+    fit_equation_of_state,
+    scan_equation_of_state,
+)
+from mfinv.io._files import find_files
+from mfinv.models import Thermal
+from mfinv.priors import SeparablePrior
+from mfinv.sky import SPEED_OF_LIGHT
+from mfinv.survey import Survey
+
+EXAMPLE = """\
+  mfinv eos quasar.fits --quasar-redshift 2.77 --fwhm 6.6
+  mfinv eos first.fits second.fits --redshift 2.3 2.6 --beta 0.25 -o eos.csv"""
+
+_TEMPERATURES = [4000.0, 5700.0, 8000.0, 11000.0, 16000.0, 23000.0, 32000.0]
+_BETAS = [-0.1, 0.05, 0.2, 0.35]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    _lines.add_output_arguments(parser, "eos.fits")
+    gas = parser.add_argument_group("gas and lines (every value that is used is printed)")
+    gas.add_argument("--beta", type=float, help="hold it at this value (default: fit it)")
+    _lines.add_line_arguments(gas)
+    grid = parser.add_argument_group("map")
+    for flag, default, unit in (("--temperatures", _TEMPERATURES, "T"), ("--betas", _BETAS, "B")):
+        text = f"(default: {' '.join(f'{value:g}' for value in default)})"
+        grid.add_argument(flag, nargs="+", type=float, default=default, metavar=unit, help=text)
+    add_reading_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    picture = _lines.checked_outputs(arguments)
+    for temperature in arguments.temperatures:
+        for beta in arguments.betas:
+            Thermal(1.0, temperature, beta)  # refuses a bad grid before the fit, not after it
+    survey = _read_spectra(arguments)
+    instrument = _lines.instrument_of(survey, arguments)
+    settings = _lines.line_settings(instrument, arguments)
+    given = {name: getattr(arguments, name) for name in ("amplitude", "beta")}
+    settings |= {name: value for name, value in given.items() if value is not None}
+    grid = {"temperatures": arguments.temperatures, "betas": arguments.betas}
+    report({"options": _lines.as_options(settings | grid)})
+    if not instrument.fwhm:
+        report({"note": "without --fwhm, the spectrograph's blur counts as heat"})
+
+    fit = fit_equation_of_state(
+        survey,
+        amplitude=arguments.amplitude,
+        beta=arguments.beta,
+        profile=arguments.profile,
+        instrument=instrument,
+        robust=arguments.robust,
+    )
+    _report_fit(fit)
+    if arguments.save:
+        fit.posterior.save(arguments.save)
+        report({"wrote": arguments.save})
+    model = fit.held.model
+    assert isinstance(model, Thermal)
+    scan = scan_equation_of_state(
+        fit.held.survey,
+        fit.held.prior,
+        model.amplitude,
+        arguments.temperatures,
+        arguments.betas,
+        profile=model.profile,
+        instrument=instrument,
+        robust=arguments.robust,
+        tol=fit.held.settings.tol,
+        step=fit.held.settings.step,
+    )
+    header = {**settings, "amplitude": model.amplitude, "converged": fit.converged}
+    header |= _header("peak", fit.peak) | _header("calibrated", fit.calibrated)
+    _lines.write_table(arguments.output, _columns(scan), {"temperature": "K"}, header)
+    report({"wrote": arguments.output})
+    if picture:
+        from mfinv import plot
+
+        plot.save(plot.equation_of_state(scan, fit), picture)
+        report({"wrote": picture})
+
+
+def _read_spectra(arguments: argparse.Namespace) -> Survey:
+    """Every file's sightlines, side by side in velocity: they need no positions on the sky."""
+    found = find_files(arguments.files)
+    if len(found) > 1 and (arguments.error or arguments.quasar_redshift):
+        raise InputError(
+            "--error and --quasar-redshift are for one spectrum: cut several with --redshift, or "
+            "list them in a catalogue"
+        )
+    surveys, one_file = [], copy.copy(arguments)
+    for files in [arguments.files] if any(found.values()) else [[str(path)] for path in found]:
+        one_file.files = files
+        surveys.append(survey := _lines.as_absorption(read_survey(one_file)))
+        report({"file": " ".join(files), **describe(survey)}, survey.notes)
+    if len({survey.quantity for survey in surveys}) > 1:
+        raise InputError("the files hold different quantities: give flux alone")
+    rows = [
+        (_velocities(survey)[pixels], survey.values[pixels], survey.sigma[pixels])
+        for survey in surveys
+        for pixels in map(survey.pixels_of, range(survey.n_sightlines))
+    ]
+    velocities, values, sigma = map(list, zip(*rows, strict=True))
+    scale, xy = surveys[0].kms_per_mpc, np.arange(len(rows))[:, None] * [1, 0]
+    z = [(u - u[0]) / scale for u in velocities]
+    return Survey.from_arrays(xy, z, values, sigma, surveys[0].quantity, scale)
+
+
+def _velocities(survey: Survey) -> Floats:
+    if survey.frame is None:
+        return survey.z * survey.kms_per_mpc
+    return SPEED_OF_LIGHT * np.log1p(survey.frame.redshift(survey.z))
+
+
+def _report_fit(fit: EquationOfState) -> None:
+    posterior, model, prior = fit.held, fit.held.model, fit.held.prior
+    assert isinstance(model, Thermal) and isinstance(prior, SeparablePrior)
+    length = prior.along.length * posterior.survey.kms_per_mpc
+    report(
+        {
+            "gas": f"amplitude {model.amplitude:.3g}; log density {prior.mean:.2f} ± "
+            f"{prior.sigma:.2f}, correlated over {length:.0f} km/s",
+            "fit": f"χ² per pixel {posterior.reduced_chi2:.3f}, with "
+            f"{posterior.outliers.mean():.1%} of the pixels set aside, after masking "
+            f"{fit.masked.mean():.1%} around metal lines",
+            "peak": f"T̄ = {fit.peak.temperature} K, β = {fit.peak.beta}: "
+            "only for lognormal gas at rest",
+        }
+    )
+    if (result := fit.calibrated) is None:
+        message = f"the peak is biased for real gas, and cannot be calibrated: {fit.caveat}"
+        warnings.warn(message, MfinvWarning, stacklevel=1)
+        return
+    lines = {"estimate": f"T̄ = {result.temperature} K, assuming β = {result.beta}: for real gas"}
+    if (density := result.pivot_density) != 1:
+        best = result.temperature_at(density)
+        lines["pivot"] = f"T = {best} K at {density:.2g} times the mean density, whatever β is"
+    report(lines)
+
+
+def _header(name: str, estimate: Estimate | None) -> dict[str, float]:
+    if estimate is None:
+        return {}
+    return {
+        f"{name}_{quantity}{suffix}": getattr(getattr(estimate, quantity), part)
+        for quantity in ("temperature", "beta")
+        for part, suffix in (("value", ""), ("low", "_low"), ("high", "_high"))
+    }
+
+
+def _columns(scan: Scan) -> dict[str, Any]:
+    temperature, beta = np.meshgrid(scan.temperatures, scan.betas, indexing="ij")
+    maps = {
+        "temperature": temperature,
+        "beta": beta,
+        "reduced_chi2": scan.reduced_chi2,
+        "log_evidence": scan.log_evidence,
+        "set_aside": scan.set_aside,
+        "converged": scan.converged.astype(np.int16),
+    }
+    return {name: values.ravel() for name, values in maps.items()}

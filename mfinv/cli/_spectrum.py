@@ -1,0 +1,165 @@
+"""``mfinv spectrum``: the density along one resolved spectrum, and its picture."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from mfinv._checks import positive
+from mfinv.cli import _lines, _velocity
+from mfinv.cli._defaults import rounded
+from mfinv.cli._reading import add_range, add_reading_arguments, describe, read_survey, report
+from mfinv.errors import InputError
+from mfinv.inference import Posterior, invert
+from mfinv.inference.eos._defaults import default_amplitude, usual_prior
+from mfinv.kernels import Exponential
+from mfinv.models import Amplitude, Thermal
+from mfinv.priors import Prior, SeparablePrior
+from mfinv.survey import Survey
+
+EXAMPLE = """\
+  mfinv spectrum quasar.fits --quasar-redshift 2.77 --fwhm 6.6
+  mfinv spectrum flux.fits --error error.fits --wavelength 4000 4500 -o density.csv
+  mfinv spectrum quasar.fits --wavelength 4200 4250 --velocity strong"""
+
+_UNITS = {"wavelength": "Angstrom", "temperature": "K", "velocity": "km/s"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    out = _lines.add_output_arguments(parser, "density.fits")
+    add_range(out, "--span", "draw only this range, in Å (in Mpc/h for a file of x, y, z)")
+    gas = parser.add_argument_group("gas and lines (every value that is used is printed)")
+    gas.add_argument(
+        "--temperature",
+        type=float,
+        default=Thermal.temperature,
+        metavar="T",
+        help="at the mean density, in K (default: %(default)g)",
+    )
+    gas.add_argument(
+        "--beta", type=float, default=Thermal.beta, help="T goes as rho^(2 beta) (default: 0.2)"
+    )
+    _lines.add_line_arguments(gas)
+    gas.add_argument(
+        "--amplitude-exponent",
+        type=float,
+        default=0.0,
+        metavar="N",
+        help="A goes as (1 + redshift)^N about the spectrum's middle; about 4.5 (default: 0)",
+    )
+    fit = parser.add_argument_group("fit")
+    fit.add_argument("--length", type=float, metavar="L", help="in Mpc/h (default: 80 km/s)")
+    fit.add_argument("--prior-sigma", type=float, metavar="S", help="of log density (default: 1.1)")
+    fit.add_argument("--prior-mean", type=float, metavar="M", help="of log density (default: -1)")
+    fit.add_argument("--tol", type=float, default=1e-4, help="the solver's (default: 1e-4)")
+    fit.add_argument("--max-steps", type=int, default=500, metavar="N", help="(default: 500)")
+    _velocity.add_velocity_arguments(parser)
+    add_reading_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    picture = _lines.checked_outputs(arguments)
+    _velocity.check_velocity_arguments(arguments)
+    survey = _lines.as_absorption(read_survey(arguments))
+    if survey.n_sightlines > 1:
+        raise InputError(
+            f"there are {survey.n_sightlines:,} sightlines: choose one, as with --sightlines 0"
+        )
+    _check_span(survey, arguments.span)
+    report(describe(survey), survey.notes)
+    prior, prior_settings = _prior(survey, arguments)
+    model, settings = _model(survey, prior, arguments)
+    settings |= {**prior_settings, "tol": arguments.tol, "max_steps": arguments.max_steps}
+    report({"options": _lines.as_options(settings)})
+
+    fit = invert(
+        survey, model, prior, arguments.tol, robust=arguments.robust, max_steps=arguments.max_steps
+    )
+    lines = {"fit": f"{fit.message}; χ² per pixel {fit.reduced_chi2:.3f}"}
+    if arguments.robust:
+        lines["set aside"] = f"{fit.outliers.sum():,} of {survey.n_pixels:,} pixels, not in χ²"
+    report(lines)
+    if arguments.save:
+        fit.save(arguments.save)
+        report({"wrote": arguments.save})
+    outcome = {"converged": fit.converged, "reduced_chi2": min(fit.reduced_chi2, 1e300)}
+    header = {"input": arguments.files[0], **settings, **outcome}
+    _lines.write_table(arguments.output, _columns(fit, arguments.velocity), _UNITS, header)
+    report({"wrote": arguments.output})
+    if picture:
+        from mfinv import plot
+        from mfinv.plot._velocity_trace import add_velocity
+
+        figure = plot.spectrum(fit, span=arguments.span)
+        if arguments.velocity:
+            add_velocity(figure, fit)
+        plot.save(figure, picture)
+        report({"wrote": picture})
+
+
+def _check_span(survey: Survey, span: list[float] | None) -> None:
+    at = survey.z if survey.frame is None else survey.frame.wavelength(survey.z)
+    if span and not ((at >= span[0]) & (at <= span[1])).any():
+        raise InputError(f"--span holds no pixel: the spectrum covers {at[0]:g} to {at[-1]:g}")
+
+
+def _prior(survey: Survey, arguments: argparse.Namespace) -> tuple[Prior, dict[str, Any]]:
+    for name in ("length", "prior_sigma"):
+        if (value := getattr(arguments, name)) is not None:
+            positive(value, f"--{name.replace('_', '-')}")
+    usual = usual_prior(survey)
+    sigma = arguments.prior_sigma or usual.sigma
+    if arguments.velocity:
+        if arguments.length is not None or arguments.prior_mean is not None:
+            raise InputError("with --velocity, the spectrum sets the prior's length and mean")
+        settings = {"prior_sigma": sigma, **_velocity.velocity_settings(survey, arguments)}
+        return _velocity.density_prior(survey, arguments, sigma), settings
+    length = arguments.length or rounded(usual.along.length)
+    mean = usual.mean if arguments.prior_mean is None else arguments.prior_mean
+    settings = {"length": length, "prior_sigma": sigma, "prior_mean": mean}
+    return SeparablePrior(sigma, Exponential(length), None, mean), settings
+
+
+def _model(
+    survey: Survey, prior: Prior, arguments: argparse.Namespace
+) -> tuple[Thermal, dict[str, Any]]:
+    amplitude = arguments.amplitude or rounded(default_amplitude(survey, prior, arguments.beta), 3)
+    instrument, exponent = _lines.instrument_of(survey, arguments), arguments.amplitude_exponent
+    settings = {
+        "temperature": arguments.temperature,
+        "beta": arguments.beta,
+        "amplitude": amplitude,
+        "amplitude_exponent": exponent,
+        **_lines.line_settings(instrument, arguments),
+    }
+    if exponent and survey.frame is None:
+        raise InputError("--amplitude-exponent needs wavelengths or redshifts, not x, y and z")
+    model = Thermal(
+        Amplitude(amplitude, survey.frame.reference_redshift, exponent)
+        if exponent and survey.frame
+        else amplitude,
+        arguments.temperature,
+        arguments.beta,
+        arguments.velocity,
+        arguments.profile,
+        instrument,
+    )
+    return model, settings
+
+
+def _columns(fit: Posterior, with_velocity: bool) -> dict[str, Any]:
+    survey, log_density = fit.survey, fit.on_pixels()
+    columns = {}
+    if (frame := survey.frame) is not None:
+        columns = {"wavelength": frame.wavelength(survey.z), "redshift": frame.redshift(survey.z)}
+    columns |= {
+        "z": survey.z,
+        survey.quantity: survey.values,
+        "sigma": survey.sigma,
+        "fit": fit.prediction,
+        "set_aside": fit.outliers.astype(np.int16),
+        "log_density": log_density,
+        "density": np.exp(log_density),
+        "temperature": fit.on_pixels("temperature"),
+    }
+    return {**columns, "velocity": fit.on_pixels("velocity")} if with_velocity else columns

@@ -1,0 +1,73 @@
+"""Fits of one survey under many nearby models and priors, each started from another."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mfinv._types import Floats
+from mfinv.inference._gauss_newton import find_mode
+from mfinv.inference._invert import check_kinds
+from mfinv.inference._objective import Objective
+from mfinv.inference._posterior import Posterior
+from mfinv.inference._problem import Problem
+from mfinv.inference._settings import Settings
+from mfinv.inference._system import System
+from mfinv.models import Thermal
+from mfinv.priors import Prior
+from mfinv.survey import Survey
+
+_START_TOL = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A fit and its evidence. It keeps no matrix factor, so many can be held at once."""
+
+    posterior: Posterior
+    log_evidence: float
+
+    @classmethod
+    def first(
+        cls, survey: Survey, model: Thermal, prior: Prior, settings: Settings, later: list[Thermal]
+    ) -> Self:
+        """Fit from nothing, on a lattice that will also suit the ``later`` models."""
+        check_kinds(survey, prior)
+        problems = [Problem(survey, each, prior, settings) for each in (model, *later)]
+        finest = min(problems, key=lambda problem: np.diff(problem.lattice.z[:2])[0]).lattice.z
+        step = (finest[-1] - finest[0]) / (len(finest) - 1)
+        extra = math.ceil(max(finest[0] - problem.lattice.z[0] for problem in problems) / step)
+        nodes = finest[0] + step * np.arange(-extra, len(finest) + extra)
+        return cls._solve(System(Problem(survey, model, prior, settings, nodes=nodes)), None)
+
+    def refit(self, model: Thermal, prior: Prior) -> Self:
+        """Fit again on the same lattice, so that the evidence varies smoothly. It never warns."""
+        old = self.posterior.problem
+        problem = Problem(old.survey, model, prior, old.settings, nodes=old.lattice.z)
+        system = System(problem)
+        return self._solve(system, self._start(system, model))
+
+    @classmethod
+    def _solve(cls, system: System, start: Floats | None) -> Self:
+        fit = find_mode(system, start)
+        # The evidence comes from a second Posterior, which takes its factors away with it.
+        return cls(Posterior(system.problem, fit), Posterior(system.problem, fit).log_evidence)
+
+    def _start(self, system: System, model: Thermal) -> Floats:
+        """The dual, under the new prior, of gas that absorbs as this fit's does.
+
+        This fit's own dual would not do: a small change of prior would move the whole field.
+        """
+        fitted, problem = self.posterior, system.problem
+        assert isinstance(fitted.model, Thermal)
+        fields = fitted.problem.mean + fitted.problem.deviation(fitted.fit.dual)
+        fields[0] *= fitted.model.alpha / model.alpha
+        deviation = fields - problem.mean
+        linear = dataclasses.replace(problem.forward(deviation), prediction=fitted.fit.prediction)
+        objective = Objective(problem)
+        system.update(linear.jacobian, objective.variance(linear))
+        rhs = objective.residual(linear) + linear.jacobian.matvec(deviation.ravel())
+        weights = system.solve(rhs, _START_TOL).x
+        return np.asarray(linear.jacobian.rmatvec(weights)).reshape(problem.shape)

@@ -1,0 +1,92 @@
+"""The (T̄, β) plane: the paper's χ² map, and the evidence beside it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import SymLogNorm, TwoSlopeNorm
+from matplotlib.figure import Figure
+
+from mfinv._types import Floats
+from mfinv.plot._figure import ALERT, INK, new_figure
+
+if TYPE_CHECKING:
+    from mfinv.inference.eos import EquationOfState, Estimate, Scan
+    from mfinv.models import Thermal
+
+_CHI2_TICKS = np.array([0.2, 0.5, 0.7, 0.8, 0.9, 1, 1.2, 1.5, 2, 3, 5])
+_RADIUS_68 = 1.51  # standard deviations, for two parameters at once
+
+
+def equation_of_state(
+    scan: Scan, fit: EquationOfState | None = None, truth: Thermal | None = None
+) -> Figure:
+    """Draw a scan's reduced χ² with its χ² = 1 boundary, and its evidence.
+
+    Parameters
+    ----------
+    scan : Scan
+    fit : EquationOfState, optional
+        Its estimates are drawn as 68% regions.
+    truth : Thermal, optional
+        The model that made a mock.
+    """
+    figure = new_figure(11, 4.8)
+    left, right = figure.subplots(1, 2, sharex=True, sharey=True)
+    rows, columns = np.argsort(scan.temperatures), np.argsort(scan.betas)
+    edges = _edges(scan.betas[columns], 0.05), np.exp(_edges(np.log(scan.temperatures[rows]), 0.1))
+    cells = np.ix_(rows, columns)
+
+    log_chi2 = np.log(scan.reduced_chi2[cells].clip(_CHI2_TICKS[0], _CHI2_TICKS[-1]))
+    norm = TwoSlopeNorm(0, min(log_chi2.min(), -0.11), max(log_chi2.max(), 0.19))
+    bar = figure.colorbar(left.pcolormesh(*edges, log_chi2, norm=norm, cmap="RdBu_r"), extend="max")
+    ticks = _CHI2_TICKS[(np.log(_CHI2_TICKS) >= norm.vmin) & (np.log(_CHI2_TICKS) <= norm.vmax)]
+    bar.set_ticks(np.log(ticks).tolist(), labels=[f"{tick:g}" for tick in ticks])
+    if np.isfinite(boundary := scan.boundary[columns]).any():
+        left.plot(scan.betas[columns], boundary, ".-", color=INK, label=r"$\chi^2 = 1$")
+    left.set_title(r"reduced $\chi^2$" + ", less the pixels set aside" * bool(scan.set_aside.any()))
+
+    fall = scan.log_evidence[cells] - scan.log_evidence.max()
+    scale = SymLogNorm(10, vmin=min(fall.min(), -10), vmax=0)
+    figure.colorbar(right.pcolormesh(*edges, fall, norm=scale, cmap="Blues"))
+    right.set_title("ln evidence, below its highest")
+    if fit is not None:
+        _draw(right, fit.peak, "orange", "peak, for lognormal gas at rest")
+        if fit.calibrated is not None:
+            _draw(right, fit.calibrated, ALERT, "calibrated, for real gas")
+
+    unsettled = np.nonzero(~scan.converged)
+    for axes in (left, right):
+        if truth is not None:
+            label = "truth" if axes is left else None
+            axes.plot(truth.beta, truth.temperature, "P", ms=10, color="w", mec=INK, label=label)
+        axes.set(xlabel=r"$\beta$", yscale="log")
+    if len(unsettled[0]):
+        where = scan.betas[unsettled[1]], scan.temperatures[unsettled[0]]
+        left.plot(*where, "x", color=INK, label="not converged")
+    left.set_ylabel(r"$\bar T$ [K]")
+    marked = scan.temperatures[rows][:: 1 + len(rows) // 12]
+    left.set_yticks(marked, [f"{temperature:,.0f}" for temperature in marked])
+    left.minorticks_off()
+    if any(axes.get_legend_handles_labels()[0] for axes in (left, right)):
+        figure.legend(loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+def _edges(centres: Floats, alone: float) -> Floats:
+    """The edges of cells around rising centres; one by itself gets the half-width ``alone``."""
+    halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([alone])
+    return np.concatenate(
+        [centres[:1] - halves[0], centres + np.append(halves[: len(centres) - 1], halves[-1])]
+    )
+
+
+def _draw(axes: Axes, estimate: Estimate, colour: str, label: str) -> None:
+    variances, directions = np.linalg.eigh(estimate.covariance)
+    angle = np.linspace(0, 2 * np.pi, 100)
+    circle = _RADIUS_68 * np.array([np.cos(angle), np.sin(angle)])
+    log_temperature, beta = estimate.mean[:, None] + directions * np.sqrt(abs(variances)) @ circle
+    axes.plot(beta, np.exp(log_temperature), color=colour, label=label)
+    axes.plot(estimate.beta.value, estimate.temperature.value, "o", color=colour, ms=4)

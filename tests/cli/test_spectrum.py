@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from astropy.table import Table
+
+import mfinv
+from mfinv.cli import main
+
+U = np.arange(240) * 4.0
+WAVELENGTH = 4200 * np.exp(U / 299_792.458)
+GAS = np.sin(U / 40) + 0.7 * np.cos(U / 23) - 0.5
+COMMAND = ["spectrum", "quasar.txt", "--wavelength", "4100", "4300"]
+
+
+@pytest.fixture(autouse=True)
+def quasar(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flux = np.random.default_rng(0).normal(mfinv.forward(mfinv.Thermal(0.4), U / 100, GAS), 0.01)
+    flux[100] = 0  # a cosmic ray
+    columns = np.column_stack([WAVELENGTH, flux, 0 * U + 0.01])
+    np.savetxt("quasar.txt", columns, header="wavelength flux sigma")
+
+
+def test_defaults_take_the_whole_file_and_recover_the_density(tmp_path, capsys):
+    assert main(["spectrum", "quasar.txt"]) == 0
+    table = Table.read("density.fits")
+    np.testing.assert_allclose(table["wavelength"], WAVELENGTH)
+    assert np.corrcoef(table["log_density"], GAS)[0, 1] > 0.98
+    assert np.flatnonzero(table["set_aside"]).tolist() == [100]
+    assert (tmp_path / "density.png").read_bytes().startswith(b"\x89PNG")
+    printed = capsys.readouterr()
+    assert "1 of 240 pixels" in printed.out and "whole spectrum" in printed.err
+
+
+def test_the_printed_options_give_the_same_density(capsys):
+    main([*COMMAND, "--no-picture", "--no-robust", "--fwhm", "5", "-o", "first.csv"])
+    (line,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("options"))
+    main([*COMMAND, *line.split()[1:], "--no-picture", "-o", "again.ecsv"])
+    first, again = Table.read("first.csv"), Table.read("again.ecsv")
+    np.testing.assert_array_equal(first["density"], again["density"])
+    assert not first["set_aside"].any() and again.meta["fwhm"] == 5
+
+
+@pytest.mark.parametrize(("name", "kind"), [("gas.h5", "hdf5"), ("gas.txt", "ascii")])
+def test_the_table_is_the_saved_fit(name, kind):
+    options = "--amplitude 0.4 --amplitude-exponent 4.5 --no-picture --save fit.h5 -o"
+    assert main([*COMMAND, *options.split(), name]) == 0
+    table, fit = Table.read(name, format=kind), mfinv.load("fit.h5")
+    np.testing.assert_allclose(table["log_density"], fit.on_pixels())
+    assert np.sqrt(np.mean((table["log_density"] - GAS) ** 2)) < 0.15
+    np.testing.assert_allclose(table["temperature"], 1e4 * table["density"] ** 0.4)
+    assert fit.model.amplitude.exponent == 4.5
+
+
+@pytest.mark.parametrize("kind", ["strong", "floating"])
+def test_velocities_are_written_and_fall_toward_dense_gas(kind):
+    assert main([*COMMAND, "--velocity", kind, "--tol", "1e-2", "--no-picture"]) == 0
+    table = Table.read("density.fits")
+    assert table["velocity"].unit == "km/s" and table.meta["reduced_chi2"] < 1.3
+    assert np.corrcoef(np.gradient(table["velocity"]), table["log_density"])[0, 1] < -0.5
+
+
+def test_the_real_forest_converges(data, capsys):
+    path = str(data / "spectra" / "q0002m422.txt.gz")
+    assert main(["spectrum", path, "--wavelength", "4000", "4500", "--no-picture"]) == 0
+    table = Table.read("density.fits")
+    kept = table[table["set_aside"] == 0]
+    assert len(table) > 14_000 and len(kept) >= 0.92 * len(table)
+    assert np.mean(((kept["flux"] - kept["fit"]) / kept["sigma"]) ** 2) <= 1.3
+
+
+def test_an_unconverged_fit_is_written_but_flagged():
+    assert main([*COMMAND, "--max-steps", "2", "--no-picture", "-o", "gas.ecsv"]) == 3
+    assert Table.read("gas.ecsv").meta["converged"] is False
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ("--temperature 0", "temperature must be positive"),
+        ("--amplitude 0", "--amplitude must be positive"),
+        ("--prior-sigma 0", "--prior-sigma must be positive"),
+        ("--fwhm -1", "--fwhm must not be negative"),
+        ("--span 1 2", "--span holds no pixel"),
+        ("--velocity strong --length 1", "sets the prior's length"),
+        ("-o density.doc", "must end in"),
+        ("-o nowhere/density.fits", "does not exist"),
+        ("-o quasar.txt", "also reads"),
+    ],
+)
+def test_bad_options_are_refused_before_anything_is_written(options, complaint, tmp_path, capsys):
+    assert main([*COMMAND, *options.split()]) == 1
+    assert complaint in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["quasar.txt"]

@@ -1,0 +1,162 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import mfinv
+from mfinv import fit_equation_of_state
+from mfinv.inference.eos import Estimate
+from mfinv.inference.eos._calibration import calibrate, unlike_the_mocks
+from mfinv.inference.eos._peak import Sample, find_peak
+
+
+@pytest.fixture(scope="module")
+def fit(mock):
+    return fit_equation_of_state(mock(1200), amplitude=0.7)
+
+
+def test_the_peak_finds_the_gas_and_its_prior(fit):
+    miss = fit.peak.mean - [np.log(1e4), 0.2]
+    assert fit.converged and miss @ np.linalg.solve(fit.peak.covariance, miss) < 6
+    assert (np.sqrt(np.diag(fit.peak.covariance)) < [0.15, 0.08]).all()
+    prior = fit.posterior.prior
+    assert prior.sigma == pytest.approx(0.8, abs=0.15) and prior.mean == pytest.approx(
+        -0.5, abs=0.3
+    )
+    assert 0.6 < prior.along.length < 1.6
+    assert fit.posterior.model.temperature == pytest.approx(fit.peak.temperature.value)
+
+
+def test_the_evidence_falls_away_from_the_peak_no_slower_than_the_interval_says(fit):
+    best, pivot = fit.posterior, fit.peak.temperature_at(fit.peak.pivot_density)
+    for factor in (pivot.low / pivot.value, pivot.high / pivot.value):
+        model = dataclasses.replace(best.model, temperature=best.model.temperature * factor**3)
+        other = mfinv.invert(best.survey, model, best.prior, 1e-4, start=best)
+        assert 3 < best.log_evidence - other.log_evidence < 30
+
+
+def test_metal_lines_move_a_robust_fit_by_less_than_the_interval(mock, fit):
+    survey, rng = mock(1200), np.random.default_rng(1)
+    x = 100 * (survey.z[:, None] - rng.choice(survey.z, 8)) / rng.uniform(3, 7, 8)
+    passed = np.exp(-np.exp(-(x**2)) @ rng.uniform(0.2, 2, 8))
+    values = rng.normal(survey.values * passed, survey.sigma * np.sqrt(1 - passed**2))
+    clean, dirty = (
+        fit_equation_of_state(each, fit.held.prior, 0.7, beta=0.2, robust=True)
+        for each in (survey, survey.with_values(values))
+    )
+    interval = fit.peak.temperature.high - fit.peak.temperature.value
+    assert abs(dirty.peak.temperature.value - clean.peak.temperature.value) < interval
+    assert (
+        dirty.masked[passed < 0.5].mean() > 0.5
+        and dirty.masked.mean() < 0.2
+        and not clean.masked.any()
+    )
+    assert clean.peak.beta.low == clean.calibrated.beta.high == 0.2 and "held" in repr(clean)
+
+
+def test_the_calibration_recovers_hydrodynamic_gas_that_the_peak_misses(data):
+    folder = data / "nyx-z3"
+    flux = np.exp(
+        [-np.load(folder / part / "tau_red.npy")[0, 0, ::2] for part in ("skewer", "bundle")]
+    )
+    sigma, z = mfinv.flux_noise(flux, 50), np.arange(512) * 21.09375 / 512
+    noisy = np.random.default_rng(0).normal(flux, sigma)
+    survey = mfinv.Survey.from_arrays([[0, 0], [9, 0]], z, noisy, sigma, kms_per_mpc=113.28)
+    fit = fit_equation_of_state(survey, amplitude=0.91, beta=0.245)
+    assert fit.peak.temperature.high < 0.8 * 12285 and 12285 in fit.calibrated.temperature
+
+
+def test_no_amount_of_data_makes_the_calibrated_interval_tight():
+    exact = Estimate(np.array([9.0, 0.2]), np.zeros((2, 2)))
+    errors = [
+        calibrate(exact, 0.5, False, *known).covariance[0, 0] ** 0.5
+        for known in ((True, True), (True, False), (False, False))
+    ]
+    assert 0.1 <= errors[0] < errors[1] < errors[2]
+
+
+@pytest.mark.parametrize(
+    ("change", "caveat"),
+    [
+        ({}, ""),
+        ({"instrument": mfinv.Instrument(30)}, "not resolved"),
+        ({"velocity": 1.0}, "velocities"),
+        ({"temperature": 5e4}, "temperature is outside"),
+        ({"along": mfinv.Gaussian(0.5)}, "not exponential"),
+        ({"snr": 5}, "noise"),
+        ({"n_pixels": 100}, "cover under"),
+    ],
+)
+def test_data_unlike_the_mocks_get_no_calibration(mock, change, caveat):
+    survey = mock(change.pop("n_pixels", 450), snr=change.pop("snr", 50))
+    prior = mfinv.SeparablePrior(1, change.pop("along", mfinv.Exponential(1)))
+    found = unlike_the_mocks(mfinv.invert(survey, mfinv.Thermal(0.7, **change), prior, 0.1))
+    assert caveat in found and bool(found) == bool(caveat)
+
+
+def test_the_number_of_threads_changes_nothing(mock):
+    fits = []
+    for n_threads in (1, 3):
+        mfinv.set_threads(n_threads)
+        fits.append(fit_equation_of_state(mock(200), beta=0.2))
+    mfinv.set_threads(None)
+    np.testing.assert_array_equal(fits[0].peak.covariance, fits[1].peak.covariance)
+    assert fits[0].calibrated is None and "none, since the spectra cover under" in repr(fits[0])
+
+
+@pytest.mark.parametrize("jumps", [0, 0.2])
+def test_the_climb_measures_a_tilted_gaussian_through_jumps(jumps):
+    covariance, top = np.array([[4, 0.18, 0], [0.18, 0.01, 0], [0, 0, 1]]), np.array([9, -0.2, 5])
+
+    def evaluate(x, state):
+        value = -(x - top) @ np.linalg.solve(covariance, x - top) / 2
+        return Sample(x, value + jumps * np.sign(np.sin(300 * x.sum())), state)
+
+    peak = find_peak(evaluate, evaluate(np.zeros(3), None), np.eye(3), np.full(3, 4.0))
+    errors = np.sqrt(np.diag(covariance))
+    assert peak.found and (abs(peak.sample.x - top) / errors < 1e-9 + 1.5 * jumps).all()
+    np.testing.assert_allclose(np.sqrt(np.diag(peak.covariance)), errors, rtol=1e-9 + 1.5 * jumps)
+
+
+def test_a_slope_has_no_peak():
+    def evaluate(x, state):
+        return Sample(x, x.sum(), state)
+
+    assert not find_peak(evaluate, evaluate(np.zeros(2), None), np.eye(2), np.ones(2)).found
+
+
+def test_an_estimate_is_tightest_at_its_pivot():
+    # ln T at ρ = e is known to 0.05, and β independently to 0.1.
+    estimate = Estimate(np.array([np.log(1e4), 0.2]), np.array([[0.0425, -0.02], [-0.02, 0.01]]))
+    at_pivot = estimate.temperature_at(estimate.pivot_density)
+    assert estimate.pivot_density == pytest.approx(np.e)
+    assert np.log([at_pivot.low / 1e4, at_pivot.high / 1e4]) == pytest.approx([0.35, 0.45])
+    assert repr(estimate) == "Estimate(T̄ = 10,000 (8,140 to 12,290) K, β = 0.200 (0.100 to 0.300))"
+    assert 0.29 in estimate.beta and 0.31 not in estimate.beta and float(estimate.beta) == 0.2
+
+
+@pytest.mark.parametrize(
+    ("options", "complaint"),
+    [
+        ({"amplitude": 0}, "amplitude must be positive"),
+        ({"beta": 1.5}, "beta must lie"),
+        ({"velocity": np.zeros(7)}, "velocity has shape"),
+        ({"velocity": "strong"}, "given, not fitted"),
+        ({"prior": 0.7}, "must be a SeparablePrior"),
+        ({"prior": mfinv.SeparablePrior(np.ones(20), mfinv.Exponential(1))}, "one sigma"),
+        ({"values": 1.02}, "sets no amplitude"),
+        ({"quantity": "delta"}, "convert it to flux"),
+    ],
+)
+def test_bad_input_is_refused(mock, options, complaint):
+    survey = mock(20).with_values(options.pop("values", None), None, options.pop("quantity", None))
+    with pytest.raises(mfinv.InputError, match=complaint):
+        fit_equation_of_state(survey, **options)
+
+
+def test_metal_lines_do_not_make_a_real_forest_cold(data):
+    survey = mfinv.read(data / "spectra" / "q0002m422.txt.gz", wavelength=(4215, 4275))
+    fit = fit_equation_of_state(survey, amplitude=0.6, beta=0.2, robust=True)
+    metal = np.abs(survey.frame.wavelength(survey.z) - 4227.6) < 0.2
+    assert fit.masked[metal].all() and fit.masked.mean() < 0.2
+    assert 8e3 < fit.peak.temperature.value < 2.5e4
