@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from scipy.ndimage import gaussian_filter1d
 
 from mfinv.errors import InputError
 from mfinv.plot._figure import DATA, FIT, INK, LENGTH_UNIT, length_label, new_figure
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from mfinv.inference.uncertainty import ResolvingKernel
 
 _WIDTHS_SHOWN = 6
-_SMOOTHING = 4  # bins in one width
+_BINS_PER_WIDTH = 4
 
 
 def resolution(kernel: ResolvingKernel) -> Figure:
@@ -45,13 +46,14 @@ def resolution(kernel: ResolvingKernel) -> Figure:
     sky.set(xlabel=length_label("x"), ylabel=length_label("y"))
     sky.set_title(f"Across: width {kernel.width_across:.2g} {LENGTH_UNIT}")
 
-    # Binned, because the nodes may be uneven, and finer than the pixels that give them weight.
+    # Binned and blurred, because the weights are a comb with a tooth at each pixel.
     nodes = kernel.lines.z
     spacing = np.ptp(nodes) / max(len(nodes) - 1, 1) or 1.0
-    step = spacing * max(1, round(kernel.width_along / _SMOOTHING / spacing))
+    step = spacing * max(1, round(kernel.width_along / _BINS_PER_WIDTH / spacing))
     n_bins = max(4, int(_WIDTHS_SHOWN * kernel.width_along / step))
     edges = nodes[np.abs(nodes - z).argmin()] - spacing / 2 + step * np.arange(-n_bins, n_bins + 2)
     profile = np.histogram(nodes, edges, weights=kernel.weights.sum(axis=0))[0] / step
+    profile = gaussian_filter1d(profile, min(1.0, kernel.width_along / step / 3) or 0.1)
     depth.axhline(0, color=DATA, linewidth=0.8)
     depth.axvspan(z - kernel.width_along, z + kernel.width_along, color=FIT, alpha=0.1, lw=0)
     depth.plot(edges[:-1] + step / 2, profile, color=FIT)

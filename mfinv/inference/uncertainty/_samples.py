@@ -76,6 +76,8 @@ def _is_quicker_directly(linearised: Linearised, targets: Targets, n_samples: in
     """Whether to factorise the covariance of the targets, which then must be few."""
     if not linearised.is_separable or targets.size > LARGEST_BLOCK:
         return False
+    if not targets.is_scattered and not linearised.problem.survey.sigma.all():
+        return False  # Matheron's rule meets exact pixels more closely
     n_lines, n_nodes = np.add(targets.lines.shape, linearised.problem.lattice.shape).astype(float)
     is_cheap = linearised.is_small or targets.size <= n_samples
     return is_cheap and bool(targets.size**3 < _DRAW_COST * n_samples * n_lines * n_nodes)
