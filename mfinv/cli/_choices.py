@@ -193,6 +193,6 @@ def _for_absorption(choices: Choices, survey: Survey, arguments: argparse.Namesp
     slope = alpha * max(-math.log(mean_flux), 1e-3)
     sigma = arguments.prior_sigma or _defaults.rounded(min(choices.prior_sigma / slope, 1.0))
     amplitude = arguments.amplitude or _defaults.rounded(
-        _defaults.amplitude_for(mean_flux, alpha, sigma), digits=3
+        _defaults.lognormal_amplitude(mean_flux, alpha, sigma), digits=3
     )
     return dataclasses.replace(choices, prior_sigma=sigma, amplitude=amplitude)

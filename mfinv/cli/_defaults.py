@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import brentq
 from scipy.spatial import KDTree
 
 from mfinv._checks import LENGTH, positive
@@ -16,7 +15,10 @@ from mfinv.cli._overview import Overview
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.io import becker_mean_flux
-from mfinv.priors._tabulated import Tabulated
+from mfinv.kernels import Exponential
+from mfinv.models import amplitude_for
+from mfinv.models._amplitude import AmplitudeTable
+from mfinv.priors import SeparablePrior
 from mfinv.sky import MAX_REDSHIFT, SkyFrame
 from mfinv.survey import Survey
 
@@ -24,7 +26,6 @@ from mfinv.survey import Survey
 MAX_LENGTH = 15.0  # h⁻¹ Mpc
 MAX_VOXELS = 8_000_000
 _NEIGHBOURS = 6
-_NORMAL_QUADRATURE = np.polynomial.hermite_e.hermegauss(40)
 
 
 def correlation_length(whole: Overview) -> float:
@@ -85,18 +86,12 @@ def unresolved_sigma(survey: Survey, resolved: float) -> float:
     return rounded(math.sqrt(max(pixel_variance(survey.values, survey.sigma) - resolved**2, 0)))
 
 
-def amplitude_for(mean_flux: float, alpha: float, sigma: float) -> float:
+def lognormal_amplitude(mean_flux: float, alpha: float, sigma: float) -> float:
     """The A for which τ = A ρ^α has this mean flux, if ρ is lognormal with a mean of 1."""
     if not 0 < mean_flux < 1:
         raise InputError(f"the mean flux is {mean_flux:.3g}, which fixes no --amplitude; give one")
-    nodes, weights = _NORMAL_QUADRATURE
-    powers = np.exp(alpha * (sigma * nodes - sigma**2 / 2))
-
-    def excess(log_amplitude: float) -> float:
-        flux = np.exp(-math.exp(log_amplitude) * powers)
-        return float(flux @ weights / weights.sum()) - mean_flux
-
-    return math.exp(brentq(excess, -100, 100))
+    gas = SeparablePrior(sigma, Exponential(1.0), mean=-(sigma**2) / 2)
+    return amplitude_for(gas, mean_flux=mean_flux, alpha=alpha)
 
 
 def absorbing_mean_flux(redshift: ArrayLike) -> Floats:
@@ -104,15 +99,15 @@ def absorbing_mean_flux(redshift: ArrayLike) -> Floats:
     return becker_mean_flux(redshift).clip(0.01, 0.99)
 
 
-def evolving(amplitude: float, frame: SkyFrame, alpha: float, sigma: float) -> Tabulated:
+def evolving(amplitude: float, frame: SkyFrame, alpha: float, sigma: float) -> AmplitudeTable:
     """An amplitude given at the reference redshift, carried to others by the mean flux's law."""
     # A table rather than a function, so that a saved fit can hold it.
-    redshifts = np.geomspace(1e-4, MAX_REDSHIFT, 400)
+    redshifts = np.geomspace(1, 1 + MAX_REDSHIFT, 300) - 1
     here, *elsewhere = (
-        amplitude_for(mean_flux, alpha, sigma)
+        lognormal_amplitude(mean_flux, alpha, sigma)
         for mean_flux in absorbing_mean_flux(np.append(frame.reference_redshift, redshifts))
     )
-    return Tabulated(redshifts, amplitude / here * np.array(elsewhere))
+    return AmplitudeTable(redshifts, amplitude / here * np.array(elsewhere))
 
 
 def grid_around(whole: Overview, across: float, along: float, voxel: float | None) -> Grid:

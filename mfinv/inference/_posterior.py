@@ -30,7 +30,7 @@ from mfinv.models import Thermal
 from mfinv.models._binding import AnyModel
 from mfinv.operators import DataCovariance, PointwiseJacobian
 from mfinv.priors import Prior
-from mfinv.priors._protocol import DENSITY
+from mfinv.priors._protocol import DENSITY, VELOCITY
 from mfinv.survey import Survey
 
 
@@ -246,6 +246,7 @@ class Posterior:
         if field == "temperature" and isinstance(self.model, Thermal):
             return self.model.temperature_of(self.sample(where, n_samples, rng))
         self._check_field(field)
+        self._warn_if_overconfident()
         n = 1 if n_samples is None else count(n_samples, "n_samples")
         targets = Targets(where, self.survey.frame, n + 1)
         samples = sample_deviations(self.linearised, targets, field, n, rng)
@@ -304,12 +305,23 @@ class Posterior:
             low, high = (self.model.temperature_of(mean + side * errors.std) for side in (-1, 1))
             return dataclasses.replace(errors, std=np.abs(high - low) / 2)
         self._check_field(field)
+        self._warn_if_overconfident()
         return errors_at(self.linearised, Targets(where, self.survey.frame, 4), field)
 
     def _check_gaussian(self, field: str) -> None:
         if field == "temperature" and isinstance(self.model, Thermal):
             raise InputError("the temperature is not linear in the unknowns: use sample or std")
         self._check_field(field)
+        self._warn_if_overconfident()
+
+    def _warn_if_overconfident(self) -> None:
+        if VELOCITY in self.problem.fields:
+            warnings.warn(
+                "with a fitted velocity the errors come out several times too small, because a "
+                "Gaussian around the fit cannot let structures slide; see mfinv.quality_factor",
+                MfinvWarning,
+                stacklevel=4,
+            )
 
     def _check_field(self, field: str) -> None:
         reasons = {

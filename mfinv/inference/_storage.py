@@ -27,6 +27,7 @@ FORMAT, FORMAT_VERSION = "mfinv posterior", 1
 # The name in the file, and the module that now defines it.
 _CLASSES = {
     "Amplitude": "models",
+    "AmplitudeTable": "models._amplitude",
     "ConstrainedPrior": "priors",
     "Exponential": "kernels",
     "Fit": "inference._gauss_newton",

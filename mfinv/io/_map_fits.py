@@ -16,7 +16,7 @@ from mfinv.io._source import Source
 from mfinv.sky import SINGULAR_MARGIN, SkyFrame
 
 _RECORD_PREFIX = "MFINV."
-_UNITS = {"velocity": "km/s", "temperature": "K"}
+_UNITS = {"velocity": "km/s", "velocity_std": "km/s", "temperature": "K"}
 
 
 def write_fits_map(path: Path, map: Map) -> None:

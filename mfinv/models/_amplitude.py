@@ -46,6 +46,22 @@ class Amplitude:
         return self.value * growth**self.exponent
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class AmplitudeTable:
+    """An amplitude that is linear between the given redshifts, which rise."""
+
+    redshifts: Floats
+    values: Floats
+
+    def __call__(self, redshift: ArrayLike) -> Floats:
+        return np.asarray(
+            np.interp(finite_floats(redshift, "redshift"), self.redshifts, self.values)
+        )
+
+    def __repr__(self) -> str:
+        return f"<table of {len(self.redshifts)} redshifts>"
+
+
 def amplitude_for(
     gas: Any,
     *,

@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 
 from mfinv._checks import LENGTH, as_floats, count, finite_floats, frozen
 from mfinv._memory import require_memory
+from mfinv._random import generator
 from mfinv._types import Floats, Ints, Seed
 from mfinv.errors import InputError, TooLargeError
 from mfinv.grid import Grid
@@ -181,7 +182,7 @@ class ConstrainedPrior:
         """Draw each named field on its lines, less its mean, by Hoffman and Ribak's method."""
         n_draws, rng, (lines, picked) = (
             count(n_draws, "n_draws"),
-            np.random.default_rng(rng),
+            generator(rng),
             self._cover,
         )
         *draws, at_points = self.prior.draw_jointly([*requests, (lines, DENSITY)], n_draws, rng)

@@ -14,6 +14,7 @@ from scipy.fft import next_fast_len
 from mfinv import _profiles
 from mfinv._checks import LENGTH, count, finite_floats, frozen, number, one_of, positive
 from mfinv._memory import require_memory
+from mfinv._random import generator
 from mfinv._threads import serial_blas
 from mfinv._types import Floats, Seed
 from mfinv.errors import InputError
@@ -237,7 +238,7 @@ class PowerSpectrumPrior:
         transforms = [self._side(lines, (field,), modes).transform for lines, field in requests]
         draws: list[Floats] = [np.empty((n_draws, *lines.shape)) for lines in sets]
         done = 0
-        for parts in draw_modes(tables, modes, every, tied, n_draws, np.random.default_rng(rng)):
+        for parts in draw_modes(tables, modes, every, tied, n_draws, generator(rng)):
             batch = slice(done, done := done + parts.shape[3])
             for out, field, transform, lines in zip(
                 draws, fields, transforms, columns[-len(sets) :], strict=True

@@ -1,11 +1,12 @@
 """What the solver asks of a prior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self, runtime_checkable
 
 from pylops import LinearOperator
 
-from mfinv._types import Floats
+from mfinv._types import Floats, Seed
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
 from mfinv.survey import Survey
@@ -91,3 +92,8 @@ class Prior(Protocol):
         accuracy: Accuracy = EXACT,
     ) -> LinearOperator:
         """The covariance of one field on ``target`` with the fields on ``lines``."""
+
+    def draw_jointly(
+        self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
+    ) -> list[Floats]:
+        """Draws of each named field on its lines, less the mean: arrays ``(n_draws, L, N)``."""

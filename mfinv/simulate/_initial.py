@@ -3,20 +3,10 @@
 import numpy as np
 
 from mfinv._checks import LENGTH, non_negative
+from mfinv._random import generator
 from mfinv._types import Floats, Seed
-from mfinv.errors import InputError
 from mfinv.simulate._mesh import Mesh, Modes
 from mfinv.simulate._universe import Universe
-
-
-def generator(rng: Seed) -> np.random.Generator:
-    """NumPy's generator for a seed."""
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"rng must be a whole number from 0 up, or a numpy Generator, not {rng!r}"
-        ) from None
 
 
 def linear_modes(

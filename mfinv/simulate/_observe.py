@@ -4,24 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-import mfinv  # its models load PyLops, so they are fetched only when a box is observed
 from mfinv._checks import LENGTH, finite_floats, non_negative, one_of, positive
 from mfinv._memory import require_memory
+from mfinv._random import generator
 from mfinv._types import Floats, Seed
 from mfinv.errors import InputError
+from mfinv.lines import Lines
+from mfinv.models import Linear, Thermal, flux_noise, forward
+from mfinv.models._binding import AnyModel
+from mfinv.priors import SeparablePrior
 from mfinv.simulate._box import Box, require_box
-from mfinv.simulate._initial import generator
 from mfinv.simulate._sightlines import checked_positions, columns_at
 from mfinv.survey import Survey
-
-if TYPE_CHECKING:
-    from mfinv.models._binding import AnyModel
-    from mfinv.priors import SeparablePrior
 
 _QUANTITIES = ("flux", "optical_depth", "log_density")
 _BYTES_PER_PIXEL = 130
@@ -97,7 +95,7 @@ def observe(
     _require_memory(len(xy), max(n_pixels, len(cells)))
     z = cells if pixel is None else (np.arange(n_pixels) + 0.5) * spacing
 
-    if isinstance(model, mfinv.Thermal) and model.velocity is not None:
+    if isinstance(model, Thermal) and model.velocity is not None:
         if not isinstance(model.velocity, str):
             raise InputError("the box has its own velocities: give the model none")
         peculiar_velocities = peculiar_velocities is None or peculiar_velocities
@@ -106,7 +104,7 @@ def observe(
         raise InputError("this box has no velocity: observe it with peculiar_velocities=False")
     log_density = columns_at(box, box.density, xy, log=True)
     velocity = None if box.velocity is None else columns_at(box, box.velocity, xy)
-    noiseless = mfinv.forward(
+    noiseless = forward(
         model,
         cells,
         log_density,
@@ -152,10 +150,8 @@ def mock_sightlines(
     noise = _Noise(model, quantity, snr, floor, len(xy))
     _require_memory(len(xy), len(z))
     rng = generator(rng)
-    log_density = prior.draw(mfinv.Lines(xy, z), rng=rng)
-    noiseless = mfinv.forward(
-        model, z, log_density, quantity=noise.quantity, kms_per_mpc=kms_per_mpc
-    )
+    log_density = prior.draw(Lines(xy, z), rng=rng)
+    noiseless = forward(model, z, log_density, quantity=noise.quantity, kms_per_mpc=kms_per_mpc)
     return Mock(noise.survey(xy, z, noiseless, kms_per_mpc, rng), z, log_density, None, noiseless)
 
 
@@ -165,9 +161,9 @@ class _Noise:
     def __init__(
         self, model: AnyModel, quantity: str | None, snr: ArrayLike | None, floor: float, n: int
     ) -> None:
-        default = "log_density" if isinstance(model, mfinv.Linear) else "flux"
+        default = "log_density" if isinstance(model, Linear) else "flux"
         self.quantity = one_of(quantity or default, "quantity", _QUANTITIES)
-        if isinstance(model, mfinv.Linear) and self.quantity != default:
+        if isinstance(model, Linear) and self.quantity != default:
             raise InputError(f"Linear observes a box's log density itself, not its {quantity}")
         self._floor = non_negative(floor, "floor")
         self._snr = None
@@ -193,9 +189,9 @@ class _Noise:
         if self.quantity == "log_density":
             return 1 / self._snr
         if self.quantity == "flux":
-            return mfinv.flux_noise(noiseless / self._snr, 1, self._floor)
+            return flux_noise(noiseless / self._snr, 1, self._floor)
         flux = np.exp(-np.minimum(noiseless, _OPAQUE))
-        return mfinv.flux_noise(flux / self._snr, 1, self._floor) / flux
+        return flux_noise(flux / self._snr, 1, self._floor) / flux
 
 
 def _require_memory(n_sightlines: int, n_pixels: int) -> None:

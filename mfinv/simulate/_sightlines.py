@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from mfinv._checks import LENGTH, count, finite_floats, positive
 from mfinv._memory import require_memory
+from mfinv._random import generator
 from mfinv._types import Floats, Seed
 from mfinv.errors import InputError
 from mfinv.simulate._box import Box, logarithm
-from mfinv.simulate._initial import generator
 
 
 def regular_sightlines(face: Box | ArrayLike, spacing: float, n: int | None = None) -> Floats:

@@ -7,7 +7,6 @@ from mfinv.solvers._lanczos import lanczos_quadrature
 from mfinv.solvers._line_factor import LineFactor
 from mfinv.solvers._neighbours import nearest_earlier
 from mfinv.solvers._sparse_inverse import SparseInverse
-from mfinv.solvers._square_root import SquareRoot
 
 __all__ = [
     "CGResult",
@@ -15,7 +14,6 @@ __all__ = [
     "KernelRoot",
     "LineFactor",
     "SparseInverse",
-    "SquareRoot",
     "conjugate_gradient",
     "lanczos_quadrature",
     "nearest_earlier",

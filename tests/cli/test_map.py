@@ -110,7 +110,7 @@ def test_only_impossible_pixels_are_outliers():
 
 def test_the_default_amplitude_gives_the_mean_flux():
     density = np.exp(np.random.default_rng(0).normal(-0.32, 0.8, 200_000))
-    amplitude = _defaults.amplitude_for(0.8, 1.7, 0.8)
+    amplitude = _defaults.lognormal_amplitude(0.8, 1.7, 0.8)
     assert np.exp(-amplitude * density**1.7).mean() == pytest.approx(0.8, abs=0.003)
 
 

@@ -103,10 +103,3 @@ def test_line_factor_inverts_a_markov_system(rng, n_fields):
     factor = solvers.LineFactor(jacobian, noise, np.array([between, 0.7 * between]))
     np.testing.assert_allclose(factor.matmat(system), np.eye(2 * n), atol=1e-7)
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(system)[1], abs=1e-7)
-
-
-def test_square_root_squares_to_the_covariance():
-    z = np.arange(60.0)
-    matrix = dense.gaussian(3)(abs(z[:, None] - z))
-    root = solvers.SquareRoot(pylops.MatrixMult(matrix)).todense()
-    np.testing.assert_allclose(root @ root, matrix, atol=1e-3)

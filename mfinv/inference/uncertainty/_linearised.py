@@ -10,7 +10,7 @@ import numpy as np
 from pylops import LinearOperator
 
 from mfinv._types import Floats
-from mfinv.errors import ConvergenceWarning, InputError
+from mfinv.errors import ConvergenceWarning
 from mfinv.inference._system import System
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._blocks import covariance
@@ -88,10 +88,7 @@ class Linearised:
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: np.random.Generator
     ) -> list[Floats]:
         """Joint draws of the prior, less its mean, for each field on its lines."""
-        prior = self.problem.prior
-        if not hasattr(prior, "draw_jointly"):
-            raise InputError(f"this needs draws of the prior: give {prior!r:.60} a draw_jointly")
-        return list(prior.draw_jointly(requests, n_draws, rng))
+        return self.problem.prior.draw_jointly(requests, n_draws, rng)
 
     def mock_data(self, fields: Floats, rng: np.random.Generator) -> Floats:
         """``G fields + noise`` for each of a stack of draws of the prior on the lattice."""

@@ -1,0 +1,43 @@
+import ast
+from pathlib import Path
+
+import mfinv
+
+PACKAGE = Path(mfinv.__file__).parent
+LAYERS = [
+    "errors _version _types _words _checks _random _memory _ragged _atomic _progress _team",
+    "_compile _threads",
+    "kernels",
+    "operators",
+    "solvers",
+    "survey grid lines sky _profiles _parts",
+    "models priors",
+    "inference",
+    "simulate",
+    "io",
+    "plot",
+    "cli __init__ __main__",
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
+
+
+def parts_imported_by(path):
+    """Includes imports inside functions and those only for typing."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for alias in node.names:
+                top, *rest = (prefix + alias.name).split(".")
+                if top == "mfinv":
+                    yield rest[0] if rest and rest[0] in HEIGHT else "__init__"
+
+
+def test_imports_point_down():
+    upward = [
+        f"{path.relative_to(PACKAGE)} imports {imported}"
+        for path in PACKAGE.rglob("*.py")
+        for imported in parts_imported_by(path)
+        if HEIGHT[imported] > HEIGHT[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
+    ]
+    assert not upward
