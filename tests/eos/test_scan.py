@@ -52,7 +52,7 @@ def test_one_cell_is_an_inversion(mock, prior):
     survey, options = mock(80), {"profile": "voigt", "instrument": mfinv.Instrument(7)}
     options["velocity"] = 10 * np.sin(survey.z)
     scan = scan_equation_of_state(survey, prior, 0.7, 9e3, 0.1, robust=True, **options)
-    fit = mfinv.invert(survey, mfinv.Thermal(0.7, 9e3, 0.1, **options), prior, 1e-4, robust=True)
+    fit = mfinv.invert(survey, mfinv.Thermal(0.7, 9e3, 0.1, **options), prior, 1e-3, robust=True)
     assert scan.log_evidence.item() == pytest.approx(fit.log_evidence, abs=1e-3)
     assert len(plot.equation_of_state(scan).axes) == 4
 

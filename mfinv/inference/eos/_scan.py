@@ -25,6 +25,8 @@ from mfinv.survey import Survey
 
 # A cell this far from fitting is ruled out whether or not its last digits have settled.
 _HOPELESS_CHI2, _HOPELESS_EVIDENCE = 1.5, 50.0
+# Cells that are far too hot converge slowest, and their evidence needs the fewest digits.
+_FAR_BELOW, _ROUGHER = 500.0, 30.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +96,7 @@ def scan_equation_of_state(
     profile: str = "gaussian",
     instrument: Instrument | None = None,
     robust: bool = False,
-    tol: float = 1e-4,
+    tol: float = 1e-3,
     step: float | None = None,
     max_steps: int = 200,
 ) -> Scan:
@@ -119,7 +121,8 @@ def scan_equation_of_state(
     Notes
     -----
     All cells share one lattice, fine enough for the narrowest lines and padded for the widest.
-    Each starts from its colder neighbour, and each β is a task for one thread.
+    Each starts from its colder neighbour, and each β is a task for one thread. Once the log
+    evidence has fallen by 500, the hotter cells of that β are solved to 30 times ``tol``.
     """
     temperatures, betas = _axis(temperatures, "temperatures", "K"), _axis(betas, "betas")
     template = Thermal(amplitude, velocity=velocity, profile=profile, instrument=instrument)
@@ -130,6 +133,7 @@ def scan_equation_of_state(
     }
     rising, across = np.argsort(temperatures), np.argsort(betas)
     settings = Settings(tol, step, max_steps=max_steps, robust=robust)
+    rough = dataclasses.replace(settings, tol=min(_ROUGHER * settings.tol, max(settings.tol, 0.1)))
     scores = np.empty((4, len(temperatures), len(betas)))
 
     def prior_of(model: Thermal) -> Prior:
@@ -142,13 +146,16 @@ def scan_equation_of_state(
         progress.advance()
         return trial
 
-    def advance(trial: Trial, i: int, j: int) -> Trial:
-        return record(trial.refit(models[i, j], prior_of(models[i, j])), i, j)
+    def advance(trial: Trial, i: int, j: int, settings: Settings = settings) -> Trial:
+        return record(trial.refit(models[i, j], prior_of(models[i, j]), settings), i, j)
 
     def warm_up(j: int, _: int) -> None:
         trial = coldest.pop(j)
+        highest = trial.log_evidence
         for i in rising[1:]:
-            trial = advance(trial, i, j)
+            highest = max(highest, trial.log_evidence)
+            is_far = highest - trial.log_evidence > _FAR_BELOW
+            trial = advance(trial, i, j, rough if is_far else settings)
 
     with serial_blas(), Progress("scanning", len(models), "fit") as progress:
         model = models[rising[0], across[0]]

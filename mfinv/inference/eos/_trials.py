@@ -1,7 +1,6 @@
 """Fits of one survey under many nearby models and priors, each started from another."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -20,6 +19,7 @@ from mfinv.priors import Prior
 from mfinv.survey import Survey
 
 _START_TOL = 1e-5
+_BARELY = 1.5  # times the step that a model asks for
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +36,22 @@ class Trial:
         """Fit from nothing, on a lattice that will also suit the ``later`` models."""
         check_kinds(survey, prior)
         problems = [Problem(survey, each, prior, settings) for each in (model, *later)]
-        finest = min(problems, key=lambda problem: np.diff(problem.lattice.z[:2])[0]).lattice.z
-        step = (finest[-1] - finest[0]) / (len(finest) - 1)
-        extra = math.ceil(max(finest[0] - problem.lattice.z[0] for problem in problems) / step)
-        nodes = finest[0] + step * np.arange(-extra, len(finest) + extra)
+        lattices = [problem.lattice.z for problem in problems]
+        # The cost goes as the cube of the nodes' density, so the coldest model's faintest lines
+        # are only just resolved.
+        step = min(
+            max((z[-1] - z[0]) / (len(z) - 1) for z in lattices),
+            settings.step or _BARELY * min(problem.needs.step or 0 for problem in problems),
+        )
+        low = survey.z.min()
+        first, last = min(z[0] for z in lattices) - low, max(z[-1] for z in lattices) - low
+        nodes = low + step * np.arange(round(first / step), round(last / step) + 1)
         return cls._solve(System(Problem(survey, model, prior, settings, nodes=nodes)), None)
 
-    def refit(self, model: Thermal, prior: Prior) -> Self:
+    def refit(self, model: Thermal, prior: Prior, settings: Settings | None = None) -> Self:
         """Fit again on the same lattice, so that the evidence varies smoothly. It never warns."""
         old = self.posterior.problem
-        problem = Problem(old.survey, model, prior, old.settings, nodes=old.lattice.z)
+        problem = Problem(old.survey, model, prior, settings or old.settings, nodes=old.lattice.z)
         system = System(problem)
         return self._solve(system, self._start(system, model))
 
