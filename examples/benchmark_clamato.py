@@ -71,8 +71,8 @@ def compare_with_bandwidth(survey):
     n_bytes = survey.n_pixels * per_pixel + 8 * 8 * system.jacobian.shape[1]
     rate, limit = n_bytes / seconds / 1e9, bandwidth() / 1e9
     print(
-        f"one product with S: {1e3 * seconds:.2f} ms for {n_bytes / 1e6:.0f} MB, so {rate:.1f} GB/s, "
-        f"{rate / limit:.0%} of the {limit:.1f} GB/s at which this machine adds large arrays"
+        f"one product with S: {1e3 * seconds:.2f} ms for {n_bytes / 1e6:.0f} MB, so "
+        f"{rate:.1f} GB/s, {rate / limit:.0%} of the {limit:.1f} GB/s of adding large arrays"
     )
 
 

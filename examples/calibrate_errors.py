@@ -60,7 +60,7 @@ def learning():
     for name, model in MODELS.items():
         for seed in range(N_MOCKS):
             survey = observe(model, seed)[1]
-            print(name, mfinv.learn_prior(survey, model, exponential_prior(0.5, 2.0, 1.0)))
+            print(name, mfinv.fit_prior(survey, model, exponential_prior(0.5, 2.0, 1.0)))
 
 
 def clamato(data):
@@ -71,7 +71,7 @@ def clamato(data):
         ("those, with the noise learned", ["noise"]),
         ("everything learned", ["sigma", "along", "across", "noise"]),
     ):
-        print(name, learned := mfinv.learn_prior(survey, model, published, parameters))
+        print(name, learned := mfinv.fit_prior(survey, model, published, parameters))
         fits[name] = learned.posterior
     last = None
     for name, fit in fits.items():

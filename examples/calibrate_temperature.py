@@ -1,8 +1,8 @@
 """How often the intervals of fit_equation_of_state hold the truth, on several kinds of mock.
 
-python examples/calibrate_temperature.py lognormal metals nyx --seed 2
+python examples/calibrate_temperature.py lognormal metals nyx --rng 2
 python examples/calibrate_temperature.py particle_mesh --boxes boxes/ --path 4330
-python examples/calibrate_temperature.py constants --boxes boxes/ --mocks 42 --seed 1
+python examples/calibrate_temperature.py constants --boxes boxes/ --mocks 42 --rng 1
 python examples/calibrate_temperature.py --quick
 
 "constants" measures the numbers for moving gas in mfinv/inference/eos/_calibration.py.
@@ -15,7 +15,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from paper.appendix_c import QUICK_SHAPES, SHAPES, run
+from paper.common import simulation
 
 import mfinv
 from mfinv import simulate
@@ -57,7 +57,7 @@ def with_metals(survey, rng):
 
 @functools.cache
 def boxes(quick, folder):
-    box = run("S", (QUICK_SHAPES if quick else SHAPES)["S"], folder).box
+    box = simulation("S", argparse.Namespace(quick=quick, boxes=folder)).box
     return [box.smoothed(length) if length else box for length in SMOOTHINGS]
 
 
@@ -192,7 +192,7 @@ def main():
     parser.add_argument("experiments", nargs="*", help=f"any of {', '.join(known)}")
     parser.add_argument("--mocks", type=int, default=50)
     parser.add_argument("--path", type=float, default=8660, help="of each mock, in km/s")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rng", type=int, default=0)
     parser.add_argument("--boxes", type=Path, help="folder in which to keep the boxes for reuse")
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
     parser.add_argument("--quick", action="store_true", help="one short mock of each kind")
@@ -203,7 +203,7 @@ def main():
         arguments.mocks, arguments.path = 1, 2200
     warnings.simplefilter("ignore", mfinv.ConvergenceWarning)  # they are counted instead
     for name in arguments.experiments or list(known)[:-1]:
-        known[name](arguments, np.random.default_rng(arguments.seed))
+        known[name](arguments, np.random.default_rng(arguments.rng))
 
 
 if __name__ == "__main__":

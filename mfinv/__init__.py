@@ -26,6 +26,14 @@ if TYPE_CHECKING:
     from mfinv.inference import Posterior as Posterior
     from mfinv.inference import invert as invert
     from mfinv.inference import load as load
+    from mfinv.inference.eos import fit_equation_of_state as fit_equation_of_state
+    from mfinv.inference.eos import scan_equation_of_state as scan_equation_of_state
+    from mfinv.inference.validation import cross_validate as cross_validate
+    from mfinv.inference.validation import fit_prior as fit_prior
+    from mfinv.inference.validation import forecast as forecast
+    from mfinv.inference.velocity import invert_in_two_steps as invert_in_two_steps
+    from mfinv.inference.velocity import quality_factor as quality_factor
+    from mfinv.inference.velocity import velocity_filter as velocity_filter
     from mfinv.io import read as read
     from mfinv.kernels import Exponential as Exponential
     from mfinv.kernels import Gaussian as Gaussian
@@ -38,6 +46,8 @@ if TYPE_CHECKING:
     from mfinv.models import Thermal as Thermal
     from mfinv.models import flux_noise as flux_noise
     from mfinv.models import forward as forward
+    from mfinv.priors import ConstrainedPrior as ConstrainedPrior
+    from mfinv.priors import PowerSpectrumPrior as PowerSpectrumPrior
     from mfinv.priors import SeparablePrior as SeparablePrior
     from mfinv.sky import SkyFrame as SkyFrame
     from mfinv.survey import Survey as Survey
@@ -49,8 +59,8 @@ _NAMES = {
     "grid": ("Grid",),
     "inference": ("Posterior", "invert", "load"),
     "inference.eos": ("fit_equation_of_state", "scan_equation_of_state"),
-    "inference.validation": ("cross_validate", "forecast", "learn_prior"),
-    "inference.velocity": ("quality_factor",),
+    "inference.validation": ("cross_validate", "forecast", "fit_prior"),
+    "inference.velocity": ("invert_in_two_steps", "quality_factor", "velocity_filter"),
     "io": ("read",),
     "kernels": ("Exponential", "Gaussian", "Kernel", "Matern"),
     "lines": ("Lines",),

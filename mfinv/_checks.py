@@ -11,6 +11,7 @@ from mfinv.errors import InputError
 
 LENGTH = "Mpc/h"
 VELOCITY = "km/s"
+HUBBLE = "km/s/(Mpc/h)"
 
 
 def as_floats(value: Any, name: str, unit: str = "") -> Floats:
@@ -103,8 +104,13 @@ def _in_unit(quantity: Any, name: str, unit: str) -> Any:
     from astropy import units
     from astropy.cosmology.units import littleh
 
-    with units.add_enabled_units([littleh]):
-        target = units.Unit(unit.replace("/h", "/littleh"))
+    if isinstance(quantity.unit, units.FunctionUnitBase):
+        raise InputError(f"{name} is in the logarithmic unit {quantity.unit}: give plain numbers")
+    length = units.Mpc / littleh
+    target = {LENGTH: length, HUBBLE: units.km / units.s / length}.get(unit)
+    if target is None:
+        with units.add_enabled_units([littleh]):
+            target = units.Unit(unit.replace("/h", "/littleh"))
     try:
         return quantity.unit.to(target, np.asarray(quantity, dtype=np.float64))
     except (units.UnitsError, ValueError):

@@ -22,7 +22,7 @@ def take(survey: Survey, lines: Ints) -> Survey:
         z=survey.z[pixels],
         values=survey.values[pixels],
         sigma=survey.sigma[pixels],
-        given=None,
+        _given=None,
     )
 
 

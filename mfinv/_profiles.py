@@ -27,7 +27,7 @@ class Profiles:
 
     def at(self, xy: Floats, line: Ints, z: Floats) -> Floats:
         """The value at ``z`` on the lines ``xy[line]``; ``line`` and ``z`` broadcast together."""
-        if not np.array_equal(xy, self.xy):
+        if not np.array_equal(xy, self.xy[: len(xy)]):
             line = cKDTree(self.xy).query(xy)[1][line]
         z = np.clip(z, self.z[self.offsets[line]], self.z[self.offsets[line + 1] - 1])
         # Laid end to end, all the sightlines need only one interpolation.
@@ -69,28 +69,31 @@ def attach(value: Varying, survey: Survey, name: str) -> Varying:
     """
     if not isinstance(value, np.ndarray | list):
         return value
-    given = survey.given
+    given = survey._given
     fits_given = given is not None and np.shape(value[:1]) == (1,) and len(value) == len(given.z)
     if isinstance(value, np.ndarray) and value.shape == survey.z.shape and not fits_given:
-        offsets, z, values = survey.offsets, survey.z, value
+        xy, offsets, z, values = survey.xy, survey.offsets, survey.z, value
     elif given is None:
-        lengths = np.diff(survey.offsets)
-        offsets, z, values = survey.offsets, survey.z, _ragged.flatten(value, lengths, name)
+        values = _ragged.flatten(value, np.diff(survey.offsets), name)
+        xy, offsets, z = survey.xy, survey.offsets, survey.z
     else:
-        all_offsets = _ragged.offsets_of(given.lengths)
-        kept = _ragged.elements_of(all_offsets, given.rows)
-        offsets, z = _ragged.offsets_of(given.lengths[given.rows]), given.z[kept % len(given.z)]
-        values = _ragged.flatten(value, given.lengths, name)[kept]
+        # The survey's own sightlines first, then those that were masked throughout.
+        rows = np.append(given.rows, np.setdiff1d(np.arange(len(given.xy)), given.rows))
+        elements = _ragged.elements_of(_ragged.offsets_of(given.lengths), rows)
+        values = _ragged.flatten(value, given.lengths, name)[elements]
+        xy, offsets = given.xy[rows], _ragged.offsets_of(given.lengths[rows])
+        z = given.z[elements % len(given.z)]
     known = np.isfinite(values) & np.isfinite(z)
     line, z, values = _ragged.row_of_each(offsets)[known], z[known], values[known]
-    lengths = np.bincount(line, minlength=survey.n_sightlines)
-    if not lengths.all():
+    lengths = np.bincount(line, minlength=len(xy))
+    if not lengths[: survey.n_sightlines].all():
         raise InputError(f"{name} has no finite value on sightline {lengths.argmin()}")
-    order = np.lexsort((z, line))
-    return Profiles(survey.xy, _ragged.offsets_of(lengths), z[order], values[order])
+    order, has_values = np.lexsort((z, line)), lengths > 0
+    offsets = _ragged.offsets_of(lengths[has_values])
+    return Profiles(xy[has_values], offsets, z[order], values[order])
 
 
-def evaluate(value: Varying, where: Lines | Survey, name: str) -> Floats:
+def evaluate(value: Varying, where: Lines | Survey, name: str, unit: str = "") -> Floats:
     """The value on some lines or at a survey's pixels. A constant stays a 0-d array."""
     if isinstance(value, float):
         return np.array(value)
@@ -104,8 +107,10 @@ def evaluate(value: Varying, where: Lines | Survey, name: str) -> Floats:
         return value.at(where.xy, line, where.z)
     x, y, z = np.broadcast_arrays(where.xy[line, 0], where.xy[line, 1], where.z)
     coordinates = [axis.flatten() for axis in (x, y, z)]
-    result = value(np.column_stack(coordinates)) if _takes_points(value) else value(*coordinates)
-    result = finite_floats(result, f"what the function for {name} returned")
+    result = (
+        value(np.column_stack(coordinates)) if _takes_points(value, name) else value(*coordinates)
+    )
+    result = finite_floats(result, f"what the function for {name} returned", unit)
     if result.shape not in ((), (z.size,)):
         raise InputError(
             f"the function for {name} returned shape {result.shape} for {z.size} points"
@@ -113,8 +118,11 @@ def evaluate(value: Varying, where: Lines | Survey, name: str) -> Floats:
     return np.broadcast_to(result, z.size).reshape(z.shape)
 
 
-def _takes_points(function: Callable[..., Any]) -> bool:
+def _takes_points(function: Callable[..., Any], name: str) -> bool:
     """Whether it is called as ``f(points)``, like SciPy's interpolators, or as ``f(x, y, z)``."""
     parameters = inspect.signature(function).parameters.values()
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return sum(p.default is p.empty for p in positional) == 1
+    n_required = sum(p.default is p.empty for p in positional)
+    if n_required == 2 or n_required > 3:
+        raise InputError(f"a function for {name} must take (x, y, z), or one array of points")
+    return n_required == 1

@@ -69,7 +69,7 @@ class Grid:
         """The ``(nx · ny, 2)`` positions of the grid's columns, in the order of a flattened map."""
         return np.column_stack([np.repeat(self.x, len(self.y)), np.tile(self.y, len(self.x))])
 
-    def require_memory(self, n_maps: int = 1) -> None:
+    def _require_memory(self, n_maps: int = 1) -> None:
         """Refuse a grid on which ``n_maps`` maps would not fit in memory."""
         nx, ny, nz = self.shape
         require_memory(

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv import _ragged
-from mfinv._checks import LENGTH, as_floats, finite_floats, frozen, one_of, positive
+from mfinv._checks import HUBBLE, LENGTH, as_floats, finite_floats, frozen, one_of, positive
 from mfinv._types import Bools, Floats, Ints
 from mfinv._words import counted
 from mfinv.errors import InputError
@@ -25,6 +25,7 @@ QUANTITIES = ("flux", "delta", "optical_depth", "log_density")
 class GivenLayout:
     """The arrays' shape before masked pixels were dropped, so that others can be matched to it."""
 
+    xy: Floats
     lengths: Ints
     z: Floats  # one row if all sightlines share it, else every row end to end
     rows: Ints  # which of the given rows each sightline is
@@ -63,11 +64,11 @@ class Survey:
     kms_per_mpc: float = 100.0
     frame: SkyFrame | None = None
     notes: tuple[str, ...] = ()
-    given: GivenLayout | None = None
+    _given: GivenLayout | None = None
 
     def __post_init__(self) -> None:
         one_of(self.quantity, "quantity", QUANTITIES)
-        scale = positive(self.kms_per_mpc, "kms_per_mpc", "km/s/(Mpc/h)")
+        scale = positive(self.kms_per_mpc, "kms_per_mpc", HUBBLE)
         object.__setattr__(self, "kms_per_mpc", scale)
         for array in (self.xy, self.offsets, self.z, self.values, self.sigma):
             array.flags.writeable = False
@@ -93,7 +94,8 @@ class Survey:
         values : array_like, shape (L, N), or a list of L rows
             NaN marks a masked pixel.
         sigma : array_like
-            Broadcasts to ``values``. NaN or infinity masks a pixel, and zero makes it exact.
+            Broadcasts to ``values``; shape ``(L, 1)`` gives one a sightline. NaN or infinity
+            masks a pixel, and zero makes it exact.
         """
         positions = np.atleast_2d(finite_floats(xy, "xy", LENGTH))
         if positions.ndim != 2 or positions.shape[1] != 2:
@@ -112,22 +114,23 @@ class Survey:
             )
         if not lengths.any():
             raise InputError("no usable pixel: values is empty")
+        z = z if _ragged.is_list_of_rows(z) else np.atleast_1d(as_floats(z, "z", LENGTH))
         shared_z = not _ragged.is_list_of_rows(z) and np.ndim(z) < 2
         if shared_z and (lengths != np.size(z)).any():
             raise InputError(
                 f"z has shape {np.shape(z)}, but values has a row of "
                 f"{lengths[lengths != np.size(z)][0]} pixels"
             )
-        flat_z = _ragged.flatten(
-            np.atleast_1d(z) if np.isscalar(z) else z, lengths, "z", LENGTH, exact=True
-        )
+        flat_z = _ragged.flatten(z, lengths, "z", LENGTH, exact=True)
         rows, *pixels = _usable_in_order(
             _ragged.row_of_each(_ragged.offsets_of(lengths)),
             flat_z,
             _ragged.flatten(values, lengths, "values"),
             _ragged.flatten(sigma, lengths, "sigma"),
         )
-        given = GivenLayout(lengths, frozen(flat_z[: lengths[0]] if shared_z else flat_z), rows)
+        given = GivenLayout(
+            frozen(positions), lengths, frozen(flat_z[: lengths[0]] if shared_z else flat_z), rows
+        )
         offsets, z, values, sigma = pixels
         return cls(
             positions[rows], offsets, z, values, sigma, quantity, kms_per_mpc, frame, (), given
@@ -239,9 +242,9 @@ class Survey:
         if not self.n_pixels:  # an MPI rank's part may be empty
             return self
         rows, offsets, z, values, sigma = _usable_in_order(self.sightline, self.z, values, sigma)
-        given = self.given and dataclasses.replace(self.given, rows=self.given.rows[rows])
+        given = self._given and dataclasses.replace(self._given, rows=self._given.rows[rows])
         return dataclasses.replace(
-            self, xy=self.xy[rows], offsets=offsets, z=z, values=values, sigma=sigma, given=given
+            self, xy=self.xy[rows], offsets=offsets, z=z, values=values, sigma=sigma, _given=given
         )
 
     def __repr__(self) -> str:

@@ -25,7 +25,7 @@ def data_covariance(covariance, survey, slope=1.0):
 
 def from_operators(posterior, lines, field="log_density"):
     """(covpost) on some lines, from the dense forms of the prior's and the model's operators."""
-    problem, system = posterior.problem, posterior.data_covariance
+    problem, system = posterior._problem, posterior.data_covariance
     cross = problem.prior.cross_covariance(lines, field, problem.lattice, problem.fields)
     seen = np.array([system.jacobian.matvec(cross.rmatvec(x)) for x in np.eye(cross.shape[0])])
     own = problem.prior.cross_covariance(lines, field, lines, (field,))

@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from mfinv.cli import main
@@ -36,4 +37,4 @@ def test_the_code_runs(page, request, tmp_path, monkeypatch):
                 assert main(shlex.split(command, comments=True)) == 0, command
     posteriors = [value for value in namespace.values() if hasattr(value, "converged")]
     assert posteriors
-    assert all(posterior.converged for posterior in posteriors)
+    assert all(np.all(posterior.converged) for posterior in posteriors)

@@ -4,57 +4,13 @@ python examples/paper/appendix_c.py --boxes boxes/    # a few minutes, the first
 python examples/paper/appendix_c.py --quick           # the same cells, in small boxes
 """
 
-import argparse
-from dataclasses import dataclass
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
+from common import REDSHIFT, SHAPES, options, save, simulation
 
 from mfinv import simulate
 
-REDSHIFT = 2.0
-# The paper's Table 1, with the line of sight last and its Mpc turned into Mpc/h.
-SHAPES = {"S": (256, 256, 512), "B": (128, 128, 1024)}
-QUICK_SHAPES = {"S": (48, 48, 48), "B": (32, 32, 128)}
-CELLS = {"S": 12.5 / 256, "B": 50 / 128}
 MARKERS = {"S": {"marker": "^", "color": "C3"}, "B": {"marker": "s", "color": "C0", "mfc": "none"}}
-
-
-@dataclass
-class Run:
-    name: str
-    box: simulate.Box
-    radius: np.ndarray
-    variance: np.ndarray
-
-
-def run(name, shape, folder):
-    """Simulate one box, unless the folder holds it already."""
-    if folder is not None:
-        box_file, variance_file = folder / f"{name}.h5", folder / f"{name}_variance.txt"
-        if box_file.exists() and variance_file.exists():
-            box = simulate.Box.load(box_file)
-            if box.shape != shape:
-                raise SystemExit(f"{box_file} has shape {box.shape}: choose another folder")
-            return Run(name, box, *np.loadtxt(variance_file, unpack=True))
-    particles = simulate.evolve(shape, CELLS[name] * np.array(shape), REDSHIFT, rng=0)
-    result = Run(name, particles.smoothed(shape), *variance_of_particles(particles, shape))
-    if folder is not None:
-        folder.mkdir(parents=True, exist_ok=True)
-        result.box.save(box_file)
-        table = np.column_stack([result.radius, result.variance])
-        np.savetxt(variance_file, table, header="radius (Mpc/h), variance")
-    return result
-
-
-def variance_of_particles(particles, shape):
-    """As in the paper: on a mesh twice as fine, less the variance of counting particles."""
-    cell = particles.size[0] / shape[0]
-    radius = cell * 2 ** np.arange(0, np.log2(min(shape) / 4) + 0.1, 0.5)
-    fine = particles.cloud_in_cell([2 * n for n in shape])
-    variance = simulate.measure_variance(fine, radius, window="cloud_in_cell")
-    return radius, variance - cell**3 / (4 / 3 * np.pi * radius**3)
 
 
 def report(result, smoothed, corrected, linear, nonlinear):
@@ -74,12 +30,7 @@ def report(result, smoothed, corrected, linear, nonlinear):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="small boxes, in a few seconds")
-    parser.add_argument("--output", type=Path, default=Path(), help="folder for the figure")
-    parser.add_argument("--boxes", type=Path, help="folder in which to keep the boxes for reuse")
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
+    arguments = options(__doc__)
 
     universe = simulate.Universe()
     linear, nonlinear = universe.linear_power(REDSHIFT), universe.nonlinear_power(REDSHIFT)
@@ -95,8 +46,8 @@ def main():
         lower.plot(x, first_order / fit, "k:", x, np.ones_like(x), "k-", lw=1)
         lower.set_ylim(0, 1.7)
 
-    for name, shape in (QUICK_SHAPES if arguments.quick else SHAPES).items():
-        result = run(name, shape, arguments.boxes)
+    for name in SHAPES:
+        result = simulation(name, arguments)
         smoothed, corrected = (
             simulate.measure_power(result.box, window=window) for window in ("none", "cell")
         )
@@ -119,8 +70,7 @@ def main():
     bottom[0].set(xlabel="k  [h/Mpc]", ylabel="ratio to the fit")
     bottom[1].set(xlabel="k  [h/Mpc]")
     bottom[2].set(xlabel="radius  [Mpc/h]")
-    figure.savefig(path := arguments.output / "appendix_c.png", dpi=110)
-    print(f"\nwrote {path}")
+    save(figure, arguments.output / "appendix_c.png")
 
 
 if __name__ == "__main__":

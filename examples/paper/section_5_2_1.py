@@ -4,38 +4,15 @@ python examples/paper/section_5_2_1.py --boxes boxes/    # the paper's box B
 python examples/paper/section_5_2_1.py --quick           # the same cells, in a small box
 """
 
-import argparse
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
-from appendix_c import CELLS, QUICK_SHAPES, SHAPES, run
+from common import CELLS, H, save, set_up
 
 import mfinv
 from mfinv import simulate
 
-H = 0.5
 STRIDES = (3, 5, 7)  # cells between sightlines
 SMOOTHING = (0, 2 * CELLS["B"])
-
-
-def set_up(description, name):
-    """The options, one of the paper's boxes, and the prior measured in it."""
-    parser = argparse.ArgumentParser(description=description.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a small box, in a few seconds")
-    parser.add_argument("--output", type=Path, default=Path(), help="folder for the figure")
-    parser.add_argument("--boxes", type=Path, help="folder in which to keep the box for reuse")
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    box = run(name, (QUICK_SHAPES if arguments.quick else SHAPES)[name], arguments.boxes).box
-    measured = simulate.measure_covariances(box)
-    print(box, measured, sep="\n")
-    return arguments, box, mfinv.PowerSpectrumPrior.from_covariances(measured, box.size)
-
-
-def save(figure, path):
-    figure.savefig(path, dpi=90)
-    print(f"wrote {path}")
 
 
 def main():

@@ -4,12 +4,9 @@ python examples/paper/section_5_2_2.py --boxes boxes/    # the paper's box B
 python examples/paper/section_5_2_2.py --quick           # the same cells, in a small box
 """
 
-import argparse
-from pathlib import Path
-
 import matplotlib.pyplot as plt
 import numpy as np
-from appendix_c import CELLS, QUICK_SHAPES, SHAPES, run
+from common import CELLS, options, simulation
 
 import mfinv
 from mfinv import simulate
@@ -65,14 +62,9 @@ def draw(maps, grid, path):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a small box, in a few seconds")
-    parser.add_argument("--output", type=Path, default=Path(), help="folder for the figure")
-    parser.add_argument("--boxes", type=Path, help="folder in which to keep the boxes for reuse")
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
+    arguments = options(__doc__)
 
-    box = run("B", (QUICK_SHAPES if arguments.quick else SHAPES)["B"], arguments.boxes).box
+    box = simulation("B", arguments).box
     side = STRIDE * (N_SIDE - 1) + 1
     grid = mfinv.Grid(box.grid.x[:side], box.grid.y[:side], box.grid.z)
     truth = box.log_density[:side, :side]
@@ -86,7 +78,7 @@ def main():
     # The simulated gas is smoother than an exponential kernel allows, as the evidence shows.
     kernels = mfinv.Matern(ALONG.length), mfinv.Matern(ACROSS.length / 2)
     start = mfinv.SeparablePrior(1.0, *kernels, mean=papers.on_pixels().mean())
-    print(learned := mfinv.learn_prior(survey, MODEL, start))
+    print(learned := mfinv.fit_prior(survey, MODEL, start))
     fits = {"Paper's prior": papers, "Learned prior": learned.posterior}
     for name, fit in fits.items():
         print(f"{name}: log evidence {fit.log_evidence:,.0f} ± {fit.log_evidence_error:.0f}")

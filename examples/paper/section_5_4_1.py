@@ -8,12 +8,10 @@ import dataclasses
 
 import matplotlib.pyplot as plt
 import numpy as np
-from appendix_c import CELLS
-from section_5_2_1 import H, save, set_up
+from common import CELLS, H, save, set_up
 
 import mfinv
-from mfinv import simulate
-from mfinv.inference.velocity import velocity_filter
+from mfinv import simulate, velocity_filter
 
 CELL = CELLS["B"]
 EXAMPLE_STRIDE = 3  # cells: the paper's 2.4 Mpc

@@ -8,11 +8,10 @@ import dataclasses
 
 import matplotlib.pyplot as plt
 import numpy as np
-from section_5_2_1 import save, set_up
+from common import save, set_up
 
 import mfinv
-from mfinv import simulate
-from mfinv.inference.velocity import invert_in_two_steps
+from mfinv import invert_in_two_steps, simulate
 
 MODEL = mfinv.Thermal(amplitude=0.39, temperature=1e4, beta=0.4, velocity="strong")
 SNR, FLOOR = 100, 0.05

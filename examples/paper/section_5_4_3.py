@@ -7,8 +7,7 @@ python examples/paper/section_5_4_3.py --quick           # the same cells, in a 
 import dataclasses
 
 import numpy as np
-from appendix_c import CELLS
-from section_5_2_1 import save, set_up
+from common import CELLS, save, set_up
 from section_5_4_2 import MODEL, N_CANDIDATES, add_legend, correlation, new_figure, observe, show
 
 import mfinv

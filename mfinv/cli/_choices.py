@@ -84,7 +84,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"thermal (default: {Thermal.temperature:g} K)",
     )
     fit.add_argument("--beta", type=float, help=f"thermal (default: {Thermal.beta})")
-    fit.add_argument("--keep-outliers", action="store_true", help="keep impossible pixels too")
+    fit.add_argument("--keep-impossible", action="store_true", help="keep impossible pixels too")
     fit.add_argument("--robust", action="store_true", help="give the noise heavy tails")
     fit.add_argument("--tol", type=float, default=1e-4, help="the solver's (default: 1e-4)")
     fit.add_argument(
@@ -118,8 +118,8 @@ def prepare(part: Survey, arguments: argparse.Namespace, team: Team) -> tuple[Su
         if mean_flux is None and part.frame is None:
             mean_flux = _defaults.rounded(average_flux(Overview.of(part, team).sample), digits=4)
         part = convert(part, "delta", mean_flux)
-    if not arguments.keep_outliers:
-        part = _defaults.without_outliers(part, team)
+    if not arguments.keep_impossible:
+        part = _defaults.without_impossible(part, team)
     overview = Overview.of(part, team)
     length = arguments.length or _defaults.correlation_length(overview)
     along = arguments.length_along or length

@@ -42,9 +42,10 @@ def run(arguments: argparse.Namespace) -> None:
         inputs.append(resolved)
     require_room(config.map_path, grid, len(outputs))
     if len(outputs) > 1:
-        grid.require_memory(2)
+        grid._require_memory(2)
     posterior = _solve(config, team)
-    print(f"{posterior.message}; reduced chi-squared {posterior.reduced_chi2:.3f}")
+    ending = posterior.message if posterior.converged else "not converged: raise pcg_max_iter"
+    print(f"{ending}; reduced chi-squared {posterior.reduced_chi2:.3f}")
     lead(team, [posterior.mean], functools.partial(write_dachshund_map, config.map_path, grid))
     print(f"wrote {config.map_path}: {grid}")
     if len(outputs) > 1 and (whole := posterior.gather()) is not None:

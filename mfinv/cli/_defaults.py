@@ -48,7 +48,7 @@ def pixel_variance(values: Floats, sigma: Floats) -> float:
     return variance
 
 
-def without_outliers(survey: Survey, team: Team = ALONE) -> Survey:
+def without_impossible(survey: Survey, team: Team = ALONE) -> Survey:
     """Drop the pixels that no absorption explains, such as cosmic rays and sky lines."""
     # Saturation reaches δ = −1 however small the rms is, and must be kept.
     sample = Overview.of(survey, team).sample
@@ -57,7 +57,7 @@ def without_outliers(survey: Survey, team: Team = ALONE) -> Survey:
     if not (n_dropped := round(team.sum(np.count_nonzero(~keep)))):
         return survey
     note = f"dropped {counted(n_dropped, 'pixel')}: over 5 sigma beyond ±{reach:.2g}"
-    return kept(survey, keep).with_notes(f"{note} (see --keep-outliers)")
+    return kept(survey, keep).with_notes(f"{note} (see --keep-impossible)")
 
 
 def field_sigma(survey: Survey, length: float) -> float:

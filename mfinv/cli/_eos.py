@@ -171,7 +171,7 @@ def _columns(scan: Scan) -> dict[str, Any]:
         "beta": beta,
         "reduced_chi2": scan.reduced_chi2,
         "log_evidence": scan.log_evidence,
-        "set_aside": scan.set_aside,
+        "outlier_fraction": scan.outlier_fraction,
         "converged": scan.converged.astype(np.int16),
     }
     return {name: values.ravel() for name, values in maps.items()}

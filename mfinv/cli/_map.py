@@ -39,7 +39,7 @@ from mfinv.io._map_files import writer_for
 
 EXAMPLE = """\
   mfinv map deltas/ -o map.fits
-  mfinv map deltas/ --redshift 2.1 2.6 --length 13 --prior-sigma 0.1 --smooth 13
+  mfinv map deltas/ --redshift 2.1 2.6 --length 13 --prior-sigma 0.1 --smoothing 13
   mfinv map deltas/ --fit-prior --errors --samples 10
   mfinv map pixels.csv --model low-resolution -o density.h5 --save fit.h5"""
 
@@ -64,7 +64,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     out.add_argument(
         "--voxel", type=float, metavar="L", help="in Mpc/h (default: half of --length)"
     )
-    out.add_argument("--smooth", type=float, metavar="L", help="by a Gaussian of this sigma, Mpc/h")
+    out.add_argument(
+        "--smoothing", type=float, metavar="L", help="by a Gaussian of this sigma, Mpc/h"
+    )
 
     add_fit_arguments(parser)
     _uncertainty.add_uncertainty_arguments(parser)
@@ -114,8 +116,8 @@ def run(arguments: argparse.Namespace) -> None:
         survey, named = posterior.survey, dict(zip(layers, functions, strict=True))
         quantity = survey.quantity if choices.model == "linear" else "log_density"
         map = Map(grid, named, quantity, survey.frame, whole.ends, settings, survey.notes)
-        if arguments.smooth is not None:
-            map = map.smoothed(arguments.smooth)
+        if arguments.smoothing is not None:
+            map = map.smoothed(arguments.smoothing)
         if gathered is not None:
             map = _uncertainty.with_uncertainty(map, gathered, arguments)
         _write(map, arguments, picture)
@@ -146,7 +148,7 @@ def _checked_outputs(arguments: argparse.Namespace) -> str | None:
     if arguments.save:
         check_writable(arguments.save)
     refuse_overwriting(arguments, arguments.output, picture, arguments.save, arguments.checkpoint)
-    for name in ("smooth", "voxel"):
+    for name in ("smoothing", "voxel"):
         if (value := getattr(arguments, name)) is not None:
             positive(value, f"--{name}")
     return picture

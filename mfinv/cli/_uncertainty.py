@@ -12,7 +12,7 @@ from mfinv.cli._reading import report
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.inference import Posterior
-from mfinv.inference.validation import learn_prior
+from mfinv.inference.validation import fit_prior
 from mfinv.io import Map
 from mfinv.io._map import Layer, Setting
 from mfinv.io._map_files import require_room
@@ -26,7 +26,9 @@ def add_uncertainty_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("uncertainty")
     group.add_argument("--errors", action="store_true", help="add each voxel's standard deviation")
     group.add_argument("--samples", type=int, metavar="N", help="add N constrained realisations")
-    group.add_argument("--seed", type=int, default=0, help="of the samples (default: 0)")
+    group.add_argument(
+        "--rng", type=int, default=0, metavar="SEED", help="of the samples (default: 0)"
+    )
     group.add_argument(
         "--fit-prior",
         action="store_true",
@@ -36,7 +38,7 @@ def add_uncertainty_arguments(parser: argparse.ArgumentParser) -> None:
 
 def check_uncertainty_arguments(arguments: argparse.Namespace) -> None:
     """Refuse what is out of range, or cannot be combined."""
-    count(arguments.seed, "--seed", 0)
+    count(arguments.rng, "--rng", 0)
     if arguments.samples is not None:
         count(arguments.samples, "--samples")
     holds_one_layer = Path(arguments.output).suffix.lower() in (".npy", ".bin")
@@ -57,7 +59,7 @@ def require_room_for_layers(arguments: argparse.Namespace, grid: Grid) -> None:
     n_fields, n_samples = 1 + bool(arguments.velocity), arguments.samples or 0
     require_room(arguments.output, grid, n_fields * (1 + arguments.errors) + n_samples)
     if arguments.errors or n_samples:
-        grid.require_memory(4 + n_samples * (1 + bool(arguments.smooth)))
+        grid._require_memory(4 + n_samples * (1 + bool(arguments.smoothing)))
 
 
 def learned_choices(survey: Survey, choices: Choices, arguments: argparse.Namespace) -> Choices:
@@ -67,7 +69,7 @@ def learned_choices(survey: Survey, choices: Choices, arguments: argparse.Namesp
         model, start = model_of(choices, survey, arguments), prior_of(choices, survey, arguments)
         assert isinstance(start, SeparablePrior)
         data = with_scaled_noise(survey, choices)
-        learned = learn_prior(data, model, start, robust=arguments.robust)
+        learned = fit_prior(data, model, start, robust=arguments.robust)
         assert learned.prior.across is not None
         choices = dataclasses.replace(
             choices,
@@ -87,20 +89,20 @@ def with_uncertainty(map: Map, posterior: Posterior, arguments: argparse.Namespa
     settings = dict[str, Setting](map.settings)
 
     def smoothed(values: Floats) -> Floats:
-        return Map(grid, {"values": values}).smoothed(arguments.smooth)["values"]
+        return Map(grid, {"values": values}).smoothed(arguments.smoothing)["values"]
 
     if arguments.errors:
         settings["prior_mean"] = float(posterior.prior.mean_on(posterior.lattice).mean())
         fields = {"std": DENSITY} | ({"velocity_std": VELOCITY} if arguments.velocity else {})
         for name, field in fields.items():
-            if arguments.smooth is None:
+            if arguments.smoothing is None:
                 errors = posterior.errors(grid, field)
             else:
-                errors = posterior.errors_of(smoothed, grid, field, rng=arguments.seed)
+                errors = posterior.errors_of(smoothed, grid, field, rng=arguments.rng)
             layers[name], settings[f"{name}_quality"] = errors.std, errors.quality
             report({name: errors.quality})
     if arguments.samples:
-        samples = posterior.sample(grid, arguments.samples, arguments.seed)
-        layers["samples"] = samples if arguments.smooth is None else smoothed(samples)
-        settings["seed"] = arguments.seed
+        samples = posterior.sample(grid, arguments.samples, arguments.rng)
+        layers["samples"] = samples if arguments.smoothing is None else smoothed(samples)
+        settings["rng"] = arguments.rng
     return dataclasses.replace(map, layers=layers, settings=settings)

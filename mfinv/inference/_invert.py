@@ -92,10 +92,10 @@ def invert(
             survey = share_out(survey, team)
         assert survey is not None
         problem = Problem(survey, model, prior, settings, team, _nodes_of(start, survey, step))
-        if start is not None and start.problem.shape != problem.shape:
+        if start is not None and start._problem.shape != problem.shape:
             raise InputError("start must be a fit of the same fields")
         saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_interval, problem)
-        fit = find_mode(System(problem), None if start is None else start.fit.dual, saver)
+        fit = find_mode(System(problem), None if start is None else start._fit.dual, saver)
         posterior = (Posterior if team.size == 1 else SharedPosterior)(problem, fit)
     if not fit.converged:
         warnings.warn(fit.message, ConvergenceWarning, stacklevel=2)

@@ -20,7 +20,7 @@ _AFFORDABLE = 1 << 21  # nodes in all: a product on so many takes some tens of m
 _SMALL = 1 << 13
 _NODES_PER_PIXEL = 4
 _ARRAYS_HELD = 12
-_NOTABLE_ERROR = 0.03
+_NOTABLE_ERROR = 0.01
 
 
 def choose_nodes(

@@ -10,6 +10,7 @@ from pylops import LinearOperator
 
 from mfinv._checks import count, frozen
 from mfinv._types import Bools, Floats, PathLike, Seed
+from mfinv._words import counted
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference._gauss_newton import Fit, Step
 from mfinv.inference._mapping import Mapper
@@ -42,48 +43,48 @@ class Posterior:
     """
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
-        self.problem, self.fit = problem, fit
+        self._problem, self._fit = problem, fit
         self._mapper = Mapper(problem)
 
     @property
     def survey(self) -> Survey:
         """The data."""
-        return self.problem.survey
+        return self._problem.survey
 
     @property
     def model(self) -> AnyModel:
         """The forward model."""
-        return self.problem.model
+        return self._problem.model
 
     @property
     def prior(self) -> Prior:
         """The prior."""
-        return self.problem.prior
+        return self._problem.prior
 
     @property
     def settings(self) -> Settings:
         """The options given to :func:`invert`."""
-        return self.problem.settings
+        return self._problem.settings
 
     @property
     def lattice(self) -> Lines:
         """The sightlines, with the nodes on which the field was solved for."""
-        return self.problem.lattice
+        return self._problem.lattice
 
     @property
     def converged(self) -> bool:
         """Whether the fit reached its tolerance."""
-        return self.fit.converged
+        return self._fit.converged
 
     @property
     def message(self) -> str:
         """How the fit ended and, if badly, what to try."""
-        return self.fit.message
+        return self._fit.message
 
     @property
     def history(self) -> tuple[Step, ...]:
         """Each linear solve: its CG residuals, and the reduced χ² and step length that followed."""
-        return self.fit.history
+        return self._fit.history
 
     @property
     def cg_iterations(self) -> list[int]:
@@ -93,13 +94,13 @@ class Posterior:
     @property
     def prediction(self) -> Floats:
         """The fitted value of each of the survey's pixels."""
-        prediction: Floats = frozen(self.fit.prediction)
+        prediction: Floats = frozen(self._fit.prediction)
         return prediction
 
     @property
     def residuals(self) -> Floats:
         """Data less prediction, in units of σ; zero at exact pixels."""
-        return standardised(self.problem, self.fit.prediction)
+        return standardised(self._problem, self._fit.prediction)
 
     @property
     def outliers(self) -> Bools:
@@ -115,14 +116,14 @@ class Posterior:
     @property
     def data_covariance(self) -> DataCovariance:
         """S at the solution. Its ``noise``, ``jacobian`` and ``prior`` are C_d, G and C_0."""
-        return self.system.operator
+        return self._system.operator
 
     @functools.cached_property
-    def system(self) -> System:
+    def _system(self) -> System:
         """S at the solution, ready to solve with."""
-        system = System(self.problem)
-        model = self.problem.forward(self.problem.deviation(self.fit.dual))
-        system.update(model.jacobian, Objective(self.problem).variance(model))
+        system = System(self._problem)
+        model = self._problem.forward(self._problem.deviation(self._fit.dual))
+        system.update(model.jacobian, Objective(self._problem).variance(model))
         return system
 
     @property
@@ -147,17 +148,17 @@ class Posterior:
         If the model, the prior and the noise are right, these are independent unit Gaussians, one
         a pixel. :attr:`residuals` are not: the fit absorbs part of the noise.
         """
-        white: Floats = frozen(whitened_residuals(self.linearised, self.fit))
+        white: Floats = frozen(whitened_residuals(self._linearised, self._fit))
         return white
 
     @functools.cached_property
-    def linearised(self) -> Linearised:
+    def _linearised(self) -> Linearised:
         """The Gaussian from which errors, samples and the evidence come."""
-        return Linearised(self.system)
+        return Linearised(self._system)
 
     @functools.cached_property
     def _evidence(self) -> Evidence:
-        return log_evidence(self.linearised, self.fit)
+        return log_evidence(self._linearised, self._fit)
 
     def mean(self, where: Where, field: str = DENSITY) -> Floats:
         """The field on a grid, on lines or at points, prior mean included.
@@ -176,7 +177,7 @@ class Posterior:
         if field == "temperature" and isinstance(self.model, Thermal):
             return self.model.temperature_of(self.mean(where))
         self._check_field(field)
-        return self._mapper.mean(self.fit.dual, Targets(where, self.survey.frame), field)
+        return self._mapper.mean(self._fit.dual, Targets(where, self.survey.frame), field)
 
     def std(self, where: Where, field: str = DENSITY) -> Floats:
         """The standard deviation of the field, the root of the diagonal of (covpost).
@@ -223,8 +224,8 @@ class Posterior:
         """
         self._check_gaussian(field)
         targets = Targets(where, self.survey.frame)
-        mean = self._mapper.mean(self.fit.dual, targets, field)
-        return errors_of_summary(self.linearised, targets, field, summary, mean, n_samples, rng)
+        mean = self._mapper.mean(self._fit.dual, targets, field)
+        return errors_of_summary(self._linearised, targets, field, summary, mean, n_samples, rng)
 
     def sample(
         self, where: Where, n_samples: int | None = None, rng: Seed = None, field: str = DENSITY
@@ -249,15 +250,15 @@ class Posterior:
         self._warn_if_overconfident()
         n = 1 if n_samples is None else count(n_samples, "n_samples")
         targets = Targets(where, self.survey.frame, n + 1)
-        samples = sample_deviations(self.linearised, targets, field, n, rng)
+        samples = sample_deviations(self._linearised, targets, field, n, rng)
         samples = samples.reshape(n, *targets.shape)
-        samples += self._mapper.mean(self.fit.dual, targets, field)
+        samples += self._mapper.mean(self._fit.dual, targets, field)
         return samples[0] if n_samples is None else samples
 
     def covariance(self, where: Where, field: str = DENSITY) -> LinearOperator:
         """The covariance of the field, (covpost), as an operator. Each product is one solve."""
         self._check_gaussian(field)
-        return PosteriorCovariance(self.linearised, Targets(where, self.survey.frame), field)
+        return PosteriorCovariance(self._linearised, Targets(where, self.survey.frame), field)
 
     def resolution(self, where: Where, field: str = DENSITY) -> LinearOperator:
         """The resolving kernel R of (defR), as an operator.
@@ -266,27 +267,27 @@ class Posterior:
         ``where``, each less the prior's mean. Gas between the sightlines leaves no mark on data.
         """
         self._check_gaussian(field)
-        return Resolution(self.linearised, Targets(where, self.survey.frame), field)
+        return Resolution(self._linearised, Targets(where, self.survey.frame), field)
 
     def resolving_kernel(self, point: ArrayLike, field: str = DENSITY) -> ResolvingKernel:
         """Which gas the map at ``(x, y, z)`` is an average of: a row of R, and its widths."""
         self._check_gaussian(field)
-        return resolving_kernel(self.linearised, point, field)
+        return resolving_kernel(self._linearised, point, field)
 
     def on_pixels(self, field: str = DENSITY) -> Floats:
         """The fitted field at each of the survey's pixels, in the survey's order."""
         if field == "temperature" and isinstance(self.model, Thermal):
             return self.model.temperature_of(self.on_pixels())
         self._check_field(field)
-        if field not in self.problem.fields:
+        if field not in self._problem.fields:
             return self.mean(self.survey.points, field)
         survey = self.survey
         sampling = (
-            self.problem.sampling
+            self._problem.sampling
             if field == DENSITY
             else PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
         )
-        deviation = self.problem.deviation(self.fit.dual)[self.problem.fields.index(field)]
+        deviation = self._problem.deviation(self._fit.dual)[self._problem.fields.index(field)]
         return np.asarray(self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel()))
 
     def gather(self) -> "Posterior | None":
@@ -306,7 +307,7 @@ class Posterior:
             return dataclasses.replace(errors, std=np.abs(high - low) / 2)
         self._check_field(field)
         self._warn_if_overconfident()
-        return errors_at(self.linearised, Targets(where, self.survey.frame, 4), field)
+        return errors_at(self._linearised, Targets(where, self.survey.frame, 4), field)
 
     def _check_gaussian(self, field: str) -> None:
         if field == "temperature" and isinstance(self.model, Thermal):
@@ -315,7 +316,7 @@ class Posterior:
         self._warn_if_overconfident()
 
     def _warn_if_overconfident(self) -> None:
-        if VELOCITY in self.problem.fields:
+        if VELOCITY in self._problem.fields:
             warnings.warn(
                 "with a fitted velocity the errors come out several times too small, because a "
                 "Gaussian around the fit cannot let structures slide; see mfinv.quality_factor",
@@ -333,8 +334,9 @@ class Posterior:
             raise InputError(reasons.get(field, known))
 
     def __repr__(self) -> str:
+        pixels = counted(self.survey.n_pixels, "pixel")
+        sightlines = counted(self.survey.n_sightlines, "sightline")
         return (
-            f"Posterior({type(self.model).__name__} fit to {self.survey.n_pixels:,} pixels on "
-            f"{self.survey.n_sightlines:,} sightlines; reduced χ² {self.reduced_chi2:.3f}; "
-            f"{self.message})"
+            f"Posterior({type(self.model).__name__} fit to {pixels} on {sightlines}; "
+            f"reduced χ² {self.reduced_chi2:.3f}; {self.message})"
         )

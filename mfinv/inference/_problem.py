@@ -148,11 +148,11 @@ class Problem:
 
     def _strong_prior(self) -> Prior:
         """The prior with its velocity tied to the density on the sightlines of all ranks."""
-        if not hasattr(self.prior, "tied_to"):
+        if not hasattr(self.prior, "_tied_to"):
             name = type(self.prior).__name__
             raise InputError(f'{name} has no strong form: use velocity="floating"')
         xy = np.concatenate(self.team.gather(self.survey.xy))
-        tied: Prior = self.prior.tied_to(Lines(xy, [0.0], self.survey.frame))
+        tied: Prior = self.prior._tied_to(Lines(xy, [0.0], self.survey.frame))
         return tied
 
     def _check_fit(self) -> None:

@@ -49,7 +49,7 @@ class SharedPosterior(Posterior):
         return self._reduced_chi2
 
     @property
-    def linearised(self) -> NoReturn:
+    def _linearised(self) -> NoReturn:
         raise InputError(
             "errors, samples and the evidence are computed on one process: call gather() on every "
             "rank, and ask the posterior that it returns on rank 0"
@@ -57,15 +57,15 @@ class SharedPosterior(Posterior):
 
     def gather(self) -> Posterior | None:
         """The whole posterior on rank 0, and ``None`` elsewhere. It must fit in one memory."""
-        team, problem = self.problem.team, self.problem
+        team, problem = self._problem.team, self._problem
         with team.together():
-            own = (self.survey, self.fit)
+            own = (self.survey, self._fit)
             parts = team.exchange([own if rank == 0 else None for rank in range(team.size)])
             if team.rank:
                 return None
             surveys, fits = zip(*parts, strict=True)
             fit = dataclasses.replace(
-                self.fit,
+                self._fit,
                 dual=np.concatenate([fit.dual for fit in fits], axis=1),
                 prediction=np.concatenate([fit.prediction for fit in fits]),
             )
@@ -75,6 +75,6 @@ class SharedPosterior(Posterior):
 
     def save(self, path: PathLike) -> None:
         """Gather the posterior on rank 0 and write it there."""
-        with self.problem.team.together():
+        with self._problem.team.together():
             if (whole := self.gather()) is not None:
                 whole.save(path)

@@ -66,11 +66,11 @@ def with_all_profiles(part: Part, team: Team) -> Part:
     merged: dict[str, Any] = {}
     for name in {name for profiles in gathered for name in profiles}:
         pieces = [profiles[name] for profiles in gathered if name in profiles]
+        if any(len(np.unique(piece.xy, axis=0)) < len(piece.xy) for piece in pieces):
+            raise InputError(f"under MPI, an array for {name} needs each sightline at its own xy")
         if all(np.array_equal(piece.xy, pieces[0].xy) for piece in pieces):
             pieces = pieces[:1]
         merged[name] = Profiles(**end_to_end(pieces, ("xy", "z", "values")))
-        if len(np.unique(merged[name].xy, axis=0)) < len(merged[name].xy):
-            raise InputError(f"under MPI, an array for {name} needs each sightline at its own xy")
     return dataclasses.replace(part, **merged) if merged else part  # type: ignore[type-var]
 
 

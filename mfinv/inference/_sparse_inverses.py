@@ -12,6 +12,7 @@ from mfinv.inference._problem import Problem
 from mfinv.operators._halo import Halo, HaloExchange
 from mfinv.operators._tiles import split_into_tiles
 from mfinv.solvers import SparseInverse, nearest_earlier
+from mfinv.solvers._block_inverse import BlockInverse
 
 # How far the pixels' log noise fractions may drift before the factor, or the order, is renewed.
 _REFACTOR_DRIFT, _REORDER_DRIFT = 0.1, 0.5
@@ -54,6 +55,12 @@ class SparseInverses:
             return factor
         return HaloExchange(self._halo).H @ factor @ HaloExchange(self._halo)
 
+    def in_blocks(self, signal: Floats, variance: Floats) -> LinearOperator:
+        """A far stronger and costlier one, for one process."""
+        unsort, correlation = np.argsort(self._order), self._problem.prior.correlation
+        points, scaled = self._points()[unsort], self._in_lengths()[unsort]
+        return BlockInverse(points, correlation, signal, variance, scaled)
+
     @functools.cached_property
     def _halo(self) -> Halo | None:
         """Without it the ranks' borders would be cuts, and iterations would double."""
@@ -92,11 +99,14 @@ class SparseInverses:
         across = np.repeat(positions, np.diff(survey.offsets), axis=0)
         return self._with_halo(np.column_stack([across, survey.z])).take(self._order, axis=0)
 
-    def _find_neighbours(self, fraction: Floats, n_neighbours: int) -> Ints:
-        """Put the best-measured pixels first, in random order among near equals."""
-        prior, random = self._problem.prior, np.random.default_rng(self._problem.team.rank)
-        points = self._points(flat=True)
+    def _in_lengths(self) -> Floats:
+        prior, points = self._problem.prior, self._points(flat=True)
         points[:, :2] /= (prior.across or prior.along).length
         points[:, 2] /= prior.along.length
+        return points
+
+    def _find_neighbours(self, fraction: Floats, n_neighbours: int) -> Ints:
+        """Put the best-measured pixels first, in random order among near equals."""
+        random = np.random.default_rng(self._problem.team.rank)
         rank = self._with_halo(np.log(fraction) + random.random(len(fraction)))
-        return nearest_earlier(points, rank[self._order], n_neighbours)[: len(fraction)]
+        return nearest_earlier(self._in_lengths(), rank[self._order], n_neighbours)[: len(fraction)]

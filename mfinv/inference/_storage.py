@@ -59,8 +59,9 @@ def save(posterior: Posterior, path: PathLike) -> None:
 
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, mfinv_version=__version__)
-        for name in ("survey", "settings", "fit"):
-            _write(file, name, getattr(posterior, name))
+        _write(file, "survey", posterior.survey)
+        _write(file, "settings", posterior.settings)
+        _write(file, "fit", posterior._fit)
         _write(file, "nodes", posterior.lattice.z)
         for name in ("model", "prior"):
             if missing := _write(file, name, getattr(posterior, name)):
@@ -84,6 +85,8 @@ def load(path: PathLike, model: AnyModel | None = None, prior: Prior | None = No
     import h5py
 
     path, supplied = Path(path).expanduser(), model is not None or prior is not None
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
     with path.open("rb") as stream:
         try:
             with h5py.File(stream, "r") as file:
@@ -111,14 +114,14 @@ def _check_format(file: Any) -> None:
 
 
 def _check_consistent(posterior: Posterior) -> None:
-    survey, fit = posterior.survey, posterior.fit
+    survey, fit = posterior.survey, posterior._fit
     lengths = {len(a) for a in (survey.z, survey.values, survey.sigma, fit.prediction)}
-    if lengths != {survey.offsets[-1]} or fit.dual.shape != posterior.problem.shape:
+    if lengths != {survey.offsets[-1]} or fit.dual.shape != posterior._problem.shape:
         raise InputError("its arrays disagree in size, with one another or with the model")
 
 
 def _check_reproduced(posterior: Posterior) -> None:
-    problem, fit = posterior.problem, posterior.fit
+    problem, fit = posterior._problem, posterior._fit
     prediction = problem.forward(problem.deviation(fit.dual)).prediction
     if np.abs(prediction - fit.prediction).max() > 1e-6 * np.abs(fit.prediction).max():
         raise InputError("the model or prior given is not the one that it was fitted with")

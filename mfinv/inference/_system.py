@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from pylops import LinearOperator
 
+from mfinv._memory import total_memory
 from mfinv._types import Floats
 from mfinv.errors import InputError
 from mfinv.inference._problem import Problem
@@ -22,12 +23,15 @@ from mfinv.solvers import (
     LineFactor,
     conjugate_gradient,
 )
+from mfinv.solvers._block_inverse import BYTES_PER_PIXEL
 
 # Exact pixels get this fraction of the prior's variance as noise, which keeps S invertible.
-_EXACT_NOISE = 1e-13
+_EXACT_NOISE = 1e-10
 # Setting up the sparse inverse costs about as much as this many Jacobi iterations.
 _WORTH_A_FACTOR = 120
-# Neighbours of the sparse inverse, each level tried when the last has used up its patience.
+# Neighbours of the sparse inverse, each level tried when the last has used up its patience. After
+# them come whole blocks, if those fit in this share of memory.
+_BLOCKS_SHARE = 0.2
 _NEIGHBOURS, _PATIENCE = (0, 16, 48), 200
 # Below this share of noise, and up to this many sightlines, a bundle is whitened as a whole.
 _NEARLY_EXACT, _LARGEST_BUNDLE = 1e-3, 640
@@ -93,7 +97,10 @@ class System:
     def _can_escalate(self) -> bool:
         chosen = self.problem.settings.preconditioner in ("auto", "sparse_inverse")
         pointwise = isinstance(self.operator.jacobian, PointwiseJacobian)
-        return chosen and pointwise and self._level + 1 < len(_NEIGHBOURS)
+        blocks_fit = self.problem.team.size == 1 and (
+            BYTES_PER_PIXEL * len(self._signal) < _BLOCKS_SHARE * total_memory()
+        )
+        return chosen and pointwise and self._level + 1 < len(_NEIGHBOURS) + blocks_fit
 
     def _precondition(self) -> None:
         name, jacobian = self.problem.settings.preconditioner, self.operator.jacobian
@@ -109,6 +116,8 @@ class System:
         self.preconditioner = None  # frees the old one first
         if name == "jacobi":
             self.preconditioner = Jacobi(self._diagonal())
+        elif name == "sparse_inverse" and self._level == len(_NEIGHBOURS):
+            self.preconditioner = self._sparse_inverses.in_blocks(self._signal, self._variance)
         elif name == "sparse_inverse":
             self._level = max(self._level, 1)
             self.preconditioner = self._sparse_inverses.for_system(

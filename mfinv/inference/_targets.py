@@ -63,7 +63,7 @@ class Targets:
         self.shape: tuple[int, ...]
         if isinstance(where, Grid | Lines):
             if isinstance(where, Grid):
-                where.require_memory(n_maps)
+                where._require_memory(n_maps)
             self.shape, self._xy, self._z = where.shape, where.xy, where.z
         else:
             points = finite_floats(where, "the points", LENGTH)

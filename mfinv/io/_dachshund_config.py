@@ -3,7 +3,6 @@
 import dataclasses
 import difflib
 import math
-import re
 import warnings
 from dataclasses import dataclass
 
@@ -13,7 +12,6 @@ from mfinv.io._numerals import parse_number
 from mfinv.io._source import open_source
 
 _LARGEST_FILE = 1_000_000
-_COMMENT = re.compile(r"(^|\s)#.*")
 _MAY_BE_ZERO = ("solve_via_pcg", "pcg_step_r", "pcg_tol", "option_map_covar", "option_noise_covar")
 
 
@@ -49,20 +47,20 @@ def read_dachshund_config(path: PathLike) -> DachshundConfig:
     types = {field.name: field.type for field in dataclasses.fields(DachshundConfig)}
     values: dict[str, object] = {}
     for number, raw in enumerate(source.text().split("\n"), 1):
-        if not (line := _COMMENT.sub("", raw).strip()):
+        if not (line := raw.partition("#")[0].strip()):
             continue
         key, equals, text = (part.strip() for part in line.partition("="))
-        key, place = key.lower(), f"line {number}"
+        key, text, place = key.lower(), text.strip("\"'"), f"line {number}"
         if not equals or (key in types and not text):
             raise source.error(f"{place}: expected 'key = value', not {line[:60]!r}")
         if key not in types:
             near = "".join(f"; did you mean {k}?" for k in difflib.get_close_matches(key, types, 1))
             warnings.warn(f"{path}: {place}: unknown key {key!r} ignored{near}", MfinvWarning, 2)
         elif types[key] is str:
-            values[key] = text.strip("\"'")
+            values[key] = text
         else:
             try:
-                values[key] = _number(key, text.partition("#")[0].strip(), types[key] is not float)
+                values[key] = _number(key, text, types[key] is not float)
             except ValueError as error:
                 raise source.error(f"{place}: {key} must be {error}, not {text[:40]!r}") from None
     if not values:

@@ -90,7 +90,7 @@ class Map:
         return cls(grid, layers, quantity, survey.frame, ends, settings or {}, survey.notes)
 
     def __getitem__(self, name: str) -> Floats:
-        self.grid.require_memory()
+        self.grid._require_memory()
         return self.part(name, 0, slice(None))
 
     def part(self, name: str, axis: int, planes: slice) -> Floats:

@@ -15,6 +15,8 @@ def write_survey(path: PathLike, survey: Survey) -> None:
 
     if survey.frame is not None:
         raise InputError("a survey placed on the sky would lose its frame in a table of x, y, z")
+    if (survey.sigma == 0).any():
+        raise InputError("in a table, sigma = 0 marks a bad pixel: give exact pixels a small sigma")
     columns = dict(zip("xyz", survey.points.T, strict=True))
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs.update(

@@ -30,7 +30,7 @@ def needs_of(model: AnyModel, survey: Survey) -> Needs:
     if instrument is None:
         return needs
     step = needs.step or instrument.blur / survey.kms_per_mpc
-    padding = needs.padding + instrument.padding(survey, step)
+    padding = needs.padding + instrument._padding(survey, step)
     return dataclasses.replace(needs, step=step, padding=padding)
 
 
@@ -101,12 +101,12 @@ def _through_instrument(
         values=ones,
         sigma=ones,
         quantity="flux" if as_depth else survey.quantity,
-        given=None,
+        _given=None,
     )
     sharp_forward = (
         model.bind(sharp, nodes) if isinstance(model, Model) else _at_nodes(model, sharp, shape)
     )
-    stencil = instrument.stencil(survey, nodes)
+    stencil = instrument._stencil(survey, nodes)
 
     def forward(fields: Floats) -> Linearisation:
         inner = sharp_forward(fields)

@@ -86,7 +86,7 @@ def forward(
         finest, padding = min(needs.step, float(np.diff(z).min()) * (1 + 1e-4)), needs.padding
         if isinstance(model, Thermal):
             scale = one_line.kms_per_mpc
-            own = model.needs_of_gas(z * scale, fields[0], moving)
+            own = model._needs_of_gas(z * scale, fields[0], moving)
             # Lines that are narrower still are the faintest, and widening them conserves τ.
             finest = min(finest, max((own.step or 0) / scale, needs.step / 4))
             padding += own.padding / scale

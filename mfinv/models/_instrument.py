@@ -44,19 +44,19 @@ class Instrument:
         """The standard deviation of the two effects together, in km/s."""
         return math.hypot(self.fwhm / _FWHM_IN_SIGMAS, self.pixel_width / math.sqrt(12))
 
-    def padding(self, survey: Survey, step: float) -> float:
+    def _padding(self, survey: Survey, step: float) -> float:
         """How far from a pixel, in h⁻¹ Mpc, it reads a lattice of this step."""
         half_width = _TAIL_SIGMAS * self.fwhm / _FWHM_IN_SIGMAS + self.pixel_width / 2
         return half_width / survey.kms_per_mpc + (STENCIL // 2 + 1) * step
 
-    def stencil(self, survey: Survey, nodes: Floats) -> PointwiseJacobian:
+    def _stencil(self, survey: Survey, nodes: Floats) -> PointwiseJacobian:
         """The operator from a sharp spectrum on regular ``nodes`` to the survey's pixels.
 
         It integrates the spectrum's interpolating polynomials, so it stays right for a blur
         narrower than the lattice.
         """
         step = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
-        half = math.ceil(self.padding(survey, step) / step) - 1
+        half = math.ceil(self._padding(survey, step) / step) - 1
         width = min(2 * half, len(nodes))
         require_memory(32.0 * survey.n_pixels * width, "the instrument's blur", "use a larger step")
         lags = (

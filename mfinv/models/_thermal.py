@@ -24,6 +24,7 @@ _DOPPLER_AT_1E4_K = 13.0  # km/s
 _LYMAN_ALPHA_DAMPING = 6.06e-3  # km/s: Γλ/4π, with Γ = 6.265e8 per second and λ = 1215.67 Å
 _VOID, _FILAMENT = 0.05, 30.0  # the densities whose line widths set the step and the padding
 _FITTED_VELOCITY_RANGE = 300.0  # km/s
+_FASTEST = 10_000.0  # km/s; more is a slip of units, such as cm/s
 _WIDEST_LINE = 2000.0  # km/s
 _NODES_PER_WIDTH = 1.5
 _USUAL_STRETCH, _MOST_STRETCH = 2.0, 8.0
@@ -113,10 +114,12 @@ class Thermal:
         narrowest, widest = sorted(self.doppler * rho**self.beta for rho in (_VOID, _FILAMENT))
         step, padding = narrowest / _NODES_PER_WIDTH, 4 * widest
         if self._velocity_is_given:
-            velocity = _profiles.evaluate(self.velocity, survey, "velocity") + 0 * survey.z
+            velocity = (
+                _profiles.evaluate(self.velocity, survey, "velocity", VELOCITY) + 0 * survey.z
+            )
             gaps = np.diff(survey.z) * survey.kms_per_mpc * (np.diff(survey.sightline) == 0)
             step /= _stretch(np.diff(velocity)[gaps > 0] / gaps[gaps > 0])
-            padding += np.abs(velocity).max(initial=0)
+            padding += _fastest(velocity)
         elif self.velocity is not None:
             step /= _USUAL_STRETCH
             padding += _FITTED_VELOCITY_RANGE
@@ -126,7 +129,7 @@ class Thermal:
             return dataclasses.replace(needs, fields=fields, annealing=(30.0, 10.0, 3.0))
         return needs
 
-    def needs_of_gas(self, u: Floats, log_density: Floats, velocity: Floats | None) -> Needs:
+    def _needs_of_gas(self, u: Floats, log_density: Floats, velocity: Floats | None) -> Needs:
         """The step and padding, in km/s, for gas that is known at ``u``, however extreme it is."""
         log_density = log_density.clip(-_absorption.DENSEST, _absorption.DENSEST)
         widths = np.minimum(self.doppler * np.exp(self.beta * log_density), _WIDEST_LINE)
@@ -136,7 +139,7 @@ class Thermal:
             padding += min(math.sqrt(area * _LYMAN_ALPHA_DAMPING / _FAINT_WING), u[-1] - u[0])
         if velocity is not None:
             step /= _stretch(np.diff(velocity) / np.diff(u))
-            padding += np.abs(velocity).max()
+            padding += _fastest(velocity)
         return Needs(step, padding)
 
     def bind(self, survey: Survey, nodes: Floats) -> Forward:
@@ -145,7 +148,7 @@ class Thermal:
         at_rest = np.broadcast_to(nodes * survey.kms_per_mpc, (survey.n_sightlines, len(nodes)))
         if self._velocity_is_given:
             lines = Lines(survey.xy, nodes)
-            at_rest = at_rest + _profiles.evaluate(self.velocity, lines, "velocity")
+            at_rest = at_rest + _profiles.evaluate(self.velocity, lines, "velocity", VELOCITY)
         strength = amplitude_at(self.amplitude, survey, nodes) * spacing
         damping = _LYMAN_ALPHA_DAMPING if self.profile == "voigt" else 0.0
         moves = isinstance(self.velocity, str)
@@ -184,6 +187,12 @@ class Thermal:
             f"beta={self.beta:g}, velocity={_profiles.describe(self.velocity)}, "
             f"profile={self.profile!r}, instrument={self.instrument})"
         )
+
+
+def _fastest(velocity: Floats) -> float:
+    if (speed := float(np.abs(velocity).max(initial=0))) > _FASTEST:
+        raise InputError(f"velocity is in km/s, but reaches {speed:.3g}; the limit is {_FASTEST:g}")
+    return speed
 
 
 def _stretch(gradients: Floats) -> float:

@@ -46,7 +46,9 @@ def equation_of_state(
     bar.set_ticks(np.log(ticks).tolist(), labels=[f"{tick:g}" for tick in ticks])
     if np.isfinite(boundary := scan.boundary[columns]).any():
         left.plot(scan.betas[columns], boundary, ".-", color=INK, label=r"$\chi^2 = 1$")
-    left.set_title(r"reduced $\chi^2$" + ", less the pixels set aside" * bool(scan.set_aside.any()))
+    left.set_title(
+        r"reduced $\chi^2$" + ", less the pixels set aside" * bool(scan.outlier_fraction.any())
+    )
 
     fall = scan.log_evidence[cells] - scan.log_evidence.max()
     scale = SymLogNorm(10, vmin=min(fall.min(), -10), vmax=0)

@@ -107,9 +107,9 @@ class ConstrainedPrior:
     def attached(self, survey: Survey) -> Self:
         return self._around(self.prior.attached(survey), survey.frame)
 
-    def tied_to(self, sightlines: Lines) -> Self:
+    def _tied_to(self, sightlines: Lines) -> Self:
         """The same constraints on the strong form of the prior."""
-        return self._around(self.prior.tied_to(sightlines), self._frame)
+        return self._around(self.prior._tied_to(sightlines), self._frame)
 
     def mean_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
         mean = self.unconstrained.mean_on(where, field)

@@ -12,7 +12,7 @@ from pylops import LinearOperator
 from scipy.fft import next_fast_len
 
 from mfinv import _profiles
-from mfinv._checks import LENGTH, count, finite_floats, frozen, number, one_of, positive
+from mfinv._checks import HUBBLE, LENGTH, count, finite_floats, frozen, number, one_of, positive
 from mfinv._memory import require_memory
 from mfinv._random import generator
 from mfinv._threads import serial_blas
@@ -30,9 +30,9 @@ from mfinv.priors._theory import Theory
 from mfinv.priors._waves import draw_modes
 from mfinv.survey import Survey
 
-# This share of the variance is independent from node to node. A smooth spectrum has no power at
-# all in short waves, and could not otherwise pass through exact data.
-_ROUGHNESS = 1e-6
+# A share of the variance is independent from node to node. A smooth spectrum has no power at all
+# in short waves, and could not otherwise pass through exact data. It stays well below the noise.
+_MOST_ROUGHNESS, _LEAST_ROUGHNESS, _ROUGHNESS_OVER_NOISE = 1e-6, 1e-10, 0.003
 _AUTOREGRESSIVE_LAGS = 24
 _LINES_AT_ONCE = 256
 
@@ -75,8 +75,9 @@ class PowerSpectrumPrior:
     residual_power: Any = None
     box_size: Any = None
     kms_per_mpc: float = 100.0
-    theory: Theory = dataclasses.field(init=False)
+    _theory: Theory = dataclasses.field(init=False)
     _tables: dict[int, Tables] = dataclasses.field(init=False, default_factory=dict)
+    _roughness: float = dataclasses.field(init=False, default=_MOST_ROUGHNESS)
     _sightlines: Lines | None = dataclasses.field(init=False, default=None)
 
     def __post_init__(self) -> None:
@@ -90,7 +91,7 @@ class PowerSpectrumPrior:
             residual_power=None
             if residual is None
             else tabulate(residual, "residual_power", VOLUME),
-            kms_per_mpc=positive(self.kms_per_mpc, "kms_per_mpc", "km/s/(Mpc/h)"),
+            kms_per_mpc=positive(self.kms_per_mpc, "kms_per_mpc", HUBBLE),
         )
         if self.kaiser <= -1:
             raise InputError(f"kaiser must be above -1, not {self.kaiser:g}")
@@ -100,7 +101,7 @@ class PowerSpectrumPrior:
                 raise InputError(f"box_size must be three positive lengths, not {sides.tolist()}")
             self._set(box_size=frozen(sides))
         spectra = self.power, self.growth_rate, self.residual_power
-        self._set(theory=Theory(*spectra, self.kaiser, self.box_size))
+        self._set(_theory=Theory(*spectra, self.kaiser, self.box_size))
 
     @classmethod
     def from_covariances(cls, measured: Any, box_size: Any = None) -> Self:
@@ -128,17 +129,24 @@ class PowerSpectrumPrior:
 
     @property
     def along(self) -> Kernel:
-        return self.theory.along
+        return self._theory.along
 
     @property
     def across(self) -> Kernel:
-        return self.theory.across
+        return self._theory.across
 
     def attached(self, survey: Survey) -> Self:
         mean = _profiles.attach(self.mean, survey, "the prior's mean")
-        return copy.copy(self)._set(mean=mean, kms_per_mpc=survey.kms_per_mpc, _sightlines=None)
+        noise = survey.sigma.min(initial=np.inf) ** 2 / self._theory.variances[0]
+        roughness = max(_ROUGHNESS_OVER_NOISE * noise, _LEAST_ROUGHNESS) if noise else np.inf
+        return copy.copy(self)._set(
+            mean=mean,
+            kms_per_mpc=survey.kms_per_mpc,
+            _roughness=min(roughness, _MOST_ROUGHNESS),
+            _sightlines=None,
+        )
 
-    def tied_to(self, sightlines: Lines) -> Self:
+    def _tied_to(self, sightlines: Lines) -> Self:
         """The strong prior: the velocity is the most likely one, given these lines' density."""
         return copy.copy(self)._set(_sightlines=sightlines)
 
@@ -147,18 +155,18 @@ class PowerSpectrumPrior:
 
     def sigma_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
         self._require_finite_variance([field])
-        variance = self.theory.variances[_number(field)]
+        variance = self._theory.variances[_number(field)]
         if field == DENSITY:
-            return np.asarray(np.sqrt(variance * (1 + _ROUGHNESS)))
+            return np.asarray(np.sqrt(variance * (1 + self._roughness)))
         if self._sightlines is None:
             return np.asarray(np.sqrt(variance) * self.kms_per_mpc)
         lines = where if isinstance(where, Lines) else Lines(where.xy, [0.0], where.frame)
-        sigma = np.sqrt(self.explained_variance(self._sightlines, lines))
+        sigma = np.sqrt(self._explained_variance(self._sightlines, lines))
         if isinstance(where, Survey):
             return np.asarray(sigma[where.sightline])
         return np.broadcast_to(sigma[:, None], where.shape)
 
-    def explained_variance(self, sightlines: Lines, target: Lines) -> Floats:
+    def _explained_variance(self, sightlines: Lines, target: Lines) -> Floats:
         """The variance on each target line of the most likely velocity, in (km/s)².
 
         The density is taken as known all along the ``sightlines``, which never end.
@@ -172,7 +180,7 @@ class PowerSpectrumPrior:
         return np.asarray(tables.variances(1) @ shares * self.kms_per_mpc**2)
 
     def correlation(self, across: Floats, along: Floats) -> Floats:
-        smooth = self.theory.correlation(across, along) / (1 + _ROUGHNESS)
+        smooth = self._theory.correlation(across, along) / (1 + self._roughness)
         return np.where((across == 0) & (along == 0), 1.0, smooth)
 
     def lagged(self, step: float, fields: tuple[str, ...]) -> Floats:
@@ -187,7 +195,7 @@ class PowerSpectrumPrior:
     def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
         if self._sightlines is not None:
             return math.inf
-        return float(self._tables_for(fields).reaches(_floor(accuracy)).max())
+        return float(self._tables_for(fields).reaches(self._floor(accuracy)).max())
 
     def covariance(
         self, lines: Lines, fields: tuple[str, ...] = (DENSITY,), accuracy: Accuracy = EXACT
@@ -231,7 +239,7 @@ class PowerSpectrumPrior:
         sets = [lines for lines, _ in requests]
         every, columns = _union([self._sightlines, *sets] if tied and self._sightlines else sets)
         z = np.concatenate([lines.z for lines in sets])
-        modes = self._modes_of(z.min(), self.theory.step / 2, np.ptp(z), np.ptp(z))
+        modes = self._modes_of(z.min(), self._theory.step / 2, np.ptp(z), np.ptp(z))
         n_values = n_draws * sum(math.prod(lines.shape) for lines in sets)
         n_values += 2 * tables.n_fields * len(modes.k) * len(every.xy)
         require_memory(8.0 * n_values, "this draw", "ask for less")
@@ -254,8 +262,13 @@ class PowerSpectrumPrior:
         vars(self).update(values)
         return self
 
+    def _floor(self, accuracy: Accuracy) -> float:
+        """The correlation that is too small to matter, beside the noise and the roughness."""
+        magnification = 1 + min(accuracy.signal_to_noise, 1 / self._roughness) / 10
+        return min(accuracy.tol / 10, 1e-5) / magnification
+
     def _require_finite_variance(self, fields: Sequence[str]) -> None:
-        if VELOCITY in fields and math.isinf(self.theory.variances[1]):
+        if VELOCITY in fields and math.isinf(self._theory.variances[1]):
             raise InputError(
                 "the velocity has infinite variance: the power spectrum must rise more slowly "
                 "than k⁻¹ towards k = 0, so cut it off at the largest scale that matters"
@@ -264,7 +277,7 @@ class PowerSpectrumPrior:
     def _tables_for(self, fields: Sequence[str]) -> Tables:
         n_fields = 1 + max(map(_number, fields))
         if n_fields not in self._tables:
-            self._tables[n_fields] = Tables(self.theory, n_fields)
+            self._tables[n_fields] = Tables(self._theory, n_fields)
         return self._tables[n_fields]
 
     def _tied(self, fields: Sequence[str]) -> TiedCoupling | None:
@@ -274,7 +287,7 @@ class PowerSpectrumPrior:
 
     def _modes(self, target: Floats, source: Floats) -> Modes:
         """Modes that follow from the source alone, so that a map agrees exactly with its fit."""
-        span, step = float(np.ptp(source)), self.theory.step
+        span, step = float(np.ptp(source)), self._theory.step
         if len(source) > 1 and is_regular(source) and source[1] - source[0] > step / 256:
             spacing = span / (len(source) - 1)
             step = spacing / math.ceil(spacing / step)
@@ -282,8 +295,8 @@ class PowerSpectrumPrior:
         return self._modes_of(source.min(), step, span, furthest)
 
     def _modes_of(self, origin: float, step: float, span: float, furthest: float) -> Modes:
-        length = max(2 * span, span + 1.5 * self.theory.padding, FEWEST_NODES * step)
-        while furthest > min(0.65 * length, length - self.theory.padding):
+        length = max(2 * span, span + 1.5 * self._theory.padding, FEWEST_NODES * step)
+        while furthest > min(0.65 * length, length - self._theory.padding):
             length *= 2
         require_memory(
             4096.0 * length / step,
@@ -291,23 +304,27 @@ class PowerSpectrumPrior:
             "check that k is in h/Mpc and z in Mpc/h, or widen the spectrum's window",
         )
         size = next_fast_len(math.ceil(length / step), real=True)
-        return Modes(float(origin), step, size, self.theory.highest)
+        return Modes(float(origin), step, size, self._theory.highest)
 
     def _side(self, lines: Lines, fields: Sequence[str], modes: Modes) -> Side:
         numbers = tuple(map(_number, fields))
-        amplitudes = np.sqrt(self.theory.line_power(modes.k)) * [1, 1j * self.kms_per_mpc]
+        amplitudes = np.sqrt(self._theory.line_power(modes.k)) * [1, 1j * self.kms_per_mpc]
         transform = Transform(modes, lines.z, amplitudes[:, numbers])
         return Side(Sites(lines.positions, numbers), transform)
 
     def _operator(
         self, modes: Modes, target: Side, source: Side, fields: Sequence[str], accuracy: Accuracy
     ) -> LinearOperator:
-        coupling = self._tied(fields) or FreeCoupling(self._tables_for(fields), _floor(accuracy))
-        white = _ROUGHNESS * self.theory.variances[0] + self.theory.variance_beyond(modes.k[-1])
+        coupling = self._tied(fields) or FreeCoupling(
+            self._tables_for(fields), self._floor(accuracy)
+        )
+        white = self._roughness * self._theory.variances[0] + self._theory.variance_beyond(
+            modes.k[-1]
+        )
         return SpectralCovariance(coupling, modes, target, source, white)
 
     def __repr__(self) -> str:
-        sigma, displacement = np.sqrt(self.theory.variances)
+        sigma, displacement = np.sqrt(self._theory.variances)
         mean = f"{self.mean:.3g}" if isinstance(self.mean, float) else _profiles.describe(self.mean)
         extras = f", kaiser={self.kaiser:g}" * bool(self.kaiser)
         return (
@@ -319,11 +336,6 @@ class PowerSpectrumPrior:
 
 def _number(field: str) -> int:
     return FIELDS.index(one_of(field, "field", FIELDS))
-
-
-def _floor(accuracy: Accuracy) -> float:
-    """The correlation that is too small to matter, beside the noise and the roughness."""
-    return min(accuracy.tol / 10, 1e-5) / (1 + min(accuracy.signal_to_noise, 1 / _ROUGHNESS) / 10)
 
 
 def _union(sets: Sequence[Lines]) -> tuple[Lines, list[Any]]:

@@ -30,7 +30,7 @@ from mfinv.operators import (
 )
 from mfinv.operators._pointwise import is_regular
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy
-from mfinv.solvers import KernelRoot
+from mfinv.solvers._kernel_root import KernelRoot
 from mfinv.survey import Survey, group_by_position
 
 _SAME_LINE = 1e-6  # h⁻¹ Mpc

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, VELOCITY, finite_floats, frozen, non_negative, positive
+from mfinv._checks import HUBBLE, LENGTH, VELOCITY, finite_floats, frozen, non_negative, positive
 from mfinv._types import Floats, PathLike
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.grid import Grid
@@ -56,7 +56,7 @@ class Box:
             "velocity": None if velocity is None else _checked_velocity(velocity, density.shape),
             "size": box_size(size),
             "redshift": None if redshift is None else non_negative(redshift, "redshift"),
-            "kms_per_mpc": positive(kms_per_mpc, "kms_per_mpc", "km/s/(Mpc/h)"),
+            "kms_per_mpc": positive(kms_per_mpc, "kms_per_mpc", HUBBLE),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)

@@ -15,7 +15,7 @@ def linear_modes(
     """A Gaussian density contrast at ``redshift``, whose phases depend on rng and shape alone."""
     power = universe.linear_power(redshift)
     radius = non_negative(smoothing, "smoothing", LENGTH)
-    universe.warn_if_extrapolated(2 * np.pi / max(mesh.size), np.pi / mesh.cell.min())
+    universe._warn_if_extrapolated(2 * np.pi / max(mesh.size), np.pi / mesh.cell.min())
     modes = mesh.transform(generator(rng).standard_normal(mesh.shape, dtype=np.float32))
     modes *= mesh.isotropic(
         lambda k: np.sqrt(power(k) / mesh.cell.prod()) * np.exp(-0.5 * (k * radius) ** 2)

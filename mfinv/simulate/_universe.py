@@ -109,7 +109,7 @@ class Universe:
         )
         return peacock_dodds(linear, float(suppression))
 
-    def warn_if_extrapolated(self, lowest: float, highest: float) -> None:
+    def _warn_if_extrapolated(self, lowest: float, highest: float) -> None:
         """Warn if wavenumbers between these two lie beyond a tabulated spectrum."""
         table = self._spectrum
         if isinstance(table, PowerTable) and (lowest < table.k[0] or highest > table.k[-1]):

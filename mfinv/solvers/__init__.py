@@ -2,7 +2,6 @@
 
 from mfinv.solvers._cg import CGResult, conjugate_gradient
 from mfinv.solvers._jacobi import Jacobi
-from mfinv.solvers._kernel_root import KernelRoot
 from mfinv.solvers._lanczos import lanczos_quadrature
 from mfinv.solvers._line_factor import LineFactor
 from mfinv.solvers._neighbours import nearest_earlier
@@ -11,7 +10,6 @@ from mfinv.solvers._sparse_inverse import SparseInverse
 __all__ = [
     "CGResult",
     "Jacobi",
-    "KernelRoot",
     "LineFactor",
     "SparseInverse",
     "conjugate_gradient",

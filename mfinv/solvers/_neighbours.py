@@ -104,7 +104,7 @@ def _search(table: Floats, boxes: Floats, depth: int, neighbours: Ints, a: int, 
         x, y, z, rank = table[0, point], table[1, point], table[2, point], table[_RANK, point]
         for k in range(wanted):
             best[k], found[k] = np.inf, -1
-        # Own leaf first, then the siblings on the way up: near points come early and prune the rest.
+        # Own leaf first, then the siblings on the way up: near points then prune the rest.
         leaf = (1 << depth) + (((point + 1) << depth) - 1) // n
         for level in range(depth):
             stack[level] = (leaf >> (depth - 1 - level)) ^ 1

@@ -57,7 +57,7 @@ def test_scattered_points(run, config, header):
 
 
 def test_dachshunds_default_tolerance_still_gives_a_converged_map(run):
-    assert run(CONFIG.replace("pcg_tol = 1e-6", "map_path = other.bin")) == 0
+    assert run(CONFIG.replace("pcg_tol = 1e-6", "map_path = 'other.bin'#here")) == 0
     assert dense.relative_error(np.fromfile("other.bin"), expected_map()) < 1e-2
 
 

@@ -53,7 +53,9 @@ def test_errors_and_samples_are_written(output, mock):
 
 
 def test_a_smoothed_map_has_the_errors_of_its_smoothed_samples(mock):
-    assert main([*FIT, *TRUE, "--errors", "--samples", "60", "--smooth", "5", "--no-picture"]) == 0
+    assert (
+        main([*FIT, *TRUE, "--errors", "--samples", "60", "--smoothing", "5", "--no-picture"]) == 0
+    )
     map = read_map("map.fits")
     assert np.std((map["samples"] - map["mean"]) / map["std"]) == pytest.approx(1, abs=0.08)
 

@@ -62,7 +62,7 @@ def test_the_forests_evolution_is_not_mapped_as_density():
 
 
 def test_the_map_is_the_saved_fit_smoothed():
-    options = "-o map.h5 --save fit.h5 --voxel 2 --smooth 3 --no-picture"
+    options = "-o map.h5 --save fit.h5 --voxel 2 --smoothing 3 --no-picture"
     assert main(["map", "pixels.txt", *options.split()]) == 0
     map = read_map("map.h5")
     expected = gaussian_filter(mfinv.load("fit.h5").mean(map.grid), 1.5)
@@ -105,7 +105,7 @@ def test_a_folders_data_are_never_overwritten_but_its_old_map_is(tmp_path):
 def test_only_impossible_pixels_are_outliers():
     values = np.append(np.zeros(98), [-1.0, 30.0])
     survey = mfinv.Survey.from_arrays([[0, 0]], np.arange(100), values, 0.01, "delta")
-    assert _defaults.without_outliers(survey).values[-1] == -1
+    assert _defaults.without_impossible(survey).values[-1] == -1
 
 
 def test_the_default_amplitude_gives_the_mean_flux():

@@ -25,7 +25,7 @@ def test_defaults_take_the_whole_file_and_recover_the_density(tmp_path, capsys):
     table = Table.read("density.fits")
     np.testing.assert_allclose(table["wavelength"], WAVELENGTH)
     assert np.corrcoef(table["log_density"], GAS)[0, 1] > 0.98
-    assert np.flatnonzero(table["set_aside"]).tolist() == [100]
+    assert np.flatnonzero(table["outliers"]).tolist() == [100]
     assert (tmp_path / "density.png").read_bytes().startswith(b"\x89PNG")
     printed = capsys.readouterr()
     assert "1 of 240 pixels" in printed.out and "whole spectrum" in printed.err
@@ -37,7 +37,7 @@ def test_the_printed_options_give_the_same_density(capsys):
     main([*COMMAND, *line.split()[1:], "--no-picture", "-o", "again.ecsv"])
     first, again = Table.read("first.csv"), Table.read("again.ecsv")
     np.testing.assert_array_equal(first["density"], again["density"])
-    assert not first["set_aside"].any() and again.meta["fwhm"] == 5
+    assert not first["outliers"].any() and again.meta["fwhm"] == 5
 
 
 @pytest.mark.parametrize(("name", "kind"), [("gas.h5", "hdf5"), ("gas.txt", "ascii")])
@@ -63,9 +63,9 @@ def test_the_real_forest_converges(data, capsys):
     path = str(data / "spectra" / "q0002m422.txt.gz")
     assert main(["spectrum", path, "--wavelength", "4000", "4500", "--no-picture"]) == 0
     table = Table.read("density.fits")
-    kept = table[table["set_aside"] == 0]
+    kept = table[table["outliers"] == 0]
     assert len(table) > 14_000 and len(kept) >= 0.92 * len(table)
-    assert np.mean(((kept["flux"] - kept["fit"]) / kept["sigma"]) ** 2) <= 1.3
+    assert np.mean(((kept["flux"] - kept["prediction"]) / kept["sigma"]) ** 2) <= 1.3
 
 
 def test_an_unconverged_fit_is_written_but_flagged():

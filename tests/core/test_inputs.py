@@ -52,6 +52,9 @@ def test_masked_arrays_and_quantities():
     masked = np.ma.masked_greater(VALUES, 3)
     assert Survey.from_arrays(XY, Z, masked, 1.0).n_pixels == 4
     assert Survey.from_arrays(XY, Z, list(masked), 1.0).n_pixels == 4
+    hubble = 0.11 * units.km / units.s / (units.kpc / littleh)
+    listed = Survey.from_arrays(XY, list(Z * units.Mpc / littleh), VALUES, 1.0, kms_per_mpc=hubble)
+    assert (listed.kms_per_mpc, listed.z.max()) == pytest.approx((110, 2))
     assert Gaussian(500 * units.kpc / littleh).length == pytest.approx(0.5)
     assert Survey.from_arrays(XY, Z * units.Gpc / littleh, VALUES, 1.0).z.max() == pytest.approx(
         2e3
@@ -82,6 +85,14 @@ def test_selection():
         (lambda: Survey.from_arrays(XY, Z, VALUES, "0.1"), "real numbers"),
         (lambda: Survey.from_arrays(XY, Z, VALUES, 1, "tau"), "quantity must be one of"),
         (lambda: Survey.from_arrays(XY, Z * units.Mpc, VALUES, 1), "does not guess h"),
+        (lambda: Survey.from_arrays(XY, Z, VALUES * units.dex(units.one), 1), "logarithmic"),
+        (
+            lambda: invert(SURVEY, Linear(), SeparablePrior(lambda xy, z: 1, Gaussian(1))),
+            "must take",
+        ),
+        (lambda: mfinv.forward(mfinv.Thermal(1), Z, Z, velocity=1e7 * Z), "is in km/s"),
+        (lambda: mfinv.io.write_survey("unwritten.h5", SURVEY.with_values(sigma=0)), "bad pixel"),
+        (lambda: mfinv.load("absent.h5"), "no such file"),
         (lambda: Gaussian(0), "length must be positive"),
         (lambda: mfinv.Exponential(np.nan), "length must be finite"),
         (lambda: mfinv.Matern(1, nu=-1), "nu must be positive"),

@@ -208,3 +208,21 @@ def test_exact_pixels_that_contradict_each_other_are_reported():
     survey = mfinv.Survey.from_arrays([[0, 0], [0, 0]], [0.0, 1.0], [[1, 1], [1, 2]], 0.0, "delta")
     with pytest.warns(mfinv.ConvergenceWarning, match="contradict"):
         assert not mfinv.invert(survey, LINEAR, surveys.priors()[0]).converged
+
+
+@pytest.mark.parametrize("sigma", [1e-4, 0.0])
+def test_very_precise_pixels_under_a_smooth_kernel(sigma):
+    rng = np.random.default_rng(14)
+    prior, covariance = surveys.priors("gaussian")
+    z = rng.uniform(0, 0.5, (25, 1)) + np.arange(40) / 2
+    survey = mfinv.Survey.from_arrays(rng.uniform(0, 10, (25, 2)), z, 0 * z, sigma, "delta")
+    field = dense.draw(covariance(survey.points, survey.points), rng)
+    survey = survey.with_values(field + sigma * rng.normal(size=1000))
+    expected = surveys.wiener_map(survey.with_sigma_floor(1e-5), covariance)
+    assert dense.relative_error(mfinv.invert(survey, LINEAR, prior).mean(GRID), expected) < 1e-3
+
+
+def test_a_masked_sightline_keeps_its_own_prior_mean():
+    survey = mfinv.Survey.from_arrays([[0, 0], [99, 0]], [0, 1], [[np.nan] * 2, [1, 1]], 1.0)
+    prior = surveys.priors(mean=np.array([[5.0, 7.0], [0.0, 0.0]]))[0]
+    assert mfinv.invert(survey, LINEAR, prior).mean([[0, 0, 0.5]]) == pytest.approx(6.0)

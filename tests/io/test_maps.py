@@ -1,6 +1,7 @@
 import dataclasses
 
-import h5py
+import h5pyfrom types import SimpleNamespace
+
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
@@ -150,9 +151,11 @@ def test_what_cannot_be_written_is_refused(tmp_path, name, make, message):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_map_beyond_any_disk_is_refused(tmp_path):
-    with pytest.raises(TooLargeError, match="disk"):
-        write_map(tmp_path / "map.h5", Map(Grid.of_cells([10**6] * 3, [1] * 3), {"mean": ramp}))
+@pytest.mark.parametrize(("side", "lacking"), [(200, "disk"), (10**6, "memory")])
+def test_a_map_beyond_the_machine_is_refused(tmp_path, monkeypatch, side, lacking):
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=10**6))
+    with pytest.raises(TooLargeError, match=lacking):
+        write_map(tmp_path / "map.h5", Map(Grid.of_cells([side] * 3, [1] * 3), {"mean": ramp}))
 
 
 def test_a_newer_or_a_cut_map_is_refused(tmp_path):

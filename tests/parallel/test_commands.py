@@ -33,7 +33,7 @@ def test_dachshund_on_three_ranks(mpiexec, folder):
 
 def test_map_of_real_deltas_with_more_ranks_than_files(mpiexec, data, folder):
     options = ["map", str(data / "picca/eboss_ivar"), "--model", "low-resolution", "--no-picture"]
-    options += ["--tol", "1e-8", "--voxel", "40", "--smooth", "40", "--sightlines", "2:40"]
+    options += ["--tol", "1e-8", "--voxel", "40", "--smoothing", "40", "--sightlines", "2:40"]
     assert main([*options, "-o", "alone.h5"]) == 0
     run = mpiexec(3, "-m", "mfinv", *options, "-o", "shared.h5", "--save", "fit.h5")
     assert run.returncode == 0, run.stderr

@@ -50,12 +50,12 @@ def case(request):
 
 
 def afresh(posterior):
-    return mfinv.Posterior(posterior.problem, posterior.fit)
+    return mfinv.Posterior(posterior._problem, posterior._fit)
 
 
 def test_std(case, either_size, monkeypatch):
     posterior, field, expected = case
-    if either_size == "large" and len(posterior.problem.fields) > 1:
+    if either_size == "large" and len(posterior._problem.fields) > 1:
         monkeypatch.setattr(
             _errors, "_DEAR_HALOS", (50,)
         )  # a velocity needs a wide one: save the search
@@ -77,7 +77,7 @@ def test_covariance(case):
 
 def test_determinant(case, monkeypatch):
     monkeypatch.setattr(_determinant, "_MOST_PROBES", 24)
-    linearised = case[0].linearised
+    linearised = case[0]._linearised
     expected = np.linalg.slogdet(exact.matrix_of(linearised.system.operator))[1]
     assert _determinant.exact_log_determinant(linearised) == pytest.approx(expected, abs=1e-2)
     estimate, error = _determinant.estimate_log_determinant(linearised)

@@ -73,7 +73,7 @@ def test_laplace_evidence_of_one_pixel_matches_the_integral(robust, allowed):
 def test_thermal_determinant_of_a_long_spectrum(kernel):
     model, prior = mfinv.Thermal(0.25, 1e4, 0.2), mfinv.SeparablePrior(0.8, kernel)
     mock = mfinv.simulate.mock_sightlines(prior, model, [[0, 0]], np.arange(700) * 0.04, rng=0)
-    linearised = mfinv.invert(mock.survey, model, prior).linearised
+    linearised = mfinv.invert(mock.survey, model, prior)._linearised
     expected = np.linalg.slogdet(exact.matrix_of(linearised.system.operator))[1]
     assert _determinant.exact_log_determinant(linearised) == pytest.approx(expected, abs=0.02)
 

@@ -7,7 +7,8 @@ from scipy.spatial.distance import cdist
 
 import mfinv
 from mfinv.inference.uncertainty import _samples
-from mfinv.solvers import KernelRoot, _kernel_root
+from mfinv.solvers import _kernel_root
+from mfinv.solvers._kernel_root import KernelRoot
 
 
 @pytest.fixture(params=["factor", "matheron"])

@@ -27,7 +27,7 @@ def values_of(learned):
 def test_learning_recovers_a_mocks_parameters(kernel):
     survey = mock(separable(0.8, 1.5, 3.0, kernel), mfinv.Linear(), 60, 300, 2.5, side=20.0)
     survey = survey.with_values(sigma=survey.sigma / 1.5)
-    learned = mfinv.learn_prior(survey, mfinv.Linear(), separable(0.3, 4.0, 1.0, kernel))
+    learned = mfinv.fit_prior(survey, mfinv.Linear(), separable(0.3, 4.0, 1.0, kernel))
     errors = np.array(list(learned.relative_errors.values()))
     assert (abs(values_of(learned) / [0.8, 1.5, 3.0, 1.5] - 1) < np.minimum(0.1, 4 * errors)).all()
 
@@ -43,7 +43,7 @@ def test_learning_finds_the_dense_maximum():
             survey.values @ np.linalg.solve(matrix, survey.values) + np.linalg.slogdet(matrix)[1]
         ) / 2
 
-    learned = mfinv.learn_prior(survey, mfinv.Linear(), separable(2.0, 1.0, 1.0))
+    learned = mfinv.fit_prior(survey, mfinv.Linear(), separable(2.0, 1.0, 1.0))
     best = minimize(minus_log_evidence, np.log(values_of(learned)), method="L-BFGS-B", tol=1e-6)
     assert learned.posterior.log_evidence + 150 * np.log(2 * np.pi) == pytest.approx(
         -best.fun, abs=0.1
@@ -54,7 +54,7 @@ def test_learning_finds_the_dense_maximum():
 def test_learning_a_nonlinear_fit_maximises_its_evidence(robust):
     model = mfinv.LowResolution(0.3)
     survey = mock(separable(0.7, 1.5, 3.0), model, 6, 80, 10.0, side=5.0)
-    learned = mfinv.learn_prior(survey, model, separable(1.0, 1.0, 1.0), robust=robust)
+    learned = mfinv.fit_prior(survey, model, separable(1.0, 1.0, 1.0), robust=robust)
     for change in np.vstack([np.eye(4), -np.eye(4)]) * list(learned.relative_errors.values()):
         *others, scale = values_of(learned) * np.exp(change)
         noisier = survey.with_values(sigma=survey.sigma * scale)
@@ -65,7 +65,7 @@ def test_learning_a_nonlinear_fit_maximises_its_evidence(robust):
 def test_learning_only_sigma_keeps_its_profile():
     survey = mock(separable(lambda x, y, z: 1 + z / 30, 1.0, 2.0), mfinv.Linear(), 8, 120, 5.0)
     start = separable(lambda x, y, z: 3 + z / 10, 1.0, 2.0)
-    learned = mfinv.learn_prior(survey, mfinv.Linear(), start, ["sigma"])
+    learned = mfinv.fit_prior(survey, mfinv.Linear(), start, ["sigma"])
     assert learned.prior.sigma(0, 0, 30) == pytest.approx(2, rel=0.08)
     assert (learned.prior.along, learned.noise_scale) == (start.along, 1)
 
@@ -73,11 +73,11 @@ def test_learning_only_sigma_keeps_its_profile():
 def test_learning_says_when_it_is_unfinished_or_impossible():
     survey, prior = mock(separable(1, 1, 2), mfinv.Linear(), 4, 50, 5.0), separable(20, 1, 2)
     with pytest.warns(mfinv.ConvergenceWarning, match="raise max_steps"):
-        assert not mfinv.learn_prior(survey, mfinv.Linear(), prior, max_steps=1).converged
+        assert not mfinv.fit_prior(survey, mfinv.Linear(), prior, max_steps=1).converged
     with pytest.raises(mfinv.InputError, match="nothing to learn"):
-        mfinv.learn_prior(survey.select([0]), mfinv.Linear(), prior, ["across"])
+        mfinv.fit_prior(survey.select([0]), mfinv.Linear(), prior, ["across"])
     with pytest.raises(mfinv.InputError, match="each parameter must be one of"):
-        mfinv.learn_prior(survey, mfinv.Linear(), prior, ["length"])
+        mfinv.fit_prior(survey, mfinv.Linear(), prior, ["length"])
 
 
 def test_cross_validation_matches_dense_algebra():

@@ -39,7 +39,7 @@ def test_saturated_lines_are_fitted(velocity):
 
 @pytest.mark.parametrize("velocity", ["strong", "floating"])
 def test_the_jacobian_through_the_prior_matches_finite_differences(velocity):
-    problem, dual = fitted(velocity).problem, fitted(velocity).fit.dual
+    problem, dual = fitted(velocity)._problem, fitted(velocity)._fit.dual
     jacobian = problem.forward(problem.deviation(dual)).jacobian @ problem.covariance
     check_jacobian(
         lambda u: problem.forward(problem.deviation(u)).prediction, jacobian, dual, 1e-4, 1e-9

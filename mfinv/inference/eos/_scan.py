@@ -39,7 +39,7 @@ class Scan:
         In the order given.
     reduced_chi2, log_evidence, converged : ndarray, shape (n_temperatures, n_betas)
         Those of each cell's :class:`Posterior`.
-    set_aside : ndarray, shape (n_temperatures, n_betas)
+    outlier_fraction : ndarray, shape (n_temperatures, n_betas)
         The fraction of the pixels that robust noise left out of ``reduced_chi2``.
     """
 
@@ -48,7 +48,7 @@ class Scan:
     reduced_chi2: Floats
     log_evidence: Floats
     converged: Bools
-    set_aside: Floats
+    outlier_fraction: Floats
 
     @property
     def best_temperature(self) -> float:
@@ -165,8 +165,8 @@ def scan_equation_of_state(
         for before, j in itertools.pairwise(across.tolist()):
             coldest[j] = advance(coldest[before], rising[0], j)
         in_parallel(warm_up, len(betas), math.inf)
-    chi2, evidence, converged, set_aside = frozen(scores)
-    scan = Scan(temperatures, betas, chi2, evidence, frozen(converged > 0), set_aside)
+    chi2, evidence, converged, outlier_fraction = frozen(scores)
+    scan = Scan(temperatures, betas, chi2, evidence, frozen(converged > 0), outlier_fraction)
     _warn_of_unsettled(scan)
     return scan
 
@@ -181,7 +181,7 @@ def _axis(values: ArrayLike, name: str, unit: str = "") -> Floats:
 
 def _warn_of_unsettled(scan: Scan) -> None:
     hopeless = scan.log_evidence < scan.log_evidence.max() - _HOPELESS_EVIDENCE
-    hopeless &= (scan.reduced_chi2 > _HOPELESS_CHI2) | (scan.set_aside > 0)
+    hopeless &= (scan.reduced_chi2 > _HOPELESS_CHI2) | (scan.outlier_fraction > 0)
     if n_cells := int((~scan.converged & ~hopeless).sum()):
         warnings.warn(
             f"{n_cells} of the scan's plausible cells did not converge (see Scan.converged); "

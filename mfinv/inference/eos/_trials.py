@@ -50,7 +50,7 @@ class Trial:
 
     def refit(self, model: Thermal, prior: Prior, settings: Settings | None = None) -> Self:
         """Fit again on the same lattice, so that the evidence varies smoothly. It never warns."""
-        old = self.posterior.problem
+        old = self.posterior._problem
         problem = Problem(old.survey, model, prior, settings or old.settings, nodes=old.lattice.z)
         system = System(problem)
         return self._solve(system, self._start(system, model))
@@ -68,10 +68,10 @@ class Trial:
         """
         fitted, problem = self.posterior, system.problem
         assert isinstance(fitted.model, Thermal)
-        fields = fitted.problem.mean + fitted.problem.deviation(fitted.fit.dual)
+        fields = fitted._problem.mean + fitted._problem.deviation(fitted._fit.dual)
         fields[0] *= fitted.model.alpha / model.alpha
         deviation = fields - problem.mean
-        linear = dataclasses.replace(problem.forward(deviation), prediction=fitted.fit.prediction)
+        linear = dataclasses.replace(problem.forward(deviation), prediction=fitted._fit.prediction)
         objective = Objective(problem)
         system.update(linear.jacobian, objective.variance(linear))
         rhs = objective.residual(linear) + linear.jacobian.matvec(deviation.ravel())

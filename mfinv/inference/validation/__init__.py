@@ -2,6 +2,6 @@
 
 from mfinv.inference.validation._cross_validate import CrossValidation, cross_validate
 from mfinv.inference.validation._forecast import forecast
-from mfinv.inference.validation._learn import LearnedPrior, learn_prior
+from mfinv.inference.validation._learn import FittedPrior, fit_prior
 
-__all__ = ["CrossValidation", "LearnedPrior", "cross_validate", "forecast", "learn_prior"]
+__all__ = ["CrossValidation", "FittedPrior", "cross_validate", "fit_prior", "forecast"]

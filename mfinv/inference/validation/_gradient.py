@@ -34,16 +34,16 @@ class Derivatives(NamedTuple):
 
 
 def derivatives(posterior: Posterior, nudges: Sequence[Nudged], n_probes: int) -> Derivatives:
-    """Those of the log evidence, by the formulae in :func:`learn_prior`."""
-    linearised, operator = posterior.linearised, posterior.system.operator
-    weights = linearised.solve(innovations(linearised, posterior.fit), is_one_of_many=True)
+    """Those of the log evidence, by the formulae in :func:`fit_prior`."""
+    linearised, operator = posterior._linearised, posterior._system.operator
+    weights = linearised.solve(innovations(linearised, posterior._fit), is_one_of_many=True)
     probes = linearised.solve_each(linearised.draw_data(n_probes, np.random.default_rng(0)), _TOL)
 
     def trace_of(system: LinearOperator) -> float:
         """``tr(S⁻¹ system)``."""
         return float(np.mean([probe @ system.matvec(probe) for probe in probes]))
 
-    follower = None if posterior.problem.is_linear else _Follower(posterior)
+    follower = None if posterior._problem.is_linear else _Follower(posterior)
     unmoved, image = trace_of(operator), operator.matvec(weights)
     gradient, changes = [], []
     for nudged in nudges:
@@ -65,7 +65,7 @@ class _Follower:
     """Moves the most probable field with the parameters, by one step of Newton's method."""
 
     def __init__(self, posterior: Posterior) -> None:
-        problem, self._dual = posterior.problem, posterior.fit.dual
+        problem, self._dual = posterior._problem, posterior._fit.dual
         model = problem.forward(problem.deviation(self._dual))
         residual, self._trust = Objective(problem).residual(model), np.ones(())
         if problem.settings.robust:
@@ -73,7 +73,7 @@ class _Follower:
         bending = 0.0 if model.curvature is None else residual * model.curvature
         self._stiffness = np.clip(2 * self._trust - 1 - bending, _SOFTEST, 1e8)
         system = System(problem)
-        system.update(model.jacobian, posterior.linearised.variance / self._stiffness)
+        system.update(model.jacobian, posterior._linearised.variance / self._stiffness)
         self._newton = Linearised(system)
 
     def system_at_mode(self, nudged: Nudged, change: Floats) -> DataCovariance:

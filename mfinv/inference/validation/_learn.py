@@ -34,7 +34,7 @@ _UNDETERMINED = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LearnedPrior:
+class FittedPrior:
     """The prior and the noise under which the data are most probable.
 
     Attributes
@@ -68,10 +68,10 @@ class LearnedPrior:
         }
         found = [f"{name} {values[name]} ± {e:.1%}" for name, e in self.relative_errors.items()]
         ending = "converged" if self.converged else "did not converge"
-        return f"LearnedPrior({', '.join(found)}; {ending} after {self.n_steps} steps)"
+        return f"FittedPrior({', '.join(found)}; {ending} after {self.n_steps} steps)"
 
 
-def learn_prior(
+def fit_prior(
     survey: Survey,
     model: AnyModel,
     prior: SeparablePrior,
@@ -80,7 +80,7 @@ def learn_prior(
     step: float | None = None,
     robust: bool = False,
     max_steps: int = 40,
-) -> LearnedPrior:
+) -> FittedPrior:
     """Find the σ, the lengths and the scale of the noise that maximise the evidence.
 
     Parameters
@@ -123,7 +123,7 @@ def learn_prior(
             progress.advance(status=f"gain {slope / 2:.3g}")
     errors = np.sqrt(np.diag(np.linalg.inv(information)) * (1 + 1 / n_probes))
     learned, rescaled = family.at(logs)
-    result = LearnedPrior(
+    result = FittedPrior(
         learned,
         family.factors(logs).get("noise", 1.0),
         invert(rescaled, problem.model, learned, step=step, robust=robust),
@@ -165,7 +165,7 @@ class _Family:
     def derivatives(self, logs: Floats, n_probes: int) -> Derivatives:
         """Those of the log evidence."""
         posterior, nudges = self.fit(logs), []
-        fitted = posterior.problem
+        fitted = posterior._problem
         for name, nudge in zip(self.names, NUDGE * np.eye(len(logs)), strict=True):
             prior, survey = self.at(logs + nudge)
             problem = Problem(survey, fitted.model, prior, fitted.settings, nodes=fitted.lattice.z)
@@ -196,7 +196,7 @@ def _learnable(parameters: Sequence[str], survey: Survey, prior: SeparablePrior)
     return [name for name in PARAMETERS if name in names]
 
 
-def _warn_if_doubtful(result: LearnedPrior) -> None:
+def _warn_if_doubtful(result: FittedPrior) -> None:
     if not result.converged:
         message = f"{result}: raise max_steps, or learn fewer parameters"
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

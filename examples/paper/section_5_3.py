@@ -1,15 +1,13 @@
 """§5.3: the χ² map of the equation of state on a sightline through box S, and its evidence.
 
-python examples/paper/equation_of_state.py --boxes boxes/
-python examples/paper/equation_of_state.py --quick
+python examples/paper/section_5_3.py --boxes boxes/
+python examples/paper/section_5_3.py --quick
 """
 
-import argparse
 import dataclasses
-from pathlib import Path
 
 import numpy as np
-from appendix_c import QUICK_SHAPES, SHAPES, run
+from common import options, simulation
 
 import mfinv
 from mfinv import plot, simulate
@@ -18,14 +16,9 @@ TRUTH = mfinv.Thermal(amplitude=0.7, temperature=1e4, beta=0.2)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a small box, in a few seconds")
-    parser.add_argument("--output", type=Path, default=Path(), help="folder for the figures")
-    parser.add_argument("--boxes", type=Path, help="folder in which to keep the boxes for reuse")
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
+    arguments = options(__doc__)
 
-    box = run("S", (QUICK_SHAPES if arguments.quick else SHAPES)["S"], arguments.boxes).box
+    box = simulation("S", arguments).box
     xy = simulate.random_sightlines(box, 1, rng=0)
     mock = simulate.observe(box, TRUTH, xy, snr=50, floor=0.05, rng=0)
     survey, n = mock.survey, 1 if arguments.quick else 2
@@ -62,7 +55,7 @@ def main():
         )
 
     side_by_side = dataclasses.replace(paper, log_evidence=ours.log_evidence)
-    path = arguments.output / "equation_of_state.png"
+    path = arguments.output / "section_5_3.png"
     plot.save(plot.equation_of_state(side_by_side, truth=TRUTH), path)
     print(f"\nwrote {path}")
 
