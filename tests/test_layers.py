@@ -6,7 +6,7 @@ import mfinv
 PACKAGE = Path(mfinv.__file__).parent
 LAYERS = [
     "errors _version _types _words _checks _random _memory _ragged _atomic _progress _team",
-    "_compile _threads",
+    "_compile _threads _recycling",
     "kernels",
     "operators",
     "solvers",

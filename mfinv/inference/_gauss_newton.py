@@ -16,7 +16,9 @@ from mfinv.solvers import CGResult
 
 _REDUCTION = 0.03  # of the residual, in each inner solve
 _STAGE_TOL = 1e-2
-_TOL_MARGIN = 0.02  # for the steps that would have followed the last
+# A small fit goes past tol, to allow for the steps that would have followed. In a huge one those
+# are costly, and move only a few pixels among millions.
+_SMALL_FIT_MARGIN, _HUGE_PENALTY = 0.02, 1e7
 _ROBUST_ANNEALING = (30.0, 10.0, 3.0)
 _ROUNDOFF = 1e-13
 
@@ -154,13 +156,17 @@ class _Iteration:
     def _descend(self, descent: Descent) -> str:
         """Step until one gains too little to matter. Returns what went wrong, if anything."""
         inflation = descent.objective.inflation
-        tol, most_steps = self.problem.tol * _TOL_MARGIN, self.settings.max_steps
+        tol, most_steps = self.problem.tol, self.settings.max_steps
         if inflation != 1:
             tol, most_steps = _STAGE_TOL, len(self.history) + max(most_steps // 10, 1)
         reduction = _REDUCTION
         while len(self.history) < most_steps:
             solve, step, size = self._propose(descent.objective, descent.point, reduction)
-            done = size <= max(tol * descent.point.penalty, _ROUNDOFF * descent.point.value)
+            penalty = descent.point.penalty
+            margin = (
+                min(max(penalty / _HUGE_PENALTY, _SMALL_FIT_MARGIN), 1) if inflation == 1 else 1
+            )
+            done = size <= max(tol * margin * penalty, _ROUNDOFF * descent.point.value)
             gain = descent.gain(step)
             length = descent.take(step, gain) if gain > size / 4 else 0.0
             self._record(solve, descent.point.model.prediction, length, inflation)

@@ -14,8 +14,9 @@ from mfinv.operators._tiles import split_into_tiles
 from mfinv.solvers import SparseInverse, nearest_earlier
 from mfinv.solvers._block_inverse import BlockInverse
 
-# How far the pixels' log noise fractions may drift before the factor, or the order, is renewed.
-_REFACTOR_DRIFT, _REORDER_DRIFT = 0.1, 0.5
+# How far log noise fractions may drift: a pixel's before its rows are renewed, and in the rms before
+# the order is.
+_REFACTOR_DRIFT, _REORDER_DRIFT = 0.3, 2.0
 _TILE = 64  # sightlines
 _HALO_LENGTHS = 3.0  # correlation lengths within which a rank borrows neighbours from others
 
@@ -25,7 +26,7 @@ class SparseInverses:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._neighbours: Ints = np.empty((0, 0), dtype=np.int32)
+        self._n_neighbours = 0
         self._factor: SparseInverse | None = None
         self._ordered_for: Floats = np.empty(0)
         self._factored_for: Floats = np.empty(0)
@@ -36,24 +37,23 @@ class SparseInverses:
         # Noise far below a pixel's share of the signal no longer changes its predictions.
         noisiness = np.log(fraction + 0.03).astype(np.float32)
         signal, variance = self._with_halo(signal), self._with_halo(variance)
-        if (
-            self._neighbours.shape[1] != n_neighbours
-            or self._drift(noisiness, self._ordered_for) > _REORDER_DRIFT
-        ):
-            self._factor, self._neighbours = None, self._neighbours[:0].copy()  # frees them first
-            self._neighbours = self._find_neighbours(fraction, n_neighbours)
-            self._ordered_for = noisiness
-        if self._factor is None or self._drift(noisiness, self._factored_for) > _REFACTOR_DRIFT:
-            self._factor = None
+        if n_neighbours != self._n_neighbours or self._drift(noisiness) > _REORDER_DRIFT:
+            self._factor = None  # frees the old one first
+            neighbours = self._find_neighbours(fraction, n_neighbours)
             points, correlation = self._points(), self._problem.prior.correlation
             self._factor = SparseInverse(
-                points, correlation, signal, variance, self._neighbours, self._order
+                points, correlation, signal, variance, neighbours, self._order
             )
-            self._factored_for = noisiness
-        factor = self._factor.rescaled(signal, variance)
+            self._n_neighbours, self._ordered_for = n_neighbours, noisiness
+            self._factored_for = noisiness.copy()
+        else:
+            assert self._factor is not None
+            changed = np.abs(noisiness - self._factored_for) > _REFACTOR_DRIFT
+            self._factor.update(signal, variance, self._with_halo(changed.astype(float)) > 0)
+            self._factored_for[changed] = noisiness[changed]
         if self._halo is None:
-            return factor
-        return HaloExchange(self._halo).H @ factor @ HaloExchange(self._halo)
+            return self._factor
+        return HaloExchange(self._halo).H @ self._factor @ HaloExchange(self._halo)
 
     def in_blocks(self, signal: Floats, variance: Floats) -> LinearOperator:
         """A far stronger and costlier one, for one process."""
@@ -85,9 +85,11 @@ class SparseInverses:
     def _with_halo(self, per_pixel: Floats) -> Floats:
         return per_pixel if self._halo is None else self._halo.extend(per_pixel)
 
-    def _drift(self, now: Floats, then: Floats) -> float:
+    def _drift(self, now: Floats) -> float:
         team = self._problem.team
-        return math.sqrt(team.sum(float(np.square(now - then).sum())) / team.sum(len(now)))
+        return math.sqrt(
+            team.sum(float(np.square(now - self._ordered_for).sum())) / team.sum(len(now))
+        )
 
     def _points(self, flat: bool = False) -> Floats:
         """The pixels' positions, with independent sightlines moved far apart."""

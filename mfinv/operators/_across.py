@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from mfinv._checks import count, finite_floats, non_negative
 from mfinv._memory import total_memory
+from mfinv._recycling import empty
 from mfinv._threads import in_parallel
 from mfinv._types import Floats, Ints
 from mfinv.errors import InputError
@@ -113,7 +114,7 @@ class _TiledMatrix:
         return _TiledMatrix(self._kernel, self._source, self._target, self._floor, self._keep)
 
     def times(self, x: Floats) -> Floats:
-        y = np.empty((len(self._target), x.shape[1]))
+        y = empty((len(self._target), x.shape[1]))
 
         def multiply(first_tile: int, last_tile: int) -> None:
             for tile in range(first_tile, last_tile):

@@ -8,6 +8,7 @@ import pyfftw
 
 from mfinv._checks import count, positive
 from mfinv._compile import compiled
+from mfinv._recycling import empty
 from mfinv._threads import in_parallel
 from mfinv._types import Floats
 from mfinv.kernels import Kernel, reach
@@ -49,7 +50,7 @@ class AlongCovariance(Operator):
         self._of_thread = threading.local()
 
     def _forward(self, x: Floats) -> Floats:
-        y = np.empty_like(x)
+        y = empty(x.shape)
         lines_per_batch = 2 * self._batch
 
         def convolve(first_batch: int, last_batch: int) -> None:

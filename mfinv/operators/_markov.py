@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from mfinv._checks import count, finite_floats, positive
 from mfinv._compile import compiled
+from mfinv._recycling import empty
 from mfinv._threads import in_parallel
 from mfinv._types import Floats
 from mfinv.errors import InputError
@@ -36,7 +37,7 @@ class MarkovCovariance(Operator):
         self._decay = np.exp(-np.diff(nodes) / positive(length, "length"))
 
     def _forward(self, x: Floats) -> Floats:
-        y = np.empty_like(x)
+        y = empty(x.shape)
         in_parallel(lambda a, b: _sweep(self._decay, x[a:b], y[a:b]), len(x), x.shape[1])
         return y
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from mfinv._checks import finite_floats
 from mfinv._compile import compiled, plain
+from mfinv._recycling import empty
 from mfinv._threads import in_parallel
 from mfinv._types import Floats, Ints
 from mfinv.errors import InputError
@@ -84,13 +85,13 @@ class PointwiseJacobian(Operator):
         return result
 
     def _forward(self, x: Floats) -> Floats:
-        y = np.empty(self.dimsd)
+        y = empty(self.dimsd)
         rows = (self.offsets, self.first, self.weights, self.slope)
         in_parallel(lambda a, b: _gather(*rows, x, y, a, b), len(x), self._cost)
         return y
 
     def _backward(self, y: Floats) -> Floats:
-        x = np.empty(self.dims)
+        x = empty(self.dims)
         rows = (self.offsets, self.first, self.weights, self.slope)
         in_parallel(lambda a, b: _scatter(*rows, x, y, a, b), len(x), self._cost)
         return x

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
 from mfinv._checks import finite_floats
+from mfinv._recycling import empty
 from mfinv._types import Floats
 from mfinv.errors import InputError
 from mfinv.operators._base import Operator
@@ -47,10 +48,11 @@ class SeparableCovariance(Operator):
         after = _fitted(sigma if target_sigma is None else target_sigma, self.dimsd)
         # A constant moves to the input's side, which saves a pass over a large map.
         self._before = before * after if after.ndim == 0 else before
+        self._is_unit = self._before.ndim == 0 and self._before == 1
         self._after = None if after.ndim == 0 else after
 
     def _forward(self, x: Floats) -> Floats:
-        y: Floats = (x * self._before).ravel()
+        y = (x if self._is_unit else np.multiply(x, self._before, out=empty(x.shape))).ravel()
         for factor in self._factors:
             y = factor.matvec(y)
         return y if self._after is None else y.reshape(self.dimsd) * self._after

@@ -13,6 +13,7 @@ from pylops import LinearOperator
 from mfinv._checks import count, finite_floats, non_negative
 from mfinv._compile import compiled, plain
 from mfinv._progress import Progress
+from mfinv._recycling import recycling
 from mfinv._team import Team
 from mfinv._threads import in_parallel, serial_blas
 from mfinv._types import Floats
@@ -74,6 +75,7 @@ class CGResult:
 
 
 @serial_blas()
+@recycling()
 def conjugate_gradient(
     operator: LinearOperator,
     rhs: ArrayLike,
@@ -147,7 +149,7 @@ def conjugate_gradient(
     residuals = np.sqrt(np.abs([value / (rhs_size or 1) for value in sizes]))
     result = CGResult(x, status, residuals, np.array(alphas), np.array(betas))
     if warn and not result.converged:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=4)
     return result
 
 

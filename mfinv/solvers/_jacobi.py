@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._checks import finite_floats
+from mfinv._recycling import empty
 from mfinv._threads import in_parallel
 from mfinv._types import Floats
 from mfinv.errors import InputError
@@ -26,6 +27,6 @@ class Jacobi(Operator):
         self._inverse = 1 / values
 
     def _forward(self, x: Floats) -> Floats:
-        y = np.empty_like(x)
+        y = empty(x.shape)
         in_parallel(lambda a, b: np.multiply(x[a:b], self._inverse[a:b], out=y[a:b]), len(x), 0.25)
         return y

@@ -1,14 +1,13 @@
 """The factorised sparse inverse (Vecchia) preconditioner."""
 
-import copy
 from collections.abc import Callable
-from typing import Self
 
 import numpy as np
 
 from mfinv._compile import compiled, plain
+from mfinv._recycling import empty
 from mfinv._threads import get_threads, in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._types import Bools, Floats, Ints
 from mfinv.errors import InputError
 from mfinv.operators._base import Operator
 
@@ -60,30 +59,36 @@ class SparseInverse(Operator):
         super().__init__((n,), (n,), "SparseInverse")
         self._neighbours = plain(neighbours, np.int32)
         self._order = plain(np.arange(n) if order is None else order, np.int32)
+        self._points, self._correlation = plain(points), correlation
+        # Single precision halves the memory traffic, and any fixed U is a valid preconditioner.
+        self._rows = np.empty((len(neighbours), neighbours.shape[1] + 1), dtype=np.float32)
+        self.update(signal, noise)
+
+    def update(self, signal: Floats, noise: Floats, changed: Bools | None = None) -> None:
+        """Follow a new system with the same points.
+
+        If ``changed`` marks the pixels whose signal-to-noise ratio has moved, only the rows that
+        involve them are factorised again, and the others are rescaled.
+        """
         self._scale = _scale_to_unit_variance(signal, noise)[self._order]
         share = signal[self._order] * self._scale
-        points = plain(points)
-        size = neighbours.shape[1] + 1
+        is_stale = np.ones(len(self._rows), dtype=bool)
+        if changed is not None:
+            marks = (self._neighbours, changed[self._order], is_stale)
+            in_parallel(lambda a, b: _involves(*marks, a, b), len(is_stale), 2)
+        stale, size = np.flatnonzero(is_stale), self._rows.shape[1]
         n_pairs = size * (size - 1) // 2
         batch = max(8, _BATCH_ENTRIES // n_pairs // 8 * 8)
-        # Single precision halves the memory traffic, and any fixed U is a valid preconditioner.
-        self._rows = np.empty((len(neighbours), size), dtype=np.float32)
 
         def factorise(first_batch: int, last_batch: int) -> None:
             for start in range(first_batch * batch, last_batch * batch, batch):
-                rows = self._rows[start : start + batch]
-                across, along = np.empty((2, n_pairs, len(rows)))
-                shares = np.empty((size, len(rows)))
-                _separations(points, share, self._neighbours, start, across, along, shares)
-                _predict(plain(correlation(across, along)), shares, rows)
+                pixels = stale[start : start + batch]
+                across, along = np.empty((2, n_pairs, len(pixels)))
+                shares = np.empty((size, len(pixels)))
+                _separations(self._points, share, self._neighbours, pixels, across, along, shares)
+                _predict(plain(self._correlation(across, along)), shares, self._rows, pixels)
 
-        in_parallel(factorise, -(-len(neighbours) // batch), _BATCH_ENTRIES / 4)
-
-    def rescaled(self, signal: Floats, noise: Floats) -> Self:
-        """The same factor for a system whose pixels have changed scale, but hardly their S/N."""
-        result = copy.copy(self)
-        result._scale = _scale_to_unit_variance(signal, noise)[self._order]
-        return result
+        in_parallel(factorise, -(-len(stale) // batch), _BATCH_ENTRIES / 4)
 
     @property
     def log_determinant(self) -> float:
@@ -91,15 +96,16 @@ class SparseInverse(Operator):
         return -2 * float(np.log(np.abs(self._rows[:, -1] * self._scale[: len(self._rows)])).sum())
 
     def _forward(self, x: Floats) -> Floats:
-        ordered, y = np.empty_like(x), np.empty_like(x)
+        ordered, y = empty(x.shape), empty(x.shape)
         in_parallel(lambda a, b: _reorder(self._order, self._scale, x, ordered, a, b), len(x), 0.5)
         n = len(self._rows)
         # Rows write to their neighbours, so each thread needs a buffer of its own.
         n_parts = min(get_threads(), _MOST_BUFFERS, 1 + n // 8192)
-        buffers = np.zeros((n_parts, len(x)))
+        buffers = empty((n_parts, len(x)))
 
         def apply_part(part: int, _: int) -> None:
             start, stop = part * n // n_parts, (part + 1) * n // n_parts
+            buffers[part] = 0
             _apply(self._rows, self._neighbours, ordered, buffers[part], start, stop)
 
         in_parallel(apply_part, n_parts, np.inf)
@@ -111,6 +117,15 @@ def _scale_to_unit_variance(signal: Floats, noise: Floats) -> Floats:
     return np.copysign(1 / np.sqrt(signal**2 + noise), signal)
 
 
+@compiled
+def _involves(neighbours: Ints, marked: Bools, result: Bools, a: int, b: int) -> None:
+    for row in range(a, b):
+        found = marked[row]
+        for k in range(neighbours.shape[1]):
+            found |= marked[max(neighbours[row, k], 0)]
+        result[row] = found
+
+
 # A batch is laid out with its pixels last, so that every inner loop below is one vector operation.
 # Each pixel is the last member of its own group, and pairs (i, j < i) are numbered row by row.
 @compiled
@@ -118,7 +133,7 @@ def _separations(
     points: Floats,
     share: Floats,
     neighbours: Ints,
-    start: int,
+    pixels: Ints,
     across: Floats,
     along: Floats,
     shares: Floats,
@@ -127,7 +142,7 @@ def _separations(
     n_across = points.shape[1] - 1
     members = np.zeros((size, 4, batch))
     for lane in range(batch):
-        pixel = start + lane
+        pixel = pixels[lane]
         for i in range(size):
             member = pixel if i == size - 1 else neighbours[pixel, i]
             shares[i, lane] = share[member] if member >= 0 else 0.0
@@ -148,7 +163,7 @@ def _separations(
 
 
 @compiled
-def _predict(factor: Floats, shares: Floats, rows: Floats) -> None:
+def _predict(factor: Floats, shares: Floats, rows: Floats, pixels: Ints) -> None:
     """Cholesky-factorise each group in place, and keep the last row of the factor's inverse."""
     size, batch = shares.shape
     inverse_diagonal, total = np.empty((size, batch)), np.empty(batch)
@@ -180,7 +195,7 @@ def _predict(factor: Floats, shares: Floats, rows: Floats) -> None:
         for lane in range(batch):
             total[lane] = weights[i, lane] * inverse_diagonal[i, lane]
         for lane in range(batch):
-            rows[lane, i] = total[lane]
+            rows[pixels[lane], i] = total[lane]
         for j in range(i):
             for lane in range(batch):
                 weights[j, lane] -= factor[i * (i - 1) // 2 + j, lane] * total[lane]

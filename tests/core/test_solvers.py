@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 import mfinv
 from mfinv import solvers
+from mfinv._recycling import empty, recycling
 from mfinv.operators import BandedJacobian, check_covariance
 
 rngs = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -103,3 +104,31 @@ def test_line_factor_inverts_a_markov_system(rng, n_fields):
     factor = solvers.LineFactor(jacobian, noise, np.array([between, 0.7 * between]))
     np.testing.assert_allclose(factor.matmat(system), np.eye(2 * n), atol=1e-7)
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(system)[1], abs=1e-7)
+
+
+def test_updating_some_rows_gives_the_factor_of_the_new_system():
+    rng = np.random.default_rng(0)
+    points, signal, noise = rng.uniform(0, 5, (300, 3)), np.ones(300), np.full(300, 0.1)
+    neighbours, changed = (
+        solvers.nearest_earlier(points, rng.random(300), 6),
+        rng.random(300) < 0.03,
+    )
+
+    def factor(signal, noise):
+        return solvers.SparseInverse(points, lambda r, z: np.exp(-r - z), signal, noise, neighbours)
+
+    updated, scale = factor(signal, noise), rng.uniform(-2, 2, 300)
+    new = (scale * signal, scale**2 * np.where(changed, 5.0, noise))
+    updated.update(*new, changed)
+    np.testing.assert_allclose(updated @ signal, factor(*new) @ signal, rtol=1e-4)
+
+
+def test_recycled_memory_is_never_shared_with_a_living_view():
+    with recycling():
+        first = empty((200, 200))
+        address, view = first.ctypes.data, first.ravel()[5:]
+        del first
+        second = empty((200, 200))
+        assert not np.shares_memory(second, view)
+        del view
+        assert empty((40_000,)).ctypes.data == address

@@ -1,7 +1,7 @@
 import dataclasses
+from types import SimpleNamespace
 
-import h5pyfrom types import SimpleNamespace
-
+import h5py
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
