@@ -40,6 +40,7 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
+            inherited_members: [draw, scaled]
             members_order: source
             merge_init_into_class: true
             show_root_heading: true

@@ -7,6 +7,7 @@ status 1 if a target is missed.
 """
 
 import argparse
+import functools
 import statistics
 import subprocess
 import sys
@@ -23,6 +24,7 @@ DACHSHUND_SECONDS = 191.0  # on two cores, for when its executable is not given
 DACHSHUND_ERROR = 2.5e-3
 PRIOR = mfinv.SeparablePrior(0.05**0.5, along=mfinv.Gaussian(2.0), across=mfinv.Gaussian(2.5))
 GRID = mfinv.Grid.of_cells((60, 48, 876), (30, 24, 438))
+EVERY_THIRD = np.s_[::3, ::3, ::3]
 SLICE_DEPTH = 73  # Mpc/h: a sixth of the field, since all of it is a dense matrix of 34 GB
 
 
@@ -94,7 +96,13 @@ def main():
         "mfinv dachshund": timed(lambda: by_command(command, folder), 5),
     }
     if not arguments.no_peers:
-        results["plain PyLops, SciPy CG"] = timed(lambda: plain_pylops(survey, PRIOR, GRID), 3)
+        # SciPy's residual is ruled by the noisiest pixels, so its tolerance has to be sought.
+        peer = functools.partial(plain_pylops, survey, PRIOR, GRID)
+        tolerances = 1e-3 * 0.7 ** np.arange(20)
+        tol = next(
+            t for t in tolerances if error(peer(t)[EVERY_THIRD], converged) < DACHSHUND_ERROR
+        )
+        results["plain PyLops, SciPy CG"] = timed(lambda: peer(tol), 15)
     if arguments.dachshund:
         results["dachshund"] = timed(lambda: by_command([arguments.dachshund.resolve()], folder))
     reference = results["dachshund"][0] if arguments.dachshund else DACHSHUND_SECONDS
@@ -103,7 +111,7 @@ def main():
     )
     targets, missed = {"invert + mean": 1000, "mfinv dachshund": 60}, False
     for name, (seconds, values) in results.items():
-        distance, speed = error(values[::3, ::3, ::3], converged), reference / seconds
+        distance, speed = error(values[EVERY_THIRD], converged), reference / seconds
         fails = name in targets and (speed < targets[name] or distance > DACHSHUND_ERROR)
         missed |= fails
         target = f"  (target {targets[name]}){' MISSED' * bool(fails)}" if name in targets else ""

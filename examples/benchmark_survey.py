@@ -1,6 +1,6 @@
 """Time whole surveys against mfinv's targets. Exits with status 1 if one is missed.
 
-python examples/benchmark_survey.py                  # all of them: several minutes
+python examples/benchmark_survey.py                  # all of them: a quarter of an hour
 python examples/benchmark_survey.py stripe82 ranks
 """
 
@@ -36,13 +36,20 @@ def iterations(measure):
         yield f"CG iterations at {n} sightlines", measure(Run.of("paper", n))["most_iterations"], 30
 
 
-def ranks(measure):
-    one, two = (measure(Run.of("stripe82", 36_000, threads=1, ranks=n)) for n in (1, 2))
+def ranks(measure, setup="stripe82", n_sightlines=36_000):
+    one, two = (measure(Run.of(setup, n_sightlines, threads=1, ranks=n)) for n in (1, 2))
     yield "of the time of one rank", two["seconds"] / one["seconds"], 1 / 1.6
     yield "of its memory, each", two["peak_gb"] / one["peak_gb"], 0.65
 
 
-CASES = {case.__name__: case for case in (stripe82, tenfold, nonlinear, iterations, ranks)}
+def nonlinear_ranks(measure):
+    return ranks(measure, "paper", 10_000)
+
+
+CASES = {
+    case.__name__: case
+    for case in (stripe82, tenfold, nonlinear, iterations, ranks, nonlinear_ranks)
+}
 
 
 def main():

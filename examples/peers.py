@@ -23,7 +23,7 @@ def dense_cholesky(survey, prior, grid):
     return _across_to_grid(np.add.reduceat(along, survey.offsets[:-1]), survey, prior, grid)
 
 
-def plain_pylops(survey, prior, grid, tol=1e-3):
+def plain_pylops(survey, prior, grid, tol):
     """The same lattice and Jacobi preconditioner as mfinv's, from stock operators."""
     step = prior.along.length / 3
     nodes = np.arange(survey.z.min() - 3 * step, survey.z.max() + 4 * step, step)

@@ -14,7 +14,11 @@ from mfinv.survey import Survey
 
 def take(survey: Survey, lines: Ints) -> Survey:
     """These sightlines, in this order."""
-    pixels = elements_of(survey.offsets, lines)
+    pixels: Ints | Bools
+    if (np.diff(lines) > 0).all():  # a mask is far cheaper than indices
+        pixels = np.repeat(np.isin(np.arange(survey.n_sightlines), lines), np.diff(survey.offsets))
+    else:
+        pixels = elements_of(survey.offsets, lines)
     return dataclasses.replace(
         survey,
         xy=survey.xy[lines],

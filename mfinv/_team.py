@@ -6,6 +6,7 @@ from typing import Any, SupportsFloat, TypeVar
 
 import numpy as np
 
+from mfinv._recycling import empty
 from mfinv._types import Floats
 from mfinv.errors import InputError, TooLargeError
 
@@ -64,15 +65,16 @@ class Team:
 
         return list(Intracomm(self.comm).alltoall(parcels))
 
-    def add_up(self, values: Floats) -> Floats:
-        """The elementwise sum of the ranks' arrays, in place."""
+    def stack(self, rows: Floats, n_rows: Sequence[int]) -> Floats:
+        """Every rank's rows, of which each has ``n_rows[rank]``, in one array on every rank."""
         self.check()
-        if self.comm is not None:
-            from mpi4py import MPI
-
-            for part in np.array_split(values.reshape(-1), 1 + (values.size >> 22)):
-                self.comm.Allreduce(MPI.IN_PLACE, part)
-        return values
+        if self.comm is None:
+            return rows
+        stacked = empty((sum(n_rows), rows.shape[1]))
+        self.comm.Allgatherv(
+            np.ascontiguousarray(rows), (stacked, [n * rows.shape[1] for n in n_rows])
+        )
+        return stacked
 
     def check(self) -> None:
         """Wait for the other ranks, and raise if one has failed."""

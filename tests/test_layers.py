@@ -5,8 +5,8 @@ import mfinv
 
 PACKAGE = Path(mfinv.__file__).parent
 LAYERS = [
-    "errors _version _types _words _checks _random _memory _ragged _atomic _progress _team",
-    "_compile _threads _recycling",
+    "errors _version _types _words _checks _random _memory _ragged _atomic _progress _recycling",
+    "_team _compile _threads",
     "kernels",
     "operators",
     "solvers",

@@ -6,6 +6,7 @@ import numpy as np
 from pylops import LinearOperator
 from scipy.spatial import cKDTree
 
+from mfinv._recycling import recycling
 from mfinv._threads import serial_blas
 from mfinv._types import Floats, Ints
 from mfinv.inference._problem import Problem
@@ -23,6 +24,7 @@ class Mapper:
         self._problem = problem
 
     @serial_blas()
+    @recycling()
     def mean(self, dual: Floats, targets: Targets, field: str) -> Floats:
         """The field at the targets, prior mean included."""
         values = targets.evaluate(lambda lines: self._on_lines(dual, lines, field))
@@ -33,10 +35,15 @@ class Mapper:
         problem = self._problem
         if len(problem.lattice.xy) <= _ALWAYS_NEAR:
             return np.arange(len(problem.lattice.xy))
-        distance, _ = cKDTree(target.positions).query(
-            problem.lattice.positions, distance_upper_bound=self._reach
-        )
-        return np.flatnonzero(np.isfinite(distance))
+        if not len(target.xy):
+            return np.empty(0, dtype=int)
+        low, high = target.positions.min(axis=0), target.positions.max(axis=0)
+        positions = problem.lattice.positions
+        gap = np.abs(positions - positions.clip(low, high)).max(axis=1)
+        boxed = np.flatnonzero(gap < self._reach)
+        tree = cKDTree(target.positions, balanced_tree=False, compact_nodes=False)
+        distance, _ = tree.query(positions[boxed], distance_upper_bound=self._reach)
+        return boxed[np.isfinite(distance)]
 
     @functools.cached_property
     def _reach(self) -> float:

@@ -18,16 +18,30 @@ from mfinv.lines import Lines
 
 
 class _SharedMapper(Mapper):
-    """Each rank carries its own sightlines to the target, and the results are added."""
+    """Ranks split the target evenly, and each borrows the sightlines near its part."""
 
     def _on_lines(self, dual: Floats, target: Lines, field: str) -> Floats:
-        team = self._problem.team
+        problem, team = self._problem, self._problem.team
         if len(set(team.gather((field, crc32(target.xy.data), crc32(target.z.data))))) > 1:
             raise InputError("under MPI, every rank must ask for the same field at the same points")
-        values = super()._on_lines(dual, target, field)
-        if team.rank and (mean := self._problem.prior.mean_on(target, field)).any():
-            values -= mean  # rank 0 brings it
-        return team.add_up(values)
+        shares = [target.select(s) for s in np.array_split(np.arange(len(target.xy)), team.size)]
+        lent = [self.near(share) for share in shares]
+        xy, duals = zip(
+            *team.exchange([(problem.lattice.xy[near], dual[:, near]) for near in lent]),
+            strict=True,
+        )
+        lines = Lines(np.concatenate(xy), problem.lattice.z, target.frame)
+        own = shares[team.rank]
+        values = np.zeros(own.shape)
+        if len(own.xy):
+            if len(lines.xy):
+                cross = problem.prior.cross_covariance(
+                    own, field, lines, problem.fields, problem.accuracy
+                )
+                values = cross.matvec(np.concatenate(duals, axis=1).ravel()).reshape(own.shape)
+            if (mean := problem.prior.mean_on(own, field)).any():
+                values += mean
+        return team.stack(values, [len(share.xy) for share in shares])
 
 
 class SharedPosterior(Posterior):

@@ -50,6 +50,9 @@ def shared_covariance(
 
 def is_replicated(survey: Survey | None, team: Team) -> bool:
     """Whether every rank holds the same survey."""
+    sizes = team.gather(survey and (survey.n_pixels, float(survey.xy.sum())))
+    if len(set(sizes)) == team.size:
+        return False  # settled without reading the pixels
     digests = team.gather(digest(survey) if survey is not None and survey.n_pixels else None)
     brought = [value for value in digests if value is not None]
     if len(set(brought)) < len(brought) and len(set(digests)) > 1:

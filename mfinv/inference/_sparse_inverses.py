@@ -14,8 +14,8 @@ from mfinv.operators._tiles import split_into_tiles
 from mfinv.solvers import SparseInverse, nearest_earlier
 from mfinv.solvers._block_inverse import BlockInverse
 
-# How far log noise fractions may drift: a pixel's before its rows are renewed, and in the rms before
-# the order is.
+# How far log noise fractions may drift: a pixel's before its rows are renewed, and their rms
+# before the order is.
 _REFACTOR_DRIFT, _REORDER_DRIFT = 0.3, 2.0
 _TILE = 64  # sightlines
 _HALO_LENGTHS = 3.0  # correlation lengths within which a rank borrows neighbours from others

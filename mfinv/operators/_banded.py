@@ -1,8 +1,5 @@
 """The Jacobian G of a model in which gas absorbs over a range of pixels."""
 
-import copy
-from typing import Self
-
 import numpy as np
 
 from mfinv._compile import compiled, plain
@@ -10,11 +7,11 @@ from mfinv._ragged import offsets_of
 from mfinv._threads import in_parallel
 from mfinv._types import Floats, Ints
 from mfinv.errors import InputError
-from mfinv.operators._base import Operator
+from mfinv.operators._base import Jacobian
 from mfinv.operators._pointwise import PointwiseJacobian, checked_offsets
 
 
-class BandedJacobian(Operator):
+class BandedJacobian(Jacobian):
     """Each node acts on a run of consecutive pixels of its own line.
 
     Parameters
@@ -44,17 +41,8 @@ class BandedJacobian(Operator):
         self.weights = plain(weights)
         if self.weights.ndim != 2 or self.weights.shape[1] != self.bounds[-1]:
             raise InputError(f"weights must have shape (n_fields, {self.bounds[-1]})")
-        super().__init__((len(weights), *first.shape), (int(offsets[-1]),), "G")
-        self.slope = np.ones(self.dimsd)
+        super().__init__((len(weights), *first.shape), (int(offsets[-1]),))
         self._cost = self.weights.size / max(len(first), 1) / 2
-
-    def scaled(self, slope: Floats) -> Self:
-        """The same operator with each pixel's row multiplied by ``slope``; weights are shared."""
-        if np.shape(slope) != self.slope.shape:
-            raise InputError(f"slope has shape {np.shape(slope)}, not {self.slope.shape}")
-        result = copy.copy(self)
-        result.slope = self.slope * slope
-        return result
 
     def smoothed(self, stencil: PointwiseJacobian) -> "BandedJacobian":
         """``stencil @ self`` as one band, where this operator's pixels are the stencil's nodes."""

@@ -1,14 +1,16 @@
 """What all of mfinv's operators share."""
 
+import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from pylops import LinearOperator
 
 from mfinv._compile import plain
 from mfinv._types import Floats
+from mfinv.errors import InputError
 
 
 class Operator(LinearOperator):
@@ -33,6 +35,22 @@ class Operator(LinearOperator):
 
     def _rmatvec(self, y: Any) -> Any:
         return _apply(self._backward, y, self.dimsd)
+
+
+class Jacobian(Operator):
+    """An operator from fields to pixels, whose rows each carry a factor ``slope``."""
+
+    def __init__(self, dims: tuple[int, ...], dimsd: tuple[int]) -> None:
+        super().__init__(dims, dimsd, "G")
+        self.slope: Floats = np.ones(dimsd)
+
+    def scaled(self, slope: Floats) -> Self:
+        """The same operator with each pixel's row multiplied by ``slope``; weights are shared."""
+        if np.shape(slope) != self.slope.shape:
+            raise InputError(f"slope has shape {np.shape(slope)}, not {self.slope.shape}")
+        result = copy.copy(self)
+        result.slope = self.slope * slope
+        return result
 
 
 def _apply(product: Callable[[Floats], Floats], x: Any, dims: tuple[int, ...]) -> Any:

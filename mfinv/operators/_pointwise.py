@@ -1,6 +1,5 @@
 """The Jacobian G of a model that sees the field only at its pixels."""
 
-import copy
 from typing import Self
 
 import numpy as np
@@ -12,13 +11,13 @@ from mfinv._recycling import empty
 from mfinv._threads import in_parallel
 from mfinv._types import Floats, Ints
 from mfinv.errors import InputError
-from mfinv.operators._base import Operator
+from mfinv.operators._base import Jacobian
 
 STENCIL = 6
 _ON_NODE = 1e-4  # of a step
 
 
-class PointwiseJacobian(Operator):
+class PointwiseJacobian(Jacobian):
     """Each pixel is a weighted sum of a few consecutive nodes of its own line.
 
     Parameters
@@ -44,8 +43,7 @@ class PointwiseJacobian(Operator):
             raise InputError(f"weights must have shape ({len(first)}, width), not {weights.shape}")
         if self.first.min(initial=0) < 0 or self.first.max(initial=0) + weights.shape[1] > n_nodes:
             raise InputError(f"some pixels reach past the {n_nodes} nodes of their line")
-        super().__init__((len(offsets) - 1, n_nodes), (len(first),), "G")
-        self.slope = np.ones(len(first))
+        super().__init__((len(offsets) - 1, n_nodes), (len(first),))
         self._cost = n_nodes / 2 + self.weights.size / max(len(offsets) - 1, 1) / 2
 
     @classmethod
@@ -75,14 +73,6 @@ class PointwiseJacobian(Operator):
         width = min(STENCIL, len(nodes))
         first = np.clip(position.astype(np.int32) - (width // 2 - 1), 0, len(nodes) - width)
         return cls(offsets, first, lagrange_weights(position - first, width), len(nodes))
-
-    def scaled(self, slope: Floats) -> Self:
-        """The same operator with each pixel's row multiplied by ``slope``; weights are shared."""
-        if np.shape(slope) != self.slope.shape:
-            raise InputError(f"slope has shape {np.shape(slope)}, not {self.slope.shape}")
-        result = copy.copy(self)
-        result.slope = self.slope * slope
-        return result
 
     def _forward(self, x: Floats) -> Floats:
         y = empty(self.dimsd)

@@ -23,6 +23,7 @@ from mfinv.grid import Grid
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
 from mfinv.operators import PointwiseJacobian
+from mfinv.priors._drawing import Drawable
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy, Prior
 from mfinv.solvers import SparseInverse, conjugate_gradient, nearest_earlier
 from mfinv.survey import Survey, group_by_position
@@ -36,7 +37,7 @@ _NODES_PER_LENGTH = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ConstrainedPrior:
+class ConstrainedPrior(Drawable):
     """Another prior, conditioned on measurements of its field at points anywhere.
 
     Parameters
@@ -167,14 +168,6 @@ class ConstrainedPrior:
         cross = self.prior.cross_covariance(target, field, lines, fields, accuracy)
         left, right = self._seen_from(target, (field,)), self._seen_from(lines, fields)
         return _less(cross, left, self._solve, right)
-
-    def draw(
-        self, lines: Lines, n_draws: int | None = None, rng: Seed = None, field: str = DENSITY
-    ) -> Floats:
-        """Draw a field on any lines: an array ``lines.shape``, or ``n_draws`` of them stacked."""
-        (draws,) = self.draw_jointly([(lines, field)], 1 if n_draws is None else n_draws, rng)
-        draws += self.mean_on(lines, field)
-        return draws[0] if n_draws is None else draws
 
     def draw_jointly(
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None

@@ -24,6 +24,7 @@ from mfinv.operators._modes import FEWEST_NODES, Modes, Transform
 from mfinv.operators._pointwise import is_regular
 from mfinv.operators._spectral import Side, Sites, SpectralCovariance
 from mfinv.priors._coupling import FreeCoupling, Tables, TiedCoupling
+from mfinv.priors._drawing import Drawable
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, VELOCITY, Accuracy
 from mfinv.priors._tabulated import VOLUME, K, tabulate
 from mfinv.priors._theory import Theory
@@ -38,7 +39,7 @@ _LINES_AT_ONCE = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PowerSpectrumPrior:
+class PowerSpectrumPrior(Drawable):
     """Log density with a given 3D spectrum, and the velocity that linear theory gives it.
 
     Parameters
@@ -216,17 +217,6 @@ class PowerSpectrumPrior:
         modes = self._modes(target.z, lines.z)
         sides = self._side(target, (field,), modes), self._side(lines, fields, modes)
         return self._operator(modes, *sides, (field, *fields), accuracy)
-
-    def draw(
-        self, lines: Lines, n_draws: int | None = None, rng: Seed = None, field: str = DENSITY
-    ) -> Floats:
-        """Draw a field on any lines: an array ``lines.shape``, or ``n_draws`` of them stacked.
-
-        For density and velocity that belong together, use :meth:`draw_jointly`.
-        """
-        (draws,) = self.draw_jointly([(lines, field)], 1 if n_draws is None else n_draws, rng)
-        draws += self.mean_on(lines, field)
-        return draws[0] if n_draws is None else draws
 
     @serial_blas()
     def draw_jointly(

@@ -1,7 +1,6 @@
 """The paper's ad hoc prior: one kernel along the line of sight times another across it."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,14 +10,13 @@ from pylops import LinearOperator
 from scipy.spatial import cKDTree
 
 from mfinv import _profiles
-from mfinv._checks import count, positive
+from mfinv._checks import positive
 from mfinv._memory import require_memory
 from mfinv._ragged import offsets_of
 from mfinv._random import generator
 from mfinv._threads import in_parallel, serial_blas
 from mfinv._types import Floats, Seed
 from mfinv.errors import InputError
-from mfinv.grid import Grid
 from mfinv.kernels import Kernel, check_kernel, is_exponential, is_kinked, reach
 from mfinv.lines import Lines
 from mfinv.operators import (
@@ -29,6 +27,7 @@ from mfinv.operators import (
     SeparableCovariance,
 )
 from mfinv.operators._pointwise import is_regular
+from mfinv.priors._drawing import Drawable
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy
 from mfinv.solvers._kernel_root import KernelRoot
 from mfinv.survey import Survey, group_by_position
@@ -39,7 +38,7 @@ _ROUNDOFF = 1e-16
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SeparablePrior:
+class SeparablePrior(Drawable):
     """``C_0 = σ σ' along(|Δz|) across(|Δxy|)``, the paper's (cov).
 
     Parameters
@@ -141,20 +140,6 @@ class SeparablePrior:
             else AlongCrossCovariance(self.along, target.z, lines.z, n_lines)
         )
         return SeparableCovariance(across, along, self.sigma_on(lines), self.sigma_on(target))
-
-    def draw(self, where: Lines | Grid, n_draws: int | None = None, rng: Seed = None) -> Floats:
-        """Draw the field, mean included, on a grid or on any lines, at a cost linear in their size.
-
-        Returns an array ``where.shape``, or ``n_draws`` of them stacked.
-        """
-        if not isinstance(where, Lines | Grid):
-            raise InputError(f"draw needs a Grid or Lines, not {where!r:.60}".replace("\n", ""))
-        n = 1 if n_draws is None else count(n_draws, "n_draws")
-        require_memory(8.0 * (n + 4) * math.prod(where.shape), "this draw", "ask for less")
-        lines = where if isinstance(where, Lines) else Lines(where.xy, where.z)
-        (draws,) = self.draw_jointly([(lines, DENSITY)], n, rng)
-        draws += self.mean_on(lines)
-        return draws.reshape(where.shape if n_draws is None else (n, *where.shape))
 
     def draw_jointly(
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None

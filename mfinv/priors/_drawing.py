@@ -1,0 +1,35 @@
+"""Draws of one field, for any prior that can draw several jointly."""
+
+import math
+
+from mfinv._checks import count, one_of
+from mfinv._memory import require_memory
+from mfinv._types import Floats, Seed
+from mfinv.errors import InputError
+from mfinv.grid import Grid
+from mfinv.lines import Lines
+from mfinv.priors._protocol import DENSITY, Prior
+
+
+class Drawable:
+    """Gives a prior its ``draw``."""
+
+    def draw(
+        self: Prior,
+        where: Lines | Grid,
+        n_draws: int | None = None,
+        rng: Seed = None,
+        field: str = DENSITY,
+    ) -> Floats:
+        """Draw a field, mean included: an array ``where.shape``, or ``n_draws`` of them stacked.
+
+        For density and velocity that belong together, use ``draw_jointly``.
+        """
+        if not isinstance(where, Lines | Grid):
+            raise InputError(f"draw needs a Grid or Lines, not {type(where).__name__}")
+        n = 1 if n_draws is None else count(n_draws, "n_draws")
+        require_memory(8.0 * (n + 4) * math.prod(where.shape), "this draw", "ask for less")
+        lines = where if isinstance(where, Lines) else Lines(where.xy, where.z)
+        (draws,) = self.draw_jointly([(lines, one_of(field, "field", self.fields))], n, rng)
+        draws += self.mean_on(lines, field)
+        return draws.reshape(where.shape if n_draws is None else (n, *where.shape))
