@@ -40,7 +40,9 @@ def main():
     print(f"truth: {TRUTH}\n{survey}\n")
     print("   β   T̄ at which χ² = 1, with the paper's prior, and the box's")
     for beta, *boundaries in zip(betas, paper.boundary, ours.boundary, strict=True):
-        print(f"{beta:5.2f}", *(f"{boundary:10,.0f}" for boundary in boundaries))
+        print(
+            f"{beta:5.2f}", *(f"{t:10,.0f}" if np.isfinite(t) else "  off grid" for t in boundaries)
+        )
     best = temperatures[ours.log_evidence[:, n].argmax()]
     print(f"\n{ours}\nat the true β, the evidence is highest at {best:,.0f} K")
 

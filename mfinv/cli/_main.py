@@ -6,6 +6,7 @@ import contextlib
 import gc
 import importlib
 import io
+import re
 import signal
 import sys
 import warnings
@@ -29,6 +30,7 @@ COMMANDS = {
     "simulate": "make a simulated box and a mock survey of it",
 }
 
+_OPTION = re.compile(r"option '([a-z_]+)'")
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
 
 
@@ -110,4 +112,6 @@ def _describe(error: Exception) -> str:
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"mfinv: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    # The library names its options as Python does.
+    text = _OPTION.sub(lambda found: f"option --{found[1].replace('_', '-')}", str(message))
+    print(f"mfinv: {kind}: {' '.join(text.split())}", file=sys.stderr)

@@ -43,9 +43,12 @@ def shared_covariance(
     """This rank's rows of C_0: borrow the lines within reach, and correlate them with its own."""
     halo = Halo.within(prior.reach(accuracy, fields), lines.positions, team)
     seen = Lines(halo.extend(lines.xy), lines.z, lines.frame)
+    exchange = HaloExchange(halo, len(fields), len(lines.z))
+    if not len(lines.xy):
+        return exchange  # a rank with no sightline has no rows, but still takes part
     rows = [prior.cross_covariance(lines, field, seen, fields, accuracy) for field in fields]
     own_rows = rows[0] if len(rows) == 1 else VStack(rows)
-    return own_rows @ HaloExchange(halo, len(fields), len(lines.z))
+    return own_rows @ exchange
 
 
 def is_replicated(survey: Survey | None, team: Team) -> bool:

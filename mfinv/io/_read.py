@@ -180,7 +180,9 @@ class _Reader:
         if self.n_spectra and n_parts > 1:
             raise _needs_catalogue(list(parts)[-1])
         if not n_spectra and (self.quasar_redshift or self.error):
-            raise InputError("the options 'quasar_redshift' and 'error' are for one spectrum alone")
+            raise InputError(
+                "the option 'quasar_redshift' and the option 'error' are for one spectrum alone"
+            )
         return parts
 
     def _of_file(self, path: Path, sharers: Team) -> Pixels:
@@ -212,7 +214,7 @@ class _Reader:
         if not (self.quasar_redshift or self.cuts.redshift or self.cuts.wavelength):
             self.log.warn(
                 "the whole spectrum is taken for forest; cut it with the option 'quasar_redshift' "
-                "or 'wavelength'"
+                "or the option 'wavelength'"
             )
         unknown = (math.nan, math.nan)
         return forest_of(spectrum, unknown, self.quasar_redshift, self.forest, self.log)

@@ -114,6 +114,8 @@ class ConstrainedPrior(Drawable):
 
     def mean_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
         mean = self.unconstrained.mean_on(where, field)
+        if not len(where.xy):  # an MPI rank may have no sightline
+            return mean
         if isinstance(where, Lines):
             shift = self._seen_from(where, (field,)).rmatvec(self._weights)
             return np.asarray(mean + shift.reshape(where.shape))

@@ -20,6 +20,7 @@ SMOOTH = surveys.priors("gaussian", across=0.8)[0]
 RAGGED = surveys.flux("ragged", COVARIANCE, np.random.default_rng(0), n_sightlines=24)
 MASKED = surveys.flux("lattice", COVARIANCE, np.random.default_rng(1), n_sightlines=12)
 ON_SKY = dataclasses.replace(MASKED, frame=mfinv.SkyFrame.around(0.0, 80.0, 2.3))
+SPECTRUM = mfinv.PowerSpectrumPrior(lambda k: 4 * np.exp(-(k**2) / 2) / (1 + k**2))
 LOW = mfinv.LowResolution(0.4)
 CASES = {
     "linear": (RAGGED, mfinv.Linear(), PRIOR),
@@ -29,6 +30,11 @@ CASES = {
     "non-linear, one sightline": (MASKED.select([0]), LOW, PRIOR),
     "independent": (MASKED.select([0, 1, 2]), LOW, dataclasses.replace(PRIOR, across=None)),
     "array mean": (MASKED, LOW, dataclasses.replace(PRIOR, mean=np.linspace(0, 0.5, 12)[:, None])),
+    "spectrum, constrained": (
+        MASKED.select([0, 1, 2]),
+        mfinv.Linear(),
+        mfinv.ConstrainedPrior(SPECTRUM, [[4, 4, 4], [6, 2, 9]], [0.4, -0.2], 0.2),
+    ),
     "thermal": (
         MASKED.select([0, 1, 2]),
         mfinv.Thermal(0.4, 1e5, velocity=np.linspace(-30, 30, 12)[:, None]),
