@@ -43,7 +43,7 @@ class Mapper:
         boxed = np.flatnonzero(gap < self._reach)
         tree = cKDTree(target.positions, balanced_tree=False, compact_nodes=False)
         distance, _ = tree.query(positions[boxed], distance_upper_bound=self._reach)
-        return boxed[np.isfinite(distance)]
+        return np.compress(np.isfinite(distance), boxed)
 
     @functools.cached_property
     def _reach(self) -> float:
