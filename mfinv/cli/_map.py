@@ -30,7 +30,7 @@ from mfinv.cli._reading import (
     report,
 )
 from mfinv.cli._velocity import velocity_settings
-from mfinv.errors import InputError, MfinvWarning
+from mfinv.errors import MfinvWarning
 from mfinv.grid import Grid
 from mfinv.inference import Posterior, invert
 from mfinv.io import Map, write_map
@@ -89,8 +89,6 @@ def run(arguments: argparse.Namespace) -> None:
     settings = choices.settings() | velocity_settings(whole.sample, arguments)
     _report_choices(settings, choices, grid)
     _uncertainty.require_room_for_layers(arguments, grid)
-    if arguments.velocity and Path(arguments.output).suffix.lower() in (".npy", ".bin"):
-        raise InputError(f"{arguments.output} cannot hold a velocity too: use .fits or .h5")
 
     posterior = invert(
         part,

@@ -42,7 +42,7 @@ def check_uncertainty_arguments(arguments: argparse.Namespace) -> None:
     if arguments.samples is not None:
         count(arguments.samples, "--samples")
     holds_one_layer = Path(arguments.output).suffix.lower() in (".npy", ".bin")
-    for option in ("errors", "samples"):
+    for option in ("errors", "samples", "velocity"):
         if getattr(arguments, option) and holds_one_layer:
             raise InputError(f"{arguments.output} cannot hold {option} too: use .fits or .h5")
     if arguments.fit_prior and arguments.velocity:

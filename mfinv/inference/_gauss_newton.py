@@ -99,12 +99,12 @@ class _Iteration:
         )
 
     def _unmet_constraints(self, prediction: Floats) -> str:
-        exact = self.survey.sigma == 0
-        scale = np.abs(self.survey.values) + self.problem.pixel_sigma
-        misses = np.abs(self.survey.values - prediction)[exact] / scale[exact].max(initial=1e-300)
-        if (miss := self.problem.team.max(misses.max(initial=0))) < max(
-            1e-3, 30 * self.problem.tol
-        ):
+        exact = np.flatnonzero(self.survey.sigma == 0)
+        values = self.survey.values[exact]
+        scale = np.abs(values) + np.broadcast_to(self.problem.pixel_sigma, prediction.shape)[exact]
+        misses = np.abs(values - prediction[exact]) / scale.max(initial=1e-300)
+        miss = self.problem.team.max(misses.max(initial=0))
+        if miss < max(1e-3, 30 * self.problem.tol):
             return ""
         return (
             f"did not converge: exact pixels are missed by up to {miss:.1%}, since they contradict "
@@ -116,17 +116,17 @@ class _Iteration:
         annealing = self.settings.annealing
         if annealing is None and start is None:
             annealing = _ROBUST_ANNEALING if self.settings.robust else self.problem.needs.annealing
-        objective = Objective(self.problem)
         start = self.resumed.dual if self.resumed else start
-        descent = Descent(objective, self._first_point(objective, start))
+        point = self._first_point(Objective(self.problem), start)
         for inflation in (*(annealing or ())[self.stage :], 1.0):
             objective = Objective(self.problem, inflation)
-            descent = Descent(objective, objective.at(descent.point.offset, descent.point.model))
-            trouble = self._descend(descent)
+            descent = Descent(objective, objective.at(point.offset, point.model))
+            del point  # the descent frees it once it has moved on
+            trouble, point = self._descend(descent), descent.point
             self.stage += inflation != 1
         ending = f"after {len(self.history)} Gauss-Newton steps"
         message = f"did not converge {ending}: {trouble}" if trouble else f"converged {ending}"
-        dual, prediction = descent.point.offset.dual, descent.point.model.prediction
+        dual, prediction = point.offset.dual, point.model.prediction
         self._save(self.weights, dual, final=True)
         return Fit(dual, prediction, not trouble, message, tuple(self.history))
 

@@ -49,25 +49,25 @@ class Mapper:
     def _reach(self) -> float:
         return self._problem.prior.reach(self._problem.accuracy)
 
-    def link(self, target: Lines, field: str) -> tuple[Ints, LinearOperator | None]:
-        """The sightlines near the target, and its covariance with them if there are any."""
-        problem, near = self._problem, self.near(target)
-        if not len(near):
-            return near, None
-        lines = problem.lattice.select(near)
-        return near, problem.prior.cross_covariance(
-            target, field, lines, problem.fields, problem.accuracy
+    def link(self, target: Lines, field: str, source: Lines) -> LinearOperator:
+        """The covariance of a field on the target with the unknowns on some sightlines."""
+        problem = self._problem
+        return problem.prior.cross_covariance(
+            target, field, source, problem.fields, problem.accuracy
         )
 
     def _on_lines(self, dual: Floats, target: Lines, field: str) -> Floats:
-        near, cross = self.link(target, field)
-        if cross is None:
-            values = np.zeros(target.shape)
+        near = self.near(target)
+        return self._carry(dual[:, near], self._problem.lattice.select(near), target, field)
+
+    def _carry(self, dual: Floats, source: Lines, target: Lines, field: str) -> Floats:
+        if len(source.xy) and len(target.xy):
+            values = self.link(target, field, source).matvec(dual.ravel()).reshape(target.shape)
         else:
-            values = cross.matvec(dual[:, near].ravel()).reshape(target.shape)
+            values = np.zeros(target.shape)
         if (mean := self._problem.prior.mean_on(target, field)).any():
             values += mean
-        return values
+        return np.asarray(values)
 
 
 class CrossCovariance(Operator):
@@ -76,8 +76,11 @@ class CrossCovariance(Operator):
     def __init__(self, problem: Problem, targets: Targets, field: str) -> None:
         super().__init__(problem.shape, (targets.size,), "C")
         mapper = Mapper(problem)
-        links = [(patch, *mapper.link(patch.lines, field)) for patch in targets.patches()]
-        self._links = [(patch, near, cross) for patch, near, cross in links if cross is not None]
+        self._links = [
+            (patch, near, mapper.link(patch.lines, field, problem.lattice.select(near)))
+            for patch in targets.patches()
+            if len(near := mapper.near(patch.lines))
+        ]
 
     def _forward(self, x: Floats) -> Floats:
         y = np.zeros(self.dimsd)

@@ -31,16 +31,7 @@ class _SharedMapper(Mapper):
             strict=True,
         )
         lines = Lines(np.concatenate(xy), problem.lattice.z, target.frame)
-        own = shares[team.rank]
-        values = np.zeros(own.shape)
-        if len(own.xy):
-            if len(lines.xy):
-                cross = problem.prior.cross_covariance(
-                    own, field, lines, problem.fields, problem.accuracy
-                )
-                values = cross.matvec(np.concatenate(duals, axis=1).ravel()).reshape(own.shape)
-            if (mean := problem.prior.mean_on(own, field)).any():
-                values += mean
+        values = self._carry(np.concatenate(duals, axis=1), lines, shares[team.rank], field)
         return team.stack(values, [len(share.xy) for share in shares])
 
 

@@ -12,9 +12,9 @@ from mfinv._types import Floats
 from mfinv.errors import InputError
 from mfinv.operators import PointwiseJacobian
 from mfinv.operators._pointwise import STENCIL, lagrange_weights
+from mfinv.sky import SPEED_OF_LIGHT
 from mfinv.survey import Survey
 
-_SPEED_OF_LIGHT = 299_792.458
 _FWHM_IN_SIGMAS = math.sqrt(8 * math.log(2))
 _TAIL_SIGMAS = 4.5
 _SAMPLES_PER_STEP = 128
@@ -37,7 +37,7 @@ class Instrument:
     @classmethod
     def from_resolving_power(cls, resolving_power: float, pixel_width: float = 0.0) -> "Instrument":
         """An instrument with ``R = λ / Δλ``, where Δλ is the full width at half maximum."""
-        return cls(_SPEED_OF_LIGHT / positive(resolving_power, "resolving_power"), pixel_width)
+        return cls(SPEED_OF_LIGHT / positive(resolving_power, "resolving_power"), pixel_width)
 
     @property
     def blur(self) -> float:

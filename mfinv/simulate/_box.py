@@ -15,8 +15,7 @@ from mfinv.errors import InputError, MfinvWarning
 from mfinv.grid import Grid
 from mfinv.simulate import _files
 from mfinv.simulate._mesh import box_size
-
-_SPEED_OF_LIGHT = 299_792.458
+from mfinv.sky import SPEED_OF_LIGHT
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -185,6 +184,6 @@ def _checked_velocity(given: ArrayLike, shape: tuple[int, ...]) -> Floats:
     velocity = field_values(given, "velocity", VELOCITY)
     if velocity.shape != shape:
         raise InputError(f"velocity has shape {velocity.shape}, but density has {shape}")
-    if (fastest := max(velocity.max(), -velocity.min())) > _SPEED_OF_LIGHT:
+    if (fastest := max(velocity.max(), -velocity.min())) > SPEED_OF_LIGHT:
         raise InputError(f"velocity must be in km/s, but reaches {fastest:.3g}: is it in cm/s?")
     return velocity
