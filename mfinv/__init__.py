@@ -9,58 +9,71 @@ from typing import TYPE_CHECKING, Any
 from mfinv._version import __version__
 
 if TYPE_CHECKING:
-    from mfinv import io as io
-    from mfinv import models as models
-    from mfinv import operators as operators
-    from mfinv import plot as plot
-    from mfinv import priors as priors
-    from mfinv import simulate as simulate
-    from mfinv import solvers as solvers
-    from mfinv._threads import get_threads as get_threads
-    from mfinv._threads import set_threads as set_threads
-    from mfinv.errors import ConvergenceWarning as ConvergenceWarning
-    from mfinv.errors import InputError as InputError
-    from mfinv.errors import MfinvWarning as MfinvWarning
-    from mfinv.errors import TooLargeError as TooLargeError
+    from mfinv import (
+        io as io,
+        models as models,
+        operators as operators,
+        plot as plot,
+        priors as priors,
+        simulate as simulate,
+        solvers as solvers,
+    )
+    from mfinv.analysis.eos import (
+        fit_equation_of_state as fit_equation_of_state,
+        scan_equation_of_state as scan_equation_of_state,
+    )
+    from mfinv.analysis.validation import (
+        cross_validate as cross_validate,
+        fit_prior as fit_prior,
+        forecast as forecast,
+    )
+    from mfinv.analysis.velocity import (
+        invert_in_two_steps as invert_in_two_steps,
+        quality_factor as quality_factor,
+        velocity_filter as velocity_filter,
+    )
+    from mfinv.errors import (
+        ConvergenceWarning as ConvergenceWarning,
+        InputError as InputError,
+        MfinvWarning as MfinvWarning,
+        TooLargeError as TooLargeError,
+    )
     from mfinv.grid import Grid as Grid
-    from mfinv.inference import Posterior as Posterior
-    from mfinv.inference import invert as invert
-    from mfinv.inference import load as load
-    from mfinv.inference.eos import fit_equation_of_state as fit_equation_of_state
-    from mfinv.inference.eos import scan_equation_of_state as scan_equation_of_state
-    from mfinv.inference.validation import cross_validate as cross_validate
-    from mfinv.inference.validation import fit_prior as fit_prior
-    from mfinv.inference.validation import forecast as forecast
-    from mfinv.inference.velocity import invert_in_two_steps as invert_in_two_steps
-    from mfinv.inference.velocity import quality_factor as quality_factor
-    from mfinv.inference.velocity import velocity_filter as velocity_filter
+    from mfinv.inference import Posterior as Posterior, invert as invert, load as load
     from mfinv.io import read as read
-    from mfinv.kernels import Exponential as Exponential
-    from mfinv.kernels import Gaussian as Gaussian
-    from mfinv.kernels import Kernel as Kernel
-    from mfinv.kernels import Matern as Matern
+    from mfinv.kernels import (
+        Exponential as Exponential,
+        Gaussian as Gaussian,
+        Kernel as Kernel,
+        Matern as Matern,
+    )
     from mfinv.lines import Lines as Lines
-    from mfinv.models import Instrument as Instrument
-    from mfinv.models import Linear as Linear
-    from mfinv.models import LowResolution as LowResolution
-    from mfinv.models import Thermal as Thermal
-    from mfinv.models import flux_noise as flux_noise
-    from mfinv.models import forward as forward
-    from mfinv.priors import ConstrainedPrior as ConstrainedPrior
-    from mfinv.priors import PowerSpectrumPrior as PowerSpectrumPrior
-    from mfinv.priors import SeparablePrior as SeparablePrior
+    from mfinv.models import (
+        Instrument as Instrument,
+        Linear as Linear,
+        LowResolution as LowResolution,
+        Thermal as Thermal,
+        flux_noise as flux_noise,
+        forward as forward,
+    )
+    from mfinv.parallel import get_threads as get_threads, set_threads as set_threads
+    from mfinv.priors import (
+        ConstrainedPrior as ConstrainedPrior,
+        PowerSpectrumPrior as PowerSpectrumPrior,
+        SeparablePrior as SeparablePrior,
+    )
     from mfinv.sky import SkyFrame as SkyFrame
     from mfinv.survey import Survey as Survey
 
 # PyLops, astropy and matplotlib each take a second or so to import, so names load on first use.
 _NAMES = {
-    "_threads": ("get_threads", "set_threads"),
+    "parallel": ("get_threads", "set_threads"),
     "errors": ("ConvergenceWarning", "InputError", "MfinvWarning", "TooLargeError"),
     "grid": ("Grid",),
     "inference": ("Posterior", "invert", "load"),
-    "inference.eos": ("fit_equation_of_state", "scan_equation_of_state"),
-    "inference.validation": ("cross_validate", "forecast", "fit_prior"),
-    "inference.velocity": ("invert_in_two_steps", "quality_factor", "velocity_filter"),
+    "analysis.eos": ("fit_equation_of_state", "scan_equation_of_state"),
+    "analysis.validation": ("cross_validate", "forecast", "fit_prior"),
+    "analysis.velocity": ("invert_in_two_steps", "quality_factor", "velocity_filter"),
     "io": ("read",),
     "kernels": ("Exponential", "Gaussian", "Kernel", "Matern"),
     "lines": ("Lines",),

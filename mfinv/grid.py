@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, count, finite_floats, frozen, positive
-from mfinv._memory import require_memory
-from mfinv._types import Floats
+from mfinv._support import LENGTH, Floats, count, finite_floats, frozen, positive, require_memory
 from mfinv.errors import InputError
 
 

@@ -6,8 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from mfinv._checks import LENGTH, positive
-from mfinv._types import Floats
+from mfinv._support import LENGTH, Floats, positive
 from mfinv.errors import InputError
 
 _LARGEST_NU = 30.0

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, finite_floats, frozen
-from mfinv._types import Floats, Ints
+from mfinv._support import LENGTH, Floats, Ints, finite_floats, frozen
 from mfinv.errors import InputError
 
 if TYPE_CHECKING:

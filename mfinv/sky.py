@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, finite_floats, frozen, number, one_of, positive
-from mfinv._types import Floats
+from mfinv._support import LENGTH, Floats, finite_floats, frozen, number, one_of, positive
 from mfinv.errors import InputError
 
 __all__ = ["LYMAN_ALPHA", "SkyFrame"]

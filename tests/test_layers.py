@@ -5,19 +5,25 @@ import mfinv
 
 PACKAGE = Path(mfinv.__file__).parent
 LAYERS = [
-    "errors _version _types _words _checks _random _memory _ragged _atomic _progress _recycling",
-    "_team _compile _threads",
+    "errors _version",
+    "_support",
+    "parallel",
     "kernels",
     "operators",
     "solvers",
-    "survey grid lines sky _profiles _parts",
-    "models priors",
+    "grid lines sky",
+    "survey",
+    "models priors noise",
     "inference",
     "simulate",
+    "analysis",
+    "continuum",
     "io",
     "plot",
     "cli __init__ __main__",
 ]
+# Released addresses of packages that now live higher up. Nothing in mfinv imports them.
+FORWARDS = {PACKAGE / "inference" / f"{name}.py" for name in ("eos", "validation", "velocity")}
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names.split()}
 
 
@@ -36,7 +42,7 @@ def parts_imported_by(path):
 def test_imports_point_down():
     upward = [
         f"{path.relative_to(PACKAGE)} imports {imported}"
-        for path in PACKAGE.rglob("*.py")
+        for path in set(PACKAGE.rglob("*.py")) - FORWARDS
         for imported in parts_imported_by(path)
         if HEIGHT[imported] > HEIGHT[path.relative_to(PACKAGE).parts[0].removesuffix(".py")]
     ]

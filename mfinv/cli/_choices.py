@@ -8,18 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._checks import positive
-from mfinv._team import Team
+from mfinv._support import positive
 from mfinv.cli import _defaults, _velocity
 from mfinv.cli._overview import Overview
 from mfinv.errors import InputError
 from mfinv.io import convert
-from mfinv.io._cuts import with_noted_floor
-from mfinv.io._map import Setting
-from mfinv.io._mean_flux import average_flux
+from mfinv.io.maps import Setting
+from mfinv.io.surveys import average_flux, with_noted_floor
 from mfinv.kernels import Exponential, Gaussian, Kernel
-from mfinv.models import Linear, LowResolution, Thermal
-from mfinv.models._binding import AnyModel
+from mfinv.models import AnyModel, Linear, LowResolution, Thermal
+from mfinv.parallel import Team
 from mfinv.priors import Prior, SeparablePrior
 from mfinv.survey import Survey
 

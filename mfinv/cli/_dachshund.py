@@ -6,14 +6,12 @@ import math
 from pathlib import Path
 
 import mfinv
-from mfinv._atomic import check_writable
-from mfinv._team import Team
-from mfinv._types import Floats
+from mfinv._support import Floats, check_writable
 from mfinv.cli._ranks import lead
 from mfinv.errors import InputError
-from mfinv.io._dachshund import read_dachshund_pixels
-from mfinv.io._dachshund_config import DachshundConfig, read_dachshund_config
-from mfinv.io._map_files import require_room, write_dachshund_map
+from mfinv.io.maps import require_room, write_dachshund_map
+from mfinv.io.surveys import DachshundConfig, read_dachshund_config, read_dachshund_pixels
+from mfinv.parallel import Team
 
 EXAMPLE = "  mfinv dachshund run.cfg"
 RUNS_ON_RANKS = True
@@ -85,10 +83,7 @@ def _summed_signal_to_noise(
     survey: mfinv.Survey, config: DachshundConfig, grid: mfinv.Grid
 ) -> Floats:
     """``Σ_p C(voxel, p)² / σ_p²``. The square of a Gaussian kernel is a narrower one."""
-    from mfinv.inference._mapping import Mapper
-    from mfinv.inference._problem import Problem
-    from mfinv.inference._settings import Settings
-    from mfinv.inference._targets import Targets
+    from mfinv.inference import Mapper, Problem, Settings, Targets
 
     squared = mfinv.SeparablePrior(
         sigma=config.corr_var_s,

@@ -6,21 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from mfinv._checks import LENGTH, positive
-from mfinv._parts import kept
-from mfinv._team import ALONE, Team
-from mfinv._types import Floats
-from mfinv._words import counted
+from mfinv._support import LENGTH, Floats, counted, positive
 from mfinv.cli._overview import Overview
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.io import becker_mean_flux
 from mfinv.kernels import Exponential
-from mfinv.models import amplitude_for
-from mfinv.models._amplitude import AmplitudeTable
+from mfinv.models import AmplitudeTable, amplitude_for
+from mfinv.parallel import ALONE, Team
 from mfinv.priors import SeparablePrior
 from mfinv.sky import MAX_REDSHIFT, SkyFrame
-from mfinv.survey import Survey
+from mfinv.survey import Survey, kept
 
 # The forest is barely correlated beyond this. Sparser sightlines make tubes, not a filled map.
 MAX_LENGTH = 15.0  # h⁻¹ Mpc

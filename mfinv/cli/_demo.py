@@ -6,9 +6,8 @@ from pathlib import Path
 
 import mfinv
 from mfinv import simulate
-from mfinv._checks import count, positive
-from mfinv.plot._comparison import comparison
-from mfinv.plot._figure import picture_format, save
+from mfinv._support import count, positive
+from mfinv.plot import comparison, picture_format, save
 
 EXAMPLE = "  mfinv demo\n  mfinv demo --sightlines 100 --snr 5 --output sparse.png"
 

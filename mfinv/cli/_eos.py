@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._types import Floats
-from mfinv.cli import _lines
-from mfinv.cli._reading import add_reading_arguments, describe, read_survey, report
-from mfinv.errors import InputError, MfinvWarning
-from mfinv.inference.eos import (
+from mfinv._support import Floats
+from mfinv.analysis.eos import (
     EquationOfState,
     Estimate,
     Scan,
     fit_equation_of_state,
     scan_equation_of_state,
 )
-from mfinv.io._files import find_files
+from mfinv.cli import _lines
+from mfinv.cli._reading import add_reading_arguments, describe, read_survey, report
+from mfinv.errors import InputError, MfinvWarning
+from mfinv.io.formats import find_files
 from mfinv.models import Thermal
 from mfinv.priors import SeparablePrior
 from mfinv.sky import SPEED_OF_LIGHT

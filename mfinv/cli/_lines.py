@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._atomic import atomic_path, check_writable
-from mfinv._checks import non_negative, positive
+from mfinv._support import atomic_path, check_writable, non_negative, positive
 from mfinv._version import __version__
+from mfinv.analysis.eos import pixel_width
 from mfinv.cli._defaults import rounded
 from mfinv.cli._reading import refuse_overwriting
 from mfinv.errors import InputError
-from mfinv.inference.eos._defaults import pixel_width
 from mfinv.io import convert
 from mfinv.models import Instrument
 from mfinv.survey import Survey
@@ -75,7 +74,7 @@ def checked_outputs(arguments: argparse.Namespace) -> str | None:
         raise InputError(f"cannot write {arguments.output}: it must end in {', '.join(_FORMATS)}")
     picture = None
     if not arguments.no_picture:
-        from mfinv.plot._figure import picture_format
+        from mfinv.plot import picture_format
 
         picture = str(arguments.picture or Path(arguments.output).with_suffix(".png"))
         picture_format(picture)

@@ -6,10 +6,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from mfinv._atomic import check_writable
-from mfinv._checks import positive
-from mfinv._team import Team
-from mfinv._types import Floats
+from mfinv._support import Floats, check_writable, positive
 from mfinv.cli import _defaults, _uncertainty
 from mfinv.cli._choices import (
     Choices,
@@ -34,8 +31,8 @@ from mfinv.errors import MfinvWarning
 from mfinv.grid import Grid
 from mfinv.inference import Posterior, invert
 from mfinv.io import Map, write_map
-from mfinv.io._map import Setting
-from mfinv.io._map_files import writer_for
+from mfinv.io.maps import Setting, writer_for
+from mfinv.parallel import Team
 
 EXAMPLE = """\
   mfinv map deltas/ -o map.fits
@@ -140,7 +137,7 @@ def _checked_outputs(arguments: argparse.Namespace) -> str | None:
     if arguments.no_picture:
         picture = None
     else:
-        from mfinv.plot._figure import picture_format
+        from mfinv.plot import picture_format
 
         picture_format(picture)
     if arguments.save:

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._parts import joined, lottery, take
-from mfinv._team import ALONE, Team
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.errors import InputError
-from mfinv.survey import Survey
+from mfinv.parallel import ALONE, Team
+from mfinv.survey import Survey, hash_of_position, joined, take
 
 _SAMPLE_PIXELS = 500_000
 _SAMPLE_SIGHTLINES = 50
@@ -38,7 +37,7 @@ class Overview:
         if not (n_pixels := round(team.sum(part.n_pixels))):
             raise InputError("no usable pixel is left")
         share = max(_SAMPLE_PIXELS / n_pixels, _SAMPLE_SIGHTLINES / len(ends))
-        sample = joined(team.gather(take(part, np.flatnonzero(lottery(part.xy) < share))))
+        sample = joined(team.gather(take(part, np.flatnonzero(hash_of_position(part.xy) < share))))
         return cls(take(sample, in_order(sample.xy)), ends[in_order(ends[:, :2])], n_pixels)
 
     @property

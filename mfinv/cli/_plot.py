@@ -17,7 +17,7 @@ from mfinv.cli._reading import (
 )
 from mfinv.errors import InputError
 from mfinv.io import Map, read_map
-from mfinv.plot._figure import picture_format
+from mfinv.plot import picture_format
 
 EXAMPLE = """\
   mfinv plot map.fits -o slices.pdf --at-redshift 2.3

@@ -5,9 +5,8 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from mfinv._team import ALONE, Team
-from mfinv._threads import get_threads, set_threads
 from mfinv.errors import InputError
+from mfinv.parallel import ALONE, Team, get_threads, set_threads
 
 # Set by MPICH and Intel MPI, by Open MPI, and by Slurm's srun.
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")

@@ -5,18 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mfinv._parts import kept
-from mfinv._team import ALONE, Team
-from mfinv._types import PathLike
-from mfinv._words import counted
+from mfinv._support import PathLike, counted
 from mfinv.cli._overview import Overview, in_order
 from mfinv.errors import InputError
 from mfinv.io import read
-from mfinv.io._files import find_files
-from mfinv.io._forest import FOREST
-from mfinv.io._map_files import product_of
-from mfinv.io._source import open_source
-from mfinv.survey import Survey
+from mfinv.io.formats import find_files, open_source
+from mfinv.io.maps import product_of
+from mfinv.io.surveys import FOREST
+from mfinv.parallel import ALONE, Team
+from mfinv.survey import Survey, kept
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,13 +6,11 @@ from typing import Any
 
 import mfinv
 from mfinv import simulate
-from mfinv._atomic import check_writable
-from mfinv._checks import count, non_negative, positive
-from mfinv._types import Floats
+from mfinv._support import Floats, check_writable, count, non_negative, positive
 from mfinv.errors import InputError
-from mfinv.io._power_table import read_power
-from mfinv.io._survey_hdf5 import write_survey
-from mfinv.simulate._particle_mesh import DEFAULT_STEPS
+from mfinv.io import read_power
+from mfinv.io.surveys import write_survey
+from mfinv.simulate import DEFAULT_STEPS
 
 EXAMPLE = """\
   mfinv simulate

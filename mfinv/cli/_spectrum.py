@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._checks import positive
+from mfinv._support import positive
+from mfinv.analysis.eos import default_amplitude, usual_prior
 from mfinv.cli import _lines, _velocity
 from mfinv.cli._defaults import rounded
 from mfinv.cli._reading import add_range, add_reading_arguments, describe, read_survey, report
 from mfinv.errors import InputError
 from mfinv.inference import Posterior, invert
-from mfinv.inference.eos._defaults import default_amplitude, usual_prior
 from mfinv.kernels import Exponential
 from mfinv.models import Amplitude, Thermal
 from mfinv.priors import Prior, SeparablePrior
@@ -88,7 +88,7 @@ def run(arguments: argparse.Namespace) -> None:
     report({"wrote": arguments.output})
     if picture:
         from mfinv import plot
-        from mfinv.plot._velocity_trace import add_velocity
+        from mfinv.plot import add_velocity
 
         figure = plot.spectrum(fit, span=arguments.span)
         if arguments.velocity:

@@ -4,20 +4,17 @@ import argparse
 import dataclasses
 from pathlib import Path
 
-from mfinv._checks import count
-from mfinv._types import Floats
+from mfinv._support import Floats, count
+from mfinv.analysis.validation import fit_prior
 from mfinv.cli._choices import Choices, model_of, prior_of, with_scaled_noise
 from mfinv.cli._defaults import rounded
 from mfinv.cli._reading import report
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.inference import Posterior
-from mfinv.inference.validation import fit_prior
 from mfinv.io import Map
-from mfinv.io._map import Layer, Setting
-from mfinv.io._map_files import require_room
-from mfinv.priors import SeparablePrior
-from mfinv.priors._protocol import DENSITY, VELOCITY
+from mfinv.io.maps import Layer, Setting, require_room
+from mfinv.priors import DENSITY, VELOCITY, SeparablePrior
 from mfinv.survey import Survey
 
 

@@ -6,8 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfinv._checks import positive
-from mfinv._types import Floats
+from mfinv._support import Floats, positive
 from mfinv.cli._defaults import rounded
 from mfinv.errors import InputError
 from mfinv.priors import PowerSpectrumPrior
@@ -97,7 +96,7 @@ def velocity_settings(survey: Survey, arguments: argparse.Namespace) -> dict[str
 def _linear_theory(
     survey: Survey, arguments: argparse.Namespace
 ) -> tuple[Callable[[Floats], Floats], float]:
-    from mfinv.io._power_table import read_power
+    from mfinv.io import read_power
     from mfinv.simulate import Universe
 
     universe, redshift = Universe("Planck18"), _redshift(survey)

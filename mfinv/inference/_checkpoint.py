@@ -8,12 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from mfinv._atomic import atomic_path, check_writable
-from mfinv._checks import non_negative
-from mfinv._parts import digest
-from mfinv._types import Floats, PathLike
+from mfinv._support import Floats, PathLike, atomic_path, check_writable, non_negative
 from mfinv.errors import InputError
 from mfinv.inference._problem import Problem
+from mfinv.survey import digest
 
 FORMAT, FORMAT_VERSION = "mfinv checkpoint", 1
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.inference._objective import Objective, Offset, Point
 
 _SHORTEST = 1e-6

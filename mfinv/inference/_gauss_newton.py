@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._progress import Progress
-from mfinv._types import Floats
+from mfinv._support import Floats, Progress
 from mfinv.errors import InputError
 from mfinv.inference._checkpoint import Checkpoint, Snapshot
 from mfinv.inference._descent import Descent
 from mfinv.inference._objective import Objective, Offset, Point, standardised
 from mfinv.inference._system import System
-from mfinv.models._binding import respond
+from mfinv.models import respond
 from mfinv.solvers import CGResult
 
 _REDUCTION = 0.03  # of the residual, in each inner solve

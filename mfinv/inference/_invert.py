@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._team import Team
-from mfinv._threads import serial_blas
-from mfinv._types import Floats, PathLike
+from mfinv._support import Floats, PathLike
 from mfinv.errors import ConvergenceWarning, InputError
 from mfinv.inference._checkpoint import Checkpoint
 from mfinv.inference._gauss_newton import find_mode
@@ -18,7 +16,8 @@ from mfinv.inference._settings import Settings
 from mfinv.inference._shared_posterior import SharedPosterior
 from mfinv.inference._sharing import share_out, with_all_profiles
 from mfinv.inference._system import System
-from mfinv.models._binding import AnyModel, attached
+from mfinv.models import AnyModel, attached
+from mfinv.parallel import Team, serial_blas
 from mfinv.priors import Prior
 from mfinv.survey import Survey
 

@@ -5,14 +5,12 @@ import warnings
 
 import numpy as np
 
-from mfinv._memory import require_memory
-from mfinv._team import Team
-from mfinv._types import Floats
+from mfinv._support import Floats, require_memory
 from mfinv.errors import MfinvWarning
 from mfinv.kernels import Kernel, is_exponential, is_kinked
 from mfinv.models import Needs
-from mfinv.operators._pointwise import STENCIL, on_nodes
-from mfinv.operators._resolving import interpolation_error, resolving_step
+from mfinv.operators import STENCIL, interpolation_error, on_nodes, resolving_step
+from mfinv.parallel import Team
 from mfinv.priors import Accuracy
 from mfinv.survey import Survey
 

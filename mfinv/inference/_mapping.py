@@ -6,13 +6,12 @@ import numpy as np
 from pylops import LinearOperator
 from scipy.spatial import cKDTree
 
-from mfinv._recycling import recycling
-from mfinv._threads import serial_blas
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, recycling
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
 from mfinv.lines import Lines
-from mfinv.operators._base import Operator
+from mfinv.operators import Operator
+from mfinv.parallel import serial_blas
 
 _ALWAYS_NEAR = 512  # sightlines too few to be worth a search
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.inference._problem import Problem
 from mfinv.models import Linearisation
-from mfinv.solvers._cg import dot
+from mfinv.solvers import dot
 
 DEGREES_OF_FREEDOM = 4.0  # of robust noise
 OUTLIER_SIGMAS = 4.0

@@ -8,9 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from mfinv._checks import count, frozen
-from mfinv._types import Bools, Floats, PathLike, Seed
-from mfinv._words import counted
+from mfinv._support import Bools, Floats, PathLike, Seed, count, counted, frozen
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference._gauss_newton import Fit, Step
 from mfinv.inference._mapping import Mapper
@@ -19,19 +17,26 @@ from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
 from mfinv.inference._system import System
 from mfinv.inference._targets import Targets, Where
-from mfinv.inference.uncertainty._covariance import PosteriorCovariance
-from mfinv.inference.uncertainty._errors import WANTED_ERROR, Errors, errors_at
-from mfinv.inference.uncertainty._evidence import Evidence, log_evidence, whitened_residuals
-from mfinv.inference.uncertainty._linearised import Linearised
-from mfinv.inference.uncertainty._resolution import Resolution, ResolvingKernel, resolving_kernel
-from mfinv.inference.uncertainty._samples import sample_deviations
-from mfinv.inference.uncertainty._summary import Summary, errors_of_summary
+from mfinv.inference.uncertainty import (
+    WANTED_ERROR,
+    Errors,
+    Evidence,
+    Linearised,
+    PosteriorCovariance,
+    Resolution,
+    ResolvingKernel,
+    Summary,
+    errors_at,
+    errors_of_summary,
+    log_evidence,
+    resolving_kernel,
+    sample_deviations,
+    whitened_residuals,
+)
 from mfinv.lines import Lines
-from mfinv.models import Thermal
-from mfinv.models._binding import AnyModel
+from mfinv.models import AnyModel, Thermal
 from mfinv.operators import DataCovariance, PointwiseJacobian
-from mfinv.priors import Prior
-from mfinv.priors._protocol import DENSITY, VELOCITY
+from mfinv.priors import DENSITY, VELOCITY, Prior
 from mfinv.survey import Survey
 
 

@@ -7,19 +7,27 @@ import math
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._team import ALONE, Team
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.errors import InputError
 from mfinv.inference._lattice import choose_nodes
 from mfinv.inference._settings import Settings
 from mfinv.inference._sharing import shared_covariance
 from mfinv.lines import Lines
-from mfinv.models import Linear, PointwiseModel, Thermal, bind
-from mfinv.models._binding import AnyModel, attached, bind_pointwise, needs_of, respond
-from mfinv.models._protocol import Forward
+from mfinv.models import (
+    AnyModel,
+    Forward,
+    Linear,
+    PointwiseModel,
+    Thermal,
+    attached,
+    bind,
+    bind_pointwise,
+    needs_of,
+    respond,
+)
 from mfinv.operators import PointwiseJacobian
-from mfinv.priors import Accuracy, Prior
-from mfinv.priors._protocol import VELOCITY
+from mfinv.parallel import ALONE, Team
+from mfinv.priors import VELOCITY, Accuracy, Prior
 from mfinv.survey import Survey
 
 # Taken for exact pixels, and for models whose sensitivity is not known beforehand.

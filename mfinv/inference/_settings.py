@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mfinv._checks import LENGTH, count, one_of, positive
+from mfinv._support import LENGTH, count, one_of, positive
 from mfinv.errors import InputError
 
 PRECONDITIONERS = ("auto", "none", "jacobi", "sparse_inverse", "line_factor")

@@ -7,14 +7,14 @@ from zlib import crc32
 
 import numpy as np
 
-from mfinv._parts import joined
-from mfinv._types import Floats, PathLike
+from mfinv._support import Floats, PathLike
 from mfinv.errors import InputError
 from mfinv.inference._gauss_newton import Fit
 from mfinv.inference._mapping import Mapper
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
 from mfinv.lines import Lines
+from mfinv.survey import joined
 
 
 class _SharedMapper(Mapper):

@@ -6,15 +6,13 @@ from typing import Any, TypeVar
 import numpy as np
 from pylops import LinearOperator, VStack
 
-from mfinv._parts import digest, emptied, end_to_end, joined, take
-from mfinv._profiles import Profiles
-from mfinv._team import Team
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints
 from mfinv.errors import InputError
 from mfinv.lines import Lines
-from mfinv.operators._halo import Halo, HaloExchange
+from mfinv.operators import Halo, HaloExchange
+from mfinv.parallel import Team
 from mfinv.priors import Accuracy, Prior
-from mfinv.survey import Survey
+from mfinv.survey import Profiles, Survey, digest, emptied, end_to_end, joined, take
 
 Part = TypeVar("Part")
 

@@ -6,13 +6,10 @@ import math
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._ragged import elements_of
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, elements_of
 from mfinv.inference._problem import Problem
-from mfinv.operators._halo import Halo, HaloExchange
-from mfinv.operators._tiles import split_into_tiles
-from mfinv.solvers import SparseInverse, nearest_earlier
-from mfinv.solvers._block_inverse import BlockInverse
+from mfinv.operators import Halo, HaloExchange, split_into_tiles
+from mfinv.solvers import BlockInverse, SparseInverse, nearest_earlier
 
 # How far log noise fractions may drift: a pixel's before its rows are renewed, and their rms
 # before the order is.

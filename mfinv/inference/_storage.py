@@ -12,14 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._atomic import atomic_path
-from mfinv._memory import require_memory
-from mfinv._types import PathLike
+from mfinv._support import PathLike, atomic_path, require_memory
 from mfinv._version import __version__
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
-from mfinv.models._binding import AnyModel
+from mfinv.models import AnyModel
 from mfinv.priors import Prior
 
 FORMAT, FORMAT_VERSION = "mfinv posterior", 1
@@ -38,7 +36,7 @@ _CLASSES = {
     "LowResolution": "models",
     "Matern": "kernels",
     "PowerSpectrumPrior": "priors",
-    "Profiles": "_profiles",
+    "Profiles": "survey",
     "SeparablePrior": "priors",
     "Settings": "inference._settings",
     "SkyFrame": "sky",

@@ -8,22 +8,26 @@ from collections.abc import Callable
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._memory import total_memory
-from mfinv._types import Floats
+from mfinv._support import Floats, total_memory
 from mfinv.errors import InputError
 from mfinv.inference._problem import Problem
 from mfinv.inference._sparse_inverses import SparseInverses
 from mfinv.kernels import is_kinked
-from mfinv.operators import BandedJacobian, DataCovariance, NoiseCovariance, PointwiseJacobian
-from mfinv.operators._bundle_inverse import BundleInverse
-from mfinv.operators._pointwise import is_regular
+from mfinv.operators import (
+    BandedJacobian,
+    BundleInverse,
+    DataCovariance,
+    NoiseCovariance,
+    PointwiseJacobian,
+    is_regular,
+)
 from mfinv.solvers import (
+    BYTES_PER_PIXEL,
     CGResult,
     Jacobi,
     LineFactor,
     conjugate_gradient,
 )
-from mfinv.solvers._block_inverse import BYTES_PER_PIXEL
 
 # Exact pixels get this fraction of the prior's variance as noise, which keeps S invertible.
 _EXACT_NOISE = 1e-10

@@ -10,13 +10,11 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, finite_floats
-from mfinv._memory import require_memory
-from mfinv._types import Floats, Ints
+from mfinv._support import LENGTH, Floats, Ints, finite_floats, require_memory
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.lines import Lines
-from mfinv.operators._tiles import split_into_tiles
+from mfinv.operators import split_into_tiles
 from mfinv.survey import group_by_position
 
 if TYPE_CHECKING:

@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mfinv._types import PathLike
+from mfinv._support import PathLike
 from mfinv.errors import InputError
-from mfinv.io._numerals import is_number
-from mfinv.io._source import open_source
-from mfinv.io._tables import read_table
+from mfinv.io.formats import is_number, open_source, read_table
 
 if TYPE_CHECKING:
     from mfinv.simulate import PowerTable

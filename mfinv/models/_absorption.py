@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.errors import InputError
 from mfinv.survey import Survey
 

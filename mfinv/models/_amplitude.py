@@ -8,8 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import finite_floats, non_negative, number, positive
-from mfinv._types import Floats
+from mfinv._support import Floats, finite_floats, non_negative, number, positive
 from mfinv.errors import InputError
 from mfinv.survey import Survey
 

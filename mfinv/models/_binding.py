@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.errors import InputError
 from mfinv.models._instrument import Instrument
 from mfinv.models._pointwise import Linear

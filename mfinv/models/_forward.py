@@ -9,16 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, VELOCITY, finite_floats
-from mfinv._memory import require_memory
-from mfinv._profiles import Profiles
-from mfinv._ragged import flatten
-from mfinv._types import Floats
+from mfinv._support import LENGTH, VELOCITY, Floats, finite_floats, flatten, require_memory
 from mfinv.errors import InputError
 from mfinv.models._binding import AnyModel, bind, needs_of, respond
 from mfinv.models._protocol import PointwiseModel
 from mfinv.models._thermal import Thermal
-from mfinv.survey import Survey
+from mfinv.survey import Profiles, Survey
 
 if TYPE_CHECKING:
     from mfinv.sky import SkyFrame

@@ -6,12 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from mfinv._checks import VELOCITY, non_negative, positive
-from mfinv._memory import require_memory
-from mfinv._types import Floats
+from mfinv._support import VELOCITY, Floats, non_negative, positive, require_memory
 from mfinv.errors import InputError
-from mfinv.operators import PointwiseJacobian
-from mfinv.operators._pointwise import STENCIL, lagrange_weights
+from mfinv.operators import STENCIL, PointwiseJacobian, lagrange_weights
 from mfinv.sky import SPEED_OF_LIGHT
 from mfinv.survey import Survey
 

@@ -7,13 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import dawsn
 
-from mfinv._compile import compiled
-from mfinv._memory import require_memory
-from mfinv._ragged import offsets_of
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, compiled, offsets_of, require_memory
 from mfinv.models._protocol import Linearisation
 from mfinv.operators import BandedJacobian
+from mfinv.parallel import in_parallel
 
 _FAINTEST = 1e-8  # the optical depth at which a Gaussian core is cut
 _FAINTEST_WING = 1e-7  # and a damping wing, which is far longer

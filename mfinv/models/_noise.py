@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import as_floats, non_negative, positive
-from mfinv._types import Floats
+from mfinv._support import Floats, as_floats, non_negative, positive
 from mfinv.errors import InputError
 from mfinv.survey import Survey
 

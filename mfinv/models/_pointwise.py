@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._checks import positive
-from mfinv._types import Floats
+from mfinv._support import Floats, positive
 from mfinv.models import _absorption
 from mfinv.models._amplitude import AnyAmplitude, amplitude_at, checked_amplitude
 from mfinv.models._instrument import Instrument, check_instrument

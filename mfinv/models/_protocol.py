@@ -6,7 +6,7 @@ from typing import Protocol, TypeAlias, runtime_checkable
 
 from pylops import LinearOperator
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.survey import Survey
 
 

@@ -7,9 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from mfinv import _profiles
-from mfinv._checks import VELOCITY, number, one_of, positive
-from mfinv._types import Floats
+from mfinv._support import VELOCITY, Floats, number, one_of, positive
 from mfinv.errors import InputError
 from mfinv.lines import Lines
 from mfinv.models import _absorption
@@ -18,7 +16,7 @@ from mfinv.models._instrument import Instrument, check_instrument
 from mfinv.models._line_profiles import Absorbers, absorb
 from mfinv.models._pointwise import LowResolution
 from mfinv.models._protocol import Forward, Linearisation, Needs
-from mfinv.survey import Survey
+from mfinv.survey import Survey, attach_profile, checked_profile, describe_profile, evaluate_profile
 
 _DOPPLER_AT_1E4_K = 13.0  # km/s
 _LYMAN_ALPHA_DAMPING = 6.06e-3  # km/s: Γλ/4π, with Γ = 6.265e8 per second and λ = 1215.67 Å
@@ -76,7 +74,7 @@ class Thermal:
         if isinstance(self.velocity, str):
             one_of(self.velocity, "a fitted velocity", ("strong", "floating"))
         elif self.velocity is not None:
-            velocity = _profiles.checked(self.velocity, "velocity", VELOCITY)
+            velocity = checked_profile(self.velocity, "velocity", VELOCITY)
             object.__setattr__(self, "velocity", velocity)
         one_of(self.profile, "profile", ("gaussian", "voigt"))
         check_instrument(self.instrument)
@@ -105,18 +103,14 @@ class Thermal:
         """The same model with an array of velocities tied to the survey's positions."""
         if not self._velocity_is_given:
             return self
-        return dataclasses.replace(
-            self, velocity=_profiles.attach(self.velocity, survey, "velocity")
-        )
+        return dataclasses.replace(self, velocity=attach_profile(self.velocity, survey, "velocity"))
 
     def needs(self, survey: Survey) -> Needs:
         _absorption.require_absorption(self, survey)
         narrowest, widest = sorted(self.doppler * rho**self.beta for rho in (_VOID, _FILAMENT))
         step, padding = narrowest / _NODES_PER_WIDTH, 4 * widest
         if self._velocity_is_given:
-            velocity = (
-                _profiles.evaluate(self.velocity, survey, "velocity", VELOCITY) + 0 * survey.z
-            )
+            velocity = evaluate_profile(self.velocity, survey, "velocity", VELOCITY) + 0 * survey.z
             gaps = np.diff(survey.z) * survey.kms_per_mpc * (np.diff(survey.sightline) == 0)
             step /= _stretch(np.diff(velocity)[gaps > 0] / gaps[gaps > 0])
             padding += _fastest(velocity)
@@ -148,7 +142,7 @@ class Thermal:
         at_rest = np.broadcast_to(nodes * survey.kms_per_mpc, (survey.n_sightlines, len(nodes)))
         if self._velocity_is_given:
             lines = Lines(survey.xy, nodes)
-            at_rest = at_rest + _profiles.evaluate(self.velocity, lines, "velocity", VELOCITY)
+            at_rest = at_rest + evaluate_profile(self.velocity, lines, "velocity", VELOCITY)
         strength = amplitude_at(self.amplitude, survey, nodes) * spacing
         damping = _LYMAN_ALPHA_DAMPING if self.profile == "voigt" else 0.0
         moves = isinstance(self.velocity, str)
@@ -184,7 +178,7 @@ class Thermal:
     def __repr__(self) -> str:
         return (
             f"Thermal(amplitude={self.amplitude}, temperature={self.temperature:g}, "
-            f"beta={self.beta:g}, velocity={_profiles.describe(self.velocity)}, "
+            f"beta={self.beta:g}, velocity={describe_profile(self.velocity)}, "
             f"profile={self.profile!r}, instrument={self.instrument})"
         )
 

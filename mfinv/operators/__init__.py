@@ -8,11 +8,38 @@ from mfinv.operators._across import AcrossCovariance
 from mfinv.operators._along import AlongCovariance
 from mfinv.operators._along_cross import AlongCrossCovariance
 from mfinv.operators._banded import BandedJacobian
+from mfinv.operators._base import Operator as Operator
+from mfinv.operators._bundle_inverse import BundleInverse as BundleInverse
 from mfinv.operators._checkers import check_adjoint, check_covariance, check_jacobian
 from mfinv.operators._data import DataCovariance, NoiseCovariance
+from mfinv.operators._halo import Halo as Halo, HaloExchange as HaloExchange
 from mfinv.operators._markov import MarkovCovariance
-from mfinv.operators._pointwise import PointwiseJacobian
+from mfinv.operators._modes import (
+    FEWEST_NODES as FEWEST_NODES,
+    Modes as Modes,
+    Transform as Transform,
+)
+from mfinv.operators._pointwise import (
+    STENCIL as STENCIL,
+    PointwiseJacobian,
+    is_regular as is_regular,
+    lagrange_weights as lagrange_weights,
+    on_nodes as on_nodes,
+)
+from mfinv.operators._resolving import (
+    interpolation_error as interpolation_error,
+    resolving_step as resolving_step,
+)
 from mfinv.operators._separable import SeparableCovariance
+from mfinv.operators._spectral import (
+    Band as Band,
+    Block as Block,
+    Side as Side,
+    Sites as Sites,
+    SpectralCovariance as SpectralCovariance,
+    bands_of as bands_of,
+)
+from mfinv.operators._tiles import split_into_tiles as split_into_tiles
 
 __all__ = [
     "AcrossCovariance",

@@ -9,16 +9,21 @@ from numpy.typing import ArrayLike
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from mfinv._checks import count, finite_floats, non_negative
-from mfinv._memory import total_memory
-from mfinv._recycling import empty
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._support import (
+    Floats,
+    Ints,
+    count,
+    finite_floats,
+    non_negative,
+    recycled_array,
+    total_memory,
+)
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel, reach
 from mfinv.operators._base import Operator
 from mfinv.operators._mesh import Mesh, mesh_for
 from mfinv.operators._tiles import split_into_tiles
+from mfinv.parallel import in_parallel
 
 _TILE = 64  # targets a tile: enough rows for BLAS to run near its peak
 _BLOCK = 256  # sources a block: their lines are gathered, and should stay in cache
@@ -114,7 +119,7 @@ class _TiledMatrix:
         return _TiledMatrix(self._kernel, self._source, self._target, self._floor, self._keep)
 
     def times(self, x: Floats) -> Floats:
-        y = empty((len(self._target), x.shape[1]))
+        y = recycled_array((len(self._target), x.shape[1]))
 
         def multiply(first_tile: int, last_tile: int) -> None:
             for tile in range(first_tile, last_tile):

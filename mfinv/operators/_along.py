@@ -6,13 +6,10 @@ from typing import Any
 import numpy as np
 import pyfftw
 
-from mfinv._checks import count, positive
-from mfinv._compile import compiled
-from mfinv._recycling import empty
-from mfinv._threads import in_parallel
-from mfinv._types import Floats
+from mfinv._support import Floats, compiled, count, positive, recycled_array
 from mfinv.kernels import Kernel, reach
 from mfinv.operators._base import Operator
+from mfinv.parallel import in_parallel
 
 _BATCH_ELEMENTS = 1 << 14  # complex numbers transformed at once; two such buffers fit in L2
 _ROUNDOFF = 1e-16
@@ -50,7 +47,7 @@ class AlongCovariance(Operator):
         self._of_thread = threading.local()
 
     def _forward(self, x: Floats) -> Floats:
-        y = empty(x.shape)
+        y = recycled_array(x.shape)
         lines_per_batch = 2 * self._batch
 
         def convolve(first_batch: int, last_batch: int) -> None:

@@ -3,12 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import count, finite_floats
-from mfinv._threads import in_parallel
-from mfinv._types import Floats
+from mfinv._support import Floats, count, finite_floats
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel, reach
 from mfinv.operators._base import Operator
+from mfinv.parallel import in_parallel
 
 _TARGETS_PER_BLOCK = 64
 _SOURCES_PER_BLOCK = 2048

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from mfinv._compile import compiled, plain
-from mfinv._ragged import offsets_of
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, compiled, offsets_of, plain
 from mfinv.errors import InputError
 from mfinv.operators._base import Jacobian
 from mfinv.operators._pointwise import PointwiseJacobian, checked_offsets
+from mfinv.parallel import in_parallel
 
 
 class BandedJacobian(Jacobian):

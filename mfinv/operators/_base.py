@@ -8,8 +8,7 @@ from typing import Any, Self
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._compile import plain
-from mfinv._types import Floats
+from mfinv._support import Floats, plain
 from mfinv.errors import InputError
 
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 from scipy.spatial.distance import pdist, squareform
 
-from mfinv._threads import in_parallel
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.operators._base import Operator
+from mfinv.parallel import in_parallel
 
 _ORDER = 96
 _JITTER = 1e-11

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from mfinv._checks import finite_floats
-from mfinv._types import Floats, Seed
+from mfinv._support import Floats, Seed, finite_floats
 
 _TRIALS = 3
 _TINY = np.finfo(float).tiny

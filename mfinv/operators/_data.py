@@ -4,11 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from mfinv._checks import finite_floats
-from mfinv._threads import in_parallel
-from mfinv._types import Floats
+from mfinv._support import Floats, finite_floats
 from mfinv.errors import InputError
 from mfinv.operators._base import Operator
+from mfinv.parallel import in_parallel
 
 
 class NoiseCovariance(Operator):

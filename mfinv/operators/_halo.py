@@ -5,11 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import cKDTree
 
-from mfinv._ragged import elements_of, offsets_of
-from mfinv._recycling import empty
-from mfinv._team import Team
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, elements_of, offsets_of, recycled_array
 from mfinv.operators._base import Operator
+from mfinv.parallel import Team
 
 
 class Halo:
@@ -40,7 +38,7 @@ class Halo:
 
     def extend(self, own: Floats) -> Floats:
         """This rank's rows, followed by those that it borrows."""
-        rows = empty((self.n_rows, *own.shape[1:]))
+        rows = recycled_array((self.n_rows, *own.shape[1:]))
         rows[: self.n_own] = own
         self._swap([own[lent] for lent in self._lent], self._borrowed_parts(rows))
         return rows
@@ -49,7 +47,7 @@ class Halo:
         """The adjoint of :meth:`extend`: borrowed rows go home and are added there."""
         returned = [np.empty((len(lent), *rows.shape[1:])) for lent in self._lent]
         self._swap(self._borrowed_parts(rows), returned)
-        own = empty((self.n_own, *rows.shape[1:]))
+        own = recycled_array((self.n_own, *rows.shape[1:]))
         own[:] = rows[: self.n_own]
         for lent, values in zip(self._lent, returned, strict=True):
             own[lent] += values

@@ -3,13 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import count, finite_floats, positive
-from mfinv._compile import compiled
-from mfinv._recycling import empty
-from mfinv._threads import in_parallel
-from mfinv._types import Floats
+from mfinv._support import Floats, compiled, count, finite_floats, positive, recycled_array
 from mfinv.errors import InputError
 from mfinv.operators._base import Operator
+from mfinv.parallel import in_parallel
 
 
 class MarkovCovariance(Operator):
@@ -37,7 +34,7 @@ class MarkovCovariance(Operator):
         self._decay = np.exp(-np.diff(nodes) / positive(length, "length"))
 
     def _forward(self, x: Floats) -> Floats:
-        y = empty(x.shape)
+        y = recycled_array(x.shape)
         in_parallel(lambda a, b: _sweep(self._decay, x[a:b], y[a:b]), len(x), x.shape[1])
         return y
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from mfinv._threads import in_parallel
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.kernels import Kernel
 from mfinv.operators._pointwise import STENCIL, lagrange_weights
 from mfinv.operators._resolving import resolving_step
+from mfinv.parallel import in_parallel
 
 _FEW_LINES = 1000
 _COLUMNS_AT_ONCE = 32

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft, sparse
 from scipy.special import expit
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.operators._pointwise import STENCIL, lagrange_weights, on_nodes
 
 _BEND = 1.5  # modes over which the spacing turns from geometric to even

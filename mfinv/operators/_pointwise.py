@@ -5,13 +5,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import finite_floats
-from mfinv._compile import compiled, plain
-from mfinv._recycling import empty
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, compiled, finite_floats, plain, recycled_array
 from mfinv.errors import InputError
 from mfinv.operators._base import Jacobian
+from mfinv.parallel import in_parallel
 
 STENCIL = 6
 _ON_NODE = 1e-4  # of a step
@@ -75,13 +72,13 @@ class PointwiseJacobian(Jacobian):
         return cls(offsets, first, lagrange_weights(position - first, width), len(nodes))
 
     def _forward(self, x: Floats) -> Floats:
-        y = empty(self.dimsd)
+        y = recycled_array(self.dimsd)
         rows = (self.offsets, self.first, self.weights, self.slope)
         in_parallel(lambda a, b: _gather(*rows, x, y, a, b), len(x), self._cost)
         return y
 
     def _backward(self, y: Floats) -> Floats:
-        x = empty(self.dims)
+        x = recycled_array(self.dims)
         rows = (self.offsets, self.first, self.weights, self.slope)
         in_parallel(lambda a, b: _scatter(*rows, x, y, a, b), len(x), self._cost)
         return x

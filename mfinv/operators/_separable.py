@@ -4,9 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from mfinv._checks import finite_floats
-from mfinv._recycling import empty
-from mfinv._types import Floats
+from mfinv._support import Floats, finite_floats, recycled_array
 from mfinv.errors import InputError
 from mfinv.operators._base import Operator
 
@@ -52,7 +50,9 @@ class SeparableCovariance(Operator):
         self._after = None if after.ndim == 0 else after
 
     def _forward(self, x: Floats) -> Floats:
-        y = (x if self._is_unit else np.multiply(x, self._before, out=empty(x.shape))).ravel()
+        y = (
+            x if self._is_unit else np.multiply(x, self._before, out=recycled_array(x.shape))
+        ).ravel()
         for factor in self._factors:
             y = factor.matvec(y)
         return y if self._after is None else y.reshape(self.dimsd) * self._after

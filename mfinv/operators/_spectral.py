@@ -8,12 +8,11 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from mfinv._memory import total_memory
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, total_memory
 from mfinv.operators._base import Operator
 from mfinv.operators._modes import Modes, Transform
 from mfinv.operators._tiles import split_into_tiles
+from mfinv.parallel import in_parallel
 
 SAME_LINE = 1e-6
 _TILE = 64

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints
 
 
 def split_into_tiles(points: Floats, size: int) -> list[Ints]:

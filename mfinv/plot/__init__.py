@@ -4,10 +4,11 @@ from mfinv.plot._comparison import comparison
 from mfinv.plot._convergence import convergence
 from mfinv.plot._coverage import coverage
 from mfinv.plot._equation_of_state import equation_of_state
-from mfinv.plot._figure import save
+from mfinv.plot._figure import picture_format as picture_format, save
 from mfinv.plot._resolution import resolution
 from mfinv.plot._slices import slices
 from mfinv.plot._spectrum import spectrum
+from mfinv.plot._velocity_trace import add_velocity as add_velocity
 
 __all__ = [
     "comparison",

@@ -9,11 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, finite_floats, non_negative, number
-from mfinv._types import Floats, Ints
+from mfinv._support import LENGTH, Floats, Ints, finite_floats, non_negative, number
 from mfinv.errors import InputError
 from mfinv.plot._figure import FIT, label_of, length_label, new_figure
-from mfinv.simulate._box import Box, require_box
+from mfinv.simulate import Box, require_box
 from mfinv.survey import Survey
 
 _SIGHTLINE = "#8fd8ff"

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm, TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.plot._figure import ALERT, INK, new_figure
 
 if TYPE_CHECKING:
-    from mfinv.inference.eos import EquationOfState, Estimate, Scan
+    from mfinv.analysis.eos import EquationOfState, Estimate, Scan
     from mfinv.models import Thermal
 
 _CHI2_TICKS = np.array([0.2, 0.5, 0.7, 0.8, 0.9, 1, 1.2, 1.5, 2, 3, 5])

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from mfinv._atomic import atomic_path, check_writable
-from mfinv._types import Floats, PathLike
+from mfinv._support import Floats, PathLike, atomic_path, check_writable
 from mfinv.errors import InputError
 from mfinv.sky import SkyFrame
 

@@ -9,8 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from mfinv._checks import LENGTH, number, one_of, positive
-from mfinv._types import Floats
+from mfinv._support import LENGTH, Floats, number, one_of, positive
 from mfinv.errors import InputError
 from mfinv.io import Map
 from mfinv.plot._figure import (

@@ -8,8 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mfinv._checks import finite_floats
-from mfinv._types import Floats
+from mfinv._support import Floats, finite_floats
 from mfinv.errors import InputError
 from mfinv.plot._figure import ALERT, DATA, FIT, INK, label_of, length_label, new_figure
 from mfinv.survey import Survey

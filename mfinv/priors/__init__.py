@@ -2,7 +2,13 @@
 
 from mfinv.priors._constrained import ConstrainedPrior
 from mfinv.priors._power_spectrum import PowerSpectrumPrior
-from mfinv.priors._protocol import Accuracy, Prior
-from mfinv.priors._separable import SeparablePrior
+from mfinv.priors._protocol import (
+    DENSITY as DENSITY,
+    EXACT as EXACT,
+    VELOCITY as VELOCITY,
+    Accuracy,
+    Prior,
+)
+from mfinv.priors._separable import SeparablePrior, independent_kernel as independent_kernel
 
 __all__ = ["Accuracy", "ConstrainedPrior", "PowerSpectrumPrior", "Prior", "SeparablePrior"]

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import loggamma
 
-from mfinv._compile import compiled
-from mfinv._types import Floats
+from mfinv._support import Floats, compiled
 
 _SIZE = 8192
 LOG_STEP = math.log(1e16) / _SIZE

@@ -14,10 +14,18 @@ from pylops import Diagonal, FunctionOperator, LinearOperator
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
-from mfinv._checks import LENGTH, as_floats, count, finite_floats, frozen
-from mfinv._memory import require_memory
-from mfinv._random import generator
-from mfinv._types import Floats, Ints, Seed
+from mfinv._support import (
+    LENGTH,
+    Floats,
+    Ints,
+    Seed,
+    as_floats,
+    count,
+    finite_floats,
+    frozen,
+    generator,
+    require_memory,
+)
 from mfinv.errors import InputError, TooLargeError
 from mfinv.grid import Grid
 from mfinv.kernels import Kernel

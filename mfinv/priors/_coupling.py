@@ -7,9 +7,8 @@ import numpy as np
 from scipy.linalg import pinvh
 from scipy.spatial.distance import cdist
 
-from mfinv._memory import require_memory
-from mfinv._types import Floats
-from mfinv.operators._spectral import Block, Sites
+from mfinv._support import Floats, require_memory
+from mfinv.operators import Block, Sites
 from mfinv.priors import _bessel
 from mfinv.priors._bessel import GRID
 from mfinv.priors._tabulated import K

@@ -2,9 +2,7 @@
 
 import math
 
-from mfinv._checks import count, one_of
-from mfinv._memory import require_memory
-from mfinv._types import Floats, Seed
+from mfinv._support import Floats, Seed, count, one_of, require_memory
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.lines import Lines

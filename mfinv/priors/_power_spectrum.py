@@ -11,25 +11,40 @@ import numpy as np
 from pylops import LinearOperator
 from scipy.fft import next_fast_len
 
-from mfinv import _profiles
-from mfinv._checks import HUBBLE, LENGTH, count, finite_floats, frozen, number, one_of, positive
-from mfinv._memory import require_memory
-from mfinv._random import generator
-from mfinv._threads import serial_blas
-from mfinv._types import Floats, Seed
+from mfinv._support import (
+    HUBBLE,
+    LENGTH,
+    Floats,
+    Seed,
+    count,
+    finite_floats,
+    frozen,
+    generator,
+    number,
+    one_of,
+    positive,
+    require_memory,
+)
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
-from mfinv.operators._modes import FEWEST_NODES, Modes, Transform
-from mfinv.operators._pointwise import is_regular
-from mfinv.operators._spectral import Side, Sites, SpectralCovariance
+from mfinv.operators import (
+    FEWEST_NODES,
+    Modes,
+    Side,
+    Sites,
+    SpectralCovariance,
+    Transform,
+    is_regular,
+)
+from mfinv.parallel import serial_blas
 from mfinv.priors._coupling import FreeCoupling, Tables, TiedCoupling
 from mfinv.priors._drawing import Drawable
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, VELOCITY, Accuracy
 from mfinv.priors._tabulated import VOLUME, K, tabulate
 from mfinv.priors._theory import Theory
 from mfinv.priors._waves import draw_modes
-from mfinv.survey import Survey
+from mfinv.survey import Survey, attach_profile, checked_profile, describe_profile, evaluate_profile
 
 # A share of the variance is independent from node to node. A smooth spectrum has no power at all
 # in short waves, and could not otherwise pass through exact data. It stays well below the noise.
@@ -87,7 +102,7 @@ class PowerSpectrumPrior(Drawable):
         self._set(
             power=tabulate(self.power, "the power spectrum", VOLUME),
             growth_rate=(tabulate if varies else number)(growth, "growth_rate"),
-            mean=_profiles.checked(self.mean, "the prior's mean"),
+            mean=checked_profile(self.mean, "the prior's mean"),
             kaiser=number(self.kaiser, "kaiser"),
             residual_power=None
             if residual is None
@@ -137,7 +152,7 @@ class PowerSpectrumPrior(Drawable):
         return self._theory.across
 
     def attached(self, survey: Survey) -> Self:
-        mean = _profiles.attach(self.mean, survey, "the prior's mean")
+        mean = attach_profile(self.mean, survey, "the prior's mean")
         noise = survey.sigma.min(initial=np.inf) ** 2 / self._theory.variances[0]
         roughness = max(_ROUGHNESS_OVER_NOISE * noise, _LEAST_ROUGHNESS) if noise else np.inf
         return copy.copy(self)._set(
@@ -152,7 +167,7 @@ class PowerSpectrumPrior(Drawable):
         return copy.copy(self)._set(_sightlines=sightlines)
 
     def mean_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
-        return _profiles.evaluate(0.0 if _number(field) else self.mean, where, "the prior's mean")
+        return evaluate_profile(0.0 if _number(field) else self.mean, where, "the prior's mean")
 
     def sigma_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
         self._require_finite_variance([field])
@@ -315,7 +330,7 @@ class PowerSpectrumPrior(Drawable):
 
     def __repr__(self) -> str:
         sigma, displacement = np.sqrt(self._theory.variances)
-        mean = f"{self.mean:.3g}" if isinstance(self.mean, float) else _profiles.describe(self.mean)
+        mean = f"{self.mean:.3g}" if isinstance(self.mean, float) else describe_profile(self.mean)
         extras = f", kaiser={self.kaiser:g}" * bool(self.kaiser)
         return (
             f"PowerSpectrumPrior(log density {mean} ± {sigma:.3g}, "

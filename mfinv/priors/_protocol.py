@@ -6,7 +6,7 @@ from typing import Protocol, Self, runtime_checkable
 
 from pylops import LinearOperator
 
-from mfinv._types import Floats, Seed
+from mfinv._support import Floats, Seed
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
 from mfinv.survey import Survey

@@ -9,13 +9,7 @@ import numpy as np
 from pylops import LinearOperator
 from scipy.spatial import cKDTree
 
-from mfinv import _profiles
-from mfinv._checks import positive
-from mfinv._memory import require_memory
-from mfinv._ragged import offsets_of
-from mfinv._random import generator
-from mfinv._threads import in_parallel, serial_blas
-from mfinv._types import Floats, Seed
+from mfinv._support import Floats, Seed, generator, offsets_of, positive, require_memory
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel, check_kernel, is_exponential, is_kinked, reach
 from mfinv.lines import Lines
@@ -25,12 +19,20 @@ from mfinv.operators import (
     AlongCrossCovariance,
     MarkovCovariance,
     SeparableCovariance,
+    is_regular,
 )
-from mfinv.operators._pointwise import is_regular
+from mfinv.parallel import in_parallel, serial_blas
 from mfinv.priors._drawing import Drawable
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy
-from mfinv.solvers._kernel_root import KernelRoot
-from mfinv.survey import Survey, group_by_position
+from mfinv.solvers import KernelRoot
+from mfinv.survey import (
+    Survey,
+    attach_profile,
+    checked_profile,
+    describe_profile,
+    evaluate_profile,
+    group_by_position,
+)
 
 _SAME_LINE = 1e-6  # h⁻¹ Mpc
 _AUTOREGRESSIVE_LAGS = 24
@@ -67,8 +69,8 @@ class SeparablePrior(Drawable):
         check_kernel(self.along, "along")
         if self.across is not None:
             check_kernel(self.across, "across")
-        object.__setattr__(self, "mean", _profiles.checked(self.mean, "the prior's mean"))
-        object.__setattr__(self, "sigma", _profiles.checked(self.sigma, "the prior's sigma"))
+        object.__setattr__(self, "mean", checked_profile(self.mean, "the prior's mean"))
+        object.__setattr__(self, "sigma", checked_profile(self.sigma, "the prior's sigma"))
         if isinstance(self.sigma, float):
             positive(self.sigma, "the prior's sigma")
 
@@ -79,15 +81,15 @@ class SeparablePrior(Drawable):
     def attached(self, survey: Survey) -> Self:
         return dataclasses.replace(
             self,
-            sigma=_profiles.attach(self.sigma, survey, "the prior's sigma"),
-            mean=_profiles.attach(self.mean, survey, "the prior's mean"),
+            sigma=attach_profile(self.sigma, survey, "the prior's sigma"),
+            mean=attach_profile(self.mean, survey, "the prior's mean"),
         )
 
     def mean_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
-        return _profiles.evaluate(self.mean, where, "the prior's mean")
+        return evaluate_profile(self.mean, where, "the prior's mean")
 
     def sigma_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
-        sigma = _profiles.evaluate(self.sigma, where, "the prior's sigma")
+        sigma = evaluate_profile(self.sigma, where, "the prior's sigma")
         if (sigma < 0).any():
             raise InputError(f"the prior's sigma must not be negative, but reaches {sigma.min():g}")
         return sigma
@@ -200,8 +202,8 @@ class SeparablePrior(Drawable):
 
     def __repr__(self) -> str:
         return (
-            f"SeparablePrior(sigma={_profiles.describe(self.sigma)}, along={self.along}, "
-            f"across={self.across}, mean={_profiles.describe(self.mean)})"
+            f"SeparablePrior(sigma={describe_profile(self.sigma)}, along={self.along}, "
+            f"across={self.across}, mean={describe_profile(self.mean)})"
         )
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
-from mfinv._checks import as_floats, finite_floats, frozen
-from mfinv._types import Floats
+from mfinv._support import Floats, as_floats, finite_floats, frozen
 from mfinv.errors import InputError
 
 WAVENUMBER, VOLUME = "littleh/Mpc", "Mpc3/littleh3"

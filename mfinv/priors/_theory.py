@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.integrate import cumulative_trapezoid
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.errors import InputError
 from mfinv.priors import _bessel
 from mfinv.priors._bessel import GRID, LOG_STEP

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.lines import Lines
-from mfinv.operators._modes import Modes
-from mfinv.operators._spectral import Band, Sites, bands_of
+from mfinv.operators import Band, Modes, Sites, bands_of
 from mfinv.priors._bessel import GRID, LOG_STEP
 from mfinv.priors._coupling import Tables, TiedCoupling
 

@@ -3,7 +3,7 @@
 Make a :class:`Box`, :func:`observe` it, invert the survey, and :func:`score` the map.
 """
 
-from mfinv.simulate._box import Box
+from mfinv.simulate._box import Box, require_box as require_box
 from mfinv.simulate._fast import gaussian, lognormal, zeldovich
 from mfinv.simulate._measure import (
     Covariances,
@@ -13,7 +13,7 @@ from mfinv.simulate._measure import (
     measure_variance,
 )
 from mfinv.simulate._observe import Mock, mock_sightlines, observe
-from mfinv.simulate._particle_mesh import evolve, particle_mesh
+from mfinv.simulate._particle_mesh import DEFAULT_STEPS as DEFAULT_STEPS, evolve, particle_mesh
 from mfinv.simulate._particles import Particles
 from mfinv.simulate._score import Score, score
 from mfinv.simulate._sightlines import random_sightlines, regular_sightlines

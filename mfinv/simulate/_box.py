@@ -9,8 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import HUBBLE, LENGTH, VELOCITY, finite_floats, frozen, non_negative, positive
-from mfinv._types import Floats, PathLike
+from mfinv._support import (
+    HUBBLE,
+    LENGTH,
+    VELOCITY,
+    Floats,
+    PathLike,
+    finite_floats,
+    frozen,
+    non_negative,
+    positive,
+)
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.grid import Grid
 from mfinv.simulate import _files

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._compile import compiled
-from mfinv._threads import in_parallel
-from mfinv._types import Floats
+from mfinv._support import Floats, compiled
+from mfinv.parallel import in_parallel
 from mfinv.simulate._mesh import Mesh
 
 

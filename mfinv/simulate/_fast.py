@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._types import Floats, Seed
+from mfinv._support import Floats, Seed
 from mfinv.simulate._box import Box
 from mfinv.simulate._initial import displacement, linear_modes
 from mfinv.simulate._mesh import Mesh, Shape

@@ -7,9 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mfinv._atomic import atomic_path
-from mfinv._memory import require_memory
-from mfinv._types import PathLike
+from mfinv._support import PathLike, atomic_path, require_memory
 from mfinv._version import __version__
 from mfinv.errors import InputError
 

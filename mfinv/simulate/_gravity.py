@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from mfinv._compile import compiled
-from mfinv._threads import in_parallel
-from mfinv._types import Floats
+from mfinv._support import Floats, compiled
+from mfinv.parallel import in_parallel
 from mfinv.simulate import _cloud_in_cell
 from mfinv.simulate._mesh import Mesh
 

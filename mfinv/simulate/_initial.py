@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from mfinv._checks import LENGTH, non_negative
-from mfinv._random import generator
-from mfinv._types import Floats, Seed
+from mfinv._support import LENGTH, Floats, Seed, generator, non_negative
 from mfinv.simulate._mesh import Mesh, Modes
 from mfinv.simulate._universe import Universe
 

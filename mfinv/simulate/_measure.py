@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import one_of
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, one_of
 from mfinv.errors import InputError
 from mfinv.simulate._box import Box, require_box
 from mfinv.simulate._mesh import Mesh

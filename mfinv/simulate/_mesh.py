@@ -9,11 +9,9 @@ import numpy as np
 import pyfftw.builders
 from numpy.typing import ArrayLike, NDArray
 
-from mfinv._checks import LENGTH, count, finite_floats, positive
-from mfinv._memory import require_memory
-from mfinv._threads import get_threads, in_parallel
-from mfinv._types import Floats
+from mfinv._support import LENGTH, Floats, count, finite_floats, positive, require_memory
 from mfinv.errors import InputError
+from mfinv.parallel import get_threads, in_parallel
 
 Modes: TypeAlias = NDArray[np.complex64]
 Shape: TypeAlias = int | tuple[int, int, int] | list[int]

@@ -8,9 +8,8 @@ import math
 
 import numpy as np
 
-from mfinv._compile import compiled
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, compiled
+from mfinv.parallel import in_parallel
 from mfinv.simulate._mesh import Mesh
 
 N_NEIGHBOURS = 6

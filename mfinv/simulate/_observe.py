@@ -8,14 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, finite_floats, non_negative, one_of, positive
-from mfinv._memory import require_memory
-from mfinv._random import generator
-from mfinv._types import Floats, Seed
+from mfinv._support import (
+    LENGTH,
+    Floats,
+    Seed,
+    finite_floats,
+    generator,
+    non_negative,
+    one_of,
+    positive,
+    require_memory,
+)
 from mfinv.errors import InputError
 from mfinv.lines import Lines
-from mfinv.models import Linear, Thermal, flux_noise, forward
-from mfinv.models._binding import AnyModel
+from mfinv.models import AnyModel, Linear, Thermal, flux_noise, forward
 from mfinv.priors import SeparablePrior
 from mfinv.simulate._box import Box, require_box
 from mfinv.simulate._sightlines import checked_positions, columns_at

@@ -3,12 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import count, finite_floats, non_negative
-from mfinv._compile import compiled
-from mfinv._progress import Progress
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Seed
+from mfinv._support import Floats, Progress, Seed, compiled, count, finite_floats, non_negative
 from mfinv.errors import InputError
+from mfinv.parallel import in_parallel
 from mfinv.simulate._box import Box
 from mfinv.simulate._cloud_in_cell import accelerate
 from mfinv.simulate._gravity import Gravity

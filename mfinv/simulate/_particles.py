@@ -3,9 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, VELOCITY, finite_floats
-from mfinv._memory import require_memory
-from mfinv._types import Floats
+from mfinv._support import LENGTH, VELOCITY, Floats, finite_floats, require_memory
 from mfinv.errors import InputError
 from mfinv.simulate import _cloud_in_cell
 from mfinv.simulate._box import Box, field_values

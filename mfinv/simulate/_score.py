@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyfftw.interfaces.scipy_fft import dctn
 
-from mfinv._checks import finite_floats
-from mfinv._threads import get_threads
-from mfinv._types import Floats
+from mfinv._support import Floats, finite_floats
 from mfinv.errors import InputError
+from mfinv.parallel import get_threads
 from mfinv.simulate._box import Box
 from mfinv.simulate._mesh import box_size
 from mfinv.simulate._shells import shell_edges, shell_means

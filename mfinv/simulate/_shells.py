@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from mfinv._threads import in_parallel
-from mfinv._types import Floats
+from mfinv._support import Floats
+from mfinv.parallel import in_parallel
 
 
 def shell_edges(lowest: float, highest: float, per_decade: int = 12) -> Floats:

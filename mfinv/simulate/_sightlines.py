@@ -5,10 +5,16 @@ import itertools
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, count, finite_floats, positive
-from mfinv._memory import require_memory
-from mfinv._random import generator
-from mfinv._types import Floats, Seed
+from mfinv._support import (
+    LENGTH,
+    Floats,
+    Seed,
+    count,
+    finite_floats,
+    generator,
+    positive,
+    require_memory,
+)
 from mfinv.errors import InputError
 from mfinv.simulate._box import Box, logarithm
 

@@ -5,9 +5,7 @@ import math
 import numpy as np
 from scipy.special import erf
 
-from mfinv._compile import compiled
-from mfinv._progress import Progress
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, Progress, compiled
 from mfinv.simulate._mesh import Mesh
 from mfinv.simulate._neighbours import CellList
 

@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, as_floats, finite_floats, frozen
-from mfinv._types import Floats
+from mfinv._support import LENGTH, Floats, as_floats, finite_floats, frozen
 from mfinv.errors import InputError
 
 Power: TypeAlias = Callable[[Floats], Floats]

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.integrate import solve_ivp
 
-from mfinv._checks import finite_floats, non_negative, number, positive
-from mfinv._types import Floats
+from mfinv._support import Floats, finite_floats, non_negative, number, positive
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.simulate._spectra import (
     Power,

@@ -6,10 +6,9 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
-from mfinv.operators._base import Operator
-from mfinv.operators._tiles import split_into_tiles
+from mfinv._support import Floats, Ints
+from mfinv.operators import Operator, split_into_tiles
+from mfinv.parallel import in_parallel
 
 _TILE, _NEIGHBOURS = 512, 1536
 BYTES_PER_PIXEL = 8 * (_TILE + _NEIGHBOURS)

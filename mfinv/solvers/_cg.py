@@ -10,14 +10,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from mfinv._checks import count, finite_floats, non_negative
-from mfinv._compile import compiled, plain
-from mfinv._progress import Progress
-from mfinv._recycling import recycling
-from mfinv._team import Team
-from mfinv._threads import in_parallel, serial_blas
-from mfinv._types import Floats
+from mfinv._support import (
+    Floats,
+    Progress,
+    compiled,
+    count,
+    finite_floats,
+    non_negative,
+    plain,
+    recycling,
+)
 from mfinv.errors import ConvergenceWarning, InputError
+from mfinv.parallel import Team, in_parallel, serial_blas
 
 Status = Literal["converged", "iteration limit", "indefinite", "not finite"]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import lapack
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.errors import InputError
 
 _JITTERS = (0.0, 1e-13, 1e-11, 1e-9, 1e-7)  # of the diagonal

@@ -3,12 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import finite_floats
-from mfinv._recycling import empty
-from mfinv._threads import in_parallel
-from mfinv._types import Floats
+from mfinv._support import Floats, finite_floats, recycled_array
 from mfinv.errors import InputError
-from mfinv.operators._base import Operator
+from mfinv.operators import Operator
+from mfinv.parallel import in_parallel
 
 
 class Jacobi(Operator):
@@ -27,6 +25,6 @@ class Jacobi(Operator):
         self._inverse = 1 / values
 
     def _forward(self, x: Floats) -> Floats:
-        y = empty(x.shape)
+        y = recycled_array(x.shape)
         in_parallel(lambda a, b: np.multiply(x[a:b], self._inverse[a:b], out=y[a:b]), len(x), 0.25)
         return y

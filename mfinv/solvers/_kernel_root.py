@@ -6,13 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import cdist
 
-from mfinv._checks import finite_floats
-from mfinv._threads import in_parallel, serial_blas
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, finite_floats
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel, is_kinked
-from mfinv.operators._base import Operator
-from mfinv.operators._tiles import split_into_tiles
+from mfinv.operators import Operator, split_into_tiles
+from mfinv.parallel import in_parallel, serial_blas
 from mfinv.solvers._cholesky import cholesky, inverse_of_factor, low_rank_root
 from mfinv.solvers._neighbours import nearest_earlier
 

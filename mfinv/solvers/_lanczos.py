@@ -8,7 +8,7 @@ import numpy as np
 from pylops import LinearOperator
 from scipy.linalg import eigh_tridiagonal
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.errors import ConvergenceWarning
 from mfinv.solvers._cg import CGResult, dot
 

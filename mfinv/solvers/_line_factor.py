@@ -3,14 +3,10 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from mfinv._compile import compiled
-from mfinv._memory import require_memory
-from mfinv._ragged import offsets_of
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, compiled, offsets_of, require_memory
 from mfinv.errors import InputError
-from mfinv.operators import BandedJacobian
-from mfinv.operators._base import Operator
+from mfinv.operators import BandedJacobian, Operator
+from mfinv.parallel import in_parallel
 
 _JITTER = 1e-7  # of the variance: keeps the inverse of a smooth kernel finite
 _NEGLIGIBLE = 1e-3  # signal-to-noise ratio of the entries trimmed from each end of a band

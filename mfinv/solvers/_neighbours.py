@@ -7,11 +7,9 @@ node and skips the branches that hold only later points.
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import count, finite_floats
-from mfinv._compile import compiled
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, compiled, count, finite_floats
 from mfinv.errors import InputError
+from mfinv.parallel import in_parallel
 
 _LEAF = 48
 _SERIAL_LEVELS = 3

@@ -4,12 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mfinv._compile import compiled, plain
-from mfinv._recycling import empty
-from mfinv._threads import get_threads, in_parallel
-from mfinv._types import Bools, Floats, Ints
+from mfinv._support import Bools, Floats, Ints, compiled, plain, recycled_array
 from mfinv.errors import InputError
-from mfinv.operators._base import Operator
+from mfinv.operators import Operator
+from mfinv.parallel import get_threads, in_parallel
 
 _BATCH_ENTRIES = 1 << 15  # pixels are factorised side by side, as many as keep this many entries
 _JITTER = 1e-10
@@ -96,12 +94,12 @@ class SparseInverse(Operator):
         return -2 * float(np.log(np.abs(self._rows[:, -1] * self._scale[: len(self._rows)])).sum())
 
     def _forward(self, x: Floats) -> Floats:
-        ordered, y = empty(x.shape), empty(x.shape)
+        ordered, y = recycled_array(x.shape), recycled_array(x.shape)
         in_parallel(lambda a, b: _reorder(self._order, self._scale, x, ordered, a, b), len(x), 0.5)
         n = len(self._rows)
         # Rows write to their neighbours, so each thread needs a buffer of its own.
         n_parts = min(get_threads(), _MOST_BUFFERS, 1 + n // 8192)
-        buffers = empty((n_parts, len(x)))
+        buffers = recycled_array((n_parts, len(x)))
 
         def apply_part(part: int, _: int) -> None:
             start, stop = part * n // n_parts, (part + 1) * n // n_parts

@@ -2,8 +2,7 @@ import dense
 import numpy as np
 import pylops
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import cg
 from scipy.spatial.distance import cdist

@@ -5,14 +5,13 @@ import dense
 import numpy as np
 import pylops
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.sparse.linalg import cg
 from scipy.spatial.distance import cdist
 
 import mfinv
 from mfinv import solvers
-from mfinv._recycling import empty, recycling
+from mfinv._support._recycling import recycled_array, recycling
 from mfinv.operators import BandedJacobian, check_covariance
 
 rngs = st.integers(0, 2**32 - 1).map(np.random.default_rng)
@@ -61,7 +60,7 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, terminal):
     stream = io.StringIO()
     stream.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("mfinv._progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("mfinv._support._progress._QUIET_SECONDS", 0)
     solvers.conjugate_gradient(pylops.Diagonal(np.arange(1.0, 9)), np.ones(8))
     assert ("solving" in stream.getvalue()) if terminal else not stream.getvalue()
 
@@ -125,10 +124,10 @@ def test_updating_some_rows_gives_the_factor_of_the_new_system():
 
 def test_recycled_memory_is_never_shared_with_a_living_view():
     with recycling():
-        first = empty((200, 200))
+        first = recycled_array((200, 200))
         address, view = first.ctypes.data, first.ravel()[5:]
         del first
-        second = empty((200, 200))
+        second = recycled_array((200, 200))
         assert not np.shares_memory(second, view)
         del view
-        assert empty((40_000,)).ctypes.data == address
+        assert recycled_array((40_000,)).ctypes.data == address

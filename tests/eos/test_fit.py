@@ -5,9 +5,9 @@ import pytest
 
 import mfinv
 from mfinv import fit_equation_of_state
-from mfinv.inference.eos import Estimate
-from mfinv.inference.eos._calibration import calibrate, unlike_the_mocks
-from mfinv.inference.eos._peak import Sample, find_peak
+from mfinv.analysis.eos import Estimate
+from mfinv.analysis.eos._calibration import calibrate, unlike_the_mocks
+from mfinv.analysis.eos._peak import Sample, find_peak
 
 
 @pytest.fixture(scope="module")

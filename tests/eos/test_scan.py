@@ -4,7 +4,7 @@ import pytest
 
 import mfinv
 from mfinv import plot, scan_equation_of_state
-from mfinv.inference.eos import Scan
+from mfinv.analysis.eos import Scan
 
 TEMPERATURES, BETAS = [5e3, 1e4, 2e4, 4e4], [0.0, 0.2, 0.4]
 

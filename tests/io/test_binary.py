@@ -5,8 +5,8 @@ import pytest
 
 import mfinv
 from mfinv import InputError
-from mfinv.io._dachshund import read_dachshund_pixels
-from mfinv.io._map_files import write_dachshund_map
+from mfinv.io.maps._map_files import write_dachshund_map
+from mfinv.io.surveys._dachshund import read_dachshund_pixels
 
 ROWS = np.array([[1, 2, 3, 0.1, 0.5], [4, 5, 6, 0.2, -0.5], [1, 2, 2, 0.3, 0.25]])
 

@@ -10,7 +10,8 @@ from astropy.wcs import WCS
 
 import mfinv
 from mfinv import Grid, InputError, SkyFrame, TooLargeError
-from mfinv.io import Map, _map, read_map, write_map
+from mfinv.io import Map, read_map, write_map
+from mfinv.io.maps import _map
 
 GRID = Grid.of_cells((5, 4, 6), (3000, 400, 600), (-1000, -100, 3600))
 FRAME = SkyFrame.around(10, 20, 2.4)

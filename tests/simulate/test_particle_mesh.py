@@ -3,7 +3,7 @@ import pytest
 from astropy.cosmology import FlatLambdaCDM
 
 from mfinv import Grid, InputError, TooLargeError, simulate
-from mfinv._threads import set_threads
+from mfinv.parallel._threads import set_threads
 
 LAMBDA_CDM = FlatLambdaCDM(H0=70, Om0=0.3, Ob0=0.05)
 UNIVERSES = {

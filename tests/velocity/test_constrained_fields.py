@@ -13,7 +13,7 @@ from velocity.linear_theory import (
 
 import mfinv
 from mfinv import ConstrainedPrior, Grid, Linear, Lines, invert, simulate
-from mfinv.inference.velocity import quality_factor, velocity_filter
+from mfinv.analysis.velocity import quality_factor, velocity_filter
 from mfinv.operators import check_covariance
 from mfinv.priors import _constrained
 

@@ -8,8 +8,8 @@ from velocity.linear_theory import FIELDS, bundle, points_of, prior_of, survey_o
 
 import mfinv
 from mfinv import Linear, Lines, Thermal, invert
+from mfinv.analysis.velocity import invert_in_two_steps
 from mfinv.cli import _velocity
-from mfinv.inference.velocity import invert_in_two_steps
 from mfinv.operators import check_jacobian
 
 LINES = bundle(2, 100, step=0.12, width=2)

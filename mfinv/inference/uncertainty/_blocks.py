@@ -7,13 +7,12 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints
 from mfinv.inference._problem import Problem
 from mfinv.inference.uncertainty._rows import Rows
 from mfinv.lines import Lines
-from mfinv.operators._pointwise import is_regular
-from mfinv.priors import PowerSpectrumPrior, SeparablePrior
-from mfinv.priors._protocol import EXACT
+from mfinv.operators import is_regular
+from mfinv.priors import EXACT, PowerSpectrumPrior, SeparablePrior
 
 _ENTRIES_AT_ONCE = 1 << 22
 _LARGEST_PRODUCT = 1 << 14  # lines × nodes that a product may span to reach scattered points

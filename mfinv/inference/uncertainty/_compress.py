@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from mfinv._ragged import offsets_of, row_of_each
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, offsets_of, row_of_each
 from mfinv.inference.uncertainty._rows import Rows
 from mfinv.kernels import Kernel
-from mfinv.solvers._cholesky import low_rank_root
+from mfinv.solvers import low_rank_root
 
 _LARGEST = 1024  # nodes or pixels of a stretch that is worth the eigenvectors
 _ENTRIES_AT_ONCE = 1 << 20

@@ -5,12 +5,12 @@ import functools
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._threads import serial_blas
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._targets import Patch, Targets
 from mfinv.inference.uncertainty._linearised import Linearised
-from mfinv.operators._base import Operator
+from mfinv.operators import Operator
+from mfinv.parallel import serial_blas
 
 _VALUES_AT_ONCE = 1 << 25
 

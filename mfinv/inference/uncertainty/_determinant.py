@@ -7,15 +7,20 @@ import warnings
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._progress import Progress
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, Progress
 from mfinv.errors import ConvergenceWarning
 from mfinv.inference.uncertainty._blocks import covariance
 from mfinv.inference.uncertainty._linearised import LARGEST_BLOCK, Linearised
 from mfinv.kernels import is_exponential, is_kinked, reach
-from mfinv.solvers import LineFactor, SparseInverse, conjugate_gradient, lanczos_quadrature
-from mfinv.solvers._cholesky import cholesky, inverse_of_factor
+from mfinv.parallel import in_parallel
+from mfinv.solvers import (
+    LineFactor,
+    SparseInverse,
+    cholesky,
+    conjugate_gradient,
+    inverse_of_factor,
+    lanczos_quadrature,
+)
 
 _AFFORDABLE = 4e10  # the sum of the cubes of the blocks' sizes: a few seconds
 _SMALLEST_BLOCK = 192

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from mfinv._threads import serial_blas
-from mfinv._types import Floats, Ints, Seed
+from mfinv._support import Floats, Ints, Seed
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance
 from mfinv.inference.uncertainty._linearised import Linearised
@@ -17,8 +16,8 @@ from mfinv.inference.uncertainty._local import LocalSolver
 from mfinv.inference.uncertainty._samples import scatter_of_samples
 from mfinv.inference.uncertainty._window import Window
 from mfinv.kernels import reach
-from mfinv.priors import Accuracy, PowerSpectrumPrior, SeparablePrior
-from mfinv.priors._separable import independent_kernel
+from mfinv.parallel import serial_blas
+from mfinv.priors import Accuracy, PowerSpectrumPrior, SeparablePrior, independent_kernel
 
 WANTED_ERROR = 0.02
 

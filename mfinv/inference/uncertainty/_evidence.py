@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from pylops import Diagonal
 
-from mfinv._threads import serial_blas
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.inference._gauss_newton import Fit
 from mfinv.inference._objective import DEGREES_OF_FREEDOM, Objective, Offset
 from mfinv.inference.uncertainty._determinant import estimate_log_determinant, exact_log_determinant
 from mfinv.inference.uncertainty._linearised import Linearised
-from mfinv.solvers._lanczos import whiten
+from mfinv.parallel import serial_blas
+from mfinv.solvers import whiten
 
 
 class Evidence(NamedTuple):

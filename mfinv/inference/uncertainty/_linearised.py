@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._types import Floats
+from mfinv._support import Floats
 from mfinv.errors import ConvergenceWarning
 from mfinv.inference._system import System
 from mfinv.inference._targets import Targets
@@ -18,8 +18,7 @@ from mfinv.inference.uncertainty._rows import Rows, rows_of_pixels
 from mfinv.lines import Lines
 from mfinv.operators import BandedJacobian, PointwiseJacobian
 from mfinv.priors import SeparablePrior
-from mfinv.solvers import Jacobi, LineFactor, SparseInverse
-from mfinv.solvers._cholesky import cholesky, inverse_of_factor
+from mfinv.solvers import Jacobi, LineFactor, SparseInverse, cholesky, inverse_of_factor
 
 LARGEST_BLOCK = 4096  # rows of any dense matrix: 134 MB
 _TOL = 1e-6

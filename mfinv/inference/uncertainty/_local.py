@@ -6,18 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._progress import Progress
-from mfinv._ragged import offsets_of
-from mfinv._threads import in_parallel
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, Progress, offsets_of
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._compress import compressed
 from mfinv.inference.uncertainty._linearised import LARGEST_BLOCK, Linearised
 from mfinv.inference.uncertainty._rows import Rows
 from mfinv.inference.uncertainty._window import Window
-from mfinv.operators._tiles import split_into_tiles
-from mfinv.priors._protocol import EXACT
-from mfinv.solvers._cholesky import inverse_of_factor
+from mfinv.operators import split_into_tiles
+from mfinv.parallel import in_parallel
+from mfinv.priors import EXACT
+from mfinv.solvers import inverse_of_factor
 
 # A window's set-up costs as much as factorising this many rows.
 _SEPARABLE_OVERHEAD, _OTHER_OVERHEAD = 350, 1800

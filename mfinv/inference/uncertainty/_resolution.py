@@ -6,15 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._checks import LENGTH, finite_floats
-from mfinv._threads import serial_blas
-from mfinv._types import Floats
+from mfinv._support import LENGTH, Floats, finite_floats
 from mfinv.errors import InputError
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._linearised import Linearised
 from mfinv.lines import Lines
-from mfinv.operators._base import Operator
+from mfinv.operators import Operator
+from mfinv.parallel import serial_blas
 
 
 class Resolution(Operator):

@@ -8,8 +8,7 @@ import numpy as np
 from pylops import LinearOperator
 from scipy import sparse
 
-from mfinv._ragged import offsets_of, row_of_each
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, offsets_of, row_of_each
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
 from mfinv.lines import Lines

@@ -4,17 +4,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mfinv._progress import Progress
-from mfinv._random import generator
-from mfinv._threads import serial_blas
-from mfinv._types import Floats, Seed
+from mfinv._support import Floats, Progress, Seed, generator
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._blocks import covariance
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance
 from mfinv.inference.uncertainty._linearised import LARGEST_BLOCK, Linearised
 from mfinv.inference.uncertainty._rows import rows_of_targets
-from mfinv.priors._separable import independent_kernel
+from mfinv.parallel import serial_blas
+from mfinv.priors import independent_kernel
 
 _VALUES_AT_ONCE = 1 << 26
 _TOL = 1e-3  # a solve then errs by far less than the scatter it is part of

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator, MatrixMult
 
-from mfinv._checks import count, finite_floats
-from mfinv._types import Floats, Seed
+from mfinv._support import Floats, Seed, count, finite_floats
 from mfinv.errors import InputError
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance

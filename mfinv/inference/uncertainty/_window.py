@@ -4,8 +4,7 @@ import itertools
 
 import numpy as np
 
-from mfinv._ragged import offsets_of
-from mfinv._types import Floats, Ints
+from mfinv._support import Floats, Ints, offsets_of
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._blocks import across_between, along_times, covariance

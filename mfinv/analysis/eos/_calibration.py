@@ -1,0 +1,84 @@
+"""From the evidence's peak to the temperature of gas that is neither Gaussian nor at rest.
+
+Infall sharpens strong lines and expansion widens weak ones. The fit takes that for a low β, and
+its β says almost nothing of the true one. But at a held β its temperature is low by a nearly
+constant factor, for rough gas and smooth. The numbers here come from particle-mesh gas, by
+examples/calibrate_temperature.py.
+"""
+
+import math
+
+import numpy as np
+
+from mfinv.analysis.eos._defaults import mean_flux, pixel_width
+from mfinv.analysis.eos._estimate import Estimate
+from mfinv.inference import Posterior
+from mfinv.kernels import is_exponential
+from mfinv.models import Thermal
+
+# Photoionised gas has 0 < β < 0.31 (the paper's §2.1).
+USUAL_BETA, _BETA_ERROR = 0.2, 0.1
+
+_LOG_BIAS, _ROBUST_LOG_BIAS = -0.41, -0.32  # of the fitted over the true temperature
+# The mocks scatter by 0.13 where the evidence's width is 0.043. They cannot show how much of that
+# more data would remove, so most of it is taken to stay.
+_SYSTEMATIC, _EXCESS_SCATTER = 0.11, 1.5
+_PIVOT_DEPTH = 1.7  # at which the result does not depend on the true β
+_LOG_AMPLITUDE_ERROR = 0.35  # of one that comes from the mean flux
+
+# Even on lognormal gas Laplace's peak is off by this much in (ln T̄, β), with β free and held.
+_LAPLACE_ERROR, _HELD_LAPLACE_ERROR = (0.07, -0.025), (0.03, 0.0)
+
+_MEAN_FLUX = (0.6, 0.9)
+_TEMPERATURE = (4e3, 2e4)  # K
+_MOST_NOISE, _WIDEST_BLUR, _SHORTEST_PATH = 0.06, 5.0, 2000.0  # of flux in 5 km/s; km/s; km/s
+
+
+def with_laplace_error(peak: Estimate) -> Estimate:
+    """Widen the evidence's own interval. The error varies with the gas, so it is not subtracted."""
+    error = _LAPLACE_ERROR if peak.covariance[1, 1] else _HELD_LAPLACE_ERROR
+    return Estimate(peak.mean, peak.covariance + np.outer(error, error))
+
+
+def calibrate(
+    held: Estimate, amplitude: float, robust: bool, beta_is_known: bool, amplitude_is_known: bool
+) -> Estimate:
+    """Correct an estimate at a held β, and widen it by what the mocks and β leave open."""
+    beta = held.beta.value
+    alpha = Thermal(amplitude, beta=beta).alpha
+    variance = _EXCESS_SCATTER**2 * held.covariance[0, 0] + _SYSTEMATIC**2
+    if not amplitude_is_known:
+        variance += (2 * beta / alpha * _LOG_AMPLITUDE_ERROR) ** 2
+    covariance = np.diag([variance, 0.0])
+    if not beta_is_known:
+        ridge = _BETA_ERROR * np.array([-2 * math.log(_PIVOT_DEPTH / amplitude) / alpha, 1])
+        covariance += np.outer(ridge, ridge)
+    return Estimate(held.mean - [_ROBUST_LOG_BIAS if robust else _LOG_BIAS, 0], covariance)
+
+
+def unlike_the_mocks(fit: Posterior) -> str:
+    """Why the calibration does not hold for this fit; empty if it does."""
+    survey, model = fit.survey, fit.model
+    assert isinstance(model, Thermal)
+    pixel = pixel_width(survey)
+    noise = float(np.median(survey.sigma)) * math.sqrt(pixel / 5)
+    blur = max(model.instrument.blur if model.instrument else 0.0, pixel / 2)
+    flux = mean_flux(survey)
+    faults = {
+        "the velocities are in the model": model.velocity is not None,
+        "the prior is not exponential": not is_exponential(fit.prior.along),
+        "the data are not flux": survey.quantity != "flux",
+        "the lines are not resolved": blur > _WIDEST_BLUR,
+        f"the noise in 5 km/s is {noise:.2g}, over {_MOST_NOISE}": noise > _MOST_NOISE,
+        f"the spectra cover under {_SHORTEST_PATH:,.0f} km/s": (
+            pixel * survey.n_pixels < _SHORTEST_PATH
+        ),
+        "the mean flux of {:.2f} is outside {} to {}".format(flux, *_MEAN_FLUX): (
+            not _MEAN_FLUX[0] <= flux <= _MEAN_FLUX[1]
+        ),
+        "the fitted temperature is outside {:,.0f} to {:,.0f} K".format(*_TEMPERATURE): (
+            not _TEMPERATURE[0] <= model.temperature <= _TEMPERATURE[1]
+        ),
+        "β is held outside 0 to 0.31": not 0 <= model.beta <= 0.31,
+    }
+    return "; ".join(fault for fault, applies in faults.items() if applies)

@@ -1,0 +1,7 @@
+"""Let the data judge the prior: learn it, test it on held-out sightlines, or plan a survey."""
+
+from mfinv.analysis.validation._cross_validate import CrossValidation, cross_validate
+from mfinv.analysis.validation._forecast import forecast
+from mfinv.analysis.validation._learn import FittedPrior, fit_prior
+
+__all__ = ["CrossValidation", "FittedPrior", "cross_validate", "fit_prior", "forecast"]

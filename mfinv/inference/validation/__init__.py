@@ -1,7 +1,0 @@
-"""Let the data judge the prior: learn it, test it on held-out sightlines, or plan a survey."""
-
-from mfinv.inference.validation._cross_validate import CrossValidation, cross_validate
-from mfinv.inference.validation._forecast import forecast
-from mfinv.inference.validation._learn import FittedPrior, fit_prior
-
-__all__ = ["CrossValidation", "FittedPrior", "cross_validate", "fit_prior", "forecast"]

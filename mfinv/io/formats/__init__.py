@@ -1,0 +1,42 @@
+"""FITS, HDF5 and text, read as tables of named columns, whatever those describe."""
+
+from mfinv.io.formats._files import find_files
+from mfinv.io.formats._fits import Array, Hdu, padded, read_hdus
+from mfinv.io.formats._fits_table import read_fits_table
+from mfinv.io.formats._hdf5 import open_hdf5, read_dataset
+from mfinv.io.formats._log import Log
+from mfinv.io.formats._numerals import is_number, parse_number
+from mfinv.io.formats._options import Range, TableOptions, as_range
+from mfinv.io.formats._source import Source, UnrecognisedFile, open_source
+from mfinv.io.formats._table import ERRORS, WAVELENGTHS, Table, sigma_from
+from mfinv.io.formats._tables import read_table
+from mfinv.io.formats._units import ANGSTROM, DEGREE, air_to_vacuum, conversion
+
+__all__ = [
+    "ANGSTROM",
+    "DEGREE",
+    "ERRORS",
+    "WAVELENGTHS",
+    "Array",
+    "Hdu",
+    "Log",
+    "Range",
+    "Source",
+    "Table",
+    "TableOptions",
+    "UnrecognisedFile",
+    "air_to_vacuum",
+    "as_range",
+    "conversion",
+    "find_files",
+    "is_number",
+    "open_hdf5",
+    "open_source",
+    "padded",
+    "parse_number",
+    "read_dataset",
+    "read_fits_table",
+    "read_hdus",
+    "read_table",
+    "sigma_from",
+]

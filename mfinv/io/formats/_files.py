@@ -1,0 +1,51 @@
+"""The files that a path, a folder, a glob or a list of them stands for."""
+
+import glob
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from mfinv._support import PathLike
+from mfinv.errors import InputError
+
+# Passed over in a folder without being opened.
+_NEVER_DATA = (".cfg", ".ini", ".json", ".log", ".md", ".npy", ".pdf", ".png", ".py", ".sh", ".svg")
+
+
+def find_files(paths: PathLike | Iterable[PathLike]) -> dict[Path, bool]:
+    """Each file once, and whether it was only found in a folder rather than asked for."""
+    files: dict[Path, tuple[Path, bool]] = {}
+    for given in [paths] if isinstance(paths, str) or not isinstance(paths, Iterable) else paths:
+        if not isinstance(given, str | os.PathLike):
+            raise InputError(f"a file's name must be text or a path, not {given!r:.60}")
+        for path in _matches(given):
+            in_folder = path.is_dir()
+            for file in _contents(path) if in_folder else [path]:
+                files.setdefault(file.resolve(), (file, in_folder))
+    return dict(files.values())
+
+
+def _matches(given: PathLike) -> list[Path]:
+    path = Path(given).expanduser()
+    if not os.fspath(given):
+        raise InputError("a file's name is empty")
+    if path.exists():
+        return [path]
+    # Path.glob takes no absolute pattern.
+    if matches := sorted(glob.glob(str(path), recursive=True)):  # noqa: PTH207
+        return [Path(match) for match in matches]
+    raise InputError(f"{given}: no such file or folder, and no file matches it as a pattern")
+
+
+def _contents(folder: Path) -> list[Path]:
+    if (folder / "Delta").is_dir():  # picca's output, whose other folder holds logs
+        folder /= "Delta"
+    files = [
+        path
+        for path in sorted(folder.iterdir())
+        if not (path.is_dir() or path.name.startswith((".", "README")))
+        and path.suffix.lower() not in _NEVER_DATA
+    ]
+    if not files:
+        raise InputError(f"{folder}: no data file in this folder; its subfolders are not searched")
+    return files

@@ -1,0 +1,189 @@
+"""Walk the parts of a FITS file, checking each one's claimed size against the file.
+
+A delta file is thousands of tiny tables, and a library spends its time on their headers. Here
+a header is split once, a value is parsed when asked for, and plain data are viewed in place.
+Rarer encodings go to astropy.
+"""
+
+import functools
+import io
+import math
+import re
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mfinv.errors import InputError
+from mfinv.io.formats._source import Source
+
+BLOCK = 2880
+_MAX_HEADER = 1000 * BLOCK
+
+_UP_TO_END = re.compile(rb"(?:.{80})*?END {5}", re.DOTALL)
+_CARD = re.compile(r"(.{8})(?:=(.{71})|.{72})", re.DOTALL)
+_STRING = re.compile(r"\s*'((?:[^']|'')*)'")
+_COLUMN_FORMAT = re.compile(r"(\d*)([ABDEIJKL])")
+_COLUMN_TYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+_IMAGE_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+_RECODING = re.compile(r"TSCAL|TZERO|TNULL")
+
+Array = NDArray[Any]
+
+
+@dataclass
+class Hdu:
+    """One header and its data."""
+
+    source: Source
+    index: int
+    header: str
+    start: int  # of the data
+
+    def __post_init__(self) -> None:
+        self._cards: dict[str, str] = dict(_CARD.findall(self.header))
+
+    def text(self, key: str) -> str:
+        """A keyword's value as text, which is empty if the keyword is absent."""
+        card = self._cards.get(key.ljust(8), "")
+        quoted = _STRING.match(card)
+        return (quoted[1].replace("''", "'") if quoted else card.partition("/")[0]).strip()
+
+    def number(self, key: str, default: float | None = None) -> float:
+        """A keyword's value as a finite number."""
+        text = self.text(key)
+        if not text and default is not None:
+            return default
+        try:
+            value = float(text.upper().replace("D", "E"))
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise self.error(f"{key} is {text!r}, not a number" if text else f"{key} is missing")
+        return value
+
+    def error(self, cause: str) -> InputError:
+        """An error that names the file and this part of it."""
+        return self.source.error(f"HDU {self.index}: {cause}")
+
+    @property
+    def name(self) -> str:
+        """EXTNAME, in capitals."""
+        return self.text("EXTNAME").upper()
+
+    @property
+    def is_table(self) -> bool:
+        """Whether the data are columns. A tile-compressed image only looks so."""
+        return self.text("XTENSION") in ("BINTABLE", "TABLE") and self.text("ZIMAGE") != "T"
+
+    @property
+    def is_image(self) -> bool:
+        """Whether the data are an array with something in it."""
+        return not self.is_table and self.n_bytes > 0
+
+    @functools.cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of the axes, in NumPy's order."""
+        return tuple(self._count(f"NAXIS{axis}") for axis in range(self._count("NAXIS"), 0, -1))
+
+    @functools.cached_property
+    def n_bytes(self) -> int:
+        """The size that the header claims for the data."""
+        if (bits := int(self.number("BITPIX"))) not in _IMAGE_TYPES:
+            raise self.error(f"BITPIX is {bits}, which FITS does not allow")
+        n_items = math.prod(self.shape) + self._count("PCOUNT", 0) if self.shape else 0
+        return abs(bits) // 8 * n_items
+
+    @functools.cached_property
+    def labels(self) -> list[str]:
+        """The names of a table's columns."""
+        if (n_columns := self._count("TFIELDS")) > 999:
+            raise self.error(f"TFIELDS is {n_columns}, and FITS allows 999")
+        return [self.text(f"TTYPE{i}") for i in range(1, n_columns + 1)]
+
+    def image(self) -> Array:
+        """The data of an image, in the file's own type and byte order."""
+        if self.text("ZIMAGE") == "T":
+            axes = range(1, self._count("ZNAXIS") + 1)
+            size = 8.0 * math.prod(self._count(f"ZNAXIS{axis}") for axis in axes)
+            self.source.require_expansion(size, f"HDU {self.index}")
+        elif (self.number("BSCALE", 1), self.number("BZERO", 0), self.text("BLANK")) == (1, 0, ""):
+            dtype = _IMAGE_TYPES[int(self.number("BITPIX"))]
+            flat = np.frombuffer(self.source.content, dtype, math.prod(self.shape), self.start)
+            return flat.reshape(self.shape)
+        return self._through_astropy()[0]
+
+    def columns(self) -> list[Array]:
+        """The data of a table, in the order of :attr:`labels`."""
+        formats = tuple(self.text(f"TFORM{i + 1}") for i in range(len(self.labels)))
+        row = _row_type(formats) if self.text("XTENSION") == "BINTABLE" else None
+        if row is None or _RECODING.search(self.header):
+            return self._through_astropy()
+        if self.shape[1:] != (row.itemsize,):
+            raise self.error(f"its columns take {row.itemsize} bytes a row, unlike NAXIS1")
+        rows = np.frombuffer(self.source.content, row, self.shape[0], self.start)
+        return [rows[field] for field in row.names or ()]
+
+    def _count(self, key: str, default: int | None = None) -> int:
+        if (value := self.number(key, default)) < 0 or value % 1:
+            raise self.error(f"{key} is {value:g}, not a count")
+        return int(value)
+
+    def _through_astropy(self) -> list[Array]:
+        from astropy.io import fits
+        from astropy.table import Table
+
+        try:
+            with warnings.catch_warnings(), fits.open(io.BytesIO(self.source.content)) as file:
+                warnings.simplefilter("ignore")
+                if not self.is_table:
+                    return [np.array(file[self.index].data)]
+                return [column.data for column in Table.read(file[self.index]).itercols()]
+        except Exception as error:  # astropy raises many kinds on a damaged file
+            raise self.error(
+                f"its data cannot be decoded ({' '.join(str(error).split()):.200})"
+            ) from None
+
+
+def read_hdus(source: Source) -> list[Hdu]:
+    """Every part of a FITS file. No data are touched."""
+    content, hdus, start = source.content, list[Hdu](), 0
+    # The standard allows padding after the last part, but not the stump of another.
+    while content[start : start + 8].strip(b"\0 \n"):
+        header = _UP_TO_END.match(content, start, start + _MAX_HEADER)
+        if header is None:
+            raise source.error(f"HDU {len(hdus)}: truncated or damaged: its header has no END")
+        hdu = Hdu(source, len(hdus), header[0].decode("latin-1"), padded(header.end()))
+        if hdu.start + hdu.n_bytes > len(content):
+            raise hdu.error(
+                f"truncated: its header claims {hdu.n_bytes:,} bytes of data, "
+                f"but {max(len(content) - hdu.start, 0):,} follow"
+            )
+        hdus.append(hdu)
+        start = padded(hdu.start + hdu.n_bytes)
+    return hdus
+
+
+def padded(n_bytes: int) -> int:
+    """Round up to a whole number of FITS blocks."""
+    return n_bytes + -n_bytes % BLOCK
+
+
+@functools.lru_cache(maxsize=64)
+def _row_type(formats: tuple[str, ...]) -> np.dtype[np.void] | None:
+    """The layout of a binary table's row, or None if it is not plain numbers and strings."""
+    fields = []
+    for text in formats:
+        if not (parts := _COLUMN_FORMAT.fullmatch(text)):
+            return None
+        repeat, code = int(parts[1] or 1), parts[2]
+        if code in _COLUMN_TYPES:
+            fields.append(("" if repeat == 1 else f"({repeat},)") + _COLUMN_TYPES[code])
+        else:
+            fields.append(f"S{repeat}")
+    try:
+        return np.dtype([("", field) for field in fields]) if fields else None
+    except (TypeError, ValueError):  # a repeat count beyond any real file
+        return None

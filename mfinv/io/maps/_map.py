@@ -1,0 +1,195 @@
+"""A map: named layers on one grid, with what is needed to place them and to make them again."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfinv._support import LENGTH, Floats, as_floats, finite_floats, one_of, positive
+from mfinv.errors import InputError
+from mfinv.grid import Grid
+from mfinv.sky import SkyFrame
+from mfinv.survey import Survey
+
+Layer = Floats | Callable[[Grid], ArrayLike]
+Setting = str | float | int | bool
+
+SLAB_VOXELS = 1 << 24
+_SMOOTHING_REACH = 4.0  # in standard deviations
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Map:
+    """Layers on a grid, as :func:`write_map` stores them and :func:`read_map` returns them.
+
+    Attributes
+    ----------
+    grid : Grid
+    layers : dict
+        By name, such as ``"mean"``: an ``(nx, ny, nz)`` array, a stack of them, or a function
+        of a grid such as ``posterior.mean``. A function is called slab by slab as the map is
+        written, so the whole map need never be in memory. ``map["mean"]`` gives the array.
+    quantity : str
+        What the layers measure, such as ``"delta"`` or ``"log_density"``.
+    frame : SkyFrame or None
+    sightlines : ndarray, shape (n, 4), or None
+        The ``x``, ``y``, first ``z`` and last ``z`` of each sightline.
+    settings : dict
+        How the map was made: text, numbers and booleans.
+    notes : tuple of str
+    """
+
+    grid: Grid
+    layers: Mapping[str, Layer]
+    quantity: str = "delta"
+    frame: SkyFrame | None = None
+    sightlines: Floats | None = None
+    settings: Mapping[str, Setting] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not self.layers:
+            raise InputError("a map needs at least one layer")
+        for name in (*self.layers, *self.settings):
+            if not re.fullmatch(r"[a-z][a-z0-9_]{0,39}", name):
+                raise InputError(f"layers and settings need names like 'sigma_floor', not {name!r}")
+        layers = {name: self._checked(name, layer) for name, layer in self.layers.items()}
+        object.__setattr__(self, "layers", layers)
+        settings = {name: _plain(name, value) for name, value in self.settings.items()}
+        object.__setattr__(self, "settings", settings)
+        if self.sightlines is not None:
+            ends = finite_floats(self.sightlines, "sightlines", LENGTH)
+            if ends.shape[1:] != (4,):
+                raise InputError(f"sightlines must have shape (n, 4), not {ends.shape}")
+            object.__setattr__(self, "sightlines", ends)
+
+    @classmethod
+    def of_survey(
+        cls,
+        survey: Survey,
+        grid: Grid,
+        layers: Mapping[str, Layer],
+        quantity: str | None = None,
+        settings: Mapping[str, Setting] | None = None,
+    ) -> Map:
+        """A map with a survey's frame, sightlines and notes, and by default its quantity.
+
+        Examples
+        --------
+        >>> write_map("map.fits", Map.of_survey(survey, grid, {"mean": posterior.mean}))
+        """
+        first, last = survey.z[survey.offsets[:-1]], survey.z[survey.offsets[1:] - 1]
+        ends = np.column_stack([survey.xy, first, last])
+        quantity = quantity or survey.quantity
+        return cls(grid, layers, quantity, survey.frame, ends, settings or {}, survey.notes)
+
+    def __getitem__(self, name: str) -> Floats:
+        self.grid._require_memory()
+        return self.part(name, 0, slice(None))
+
+    def part(self, name: str, axis: int, planes: slice) -> Floats:
+        """Some planes of a layer across ``axis``: 0, 1 or 2 for x, y or z."""
+        window = [planes if index == axis else slice(None) for index in range(3)]
+        return self._window(name, window)
+
+    def slabs(self, name: str, axis: int) -> Iterator[tuple[slice, Floats]]:
+        """A layer in parts of bounded size, each with the planes that it covers."""
+        n_planes = self.grid.shape[axis]
+        thickness = max(1, SLAB_VOXELS * n_planes // self.grid.size)
+        for start in range(0, n_planes, thickness):
+            planes = slice(start, min(start + thickness, n_planes))
+            yield planes, self.part(name, axis, planes)
+
+    def smoothed(self, length: float) -> Map:
+        """The map convolved with a Gaussian of standard deviation ``length``, in h⁻¹ Mpc.
+
+        The grid must be evenly spaced. Its edges reflect, which preserves the mean.
+        """
+        length = positive(length, "the smoothing length", LENGTH)
+        if "std" in self.layers:
+            raise InputError("a smoothed map's error is not its smoothed error: drop 'std' first")
+        widths = [length / abs(step) for step in steps_of(self.grid, "smoothing")]
+        layers = {name: _Smoothed(self, name, widths) for name in self.layers}
+        total = float(np.hypot(length, float(self.settings.get("smoothing", 0))))
+        settings = {**self.settings, "smoothing": total}
+        return dataclasses.replace(self, layers=layers, settings=settings)
+
+    def _window(self, name: str, window: list[slice]) -> Floats:
+        layer = self.layers[one_of(name, "the layer", self.layers)]
+        if not callable(layer):
+            return np.asarray(layer[..., window[0], window[1], window[2]], dtype=np.float64)
+        grid = Grid(*(axis[part] for axis, part in zip(axes_of(self.grid), window, strict=True)))
+        return _fitting(as_floats(layer(grid), f"the layer {name!r}"), name, grid)
+
+    def _checked(self, name: str, layer: Layer) -> Layer:
+        if callable(layer):
+            return layer
+        # An array that is mapped from a file stays there.
+        is_plain = type(layer) is np.ndarray and layer.dtype.kind == "f"
+        return _fitting(layer if is_plain else as_floats(layer, name), name, self.grid)
+
+    def __repr__(self) -> str:
+        return f"Map({', '.join(self.layers)} of {self.quantity} on {self.grid})"
+
+
+@dataclass(frozen=True)
+class _Smoothed:
+    """A layer smoothed on any block of its grid, from that block and a margin round it."""
+
+    source: Map
+    name: str
+    widths: list[float]  # in voxels
+
+    def __call__(self, block: Grid) -> Floats:
+        from scipy.ndimage import gaussian_filter
+
+        window, inner, radii = [], [], []
+        for whole, part, width in zip(
+            axes_of(self.source.grid), axes_of(block), self.widths, strict=True
+        ):
+            # By then the reflections have evened the axis out, and a wider kernel only costs.
+            radius = min(int(_SMOOTHING_REACH * width + 0.5), 16 * len(whole))
+            start = int(np.abs(whole - part[0]).argmin())
+            margin = min(start, radius)
+            window.append(slice(start - margin, start + len(part) + radius))
+            inner.append(slice(margin, margin + len(part)))
+            radii.append(radius)
+        values = self.source._window(self.name, window)
+        smooth: Floats = gaussian_filter(values, self.widths, radius=radii, axes=(-3, -2, -1))
+        return smooth[..., inner[0], inner[1], inner[2]]
+
+
+def axes_of(grid: Grid) -> tuple[Floats, Floats, Floats]:
+    """The grid's three coordinate arrays."""
+    return grid.x, grid.y, grid.z
+
+
+def steps_of(grid: Grid, purpose: str) -> list[float]:
+    """The spacing of each axis, which must be even. An axis of one point has a spacing of 1."""
+    steps = []
+    for name, axis in zip("xyz", axes_of(grid), strict=True):
+        step = float(axis[-1] - axis[0]) / (len(axis) - 1) if len(axis) > 1 else 1.0
+        if not step or np.abs(axis - axis[0] - step * np.arange(len(axis))).max() > 1e-3 * abs(
+            step
+        ):
+            raise InputError(f"{purpose} needs an evenly spaced grid, and its {name} is not")
+        steps.append(step)
+    return steps
+
+
+def _fitting(values: Floats, name: str, grid: Grid) -> Floats:
+    if values.shape[-3:] != grid.shape or values.ndim > 4:
+        raise InputError(f"the layer {name!r} has shape {values.shape}, its grid {grid.shape}")
+    return values
+
+
+def _plain(name: str, value: object) -> Setting:
+    value = value.item() if isinstance(value, np.generic) else value
+    if not isinstance(value, str | float | int):
+        raise InputError(f"the setting {name!r} must be text or a number, not {value!r:.40}")
+    return value

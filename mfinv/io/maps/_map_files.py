@@ -1,0 +1,103 @@
+"""Write a map in the format that its name asks for, and read one back."""
+
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from mfinv._support import PathLike, atomic_path, check_writable, require_memory
+from mfinv.errors import InputError, TooLargeError
+from mfinv.grid import Grid
+from mfinv.io.formats import Source, open_hdf5, open_source, read_hdus
+from mfinv.io.maps._map import Layer, Map
+from mfinv.io.maps._map_fits import read_fits_map, write_fits_map
+from mfinv.io.maps._map_hdf5 import MAP_FORMAT, read_hdf5_map, write_hdf5_map
+
+
+def write_map(path: PathLike, map: Map) -> None:
+    """Write a map whole or not at all, in the format of the path's suffix.
+
+    ``.fits`` and ``.h5`` keep everything. ``.npy`` and ``.bin`` (dachshund's) hold the values of
+    one layer and nothing else.
+    """
+    write = writer_for(path)
+    if write in (_write_npy, _write_raw) and len(map.layers) > 1:
+        raise InputError(f"cannot write {path}: it would hold only one layer; use .fits or .h5")
+    require_room(path, map.grid, len(map.layers))
+    with atomic_path(path) as scratch:
+        write(scratch, map)
+
+
+def write_dachshund_map(path: PathLike, grid: Grid, layer: Layer) -> None:
+    """Write one layer as dachshund does, whatever the path's suffix."""
+    with atomic_path(path) as scratch:
+        _write_raw(scratch, Map(grid, {"map": layer}))
+
+
+def read_map(path: PathLike) -> Map:
+    """Read a map that mfinv wrote as FITS or HDF5."""
+    source = open_source(path)
+    if (kind := product_of(source)) != MAP_FORMAT:
+        what = f"an {kind}, not a map" if kind else "not a map that mfinv wrote as FITS or HDF5"
+        raise source.error(f"it is {what}")
+    return read_fits_map(source) if source.kind == "fits" else read_hdf5_map(source)
+
+
+def product_of(source: Source) -> str:
+    """Which of mfinv's own files this is, such as ``"mfinv map"``; empty for any other."""
+    if source.kind == "fits":
+        return MAP_FORMAT if read_hdus(source)[0].text("MFINVMAP") else ""
+    if source.kind != "hdf5":
+        return ""
+    with open_hdf5(source) as file:
+        kind = str(file.attrs.get("format", ""))
+    return kind if kind.startswith("mfinv") else ""
+
+
+def writer_for(path: PathLike) -> Callable[[Path, Map], None]:
+    """The writer for a path. Call it before long work, to refuse a bad path early."""
+    check_writable(path)
+    match Path(path).suffix.lower():
+        case ".fits" | ".fit":
+            return write_fits_map
+        case ".h5" | ".hdf5":
+            return write_hdf5_map
+        case ".npy":
+            return _write_npy
+        case ".bin":
+            return _write_raw
+    raise InputError(f"cannot write {path}: a map's name must end in .fits, .h5, .npy or .bin")
+
+
+def require_room(path: PathLike, grid: Grid, n_layers: int = 1) -> None:
+    """Refuse a map that would not fit on the disk, or whose planes would not fit in memory."""
+    what = "a map of {} × {} × {} voxels".format(*grid.shape)
+    require_memory(80.0 * grid.size / min(grid.shape), what, "use larger voxels")
+    needed, free = 8.0 * grid.size * n_layers, shutil.disk_usage(check_writable(path).parent).free
+    if needed > free:
+        raise TooLargeError(
+            f"{what} is too large: it needs {needed / 1e9:,.1f} GB of disk and {path} has room "
+            f"for {free / 1e9:,.1f} GB; use larger voxels"
+        )
+
+
+def _write_npy(path: Path, map: Map) -> None:
+    with path.open("wb") as file:
+        header = {"descr": "<f8", "fortran_order": False, "shape": map.grid.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        _stream(file, map)
+
+
+def _write_raw(path: Path, map: Map) -> None:
+    with path.open("wb") as file:
+        _stream(file, map)
+
+
+def _stream(file: BinaryIO, map: Map) -> None:
+    (name,) = map.layers
+    for _, slab in map.slabs(name, axis=0):
+        if slab.ndim > 3:
+            raise InputError(f"the layer {name!r} is a stack of maps; write it as .fits or .h5")
+        file.write(np.ascontiguousarray(slab, dtype="<f8").data)

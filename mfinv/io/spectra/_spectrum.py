@@ -1,0 +1,64 @@
+"""One quasar's spectrum, as its file has it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfinv._support import Floats, as_floats, finite_floats, frozen
+from mfinv.errors import InputError
+from mfinv.io.formats import ANGSTROM
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum:
+    """A spectrum in order of rising wavelength. ``mfinv.read`` turns it into a survey.
+
+    Attributes
+    ----------
+    wavelength : ndarray
+        Observed, in vacuum, in Å.
+    flux : ndarray
+        Not divided by the continuum, unless there is none.
+    sigma : ndarray or None
+        The error of the flux. Zero, negative and non-finite values mark bad pixels.
+    continuum : ndarray or None
+    unit : str
+        The unit of the flux, if it is known.
+    name : str
+        What messages call the spectrum.
+    notes : tuple of str
+        What the reader chose.
+    """
+
+    wavelength: Floats
+    flux: Floats
+    sigma: Floats | None = None
+    continuum: Floats | None = None
+    unit: str = ""
+    name: str = "the spectrum"
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        wavelength = finite_floats(self.wavelength, f"{self.name}: the wavelength", ANGSTROM)
+        if wavelength.ndim != 1 or not wavelength.size or wavelength.min() <= 0:
+            raise InputError(f"{self.name}: the wavelengths must be one row of positive numbers")
+        order = np.argsort(wavelength, kind="stable")
+        object.__setattr__(self, "wavelength", frozen(wavelength[order]))
+        object.__setattr__(self, "unit", str(getattr(self.flux, "unit", None) or self.unit))
+        for field in ("flux", "sigma", "continuum"):
+            if (given := getattr(self, field)) is None:
+                continue
+            values = as_floats(given, f"{self.name}: the {field}", self.unit)
+            if values.shape not in ((), wavelength.shape):
+                raise InputError(
+                    f"{self.name}: the {field} has shape {values.shape}, "
+                    f"but there are {len(wavelength)} wavelengths"
+                )
+            object.__setattr__(self, field, frozen(np.broadcast_to(values, order.shape)[order]))
+
+    def __repr__(self) -> str:
+        has = [name for name in ("sigma", "continuum") if getattr(self, name) is not None]
+        return (
+            f"Spectrum({len(self.flux):,} pixels, {self.wavelength[0]:.1f} to "
+            f"{self.wavelength[-1]:.1f} Å; {', '.join(['flux', *has])})"
+        )

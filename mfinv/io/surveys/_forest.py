@@ -1,0 +1,91 @@
+"""From a quasar's spectrum to the normalised pixels of its Lyman-α forest."""
+
+import re
+
+import numpy as np
+
+from mfinv._support import Bools, Floats
+from mfinv.errors import InputError
+from mfinv.io.formats import Log, Range
+from mfinv.io.spectra import Spectrum
+from mfinv.io.surveys._mean_flux import becker_mean_flux
+from mfinv.io.surveys._pixels import Pixels
+from mfinv.sky import LYMAN_ALPHA
+
+# In the quasar's frame, in Å: clear of Lyβ and O VI emission, and 7,700 km/s short of Lyα.
+FOREST = (1040.0, 1185.0)
+_BEYOND_THE_FOREST = (1270.0, 1500.0)
+
+
+def forest_of(
+    spectrum: Spectrum,
+    position: Range,
+    quasar_redshift: float | None,
+    forest: Range,
+    log: Log,
+) -> Pixels:
+    """The usable, normalised pixels: those in ``forest`` if the quasar's redshift is known."""
+    if spectrum.sigma is None:
+        raise InputError(
+            f"{spectrum.name}: it has no error for its flux; give a second file with the option "
+            "'error', or name the column with the option 'columns'"
+        )
+    wavelength, flux, sigma = spectrum.wavelength, spectrum.flux, spectrum.sigma
+    redshift, has_continuum = wavelength / LYMAN_ALPHA - 1, spectrum.continuum is not None
+    keep = log.usable(flux, sigma)
+    if spectrum.continuum is not None:
+        flux, sigma, keep = normalised(flux, sigma, spectrum.continuum, keep, log)
+    if keep.any():
+        expected = 0.0 if has_continuum else float(np.median(becker_mean_flux(redshift[keep])))
+        require_normalised(spectrum.name, flux[keep], sigma[keep], has_continuum, expected)
+    if not has_continuum and re.search("erg|Jy", spectrum.unit):
+        # Pipelines often leave the old unit in the header of a spectrum that they normalise.
+        log.warn(f"the flux is near 1 and was taken as normalised, though in {spectrum.unit}")
+    if quasar_redshift is None:
+        keep = log.drop(keep, wavelength <= LYMAN_ALPHA, "bluer than Lyman-α at redshift 0")
+    else:
+        rest = wavelength / (1 + quasar_redshift)
+        clear = keep & (rest > _BEYOND_THE_FOREST[0]) & (rest < _BEYOND_THE_FOREST[1])
+        if not has_continuum and clear.sum() > 100:
+            level, doubt = np.median(flux[clear]), np.median(sigma[clear]) / np.sqrt(clear.sum())
+            if abs(level - 1) > 0.15 + 5 * doubt:
+                raise _not_normalised(spectrum.name, f"is {level:.3g} beyond the forest", False)
+        outside = (rest < forest[0]) | (rest > forest[1]) | (wavelength <= LYMAN_ALPHA)
+        reason = f"outside the forest, {forest[0]:g} to {forest[1]:g} Å in the quasar's frame"
+        keep = log.drop(keep, outside, reason)
+    pixels = Pixels(
+        np.array([position]), np.array([len(flux)]), redshift, flux, sigma, "flux", True
+    )
+    return pixels.where(keep)
+
+
+def normalised(
+    flux: Floats, sigma: Floats, continuum: Floats, keep: Bools, log: Log
+) -> tuple[Floats, Floats, Bools]:
+    """The flux and its error over the continuum, and the pixels that are still usable."""
+    log.note("the flux was divided by its continuum")
+    keep = log.drop(keep, ~(continuum > 0) | np.isinf(continuum), "the continuum is not positive")
+    divisor = np.where(keep, continuum, np.nan)
+    return flux / divisor, sigma / divisor, keep
+
+
+def require_normalised(
+    name: str, flux: Floats, sigma: Floats, was_divided: bool, mean: float = 0.0
+) -> None:
+    """Refuse a flux whose clearest pixels are well above 1, or well below the expected ``mean``."""
+    quiet = sigma <= np.median(sigma)
+    top, noise = np.quantile(flux[quiet], 0.9), np.median(sigma[quiet])
+    if top + 2 * noise < max(0.7 * mean, 0.01) or top - 2 * noise > 1.5 or noise > 100:
+        raise _not_normalised(name, f"reaches {top:.3g}", was_divided)
+
+
+def _not_normalised(name: str, evidence: str, was_divided: bool) -> InputError:
+    if was_divided:
+        return InputError(
+            f"{name}: its flux over its continuum {evidence}, so is not normalised; if the flux "
+            "already was, skip the continuum with '-' in the option 'columns'"
+        )
+    return InputError(
+        f"{name}: its flux {evidence}, so is not normalised, and it has no continuum; "
+        "fit one, and add it as a column 'continuum'"
+    )

@@ -1,0 +1,73 @@
+"""Between the transmitted flux F and its contrast, δ = F / ⟨F⟩ − 1."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfinv._support import Floats, as_floats, finite_floats, one_of
+from mfinv.errors import InputError
+from mfinv.survey import QUANTITIES, Survey
+
+MeanFlux = float | Callable[[Floats], ArrayLike] | None
+
+
+def becker_mean_flux(redshift: ArrayLike) -> Floats:
+    """The mean transmitted flux, as fitted from redshift 2 to 5 by Becker et al. (2013).
+
+    Notes
+    -----
+    ``exp(−τ)``, with ``τ = 0.751 ((1 + redshift) / 4.5)^2.90 − 0.132`` (their equation 5). The
+    fit reaches zero near redshift 1.5, and ``τ`` is held there below it.
+    """
+    depth = 0.751 * ((1 + finite_floats(redshift, "redshift")) / 4.5) ** 2.90 - 0.132
+    return np.asarray(np.exp(-np.maximum(depth, 0)))
+
+
+def convert(survey: Survey, quantity: str, mean_flux: MeanFlux = None) -> Survey:
+    """Turn a survey of flux into one of δ, or the reverse.
+
+    Parameters
+    ----------
+    survey : Survey
+    quantity : {"delta", "flux"}
+    mean_flux : float or function of redshift, optional
+        The default is :func:`becker_mean_flux`, or the survey's own mean if it has no redshifts.
+    """
+    if one_of(quantity, "quantity", QUANTITIES) == survey.quantity:
+        return survey
+    if {quantity, survey.quantity} != {"flux", "delta"}:
+        raise InputError(f"a survey of {survey.quantity} cannot be converted to {quantity}")
+    mean, origin = _mean_flux_of(survey, mean_flux)
+    if mean.shape not in ((), survey.z.shape) or not ((mean > 0) & (mean < 1.1)).all():
+        raise InputError(f"the mean flux ({origin}) must lie between 0 and 1 at every pixel")
+    if quantity == "delta":
+        values, sigma = survey.values / mean - 1, survey.sigma / mean
+    else:
+        values, sigma = (1 + survey.values) * mean, survey.sigma * mean
+    level = "a mean flux that varies with redshift" if mean.ndim else f"a mean flux of {mean:.4g}"
+    note = f"{survey.quantity} was converted to {quantity} with {level} ({origin})"
+    return survey.with_values(values, sigma, quantity).with_notes(note)
+
+
+def average_flux(survey: Survey) -> float:
+    """A survey's mean value, with no pixel weighing more than a typical one.
+
+    Full weights would favour absorbed pixels, whose photon noise is least.
+    """
+    typical = float(np.median(survey.sigma)) or 1.0
+    return float(np.average(survey.values, weights=np.maximum(survey.sigma / typical, 1) ** -2))
+
+
+def _mean_flux_of(survey: Survey, given: MeanFlux) -> tuple[Floats, str]:
+    if given is not None and not callable(given):
+        return as_floats(given, "mean_flux"), "a constant"
+    if survey.frame is not None:
+        mean = (given or becker_mean_flux)(survey.frame.redshift(survey.z))
+        return as_floats(mean, "mean_flux"), "as given" if given else "Becker et al. 2013"
+    if given is None and survey.quantity == "flux":
+        return np.array(average_flux(survey)), "the survey's own"
+    raise InputError(
+        "positions x, y and z have no redshift to take the mean flux at; "
+        "give the option 'mean_flux' as a number"
+    )

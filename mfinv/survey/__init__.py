@@ -1,0 +1,40 @@
+"""The data: pixels along parallel sightlines, their parts, and values that vary along them."""
+
+from mfinv.survey._parts import (
+    digest,
+    emptied,
+    end_to_end,
+    hash_of_position,
+    joined,
+    kept,
+    stated,
+    take,
+)
+from mfinv.survey._profiles import (
+    Profiles,
+    attach_profile,
+    checked_profile,
+    describe_profile,
+    evaluate_profile,
+)
+from mfinv.survey._survey import QUANTITIES, GivenLayout, Survey, group_by_position
+
+__all__ = [
+    "QUANTITIES",
+    "GivenLayout",
+    "Profiles",
+    "Survey",
+    "attach_profile",
+    "checked_profile",
+    "describe_profile",
+    "digest",
+    "emptied",
+    "end_to_end",
+    "evaluate_profile",
+    "group_by_position",
+    "hash_of_position",
+    "joined",
+    "kept",
+    "stated",
+    "take",
+]
