@@ -81,13 +81,13 @@ class CrossCovariance(Operator):
             if len(near := mapper.near(patch.lines))
         ]
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         y = np.zeros(self.dimsd)
         for patch, near, cross in self._links:
             y[patch.into] = cross.matvec(x[:, near].ravel())[patch.picked]
         return y
 
-    def _backward(self, y: Floats) -> Floats:
+    def backward(self, y: Floats) -> Floats:
         x = np.zeros(self.dims)
         for patch, near, cross in self._links:
             x[:, near] += cross.rmatvec(patch.placed(y)).reshape(len(x), len(near), -1)

@@ -8,7 +8,7 @@ from mfinv.operators._across import AcrossCovariance
 from mfinv.operators._along import AlongCovariance
 from mfinv.operators._along_cross import AlongCrossCovariance
 from mfinv.operators._banded import BandedJacobian
-from mfinv.operators._base import Operator as Operator
+from mfinv.operators._base import Operator, SymmetricOperator
 from mfinv.operators._bundle_inverse import BundleInverse as BundleInverse
 from mfinv.operators._checkers import check_adjoint, check_covariance, check_jacobian
 from mfinv.operators._data import DataCovariance, NoiseCovariance
@@ -49,8 +49,10 @@ __all__ = [
     "DataCovariance",
     "MarkovCovariance",
     "NoiseCovariance",
+    "Operator",
     "PointwiseJacobian",
     "SeparableCovariance",
+    "SymmetricOperator",
     "check_adjoint",
     "check_covariance",
     "check_jacobian",

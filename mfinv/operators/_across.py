@@ -83,10 +83,10 @@ class AcrossCovariance(Operator):
             targets = source if target is None else targets
         self._matrix = _TiledMatrix(kernel, targets, source, non_negative(floor, "floor"), keep)
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         return _between(self._source_mesh, self._matrix, self._target_mesh, x)
 
-    def _backward(self, y: Floats) -> Floats:
+    def backward(self, y: Floats) -> Floats:
         return _between(self._target_mesh, self._matrix.transposed, self._source_mesh, y)
 
 

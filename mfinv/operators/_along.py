@@ -8,14 +8,14 @@ import pyfftw
 
 from mfinv._support import Floats, compiled, count, positive, recycled_array
 from mfinv.kernels import Kernel, reach
-from mfinv.operators._base import Operator
+from mfinv.operators._base import SymmetricOperator
 from mfinv.parallel import in_parallel
 
 _BATCH_ELEMENTS = 1 << 14  # complex numbers transformed at once; two such buffers fit in L2
 _ROUNDOFF = 1e-16
 
 
-class AlongCovariance(Operator):
+class AlongCovariance(SymmetricOperator):
     """Correlate the nodes of a regular lattice along each line.
 
     Parameters
@@ -35,7 +35,7 @@ class AlongCovariance(Operator):
 
     def __init__(self, kernel: Kernel, dims: tuple[int, int], step: float) -> None:
         n_lines, n_nodes = count(dims[0], "n_lines", 0), count(dims[1], "n_nodes")
-        super().__init__((n_lines, n_nodes), (n_lines, n_nodes), "K_along")
+        super().__init__((n_lines, n_nodes), "K_along")
         step = positive(step, "step")
         n_lags = int(min(n_nodes - 1, reach(kernel, _ROUNDOFF) / step))
         self._size = fast_length(n_nodes + n_lags)
@@ -46,7 +46,7 @@ class AlongCovariance(Operator):
         self._batch = max(1, min(_BATCH_ELEMENTS // self._size, (n_lines + 1) // 2))
         self._of_thread = threading.local()
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         y = recycled_array(x.shape)
         lines_per_batch = 2 * self._batch
 

@@ -40,10 +40,10 @@ class AlongCrossCovariance(Operator):
         super().__init__((n_lines, len(self._source)), (n_lines, len(self._target)), "K_along")
         self._reach = reach(kernel, _ROUNDOFF)
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         return self._carry(x, self._source, self._target)
 
-    def _backward(self, y: Floats) -> Floats:
+    def backward(self, y: Floats) -> Floats:
         return self._carry(y, self._target, self._source)
 
     def _carry(self, x: Floats, source: Floats, target: Floats) -> Floats:

@@ -64,14 +64,14 @@ class BandedJacobian(Jacobian):
         )
         return BandedJacobian(stencil.offsets, first, length, weights).scaled(stencil.slope)
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         y = np.zeros(self.dimsd)
         bands = (self.first, self.bounds, self.weights)
         in_parallel(lambda a, b: _spread(*bands, x, y, a, b), len(self.first), self._cost)
         y *= self.slope
         return y
 
-    def _backward(self, y: Floats) -> Floats:
+    def backward(self, y: Floats) -> Floats:
         x = np.empty(self.dims)
         y = y * self.slope
         bands = (self.first, self.bounds, self.weights)

@@ -1,9 +1,10 @@
 """What all of mfinv's operators share."""
 
+import abc
 import copy
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from pylops import LinearOperator
@@ -11,29 +12,60 @@ from pylops import LinearOperator
 from mfinv._support import Floats, plain
 from mfinv.errors import InputError
 
+Shape: TypeAlias = int | tuple[int, ...]
 
-class Operator(LinearOperator):
-    """A real operator written against shaped, contiguous float64 arrays.
 
-    Subclasses define :meth:`_forward`, and :meth:`_backward` unless they are symmetric. Both
-    return a new array and leave their argument alone.
+class Operator(LinearOperator, abc.ABC):
+    """The base of a real PyLops operator ``A`` that is written against shaped arrays.
+
+    Define :meth:`forward` and :meth:`backward`, and test the pair with :func:`check_adjoint`.
+    Each is given a contiguous float64 array, which it must leave alone, and returns a new one.
+    Flat, complex and single-precision arguments are converted for you.
+
+    Parameters
+    ----------
+    dims, dimsd : int or tuple of int
+        The shapes of ``x`` and of ``A x``.
+    name : str
     """
 
-    def __init__(self, dims: tuple[int, ...], dimsd: tuple[int, ...], name: str) -> None:
-        shape = (math.prod(dimsd), math.prod(dims))
-        super().__init__(dtype=np.float64, shape=shape, dims=dims, dimsd=dimsd, name=name)
+    def __init__(self, dims: Shape, dimsd: Shape, name: str = "A") -> None:
+        dims, dimsd = _as_tuple(dims), _as_tuple(dimsd)
+        super().__init__(
+            dtype=np.dtype(np.float64),  # before 2.9, PyLops's eigs and cond need a real dtype
+            shape=(math.prod(dimsd), math.prod(dims)),
+            dims=dims,
+            dimsd=dimsd,
+            name=name,
+        )
 
-    def _forward(self, x: Floats) -> Floats:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def forward(self, x: Floats) -> Floats:
+        """``A x``, for ``x`` of shape ``dims``."""
 
-    def _backward(self, y: Floats) -> Floats:
-        return self._forward(y)
+    @abc.abstractmethod
+    def backward(self, y: Floats) -> Floats:
+        """The adjoint ``Aᵀ y``, for ``y`` of shape ``dimsd``."""
 
     def _matvec(self, x: Any) -> Any:
-        return _apply(self._forward, x, self.dims)
+        return _apply(self.forward, x, self.dims)
 
     def _rmatvec(self, y: Any) -> Any:
-        return _apply(self._backward, y, self.dimsd)
+        return _apply(self.backward, y, self.dimsd)
+
+
+class SymmetricOperator(Operator):
+    """An :class:`Operator` that is its own adjoint, as a covariance or a preconditioner is.
+
+    Define :meth:`forward` alone, and test it with :func:`check_covariance`.
+    """
+
+    def __init__(self, dims: Shape, name: str = "A") -> None:
+        super().__init__(dims, dims, name)
+
+    def backward(self, y: Floats) -> Floats:
+        """The same as :meth:`forward`."""
+        return self.forward(y)
 
 
 class Jacobian(Operator):
@@ -50,6 +82,10 @@ class Jacobian(Operator):
         result = copy.copy(self)
         result.slope = self.slope * slope
         return result
+
+
+def _as_tuple(shape: Shape) -> tuple[int, ...]:
+    return tuple(np.atleast_1d(shape).tolist())
 
 
 def _apply(product: Callable[[Floats], Floats], x: Any, dims: tuple[int, ...]) -> Any:

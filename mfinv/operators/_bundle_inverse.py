@@ -7,14 +7,14 @@ from scipy import fft
 from scipy.spatial.distance import pdist, squareform
 
 from mfinv._support import Floats
-from mfinv.operators._base import Operator
+from mfinv.operators._base import SymmetricOperator
 from mfinv.parallel import in_parallel
 
 _ORDER = 96
 _JITTER = 1e-11
 
 
-class BundleInverse(Operator):
+class BundleInverse(SymmetricOperator):
     """Approximate ``(C + noise I)⁻¹`` for a stationary field at every node of every line.
 
     Parameters
@@ -43,7 +43,7 @@ class BundleInverse(Operator):
         step: float,
         noise: float,
     ) -> None:
-        super().__init__((len(positions), n_nodes), (len(positions), n_nodes), "BundleInverse")
+        super().__init__((len(positions), n_nodes), "BundleInverse")
         apart = np.append(0.0, pdist(positions))
 
         def at_lag(lag: int) -> Floats:
@@ -62,7 +62,7 @@ class BundleInverse(Operator):
         self._size = fft.next_fast_len(n_nodes, real=True)
         self._filters = fft.rfft(self._opening[:, -1, ::-1], self._size)
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         x = self._basis.T @ x
         order, n_nodes = self._opening.shape[1], x.shape[1]
         # The first nodes have too few before them for the full filter.

@@ -6,11 +6,11 @@ from pylops import LinearOperator
 
 from mfinv._support import Floats, finite_floats
 from mfinv.errors import InputError
-from mfinv.operators._base import Operator
+from mfinv.operators._base import SymmetricOperator
 from mfinv.parallel import in_parallel
 
 
-class NoiseCovariance(Operator):
+class NoiseCovariance(SymmetricOperator):
     """``C_d = diag(σ²)``: independent noise in each pixel.
 
     Parameters
@@ -22,14 +22,14 @@ class NoiseCovariance(Operator):
         deviations = finite_floats(sigma, "sigma")
         if deviations.ndim != 1 or (deviations < 0).any():
             raise InputError("sigma must be a 1D array with nothing negative in it")
-        super().__init__(deviations.shape, deviations.shape, "C_d")
+        super().__init__(deviations.shape, "C_d")
         self.variance: Floats = np.square(deviations)
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         return self.variance * x
 
 
-class DataCovariance(Operator):
+class DataCovariance(SymmetricOperator):
     """``S = C_d + G C_0 Gᵀ``, the paper's (defS).
 
     Parameters
@@ -47,10 +47,10 @@ class DataCovariance(Operator):
                 f"shapes do not fit: C_d is {noise.shape}, G is {jacobian.shape} "
                 f"and C_0 is {prior.shape}"
             )
-        super().__init__((n_pixels,), (n_pixels,), "S")
+        super().__init__((n_pixels,), "S")
         self.noise, self.jacobian, self.prior = noise, jacobian, prior
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         y: Floats = self.jacobian.matvec(self.prior.matvec(self.jacobian.rmatvec(x)))
         if not isinstance(self.noise, NoiseCovariance) or np.may_share_memory(x, y):
             return np.asarray(y + self.noise.matvec(x))

@@ -75,8 +75,8 @@ class HaloExchange(Operator):
         super().__init__(dims, dimsd, "Halo")
         self._halo = halo
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         return self._halo.extend(x.swapaxes(0, 1)).swapaxes(0, 1)
 
-    def _backward(self, y: Floats) -> Floats:
+    def backward(self, y: Floats) -> Floats:
         return self._halo.fold(y.swapaxes(0, 1)).swapaxes(0, 1)

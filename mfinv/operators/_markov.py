@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import Floats, compiled, count, finite_floats, positive, recycled_array
 from mfinv.errors import InputError
-from mfinv.operators._base import Operator
+from mfinv.operators._base import SymmetricOperator
 from mfinv.parallel import in_parallel
 
 
-class MarkovCovariance(Operator):
+class MarkovCovariance(SymmetricOperator):
     """Correlate unevenly spaced nodes along each line with ``exp(−|Δz| / length)``, exactly.
 
     Parameters
@@ -30,10 +30,10 @@ class MarkovCovariance(Operator):
         if nodes.ndim != 1 or nodes.size == 0 or (np.diff(nodes) < 0).any():
             raise InputError("z must be a 1D array in rising order")
         dims = (count(n_lines, "n_lines", 0), len(nodes))
-        super().__init__(dims, dims, "K_along")
+        super().__init__(dims, "K_along")
         self._decay = np.exp(-np.diff(nodes) / positive(length, "length"))
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         y = recycled_array(x.shape)
         in_parallel(lambda a, b: _sweep(self._decay, x[a:b], y[a:b]), len(x), x.shape[1])
         return y

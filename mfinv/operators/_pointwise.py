@@ -71,13 +71,13 @@ class PointwiseJacobian(Jacobian):
         first = np.clip(position.astype(np.int32) - (width // 2 - 1), 0, len(nodes) - width)
         return cls(offsets, first, lagrange_weights(position - first, width), len(nodes))
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         y = recycled_array(self.dimsd)
         rows = (self.offsets, self.first, self.weights, self.slope)
         in_parallel(lambda a, b: _gather(*rows, x, y, a, b), len(x), self._cost)
         return y
 
-    def _backward(self, y: Floats) -> Floats:
+    def backward(self, y: Floats) -> Floats:
         x = recycled_array(self.dims)
         rows = (self.offsets, self.first, self.weights, self.slope)
         in_parallel(lambda a, b: _scatter(*rows, x, y, a, b), len(x), self._cost)

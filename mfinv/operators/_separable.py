@@ -49,7 +49,7 @@ class SeparableCovariance(Operator):
         self._is_unit = self._before.ndim == 0 and self._before == 1
         self._after = None if after.ndim == 0 else after
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         y = (
             x if self._is_unit else np.multiply(x, self._before, out=recycled_array(x.shape))
         ).ravel()
@@ -57,7 +57,7 @@ class SeparableCovariance(Operator):
             y = factor.matvec(y)
         return y if self._after is None else y.reshape(self.dimsd) * self._after
 
-    def _backward(self, y: Floats) -> Floats:
+    def backward(self, y: Floats) -> Floats:
         x: Floats = (y if self._after is None else y * self._after).ravel()
         for factor in reversed(self._factors):
             x = factor.rmatvec(x)

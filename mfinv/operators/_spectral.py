@@ -104,10 +104,10 @@ class SpectralCovariance(Operator):
         super().__init__(source.dims, target.dims, "C_0")
         self._product = _Product(coupling, modes, target, source, white)
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         return self._product.times(x)
 
-    def _backward(self, y: Floats) -> Floats:
+    def backward(self, y: Floats) -> Floats:
         return self._product.transposed.times(y)
 
 

@@ -7,7 +7,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
 from mfinv._support import Floats, Ints
-from mfinv.operators import Operator, split_into_tiles
+from mfinv.operators import SymmetricOperator, split_into_tiles
 from mfinv.parallel import in_parallel
 
 _TILE, _NEIGHBOURS = 512, 1536
@@ -15,7 +15,7 @@ BYTES_PER_PIXEL = 8 * (_TILE + _NEIGHBOURS)
 _JITTER = 1e-11
 
 
-class BlockInverse(Operator):
+class BlockInverse(SymmetricOperator):
     """Approximate ``S⁻¹`` by predicting each tile of pixels from the nearest earlier ones.
 
     Very precise pixels under a smooth kernel constrain one another over many correlation lengths,
@@ -31,7 +31,7 @@ class BlockInverse(Operator):
         noise: Floats,
         scaled: Floats,
     ) -> None:
-        super().__init__(signal.shape, signal.shape, "BlockInverse")
+        super().__init__(signal.shape, "BlockInverse")
         tiles = split_into_tiles(scaled, _TILE)
         deviation = np.sqrt(signal**2 + noise)
 
@@ -50,7 +50,7 @@ class BlockInverse(Operator):
 
         self._blocks = in_parallel(rows_of, len(tiles), np.inf)
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         y = np.zeros_like(x)
         for members, rows in self._blocks:
             y[members] += (rows @ x[members]) @ rows

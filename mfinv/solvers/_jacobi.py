@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import Floats, finite_floats, recycled_array
 from mfinv.errors import InputError
-from mfinv.operators import Operator
+from mfinv.operators import SymmetricOperator
 from mfinv.parallel import in_parallel
 
 
-class Jacobi(Operator):
+class Jacobi(SymmetricOperator):
     """Divide by the diagonal of S: free to set up, and enough when noise dominates.
 
     Parameters
@@ -21,10 +21,10 @@ class Jacobi(Operator):
         values = finite_floats(diagonal, "diagonal")
         if values.ndim != 1 or (values <= 0).any():
             raise InputError("the diagonal must be a 1D array of positive numbers")
-        super().__init__(values.shape, values.shape, "Jacobi")
+        super().__init__(values.shape, "Jacobi")
         self._inverse = 1 / values
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         y = recycled_array(x.shape)
         in_parallel(lambda a, b: np.multiply(x[a:b], self._inverse[a:b], out=y[a:b]), len(x), 0.25)
         return y

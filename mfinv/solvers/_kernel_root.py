@@ -70,10 +70,10 @@ class KernelRoot(Operator):
             values[..., members, :] = known + root @ white[..., members, :]
         return values[..., self._copies[rows], :]
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         return self.times(x[:, None])
 
-    def _backward(self, y: Floats) -> Floats:
+    def backward(self, y: Floats) -> Floats:
         if self._whole is not None:
             return y @ self._whole
         pending, x = np.bincount(self._copies, y).astype(float), np.empty(self._n_points)

@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 
 from mfinv._support import Floats, Ints, compiled, offsets_of, require_memory
 from mfinv.errors import InputError
-from mfinv.operators import BandedJacobian, Operator
+from mfinv.operators import BandedJacobian, SymmetricOperator
 from mfinv.parallel import in_parallel
 
 _JITTER = 1e-7  # of the variance: keeps the inverse of a smooth kernel finite
@@ -13,7 +13,7 @@ _NEGLIGIBLE = 1e-3  # signal-to-noise ratio of the entries trimmed from each end
 _WIDEST_BAND = 384  # pixels; CG mends the few columns of damped lines that this cuts
 
 
-class LineFactor(Operator):
+class LineFactor(SymmetricOperator):
     """``S⁻¹`` as if the sightlines were independent, by a banded Cholesky factor for each.
 
     Parameters
@@ -48,7 +48,7 @@ class LineFactor(Operator):
             raise InputError(f"noise must be {jacobian.dimsd[0]} positive variances")
         if lagged.shape[1:] != (n_fields, n_fields):
             raise InputError(f"lagged must have shape (n_lags, {n_fields}, {n_fields})")
-        super().__init__(jacobian.dimsd, jacobian.dimsd, "LineFactor")
+        super().__init__(jacobian.dimsd, "LineFactor")
         deviations = np.sqrt(np.diag(lagged[0]))
         precision, prior_log_determinant = _banded_precision(
             lagged[:n_nodes] / np.outer(deviations, deviations), n_nodes
@@ -69,7 +69,7 @@ class LineFactor(Operator):
             np.log(noise).sum() + n_lines * prior_log_determinant - 2 * np.log(pivots).sum()
         )
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         white = x * self._whiten
         fields = self._jacobian.rmatvec(white).reshape(self._jacobian.dims)
         interleaved = np.ascontiguousarray(fields.transpose(1, 2, 0))

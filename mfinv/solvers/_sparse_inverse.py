@@ -6,7 +6,7 @@ import numpy as np
 
 from mfinv._support import Bools, Floats, Ints, compiled, plain, recycled_array
 from mfinv.errors import InputError
-from mfinv.operators import Operator
+from mfinv.operators import SymmetricOperator
 from mfinv.parallel import get_threads, in_parallel
 
 _BATCH_ENTRIES = 1 << 15  # pixels are factorised side by side, as many as keep this many entries
@@ -14,7 +14,7 @@ _JITTER = 1e-10
 _MOST_BUFFERS = 8
 
 
-class SparseInverse(Operator):
+class SparseInverse(SymmetricOperator):
     """Approximate ``S⁻¹`` by predicting each pixel from a few neighbours.
 
     Parameters
@@ -54,7 +54,7 @@ class SparseInverse(Operator):
             raise InputError("points must have shape (n, 2 to 4), and signal and noise (n,)")
         if len(neighbours) > n or neighbours.max(initial=-1) >= n:
             raise InputError(f"neighbours must be indices of the {n} points")
-        super().__init__((n,), (n,), "SparseInverse")
+        super().__init__((n,), "SparseInverse")
         self._neighbours = plain(neighbours, np.int32)
         self._order = plain(np.arange(n) if order is None else order, np.int32)
         self._points, self._correlation = plain(points), correlation
@@ -93,7 +93,7 @@ class SparseInverse(Operator):
         """That of the approximation to ``S``."""
         return -2 * float(np.log(np.abs(self._rows[:, -1] * self._scale[: len(self._rows)])).sum())
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         ordered, y = recycled_array(x.shape), recycled_array(x.shape)
         in_parallel(lambda a, b: _reorder(self._order, self._scale, x, ordered, a, b), len(x), 0.5)
         n = len(self._rows)

@@ -9,18 +9,18 @@ from mfinv._support import Floats
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._targets import Patch, Targets
 from mfinv.inference.uncertainty._linearised import Linearised
-from mfinv.operators import Operator
+from mfinv.operators import SymmetricOperator
 from mfinv.parallel import serial_blas
 
 _VALUES_AT_ONCE = 1 << 25
 
 
-class PosteriorCovariance(Operator):
+class PosteriorCovariance(SymmetricOperator):
     """``C_M = C_0 − C_0 Gᵀ S⁻¹ G C_0`` between the targets."""
 
     def __init__(self, linearised: Linearised, targets: Targets, field: str) -> None:
         shape = targets.shape or (1,)
-        super().__init__(shape, shape, "C_M")
+        super().__init__(shape, "C_M")
         self._linearised, self._targets, self._field = linearised, targets, field
         self._cross = CrossCovariance(linearised.problem, targets, field)
 
@@ -42,7 +42,7 @@ class PosteriorCovariance(Operator):
                 y[target.into] += block.matvec(source.placed(x))[target.picked]
         return result
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         return self.times_each(x.reshape(1, -1))
 
     @functools.cached_property

@@ -24,10 +24,10 @@ class Resolution(Operator):
         self._linearised = linearised
         self._cross = CrossCovariance(linearised.problem, targets, field)
 
-    def _forward(self, x: Floats) -> Floats:
+    def forward(self, x: Floats) -> Floats:
         return np.asarray(self._cross.matvec(self._through_data(x.ravel())))
 
-    def _backward(self, y: Floats) -> Floats:
+    def backward(self, y: Floats) -> Floats:
         return self._through_data(self._cross.rmatvec(y.ravel()))
 
     @serial_blas()
