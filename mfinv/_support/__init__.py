@@ -1,6 +1,6 @@
 """Helpers that know no science: checks, memory, progress, whole files and compiled loops."""
 
-from mfinv._support._atomic import atomic_path, check_writable
+from mfinv._support._atomic import atomic_hdf5, atomic_path, check_writable, recording_writes
 from mfinv._support._checks import (
     HUBBLE,
     LENGTH,
@@ -15,15 +15,19 @@ from mfinv._support._checks import (
     positive,
 )
 from mfinv._support._compile import compiled, plain
+from mfinv._support._hdf5 import HELD_OPEN, is_held_open
 from mfinv._support._memory import require_memory, total_memory
+from mfinv._support._paths import expanded
 from mfinv._support._progress import Progress
 from mfinv._support._ragged import elements_of, flatten, is_list_of_rows, offsets_of, row_of_each
 from mfinv._support._random import generator
 from mfinv._support._recycling import recycled_array, recycling
+from mfinv._support._signals import uninterrupted, unwinding_on_sigterm
 from mfinv._support._types import Bools, Floats, Ints, PathLike, Seed
 from mfinv._support._words import counted
 
 __all__ = [
+    "HELD_OPEN",
     "HUBBLE",
     "LENGTH",
     "VELOCITY",
@@ -34,16 +38,19 @@ __all__ = [
     "Progress",
     "Seed",
     "as_floats",
+    "atomic_hdf5",
     "atomic_path",
     "check_writable",
     "compiled",
     "count",
     "counted",
     "elements_of",
+    "expanded",
     "finite_floats",
     "flatten",
     "frozen",
     "generator",
+    "is_held_open",
     "is_list_of_rows",
     "non_negative",
     "number",
@@ -51,9 +58,12 @@ __all__ = [
     "one_of",
     "plain",
     "positive",
+    "recording_writes",
     "recycled_array",
     "recycling",
     "require_memory",
     "row_of_each",
     "total_memory",
+    "uninterrupted",
+    "unwinding_on_sigterm",
 ]

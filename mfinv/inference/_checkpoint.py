@@ -1,14 +1,26 @@
 """Save a fit as it goes, so that a killed run can carry on."""
 
+import contextlib
 import hashlib
 import re
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from mfinv._support import Floats, PathLike, atomic_path, check_writable, non_negative
+from mfinv._support import (
+    HELD_OPEN,
+    Floats,
+    PathLike,
+    atomic_hdf5,
+    check_writable,
+    is_held_open,
+    non_negative,
+    uninterrupted,
+    unwinding_on_sigterm,
+)
 from mfinv.errors import InputError
 from mfinv.inference._problem import Problem
 from mfinv.survey import digest
@@ -38,6 +50,7 @@ class Checkpoint:
         self._interval = non_negative(interval, "checkpoint_interval", "s")
         self._fingerprint = _fingerprint(problem)
         self._saved_at = time.monotonic()
+        self._unsaved: Snapshot | None = None
 
     def load(self) -> Snapshot | None:
         """What an earlier run of this same fit left, if every rank has its file."""
@@ -47,17 +60,41 @@ class Checkpoint:
 
     def offer(self, snapshot: Snapshot, final: bool = False) -> None:
         """Save if the interval has passed on any rank."""
-        if not (final or self._team.sum(time.monotonic() - self._saved_at >= self._interval)):
-            return
-        import h5py
+        self._unsaved = snapshot
+        if final or self._team.sum(time.monotonic() - self._saved_at >= self._interval):
+            self.save()
 
-        with atomic_path(self._path) as scratch, h5py.File(scratch, "w") as file:
+    def save(self) -> None:
+        """Write the last snapshot that was offered, unless that is done."""
+        if (snapshot := self._unsaved) is None:
+            return
+        with atomic_hdf5(self._path) as file:
             file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
             file.attrs.update(fingerprint=self._fingerprint, stage=snapshot.stage)
             file["weights"] = snapshot.weights
             if snapshot.dual is not None:
                 file["dual"] = snapshot.dual
-        self._saved_at = time.monotonic()
+        self._saved_at, self._unsaved = time.monotonic(), None
+
+
+@contextlib.contextmanager
+def checkpointing(
+    path: PathLike | None, interval: float, problem: Problem
+) -> Iterator[Checkpoint | None]:
+    """Yield the checkpoint at ``path``, if any, and save it if Ctrl-C or SIGTERM ends the block."""
+    if path is None:
+        yield None
+        return
+    checkpoint = Checkpoint(path, interval, problem)
+    with unwinding_on_sigterm():
+        try:
+            with problem.team.together():
+                yield checkpoint
+        except (KeyboardInterrupt, SystemExit):
+            with uninterrupted():
+                with problem.team.together():  # a launcher kills the rest once one rank has ended
+                    checkpoint.save()
+                raise
 
 
 def _read(path: Path, fingerprint: str) -> Snapshot:
@@ -72,7 +109,9 @@ def _read(path: Path, fingerprint: str) -> Snapshot:
                 raise InputError(f"{path} is a checkpoint of other data or settings: {remedy}")
             dual = file["dual"][()] if "dual" in file else None
             return Snapshot(file["weights"][()], dual, int(file.attrs["stage"]))
-    except (OSError, KeyError):
+    except (OSError, KeyError) as error:
+        if is_held_open(error):
+            raise InputError(f"{path}: {HELD_OPEN}") from None
         raise InputError(f"{path} is not a checkpoint that this mfinv reads: {remedy}") from None
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from mfinv._support import Floats, PathLike
 from mfinv.errors import ConvergenceWarning, InputError
-from mfinv.inference._checkpoint import Checkpoint
+from mfinv.inference._checkpoint import checkpointing
 from mfinv.inference._gauss_newton import find_mode
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
@@ -68,8 +68,8 @@ def invert(
     max_steps : int
         The most Gauss-Newton steps.
     checkpoint : path-like, optional
-        A file to save progress in, every ``checkpoint_interval`` seconds and at the end. If it
-        exists, the fit carries on from it.
+        A file to save progress in, every ``checkpoint_interval`` seconds, at the end, and on
+        Ctrl-C or SIGTERM. If it exists, the fit carries on from it.
     comm : mpi4py communicator, optional
         Share the work among its ranks, which must all make this call. Each brings any part of the
         survey (``None`` for no part), or all bring the whole; it is shared out by sky region.
@@ -93,8 +93,8 @@ def invert(
         problem = Problem(survey, model, prior, settings, team, _nodes_of(start, survey, step))
         if start is not None and start._problem.shape != problem.shape:
             raise InputError("start must be a fit of the same fields")
-        saver = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_interval, problem)
-        fit = find_mode(System(problem), None if start is None else start._fit.dual, saver)
+        with checkpointing(checkpoint, checkpoint_interval, problem) as saver:
+            fit = find_mode(System(problem), None if start is None else start._fit.dual, saver)
         posterior = (Posterior if team.size == 1 else SharedPosterior)(problem, fit)
     if not fit.converged:
         warnings.warn(fit.message, ConvergenceWarning, stacklevel=2)

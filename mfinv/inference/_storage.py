@@ -7,12 +7,11 @@ a fixed list are ever rebuilt, so opening a file runs no code from it.
 import dataclasses
 import importlib
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mfinv._support import PathLike, atomic_path, require_memory
+from mfinv._support import HELD_OPEN, PathLike, atomic_hdf5, expanded, is_held_open, require_memory
 from mfinv._version import __version__
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference._posterior import Posterior
@@ -53,9 +52,7 @@ class _UsersOwnError(Exception):
 
 def save(posterior: Posterior, path: PathLike) -> None:
     """Write a posterior, whole or not at all."""
-    import h5py
-
-    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+    with atomic_hdf5(path) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, mfinv_version=__version__)
         _write(file, "survey", posterior.survey)
         _write(file, "settings", posterior.settings)
@@ -82,25 +79,27 @@ def load(path: PathLike, model: AnyModel | None = None, prior: Prior | None = No
     """
     import h5py
 
-    path, supplied = Path(path).expanduser(), model is not None or prior is not None
+    path, supplied = expanded(path), model is not None or prior is not None
     if not path.is_file():
         raise InputError(f"{path}: no such file")
-    with path.open("rb") as stream:
-        try:
-            with h5py.File(stream, "r") as file:
-                _check_format(file)
-                survey, settings, fit, nodes = (
-                    _read(file[name]) for name in ("survey", "settings", "fit", "nodes")
-                )
-                model, prior = _part(file, "model", model), _part(file, "prior", prior)
-            problem = Problem(survey, model, prior, settings, nodes=nodes)
-            _check_consistent(posterior := Posterior(problem, fit))
-            if supplied:
-                _check_reproduced(posterior)
-        except InputError as error:
-            raise type(error)(f"{path}: {error}") from None
-        except (OSError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-            raise InputError(f"{path} is not a whole mfinv posterior: {error}") from None
+    path.open("rb").close()  # a file that may not be read is not a damaged one
+    try:
+        with h5py.File(path, "r") as file:
+            _check_format(file)
+            survey, settings, fit, nodes = (
+                _read(file[name]) for name in ("survey", "settings", "fit", "nodes")
+            )
+            model, prior = _part(file, "model", model), _part(file, "prior", prior)
+        problem = Problem(survey, model, prior, settings, nodes=nodes)
+        _check_consistent(posterior := Posterior(problem, fit))
+        if supplied:
+            _check_reproduced(posterior)
+    except InputError as error:
+        raise type(error)(f"{path}: {error}") from None
+    except (OSError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        if is_held_open(error):
+            raise InputError(f"{path}: {HELD_OPEN}") from None
+        raise InputError(f"{path} is not a whole mfinv posterior: {error}") from None
     return posterior
 
 

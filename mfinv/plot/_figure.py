@@ -1,5 +1,6 @@
 """What all figures share: labels, colours and saving."""
 
+import io
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -29,9 +30,10 @@ _LABELS = {
 def save(figure: Figure, path: PathLike) -> None:
     """Write a figure whole or not at all, in the format of the path's suffix, and close it."""
     try:
-        kind = picture_format(path)
+        # Drawn in memory, since each of matplotlib's writers fails on a full disk in its own way.
+        figure.savefig(content := io.BytesIO(), format=picture_format(path), dpi=130)
         with atomic_path(path) as scratch:
-            figure.savefig(scratch, format=kind, dpi=130)
+            scratch.write_bytes(content.getbuffer())
     finally:
         pyplot.close(figure)
 

@@ -108,7 +108,7 @@ class Box:
 
     def save(self, path: PathLike) -> None:
         """Write the box to an HDF5 file."""
-        _files.write(path, self)
+        _files.write(path, vars(self))
 
     @property
     def shape(self) -> tuple[int, int, int]:

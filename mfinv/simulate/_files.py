@@ -1,36 +1,30 @@
 """Boxes on disk: mfinv's own HDF5 layout, and other people's arrays."""
 
-from __future__ import annotations
-
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from mfinv._support import PathLike, atomic_path, require_memory
+from mfinv._support import HELD_OPEN, PathLike, atomic_hdf5, expanded, is_held_open, require_memory
 from mfinv._version import __version__
 from mfinv.errors import InputError
-
-if TYPE_CHECKING:
-    from mfinv.simulate._box import Box
 
 FORMAT = "mfinv box"
 VERSION = 1
 _ATTRIBUTES = ("size", "redshift", "kms_per_mpc")
 
 
-def write(path: PathLike, box: Box) -> None:
-    """Write ``box`` whole or not at all."""
-    import h5py
-
-    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+def write(path: PathLike, box: Mapping[str, Any]) -> None:
+    """Write the arguments of a Box, whole or not at all."""
+    with atomic_hdf5(path) as file:
         file.attrs.update(format=FORMAT, format_version=VERSION, mfinv_version=__version__)
         for name in _ATTRIBUTES:
-            if getattr(box, name) is not None:
-                file.attrs[name] = getattr(box, name)
-        file["density"] = box.density
-        if box.velocity is not None:
-            file["velocity"] = box.velocity
+            if box[name] is not None:
+                file.attrs[name] = box[name]
+        file["density"] = box["density"]
+        if box["velocity"] is not None:
+            file["velocity"] = box["velocity"]
             file["velocity"].attrs["unit"] = "km/s"
 
 
@@ -38,19 +32,21 @@ def read(path: PathLike, density: str, velocity: PathLike | None) -> dict[str, A
     """What the file holds of the arguments of a Box."""
     import h5py
 
-    source = Path(path).expanduser()
+    source = expanded(path)
     apart = velocity is not None and str(velocity).endswith(".npy")
     if h5py.is_hdf5(source):
         try:
             with h5py.File(source, "r") as file:
                 found = _read_hdf5(file, density, None if apart else velocity)
         except OSError as error:
+            if is_held_open(error):
+                raise InputError(f"{path}: {HELD_OPEN}") from None
             raise InputError(f"{path} is damaged or cut short: {error}") from None
     else:
         found = {"density": _read_npy(source), "velocity": None}
         apart = velocity is not None
     if apart:
-        found["velocity"] = _read_npy(Path(str(velocity)).expanduser())
+        found["velocity"] = _read_npy(expanded(str(velocity)))
     return found
 
 

@@ -26,14 +26,12 @@ def write_map(path: PathLike, map: Map) -> None:
     if write in (_write_npy, _write_raw) and len(map.layers) > 1:
         raise InputError(f"cannot write {path}: it would hold only one layer; use .fits or .h5")
     require_room(path, map.grid, len(map.layers))
-    with atomic_path(path) as scratch:
-        write(scratch, map)
+    write(path, map)
 
 
 def write_dachshund_map(path: PathLike, grid: Grid, layer: Layer) -> None:
     """Write one layer as dachshund does, whatever the path's suffix."""
-    with atomic_path(path) as scratch:
-        _write_raw(scratch, Map(grid, {"map": layer}))
+    _write_raw(path, Map(grid, {"map": layer}))
 
 
 def read_map(path: PathLike) -> Map:
@@ -56,7 +54,7 @@ def product_of(source: Source) -> str:
     return kind if kind.startswith("mfinv") else ""
 
 
-def writer_for(path: PathLike) -> Callable[[Path, Map], None]:
+def writer_for(path: PathLike) -> Callable[[PathLike, Map], None]:
     """The writer for a path. Call it before long work, to refuse a bad path early."""
     check_writable(path)
     match Path(path).suffix.lower():
@@ -83,15 +81,15 @@ def require_room(path: PathLike, grid: Grid, n_layers: int = 1) -> None:
         )
 
 
-def _write_npy(path: Path, map: Map) -> None:
-    with path.open("wb") as file:
+def _write_npy(path: PathLike, map: Map) -> None:
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
         header = {"descr": "<f8", "fortran_order": False, "shape": map.grid.shape}
         np.lib.format.write_array_header_1_0(file, header)
         _stream(file, map)
 
 
-def _write_raw(path: Path, map: Map) -> None:
-    with path.open("wb") as file:
+def _write_raw(path: PathLike, map: Map) -> None:
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
         _stream(file, map)
 
 

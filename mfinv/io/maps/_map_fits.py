@@ -1,12 +1,13 @@
 """Maps as FITS cubes, with world coordinates that any FITS reader understands."""
 
+import io
 import math
 import textwrap
-from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from mfinv._support import PathLike, atomic_path
 from mfinv._version import __version__
 from mfinv.errors import InputError
 from mfinv.io.formats import Source, padded, read_hdus
@@ -18,21 +19,13 @@ _RECORD_PREFIX = "MFINV."
 _UNITS = {"velocity": "km/s", "velocity_std": "km/s", "temperature": "K"}
 
 
-def write_fits_map(path: Path, map: Map) -> None:
+def write_fits_map(path: PathLike, map: Map) -> None:
     """Write the first layer as the primary image and the others as extensions, slab by slab."""
-    from astropy.io import fits
-
     coordinates = _coordinate_cards(map)
-    with path.open("wb") as file:
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
         for index, name in enumerate(map.layers):
             _write_layer(file, map, name, coordinates, is_primary=index == 0)
-    record = record_of(map)
-    text = np.frombuffer(record.description.encode(), np.uint8)
-    with fits.open(path, "append") as hdus:
-        if map.frame is not None:
-            hdus.append(_redshift_table(map.frame.redshift(map.grid.z)))
-        for name, array in (*record.arrays.items(), ("description", text)):
-            hdus.append(fits.ImageHDU(np.array(array), name=_RECORD_PREFIX + name.upper()))
+        file.write(_closing_extensions(map))
 
 
 def read_fits_map(source: Source) -> Map:
@@ -63,6 +56,20 @@ def _write_layer(
             file.seek(start + 8 * nx * ny * (index * nz + planes.start))
             file.write(np.ascontiguousarray(cube.T, dtype=">f8").data)
     file.write(bytes(padded(file.tell()) - file.tell()))
+
+
+def _closing_extensions(map: Map) -> bytes:
+    """The redshifts and the record. They are made in memory, as astropy can miss a failed write."""
+    from astropy.io import fits
+
+    hdus, record = fits.HDUList([fits.PrimaryHDU()]), record_of(map)
+    if map.frame is not None:
+        hdus.append(_redshift_table(map.frame.redshift(map.grid.z)))
+    text = np.frombuffer(record.description.encode(), np.uint8)
+    for name, array in (*record.arrays.items(), ("description", text)):
+        hdus.append(fits.ImageHDU(np.array(array), name=_RECORD_PREFIX + name.upper()))
+    hdus.writeto(content := io.BytesIO())
+    return content.getvalue()[len(hdus[0].header.tostring()) :]
 
 
 def _header(

@@ -1,7 +1,6 @@
 """Maps in HDF5: a dataset for each layer and for each axis."""
 
-from pathlib import Path
-
+from mfinv._support import PathLike, atomic_hdf5
 from mfinv.io.formats import Source, open_hdf5, read_dataset
 from mfinv.io.maps._map import Map
 from mfinv.io.maps._map_record import FORMAT_VERSION, Record, map_of, record_of
@@ -9,12 +8,10 @@ from mfinv.io.maps._map_record import FORMAT_VERSION, Record, map_of, record_of
 MAP_FORMAT = "mfinv map"
 
 
-def write_hdf5_map(path: Path, map: Map) -> None:
+def write_hdf5_map(path: PathLike, map: Map) -> None:
     """Write a map, slab by slab."""
-    import h5py
-
     record = record_of(map)
-    with h5py.File(path, "w") as file:
+    with atomic_hdf5(path) as file:
         file.attrs.update(
             format=MAP_FORMAT, format_version=FORMAT_VERSION, description=record.description
         )
@@ -25,6 +22,7 @@ def write_hdf5_map(path: Path, map: Map) -> None:
             for planes, slab in map.slabs(name, axis=0):
                 dataset = layers.require_dataset(name, (*slab.shape[:-3], *map.grid.shape), "f8")
                 dataset[..., planes, :, :] = slab
+                file.flush()  # so that a full disk stops the work now
 
 
 def read_hdf5_map(source: Source) -> Map:

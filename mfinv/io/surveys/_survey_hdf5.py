@@ -1,6 +1,6 @@
 """A survey as a table of pixels in HDF5, which ``mfinv.read`` reads back."""
 
-from mfinv._support import PathLike, atomic_path
+from mfinv._support import PathLike, atomic_hdf5
 from mfinv._version import __version__
 from mfinv.errors import InputError
 from mfinv.survey import Survey
@@ -10,14 +10,12 @@ FORMAT_VERSION = 1
 
 def write_survey(path: PathLike, survey: Survey) -> None:
     """Write the columns x, y, z, the survey's quantity and sigma, whole or not at all."""
-    import h5py
-
     if survey.frame is not None:
         raise InputError("a survey placed on the sky would lose its frame in a table of x, y, z")
     if (survey.sigma == 0).any():
         raise InputError("in a table, sigma = 0 marks a bad pixel: give exact pixels a small sigma")
     columns = dict(zip("xyz", survey.points.T, strict=True))
-    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+    with atomic_hdf5(path) as file:
         file.attrs.update(
             format="pixel table",
             format_version=FORMAT_VERSION,
