@@ -10,6 +10,7 @@ from mfinv._version import __version__
 
 if TYPE_CHECKING:
     from mfinv import (
+        continuum as continuum,
         io as io,
         models as models,
         operators as operators,
@@ -82,7 +83,7 @@ _NAMES = {
     "sky": ("SkyFrame",),
     "survey": ("Survey",),
 }
-_PACKAGES = ("io", "models", "operators", "plot", "priors", "simulate", "solvers")
+_PACKAGES = ("continuum", "io", "models", "operators", "plot", "priors", "simulate", "solvers")
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
 __all__ = ["__version__"]

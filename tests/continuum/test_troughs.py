@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+
+import mfinv
+from mfinv.continuum import damped_transmission, find_troughs
+
+
+@pytest.mark.parametrize("log_column", [19.5, 20.3, 21.5])
+def test_the_damped_profile_is_voigts(voigt, log_column):
+    wavelength = np.append(np.arange(4000, 4600, 0.1), 1215.67 * 3.5)
+    found = damped_transmission(wavelength, 2.5, log_column)
+    np.testing.assert_allclose(found, voigt(wavelength, 1215.67 * 3.5, log_column), atol=0.005)
+    assert damped_transmission([1025.72 * 3.5], 2.5, log_column) == 0
+
+
+@pytest.mark.parametrize(
+    ("redshift", "pixel", "sigma", "log_column", "within"),
+    [(2.3, 5, 0.02, 19.8, 0.15), (3, 20, 0.07, 20.5, 0.2), (2.3, 70, 0.3, 20.8, 0.3)],
+)
+def test_a_damped_line_is_found_with_its_column(
+    forest, observe, voigt, redshift, pixel, sigma, log_column, within
+):
+    for seed in range(4):
+        wavelength, flux = forest(redshift, seed)
+        centre = wavelength[1500 + 1500 * seed]
+        flux = flux * voigt(wavelength, centre, log_column)
+        (trough,) = find_troughs(*observe(wavelength, flux, pixel, sigma, seed))
+        assert trough.wavelength == pytest.approx(centre, abs=4)
+        assert trough.log_column == pytest.approx(log_column, abs=within)
+
+
+@pytest.mark.parametrize("redshift", [2.3, 3, 4, 4.5, 5])
+def test_an_ordinary_forest_has_no_trough(forest, observe, redshift):
+    for seed in range(3):
+        for pixel, sigma in ((5, 0.02), (20, 0.07), (70, 0.2), (70, 1)):
+            assert not find_troughs(*observe(*forest(redshift, seed), pixel, sigma, seed))
+
+
+def test_a_sharp_trough_gets_no_wings_and_bad_pixels_make_none(forest, observe, voigt):
+    wavelength, flux = forest(2.5)
+    flux = flux * (np.abs(wavelength - 4100) > 15) * voigt(wavelength, 4400, 20.5)
+    wavelength, flux, sigma = observe(wavelength, flux, 20, 0.05)
+    bad = np.abs(wavelength - 4250) < 20
+    flux[bad], flux[::50] = 0, np.nan
+    sharp, damped = find_troughs(wavelength[::-1], flux[::-1], np.where(bad, 0, sigma)[::-1])
+    assert damped.is_damped and not sharp.is_damped and np.isnan(sharp.log_column)
+    assert sharp.width == pytest.approx(30 / 4100 * 3e5, rel=0.15)
+    np.testing.assert_allclose(
+        sharp.transmission([4075, 4088, 4112, 4125]), [1, 0, 0, 1], atol=0.01
+    )
+
+
+def test_real_damped_lines_are_found_and_real_saturated_ones_are_not(data):
+    clean = mfinv.io.read_spectrum(data / "spectra" / "q0002m422.txt.gz")
+    with np.errstate(all="ignore"):
+        flux, sigma = clean.flux / clean.continuum, clean.sigma / clean.continuum
+    assert not find_troughs(clean.wavelength, flux, sigma)
+    damped = mfinv.io.read_spectrum(data / "spectra" / "UM184.dat.gz")
+    found = find_troughs(damped.wavelength, damped.flux, damped.sigma)
+    assert [trough.wavelength for trough in found] == pytest.approx([4165, 4395], abs=6)
+
+
+def test_too_few_pixels_have_no_trough_and_mismatched_ones_are_refused():
+    assert find_troughs([4000], [0], 0.1) == find_troughs([4000, 4001], [0, 0], 0) == ()
+    with pytest.raises(mfinv.InputError, match="2 wavelengths, but the flux has shape"):
+        find_troughs([4000, 4001], [1], 0.1)
