@@ -12,7 +12,8 @@ Chain = tuple[Floats, Floats, Floats, Floats]
 _AROUND = 50  # bins on each side of a core, which it is compared with
 _FOREST_VARIANCE = 0.06  # of the flux in a bin, with an allowance for its neighbours' likeness
 _CORE = 0.65  # of the half-width: a damped line lets under 10% through within it
-_HOPELESS = 3.0  # in ln likelihood: more than refining a rough fit gains
+_FINEST_MOVE = 0.07
+_HOPELESS = 1.0  # in ln likelihood a bin of half-width: more than refining a rough fit gains
 _STRAY = 1e-3  # the probability density of a bin that nothing explains, such as a cosmic ray
 # Of a trough's centre and half-width. The last two move one edge and keep the other.
 _MOVES = ((-1.0, 0.0), (1.0, 0.0), (0.0, -1.0), (0.0, 1.0), (-1.0, -1.0), (1.0, -1.0))
@@ -86,7 +87,7 @@ def best_trough(
                 best, at, size = trial, new_at, new_size
         if best < before + 0.1:
             stride /= 2.5
-            if stride < 0.02 or best < bar - _HOPELESS:
+            if stride * size < _FINEST_MOVE or best < bar - _HOPELESS * size:
                 break
     return best, at, size
 

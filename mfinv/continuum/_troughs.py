@@ -6,6 +6,7 @@ mean flux of the trough's surroundings, so it makes long black stretches itself 
 
 import math
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,12 +29,24 @@ _HALF_WIDTHS = np.geomspace(300, 4800, 12) / _STEP
 _WORTH_A_FIT = 4.0  # the gain in ln likelihood at the first look
 # Blends of ordinary saturated lines reach this width in km/s, and so many pixels more.
 _NARROWEST, _BLUR = 600.0, 4
-# In km/s. The damped range is log N = 19.5 to 22.
-_WIDTHS = {DAMPED: (_NARROWEST, 10_000.0), SHARP: (1000.0, math.inf)}
-_LEAST_LOG_ODDS = {DAMPED: 7.0, SHARP: 10.0}
-# Clean data on a thick forest also show where the chain is unlike real gas. They need this much
-# more, times the mean absorption and the share of the variance that is not noise.
-_MODEL_DOUBT, _CLEAN_VARIANCE = 26.0, 0.02
+_LEAST_LOG_ODDS = 7.0
+_CLEAN_VARIANCE = 0.02  # of a bin whose noise hides half of the forest's detail
+
+
+class _Shape(NamedTuple):
+    power: int
+    widths: tuple[float, float]  # km/s
+    start: float  # its half-width over that of the damped line with the same black core
+    rarity: float  # in ln odds
+    # Clean data on a thick forest also show where the chain is unlike real gas, and wings can
+    # pass for that. So the ln odds must be higher by up to this, times the mean absorption.
+    doubt: float
+
+
+_SHAPES = (
+    _Shape(DAMPED, (_NARROWEST, 10_000.0), start=1.0, rarity=0.0, doubt=26.0),  # to log N = 22
+    _Shape(SHARP, (1000.0, math.inf), start=0.7, rarity=2.0, doubt=5.0),
+)
 
 
 def find_troughs(wavelength: ArrayLike, flux: ArrayLike, sigma: ArrayLike) -> tuple[Trough, ...]:
@@ -89,14 +102,15 @@ def _trough_near(
     values, noise, start = around(8 * half_width + 5)
     without = max(log_likelihood(values, noise, each, 0.0, 0.0, DAMPED) for each in (under, alone))
     clean = np.mean(_CLEAN_VARIANCE / (_CLEAN_VARIANCE + noise[np.isfinite(noise)]))
-    without += _MODEL_DOUBT * clean * max(1 - mean, 0)
-    best, found = 0.0, None
-    for power, (narrowest, widest) in _WIDTHS.items():
-        bar = without + _LEAST_LOG_ODDS[power]
-        likelihood, at, size = best_trough(values, noise, under, start, half_width, power, bar)
-        if likelihood - bar > best and narrowest < 2 * size * _STEP < widest:
+    best, found = -math.inf, None
+    for shape in _SHAPES:
+        bar = without + _LEAST_LOG_ODDS + shape.rarity + shape.doubt * clean * max(1 - mean, 0)
+        guess = shape.start * half_width
+        likelihood, at, size = best_trough(values, noise, under, start, guess, shape.power, bar)
+        width, (narrowest, widest) = 2 * size * _STEP, shape.widths
+        if likelihood > max(bar, best + shape.rarity) and narrowest < width < widest:
             wavelength = first * math.exp((centre + at - start) * _STEP / SPEED_OF_LIGHT)
-            best, found = likelihood - bar, Trough(wavelength, 2 * size * _STEP, power == DAMPED)
+            best, found = likelihood, Trough(wavelength, width, shape.power == DAMPED)
     return found
 
 

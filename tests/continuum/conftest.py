@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 from scipy.special import voigt_profile
 
 import mfinv
@@ -14,8 +15,8 @@ def forest():
 
     def make(redshift, seed=0):
         u = np.arange(0, 40_000, 5.0)
-        prior = mfinv.SeparablePrior(1.0, mfinv.Exponential(0.8))
-        gas = prior.draw(mfinv.Lines([0, 0], u / 100), rng=seed)[0]
+        likeness, kicks = np.exp(-5 / 80), np.random.default_rng(seed).normal(size=len(u))
+        gas = lfilter([np.sqrt(1 - likeness**2)], [1, -likeness], kicks)
         depth = gaussian_filter1d(np.exp(1.7 * gas), 3)
         mean = float(mfinv.io.becker_mean_flux(redshift))
         flux = np.exp(-mfinv.models.amplitude_for(depth, mean_flux=mean) * depth)
