@@ -57,7 +57,9 @@ def test_real_damped_lines_are_found_and_real_saturated_ones_are_not(data):
     assert not find_troughs(clean.wavelength, flux, sigma)
     damped = mfinv.io.read_spectrum(data / "spectra" / "UM184.dat.gz")
     found = find_troughs(damped.wavelength, damped.flux, damped.sigma)
-    assert [trough.wavelength for trough in found if trough.is_damped] == pytest.approx([4165, 4395], abs=6)
+    assert [trough.wavelength for trough in found if trough.is_damped] == pytest.approx(
+        [4165, 4395], abs=6
+    )
 
 
 def test_too_few_pixels_have_no_trough_and_mismatched_ones_are_refused():
