@@ -15,7 +15,7 @@ from mfinv.errors import InputError
 Shape: TypeAlias = int | tuple[int, ...]
 
 
-class Operator(LinearOperator, abc.ABC):
+class Operator(LinearOperator):
     """The base of a real PyLops operator ``A`` that is written against shaped arrays.
 
     Define :meth:`forward` and :meth:`backward`, and test the pair with :func:`check_adjoint`.

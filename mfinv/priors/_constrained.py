@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from pylops import Diagonal, FunctionOperator, LinearOperator
+from pylops import Diagonal, LinearOperator
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
@@ -30,7 +30,7 @@ from mfinv.errors import InputError, TooLargeError
 from mfinv.grid import Grid
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
-from mfinv.operators import PointwiseJacobian
+from mfinv.operators import Operator, PointwiseJacobian
 from mfinv.priors._drawing import Drawable
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy, Prior
 from mfinv.solvers import SparseInverse, conjugate_gradient, nearest_earlier
@@ -165,7 +165,7 @@ class ConstrainedPrior(Drawable):
         self, lines: Lines, fields: tuple[str, ...] = (DENSITY,), accuracy: Accuracy = EXACT
     ) -> LinearOperator:
         seen = self._seen_from(lines, fields)
-        return _less(self.prior.covariance(lines, fields, accuracy), seen, self._solve, seen)
+        return _Conditioned(self.prior.covariance(lines, fields, accuracy), seen, self._solve, seen)
 
     def cross_covariance(
         self,
@@ -177,7 +177,7 @@ class ConstrainedPrior(Drawable):
     ) -> LinearOperator:
         cross = self.prior.cross_covariance(target, field, lines, fields, accuracy)
         left, right = self._seen_from(target, (field,)), self._seen_from(lines, fields)
-        return _less(cross, left, self._solve, right)
+        return _Conditioned(cross, left, self._solve, right)
 
     def draw_jointly(
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
@@ -220,7 +220,7 @@ class ConstrainedPrior(Drawable):
     def _seen_from(self, lines: Lines, fields: tuple[str, ...]) -> LinearOperator:
         """``Bᵀ``: the covariance of the points with fields on some lines."""
         cross = self.prior.cross_covariance(self._cover[0], DENSITY, lines, fields)
-        return _picking(cross, self._cover[1])
+        return _Rows(cross, self._cover[1])
 
     @functools.cached_property
     def _weights(self) -> Floats:
@@ -255,7 +255,7 @@ class ConstrainedPrior(Drawable):
     @functools.cached_property
     def _system(self) -> tuple[LinearOperator, LinearOperator]:
         (lines, picked), (positions, signal, noise) = self._cover, self._pixels
-        among = _picking(_picking(self.prior.covariance(lines), picked).H, picked)
+        among = _Rows(_Rows(self.prior.covariance(lines), picked).H, picked)
         lengths = [(self.across or self.along).length] * 2 + [self.along.length]
         order = np.random.default_rng(0).random(len(picked))
         neighbours = nearest_earlier(self.points / lengths, order, 32)
@@ -266,26 +266,38 @@ class ConstrainedPrior(Drawable):
         return f"ConstrainedPrior({self.prior}, at {len(self.values):,} points)"
 
 
-def _picking(operator: LinearOperator, rows: Ints) -> LinearOperator:
+class _Rows(Operator):
     """Some rows of an operator, which may repeat."""
-    n_rows, n_columns = operator.shape
-    return FunctionOperator(
-        lambda x: operator.matvec(x)[rows],
-        lambda y: operator.rmatvec(np.bincount(rows, y, n_rows)),
-        len(rows),
-        n_columns,
-    )
+
+    def __init__(self, operator: LinearOperator, rows: Ints) -> None:
+        super().__init__(operator.shape[1], len(rows))
+        self._operator, self._rows = operator, rows
+
+    def forward(self, x: Floats) -> Floats:
+        return np.asarray(self._operator.matvec(x)[self._rows])
+
+    def backward(self, y: Floats) -> Floats:
+        spread = np.bincount(self._rows, y, self._operator.shape[0])
+        return np.asarray(self._operator.rmatvec(spread))
 
 
-def _less(
-    operator: LinearOperator,
-    left: LinearOperator,
-    solve: Callable[[Floats], Floats],
-    right: LinearOperator,
-) -> LinearOperator:
+class _Conditioned(Operator):
     """``operator − leftᵀ A⁻¹ right``."""
-    return FunctionOperator(
-        lambda x: operator.matvec(x) - left.rmatvec(solve(right.matvec(x))),
-        lambda y: operator.rmatvec(y) - right.rmatvec(solve(left.matvec(y))),
-        *operator.shape,
-    )
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        left: LinearOperator,
+        solve: Callable[[Floats], Floats],
+        right: LinearOperator,
+    ) -> None:
+        super().__init__(operator.shape[1], operator.shape[0], "C_0")
+        self._operator, self._left, self._solve, self._right = operator, left, solve, right
+
+    def forward(self, x: Floats) -> Floats:
+        explained = self._left.rmatvec(self._solve(self._right.matvec(x)))
+        return np.asarray(self._operator.matvec(x) - explained)
+
+    def backward(self, y: Floats) -> Floats:
+        explained = self._right.rmatvec(self._solve(self._left.matvec(y)))
+        return np.asarray(self._operator.rmatvec(y) - explained)
