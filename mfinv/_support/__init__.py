@@ -16,7 +16,7 @@ from mfinv._support._checks import (
 )
 from mfinv._support._compile import compiled, plain
 from mfinv._support._hdf5 import HELD_OPEN, is_held_open
-from mfinv._support._memory import require_memory, total_memory
+from mfinv._support._memory import require_memory, total_memory, ulimit
 from mfinv._support._paths import expanded
 from mfinv._support._progress import Progress
 from mfinv._support._ragged import elements_of, flatten, is_list_of_rows, offsets_of, row_of_each
@@ -24,7 +24,7 @@ from mfinv._support._random import generator
 from mfinv._support._recycling import recycled_array, recycling
 from mfinv._support._signals import uninterrupted, unwinding_on_sigterm
 from mfinv._support._types import Bools, Floats, Ints, PathLike, Seed
-from mfinv._support._words import counted
+from mfinv._support._words import counted, in_bytes
 
 __all__ = [
     "HELD_OPEN",
@@ -50,6 +50,7 @@ __all__ = [
     "flatten",
     "frozen",
     "generator",
+    "in_bytes",
     "is_held_open",
     "is_list_of_rows",
     "non_negative",
@@ -64,6 +65,7 @@ __all__ = [
     "require_memory",
     "row_of_each",
     "total_memory",
+    "ulimit",
     "uninterrupted",
     "unwinding_on_sigterm",
 ]

@@ -3,29 +3,80 @@
 import functools
 import math
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
+from mfinv._support._words import in_bytes
 from mfinv.errors import TooLargeError
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_PROCESS = Path("/proc/self")
 
 
-@functools.cache
 def total_memory() -> float:
-    """Bytes this process may use: the machine's, or its container's if that is less."""
-    limits = [math.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in map(Path, _CONTAINER_LIMITS):
-        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    """Bytes this process may use: the least that its machine, its job and its ulimit allow."""
+    return min(_memory_limits())[0]
 
 
 def require_memory(n_bytes: float, what: str, advice: str) -> None:
     """Raise :class:`TooLargeError` if ``what`` needs more memory than there is."""
-    if n_bytes > total_memory():
+    limit, source = min(_memory_limits())
+    if n_bytes > limit:
         raise TooLargeError(
-            f"{what} is too large: it needs {n_bytes / 1e9:,.1f} GB of memory and this machine "
-            f"has {total_memory() / 1e9:,.1f} GB; {advice}"
+            f"{what} is too large: it needs {in_bytes(n_bytes)} of memory and {source} "
+            f"{in_bytes(limit)}; {advice}"
         )
+
+
+def ulimit(name: str) -> float:
+    """One of this process's limits, such as ``"RLIMIT_FSIZE"``, in bytes."""
+    if sys.platform == "win32":
+        return math.inf
+    import resource
+
+    limit = resource.getrlimit(getattr(resource, name))[0]
+    return math.inf if limit == resource.RLIM_INFINITY else limit
+
+
+def _memory_limits() -> Iterator[tuple[float, str]]:
+    has_pages = hasattr(os, "sysconf")
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if has_pages else math.inf
+    yield machine, "this machine has"
+    yield _cgroup_limit(_PROCESS), "this job or container may use"
+    # These count addresses, of which the libraries have taken hundreds of megabytes.
+    for name, flag, used in (("RLIMIT_AS", "-v", "VmSize:"), ("RLIMIT_DATA", "-d", "VmData:")):
+        if (limit := ulimit(name)) < math.inf:
+            rows = (line.split() for line in _lines(_PROCESS / "status"))
+            taken = sum(1024 * int(row[1]) for row in rows if row[0] == used)
+            yield max(limit - taken, 0), f"ulimit {flag} leaves"
+
+
+@functools.cache
+def _cgroup_limit(process: Path) -> float:
+    """The least limit on this process's control group or any above it, in version 1 or 2."""
+    groups: dict[str, Path] = {}
+    for line in _lines(process / "cgroup"):
+        _, controllers, path = line.split(":", 2)
+        groups |= dict.fromkeys(controllers.split(","), Path(path))
+    limits = [math.inf]
+    for line in _lines(process / "mountinfo"):
+        fields = line.split(" ")
+        root, mount, kind, options = fields[3], Path(fields[4]), fields[-3], fields[-1].split(",")
+        if kind == "cgroup2":
+            group, name = groups.get(""), "memory.max"
+        elif kind == "cgroup" and "memory" in options:
+            group, name = groups.get("memory"), "memory.limit_in_bytes"
+        else:
+            continue
+        # A container sees only its own part of the tree.
+        inner = group.relative_to(root) if group and group.is_relative_to(root) else Path()
+        for level in (inner, *inner.parents):
+            limits += [int(text) for text in _lines(mount / level / name) if text.isdigit()]
+    return min(limits)
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return [line for line in os.fsdecode(path.read_bytes()).split("\n") if line]
+    except OSError:
+        return []

@@ -3,18 +3,16 @@
 import argparse
 import functools
 import math
-from pathlib import Path
 
 import mfinv
-from mfinv._support import Floats, check_writable
-from mfinv.cli._ranks import lead
-from mfinv.errors import InputError
+from mfinv._support import Floats
+from mfinv.cli._outputs import check_paths
+from mfinv.cli._ranks import add_mpi_argument, lead
 from mfinv.io.maps import require_room, write_dachshund_map
 from mfinv.io.surveys import DachshundConfig, read_dachshund_config, read_dachshund_pixels
 from mfinv.parallel import Team
 
 EXAMPLE = "  mfinv dachshund run.cfg"
-RUNS_ON_RANKS = True
 
 _EXPLAINED_PATH, _NOISE_PATH = "map_covar.bin", "map_covar_nd.bin"
 # dachshund's default of 1 stops before the map means anything, and 0 can never be reached.
@@ -23,6 +21,7 @@ _LOOSEST_TOL, _TIGHTEST_TOL = 1e-3, 1e-12
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", help="its paths are relative to the working directory")
+    add_mpi_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -31,14 +30,10 @@ def run(arguments: argparse.Namespace) -> None:
     grid = mfinv.Grid.of_cells(
         (config.map_nx, config.map_ny, config.map_nz), (config.lx, config.ly, config.lz)
     )
-    inputs = [Path(name).resolve() for name in (arguments.config, config.pixel_data_path)]
     extras = {_EXPLAINED_PATH: config.option_map_covar, _NOISE_PATH: config.option_noise_covar}
     outputs = [config.map_path, *(path for path, is_wanted in extras.items() if is_wanted)]
-    for path in outputs:
-        if (resolved := check_writable(path)) in inputs:
-            raise InputError(f"writing {path} would overwrite an input or another output")
-        inputs.append(resolved)
-    require_room(config.map_path, grid, len(outputs))
+    check_paths(outputs, [arguments.config, config.pixel_data_path])
+    require_room(config.map_path, grid, n_files=len(outputs))
     if len(outputs) > 1:
         grid._require_memory(2)
     posterior = _solve(config, team)

@@ -2,11 +2,11 @@
 
 import argparse
 import math
-from pathlib import Path
 
 import mfinv
 from mfinv import simulate
-from mfinv._support import count, positive
+from mfinv._support import count, expanded, positive
+from mfinv.cli._outputs import check_outputs
 from mfinv.plot import comparison, picture_format, save
 
 EXAMPLE = "  mfinv demo\n  mfinv demo --sightlines 100 --snr 5 --output sparse.png"
@@ -25,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     picture_format(arguments.output)
+    check_outputs(arguments, "output")
     snr = positive(arguments.snr, "--snr")
     xy = simulate.random_sightlines(
         _SIZE[:2], count(arguments.sightlines, "--sightlines"), arguments.rng
@@ -48,4 +49,4 @@ def run(arguments: argparse.Namespace) -> None:
     print("\nThe 3D map of log density against the truth:")
     print(simulate.score(log_density, box, smoothing=[0, 0.5, 1, 2]))
     save(comparison(log_density, box, survey, thickness=0.9), arguments.output)
-    print(f"\nThe picture is in {Path(arguments.output).expanduser().resolve()}")
+    print(f"\nThe picture is in {expanded(arguments.output).resolve()}")

@@ -1,20 +1,17 @@
 """Find the subcommand, run it, and turn its failures into one line."""
 
 import argparse
-import atexit
 import contextlib
-import gc
 import importlib
 import io
 import re
-import signal
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
 from mfinv._version import __version__
-from mfinv.cli._ranks import is_first_rank, launched_team
+from mfinv.cli._process import Interruption, Patient, owning_the_process
 from mfinv.errors import ConvergenceWarning
 
 # Each lives in the module of its name, with EXAMPLE, add_arguments(parser) and run(arguments).
@@ -29,6 +26,7 @@ COMMANDS = {
     "eos": "measure the temperature of the gas from high-resolution spectra",
     "simulate": "make a simulated box and a mock survey of it",
 }
+_SHARED_AMONG_RANKS = ("map", "dachshund")
 
 _OPTION = re.compile(r"option '([a-z_]+)'")
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
@@ -41,48 +39,60 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``mfinv`` with the given arguments and return its exit status."""
-    if argv is None:
-        _own_the_process()
-    if is_first_rank():
-        return _main(argv)
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        return _main(argv)
+    interruption, output = Interruption(), Patient(sys.stdout)
+    written: list[str] = []
+    with contextlib.ExitStack() as stack:
+        try:
+            if argv is None:
+                stack.enter_context(owning_the_process(interruption))
+            stack.enter_context(contextlib.redirect_stdout(output))
+            stack.enter_context(contextlib.redirect_stderr(Patient(sys.stderr)))
+            status = _run(list(sys.argv[1:] if argv is None else argv), written, stack)
+        except BaseException as error:
+            # A library that is interrupted as it loads may raise something else.
+            if interruption.happened or isinstance(error, KeyboardInterrupt):
+                _say("error", _describe_interruption(written))
+                return INTERRUPTED
+            if isinstance(error, ValueError | OSError | MemoryError):
+                _say("error", _describe(error))
+                return FAILED
+            if not (isinstance(error, SystemExit) and output.failure):
+                raise
+        if output.failure:
+            _say("error", f"cannot write to standard output: {output.failure}")
+            return FAILED
+    return status
 
 
-def _own_the_process() -> None:
-    # A batch system's kill then unwinds like Ctrl-C, and leaves no partial file behind.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # Searching the libraries' objects for cycles, on import and on exit, costs more than a solve.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+def _run(words: list[str], written: list[str], stack: contextlib.ExitStack) -> int:
+    """Run the command. What is put on ``stack`` lasts until any failure has been reported."""
+    from mfinv._support import recording_writes
+    from mfinv.cli._ranks import launched_team
+    from mfinv.parallel import ALONE
 
-
-def _main(argv: Sequence[str] | None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
-    parser = _parser(words[0] if words else "")
-    arguments = parser.parse_args(words)
-    if arguments.command is None:
-        parser.print_help()
-        return 0
     warned: set[type[Warning]] = set()
 
     def show(message: Warning | str, category: type[Warning], *where: object) -> None:
         warned.add(category)
         _say("warning", message)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", ConvergenceWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
-        try:
-            arguments.team = launched_team(arguments.command, arguments.can_share)
-            with arguments.team.together():
-                arguments.run(arguments)
-        except (ValueError, OSError, MemoryError) as error:
-            _say("error", _describe(error))
-            return FAILED
-        except KeyboardInterrupt:
-            _say("error", "interrupted; earlier outputs are untouched")
-            return INTERRUPTED
+    stack.enter_context(recording_writes(written))
+    stack.enter_context(warnings.catch_warnings())
+    warnings.simplefilter("always", ConvergenceWarning)
+    warnings.showwarning = show  # type: ignore[assignment]
+    command = words[0] if words else ""
+    team = launched_team(words) if command in _SHARED_AMONG_RANKS else ALONE
+    if team.rank:  # the first speaks for all
+        stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+        stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+    parser = _parser(command)
+    arguments = parser.parse_args(words)
+    if arguments.command is None:
+        parser.print_help()
+        return 0
+    arguments.team = team
+    with team.together():
+        arguments.run(arguments)
     return NOT_CONVERGED if ConvergenceWarning in warned else 0
 
 
@@ -101,14 +111,21 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
             module = importlib.import_module(f"mfinv.cli._{name}")
             subparser.epilog = f"example:\n{module.EXAMPLE}"
             module.add_arguments(subparser)
-            subparser.set_defaults(run=module.run, can_share=hasattr(module, "RUNS_ON_RANKS"))
+            files = [action.dest for action in subparser._actions if action.metavar == "FILE"]
+            subparser.set_defaults(run=module.run, file_options=files)
     return parser
 
 
 def _describe(error: Exception) -> str:
-    if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror}"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return f"out of memory: {error}" if isinstance(error, MemoryError) else str(error)
+
+
+def _describe_interruption(written: list[str]) -> str:
+    if not written:
+        return "interrupted; earlier outputs are untouched"
+    return f"interrupted after writing {', '.join(dict.fromkeys(written))}, and nothing else"
 
 
 def _say(kind: str, message: object) -> None:

@@ -4,9 +4,8 @@ import argparse
 import functools
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 
-from mfinv._support import Floats, check_writable, positive
+from mfinv._support import Floats, positive
 from mfinv.cli import _defaults, _uncertainty
 from mfinv.cli._choices import (
     Choices,
@@ -17,13 +16,13 @@ from mfinv.cli._choices import (
     prior_of,
     with_scaled_noise,
 )
+from mfinv.cli._outputs import add_output_arguments, check_outputs, settle_picture
 from mfinv.cli._overview import Overview
-from mfinv.cli._ranks import lead
+from mfinv.cli._ranks import add_mpi_argument, lead
 from mfinv.cli._reading import (
     add_reading_arguments,
     describe,
     read_survey,
-    refuse_overwriting,
     report,
 )
 from mfinv.cli._velocity import velocity_settings
@@ -40,24 +39,9 @@ EXAMPLE = """\
   mfinv map deltas/ --fit-prior --errors --samples 10
   mfinv map pixels.csv --model low-resolution -o density.h5 --save fit.h5"""
 
-RUNS_ON_RANKS = True
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    out = parser.add_argument_group("output")
-    out.add_argument(
-        "-o",
-        "--output",
-        default="map.fits",
-        metavar="MAP",
-        help=".fits, .h5, .npy, or dachshund's .bin (default: map.fits)",
-    )
-    picture = out.add_mutually_exclusive_group()
-    picture.add_argument(
-        "--picture", metavar="FILE", help="the slices (default: the map's name.png)"
-    )
-    picture.add_argument("--no-picture", action="store_true", help="draw nothing")
-    out.add_argument("--save", metavar="FILE", help="also save the fit, for mfinv.load")
+    out = add_output_arguments(parser, "map", "map.fits", ".fits, .h5, .npy, or dachshund's .bin")
     out.add_argument(
         "--voxel", type=float, metavar="L", help="in Mpc/h (default: half of --length)"
     )
@@ -68,13 +52,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_fit_arguments(parser)
     _uncertainty.add_uncertainty_arguments(parser)
     add_reading_arguments(parser)
+    add_mpi_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     team: Team = arguments.team
     check_fit_arguments(arguments)
     _uncertainty.check_uncertainty_arguments(arguments)
-    picture = _checked_outputs(arguments)
+    _check_output_arguments(arguments)
     # The floor is on the error of δ, so it waits until any flux has been converted.
     part, choices = prepare(read_survey(arguments, with_floor=False, team=team), arguments, team)
     whole = Overview.of(part, team)
@@ -115,38 +100,28 @@ def run(arguments: argparse.Namespace) -> None:
             map = map.smoothed(arguments.smoothing)
         if gathered is not None:
             map = _uncertainty.with_uncertainty(map, gathered, arguments)
-        _write(map, arguments, picture)
+        _write(map, arguments)
 
     lead(team, list(layers.values()), write)
 
 
-def _write(map: Map, arguments: argparse.Namespace, picture: str | None) -> None:
+def _write(map: Map, arguments: argparse.Namespace) -> None:
     write_map(arguments.output, map)
     report({"wrote": arguments.output})
-    if picture:
+    if arguments.picture:
         from mfinv import plot
 
-        plot.save(plot.slices(map), picture)
-        report({"wrote": picture})
+        plot.save(plot.slices(map), arguments.picture)
+        report({"wrote": arguments.picture})
 
 
-def _checked_outputs(arguments: argparse.Namespace) -> str | None:
-    """Refuse now whatever would fail after the fit, and return the picture's name."""
+def _check_output_arguments(arguments: argparse.Namespace) -> None:
     writer_for(arguments.output)
-    picture = arguments.picture or str(Path(arguments.output).with_suffix(".png"))
-    if arguments.no_picture:
-        picture = None
-    else:
-        from mfinv.plot import picture_format
-
-        picture_format(picture)
-    if arguments.save:
-        check_writable(arguments.save)
-    refuse_overwriting(arguments, arguments.output, picture, arguments.save, arguments.checkpoint)
+    settle_picture(arguments)
+    check_outputs(arguments, "output", "picture", "save", "checkpoint")
     for name in ("smoothing", "voxel"):
         if (value := getattr(arguments, name)) is not None:
             positive(value, f"--{name}")
-    return picture
 
 
 def _report_choices(settings: dict[str, Setting], choices: Choices, grid: Grid) -> None:

@@ -7,12 +7,13 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from mfinv import plot
+from mfinv._support import expanded
+from mfinv.cli._outputs import check_outputs
 from mfinv.cli._reading import (
     add_range,
     add_reading_arguments,
     product_named,
     read_survey,
-    refuse_overwriting,
     report,
 )
 from mfinv.errors import InputError
@@ -54,9 +55,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    output = arguments.output or _default_output(arguments.files)
+    output = arguments.output = arguments.output or _default_output(arguments.files)
     picture_format(output)
-    refuse_overwriting(arguments, output)
+    check_outputs(arguments, "output")
     draw = _DRAWERS.get(product_named(arguments), _draw_survey)
     plot.save(draw(arguments), output)
     report({"wrote": output})
@@ -117,7 +118,7 @@ _DRAWERS: dict[str, Callable[[argparse.Namespace], Figure]] = {
 
 def _default_output(files: list[str]) -> str:
     """A name in the working folder, since the data's own may be shared or read-only."""
-    first = Path(files[0]).expanduser()
+    first = expanded(files[0])
     if len(files) > 1 or not first.exists():
         return "survey.png"
     return f"{Path(first.resolve().name.removesuffix('.gz')).stem}.png"

@@ -6,7 +6,8 @@ from typing import Any
 
 import mfinv
 from mfinv import simulate
-from mfinv._support import Floats, check_writable, count, non_negative, positive
+from mfinv._support import Floats, count, non_negative, positive
+from mfinv.cli._outputs import check_outputs
 from mfinv.errors import InputError
 from mfinv.io import read_power
 from mfinv.io.surveys import write_survey
@@ -62,7 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("or a box that you have").add_argument
     add("--from", dest="source", metavar="FILE", help="HDF5 or .npy; your own also needs --size")
     add("--density", metavar="NAME", help="the dataset of ρ/ρ̄ (default: density)")
-    add("--velocity", metavar="NAME", help="the dataset or .npy file of v_z, in km/s")
+    add("--velocity", metavar="FILE", help="the .npy file or the dataset of v_z, in km/s")
     add("--kms-per-mpc", type=float, metavar="H", help="H/(1+redshift), in km/s per Mpc/h")
 
     survey = parser.add_argument_group("the survey")
@@ -125,15 +126,10 @@ def _settle(arguments: argparse.Namespace, defaults: dict[str, Any], apply: bool
 
 
 def _check_before_work(arguments: argparse.Namespace) -> None:
-    outputs = [check_writable(name) for name in (arguments.box, arguments.survey) if name]
-    inputs = (arguments.source, arguments.velocity, arguments.power)
-    taken = {Path(name).expanduser().resolve() for name in inputs if name}
-    for output in outputs:
-        if output in taken:
-            raise InputError(f"{output.name} would overwrite an input or the other output")
-        if output.suffix.lower() not in (".h5", ".hdf5"):
-            raise InputError(f"cannot write {output.name}: it is HDF5, so name it .h5 or .hdf5")
-        taken.add(output)
+    check_outputs(arguments, "box", "survey")
+    for output in filter(None, (arguments.box, arguments.survey)):
+        if Path(output).suffix.lower() not in (".h5", ".hdf5"):
+            raise InputError(f"cannot write {output}: it is HDF5, so name it .h5 or .hdf5")
     for name in ("snr", "pixel", "spacing"):
         if getattr(arguments, name) is not None:
             positive(getattr(arguments, name), f"--{name}")

@@ -16,6 +16,7 @@ from mfinv._support import (
     PathLike,
     atomic_hdf5,
     check_writable,
+    expanded,
     is_held_open,
     non_negative,
     uninterrupted,
@@ -46,7 +47,8 @@ class Checkpoint:
     def __init__(self, path: PathLike, interval: float, problem: Problem) -> None:
         self._team = team = problem.team
         own = path if team.size == 1 else f"{path}.{team.rank + 1}-of-{team.size}"
-        self._path = check_writable(own)
+        check_writable(own)
+        self._path = expanded(own)
         self._interval = non_negative(interval, "checkpoint_interval", "s")
         self._fingerprint = _fingerprint(problem)
         self._saved_at = time.monotonic()

@@ -58,9 +58,9 @@ class Halo:
 
     def _swap(self, outgoing: Sequence[Floats], incoming: Sequence[Floats]) -> None:
         outgoing = [np.ascontiguousarray(part, dtype=np.float64) for part in outgoing]
-        self.team.check()
-        comm = self.team.comm
-        if comm is not None:
+        if (comm := self.team.comm) is None:
+            return
+        with self.team.in_step():
             requests = [comm.Irecv(part, rank) for rank, part in enumerate(incoming) if part.size]
             requests += [comm.Isend(part, rank) for rank, part in enumerate(outgoing) if part.size]
             for request in requests:

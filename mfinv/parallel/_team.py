@@ -6,12 +6,20 @@ from typing import Any, SupportsFloat, TypeVar
 
 import numpy as np
 
-from mfinv._support import Floats, recycled_array
+from mfinv._support import Floats, recycled_array, uninterrupted
 from mfinv.errors import InputError, TooLargeError
 
 Value = TypeVar("Value")
 
-_SHARED_ERRORS = (TooLargeError, InputError, ValueError, OSError, MemoryError, KeyboardInterrupt)
+_SHARED_ERRORS = (
+    TooLargeError,
+    InputError,
+    ValueError,
+    OSError,
+    MemoryError,
+    KeyboardInterrupt,
+    SystemExit,
+)
 
 
 class Team:
@@ -37,15 +45,18 @@ class Team:
         """The sum of the ranks' values."""
         if self.comm is None:
             return float(value)
-        total, n_failed = self._reduce(float(value), failed=False)
-        if n_failed:
-            raise self._first_failure(None)
+        with uninterrupted():
+            total, n_failed = self._reduce(float(value), failed=False)
+            if n_failed:
+                raise self._first_failure(None)
         return total
 
     def gather(self, value: Value) -> list[Value]:
         """Every rank's ``value``, on every rank."""
-        self.check()
-        return [value] if self.comm is None else list(self.comm.allgather(value))
+        if self.comm is None:
+            return [value]
+        with self.in_step():
+            return list(self.comm.allgather(value))
 
     def max(self, value: float) -> float:
         """The largest of the ranks' values."""
@@ -57,22 +68,21 @@ class Team:
 
     def exchange(self, parcels: Sequence[Value]) -> list[Value]:
         """Send ``parcels[r]`` to rank ``r``, and return what each rank sent here."""
-        self.check()
         if self.comm is None:
             return list(parcels)
         from mpi4py.util.pkl5 import Intracomm  # has no limit of 2 GB, and copies no arrays
 
-        return list(Intracomm(self.comm).alltoall(parcels))
+        with self.in_step():
+            return list(Intracomm(self.comm).alltoall(parcels))
 
     def stack(self, rows: Floats, n_rows: Sequence[int]) -> Floats:
         """Every rank's rows, of which each has ``n_rows[rank]``, in one array on every rank."""
-        self.check()
         if self.comm is None:
             return rows
         stacked = recycled_array((sum(n_rows), rows.shape[1]))
-        self.comm.Allgatherv(
-            np.ascontiguousarray(rows), (stacked, [n * rows.shape[1] for n in n_rows])
-        )
+        own, sizes = np.ascontiguousarray(rows), [n * rows.shape[1] for n in n_rows]
+        with self.in_step():
+            self.comm.Allgatherv(own, (stacked, sizes))
         return stacked
 
     def check(self) -> None:
@@ -80,16 +90,25 @@ class Team:
         self.sum(0.0)
 
     @contextlib.contextmanager
+    def in_step(self) -> Iterator[None]:
+        """A block of messages that every rank enters, and that no signal makes one leave early."""
+        with uninterrupted():
+            self.check()
+            yield
+
+    @contextlib.contextmanager
     def together(self) -> Iterator[None]:
         """A block in which an error on any rank is raised on all."""
         try:
             yield
-        except (Exception, KeyboardInterrupt) as error:
-            if self.comm is not None and not hasattr(error, "failed_rank"):
+        except (Exception, KeyboardInterrupt, SystemExit) as error:
+            if self.comm is None or hasattr(error, "failed_rank"):
+                raise
+            with uninterrupted():
                 self._reduce(0.0, failed=True)
                 if (first := self._first_failure(error)) is not error:
                     raise first from error
-            raise
+                raise
         self.check()
 
     def _reduce(self, value: float, failed: bool) -> tuple[float, float]:
@@ -100,13 +119,15 @@ class Team:
 
     def _first_failure(self, own: BaseException | None) -> BaseException:
         assert self.comm is not None
-        report = None
+        report: tuple[Any, ...] | None = None
         if own is not None:
             kind = next((k for k in _SHARED_ERRORS if isinstance(own, k)), None)
             report = (kind, str(own)) if kind else (RuntimeError, f"rank {self.rank}: {own!r}")
+            if isinstance(own, OSError) and own.strerror:
+                report = (OSError, own.errno, own.strerror, own.filename)
         reports = self.comm.allgather(report)
         rank = next(rank for rank, sent in enumerate(reports) if sent is not None)
-        error: Any = own if rank == self.rank else reports[rank][0](reports[rank][1])
+        error: Any = own if rank == self.rank else reports[rank][0](*reports[rank][1:])
         error.failed_rank = rank
         return error  # type: ignore[no-any-return]
 

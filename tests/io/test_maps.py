@@ -96,6 +96,16 @@ def test_fields_centred_where_a_wcs_is_singular_still_land(tmp_path, ra, dec):
     np.testing.assert_allclose(world, [[ra[-1], dec[-1], 2.2]], atol=1e-4)
 
 
+def test_astropys_high_level_wcs_gives_the_wavelength_of_lyman_alpha(tmp_path):
+    write_map(tmp_path / "map.fits", Map(GRID, {"mean": ramp}, frame=FRAME))
+    with fits.open(tmp_path / "map.fits") as hdus:
+        wcs = WCS(hdus[0].header, hdus, "Z")
+    sky, spectral = wcs.pixel_to_world(1, 2, 3)
+    expected = 1215.67 * (1 + FRAME.redshift(GRID.z[3]))
+    assert spectral.to_value("Angstrom") == pytest.approx(expected)
+    np.testing.assert_allclose(wcs.world_to_pixel(sky, spectral), [1, 2, 3], atol=1e-6)
+
+
 def test_bare_formats_hold_the_values(tmp_path):
     for name in ("map.npy", "map.bin"):
         write_map(tmp_path / name, Map(GRID, {"mean": ramp}))

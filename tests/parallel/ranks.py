@@ -14,6 +14,8 @@ import surveys
 from surveys import GRID
 
 import mfinv
+from mfinv.operators import Halo, HaloExchange
+from mfinv.parallel import Team
 
 PRIOR, COVARIANCE = surveys.priors()
 SMOOTH = surveys.priors("gaussian", across=0.8)[0]
@@ -82,6 +84,14 @@ def failure(comm):
         return comm.allgather(str(error))
 
 
+def halo_adjoint(comm):
+    rng, team = np.random.default_rng(comm.rank), Team(comm)
+    exchange = HaloExchange(Halo.within(3.0, rng.uniform(0, 10, (6, 2)), team), 2, 3)
+    y, x = (rng.normal(size=n) for n in exchange.shape)
+    assert team.sum(len(y)) > team.sum(len(x))
+    return team.sum(exchange.matvec(x) @ y - x @ exchange.rmatvec(y))
+
+
 def main(folder):
     world, results = MPI.COMM_WORLD, {}
     for name, case in CASES.items():
@@ -90,6 +100,7 @@ def main(folder):
             comm = world.Split(int(world.rank < size))
             if world.rank < size:
                 results[f"{name} on {size}"] = compare(comm, name, alone, folder)
+    results["halo"] = halo_adjoint(world)
     results["failure"] = failure(world)
     if world.rank == 0:
         (folder / "results.json").write_text(json.dumps(results))

@@ -7,13 +7,15 @@ from typing import BinaryIO
 
 import numpy as np
 
-from mfinv._support import PathLike, atomic_path, check_writable, require_memory
+from mfinv._support import PathLike, atomic_path, check_writable, in_bytes, require_memory, ulimit
 from mfinv.errors import InputError, TooLargeError
 from mfinv.grid import Grid
 from mfinv.io.formats import Source, open_hdf5, open_source, read_hdus
-from mfinv.io.maps._map import Layer, Map
+from mfinv.io.maps._map import SLAB_VOXELS, Layer, Map
 from mfinv.io.maps._map_fits import read_fits_map, write_fits_map
 from mfinv.io.maps._map_hdf5 import MAP_FORMAT, read_hdf5_map, write_hdf5_map
+
+_BYTES_PER_VOXEL = 24.0  # a slab, the product that makes it, and its copy in the file's order
 
 
 def write_map(path: PathLike, map: Map) -> None:
@@ -69,16 +71,21 @@ def writer_for(path: PathLike) -> Callable[[PathLike, Map], None]:
     raise InputError(f"cannot write {path}: a map's name must end in .fits, .h5, .npy or .bin")
 
 
-def require_room(path: PathLike, grid: Grid, n_layers: int = 1) -> None:
-    """Refuse a map that would not fit on the disk, or whose planes would not fit in memory."""
+def require_room(path: PathLike, grid: Grid, n_layers: int = 1, n_files: int = 1) -> None:
+    """Refuse maps that would not fit on the disk, or whose slabs would not fit in memory."""
     what = "a map of {} × {} × {} voxels".format(*grid.shape)
-    require_memory(80.0 * grid.size / min(grid.shape), what, "use larger voxels")
-    needed, free = 8.0 * grid.size * n_layers, shutil.disk_usage(check_writable(path).parent).free
-    if needed > free:
-        raise TooLargeError(
-            f"{what} is too large: it needs {needed / 1e9:,.1f} GB of disk and {path} has room "
-            f"for {free / 1e9:,.1f} GB; use larger voxels"
-        )
+    plane, slab = grid.size / min(grid.shape), min(grid.size, SLAB_VOXELS)
+    require_memory(max(80.0 * plane, _BYTES_PER_VOXEL * slab), what, "use larger voxels")
+    size, free = 8.0 * grid.size * n_layers, shutil.disk_usage(check_writable(path).parent).free
+    for needed, room, limit in (
+        (size * n_files, free, "its disk has room for"),
+        (size, ulimit("RLIMIT_FSIZE"), "ulimit -f allows"),
+    ):
+        if needed > room:
+            raise TooLargeError(
+                f"cannot write {path}: {what} is too large: it needs {in_bytes(needed)} of disk "
+                f"and {limit} {in_bytes(room)}; use larger voxels"
+            )
 
 
 def _write_npy(path: PathLike, map: Map) -> None:

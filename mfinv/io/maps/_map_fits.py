@@ -13,7 +13,7 @@ from mfinv.errors import InputError
 from mfinv.io.formats import Source, padded, read_hdus
 from mfinv.io.maps._map import Map, axes_of, steps_of
 from mfinv.io.maps._map_record import FORMAT_VERSION, Record, map_of, record_of
-from mfinv.sky import SINGULAR_MARGIN, SkyFrame
+from mfinv.sky import LYMAN_ALPHA, SINGULAR_MARGIN, SkyFrame
 
 _RECORD_PREFIX = "MFINV."
 _UNITS = {"velocity": "km/s", "velocity_std": "km/s", "temperature": "K"}
@@ -123,6 +123,7 @@ def _coordinate_cards(map: Map) -> list[Any]:
         ),
         *_sky_cards(frame, starts, steps, "Z"),
         *_axis_cards(2, "Z", redshift),
+        ("RESTWAVZ", LYMAN_ALPHA * 1e-10, "[m] Lyman alpha, in vacuum"),
         ("PS3_0Z", "REDSHIFT"),
         ("PS3_1Z", "REDSHIFT"),
         *comoving("C"),

@@ -1,0 +1,63 @@
+"""Refuse, before the work, any output that would fail after it or would destroy an input."""
+
+import argparse
+from collections.abc import Iterable
+from pathlib import Path
+
+from mfinv._support import PathLike, check_writable, expanded
+from mfinv.errors import InputError
+
+
+def add_output_arguments(
+    parser: argparse.ArgumentParser, product: str, default: str, formats: str
+) -> argparse._ArgumentGroup:
+    """Add the options that name a fit's product, its picture and the saved fit."""
+    group = parser.add_argument_group("output")
+    kinds = f"{formats} (default: {default})"
+    group.add_argument("-o", "--output", default=default, metavar=product.upper(), help=kinds)
+    picture = group.add_mutually_exclusive_group()
+    picture.add_argument("--picture", metavar="FILE", help=f"(default: the {product}'s name.png)")
+    picture.add_argument("--no-picture", action="store_true", help="draw nothing")
+    group.add_argument("--save", metavar="FILE", help="also save the fit, for mfinv.load")
+    return group
+
+
+def settle_picture(arguments: argparse.Namespace) -> None:
+    """Give ``--picture`` its default, unless none is wanted, and check its format."""
+    if not arguments.no_picture:
+        from mfinv.plot import picture_format
+
+        arguments.picture = arguments.picture or str(Path(arguments.output).with_suffix(".png"))
+        picture_format(arguments.picture)
+
+
+def check_outputs(arguments: argparse.Namespace, *options: str) -> None:
+    """Check the files that these options name. FILES and every other FILE option are inputs."""
+    inputs = [getattr(arguments, name) for name in arguments.file_options if name not in options]
+    if "files" in arguments:
+        inputs += _data_files(arguments.files, [getattr(arguments, name) for name in options])
+    check_paths([getattr(arguments, name) for name in options], inputs)
+
+
+def check_paths(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
+    """Each output must be writable, and be neither an input nor another output."""
+    taken = {expanded(path).resolve() for path in filter(None, inputs)}
+    for path in filter(None, outputs):
+        if (target := check_writable(path)) in taken:
+            raise InputError(
+                f"cannot write {path}: this command also reads or writes it, and would overwrite it"
+            )
+        taken.add(target)
+
+
+def _data_files(names: list[str], outputs: list[str | None]) -> list[Path]:
+    """The files behind FILES, but for an earlier run's outputs that lie in the data's folder."""
+    from mfinv.io.formats import find_files, open_source
+    from mfinv.io.maps import product_of
+
+    targets = {check_writable(path) for path in filter(None, outputs)}
+    return [
+        file
+        for file, was_found in find_files(names).items()
+        if not (was_found and file.resolve() in targets and product_of(open_source(file)))
+    ]
