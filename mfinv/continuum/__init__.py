@@ -5,6 +5,7 @@ from mfinv.continuum._damped import (
     Trough,
     damped_transmission,
 )
+from mfinv.continuum._resolved import fit_continuum
 from mfinv.continuum._troughs import find_troughs, transmission_of as transmission_of
 
-__all__ = ["Trough", "damped_transmission", "find_troughs"]
+__all__ = ["Trough", "damped_transmission", "find_troughs", "fit_continuum"]

@@ -1,0 +1,180 @@
+"""The continuum of one spectrum that resolves its forest.
+
+It is the smooth curve under which the flux is distributed most like a forest's. Where the forest
+is thin that is the curve through the clear pixels. Where it is thick the curve passes above them,
+by as much as the usual mean flux at that redshift implies.
+"""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mfinv._support import Floats, finite_floats, positive
+from mfinv.continuum._bins import Bins, usable_pixels
+from mfinv.continuum._damped import LEAST_TRANSMISSION
+from mfinv.continuum._forest_flux import ForestFlux
+from mfinv.continuum._troughs import find_troughs, transmission_of
+from mfinv.errors import InputError
+from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
+
+_STEP = 30.0  # km/s: about the width of a line
+_INDEPENDENT = 80.0  # km/s between bins that count as separate evidence
+_FEWEST_BINS = 10
+_N_STATES = 14
+# The rms of ln τ where the mean flux is 0 and 1, since the thick forests are young and smooth.
+_SPREADS = (0.9, 1.7)
+_BLUR = 100.0  # km/s: pixels so wide lower that rms by √2
+_BEYOND_THE_FOREST = 0.985  # the mean flux that metal lines leave
+
+# In the forest, ln C leaves its tangent by about this much in this many km/s.
+_BEND, _BEND_LENGTH = 0.03, 2000.0
+# Emission lines bend it more: their rest wavelength in Å, their reach in km/s, and how much more.
+_EMISSION = ((1030.0, 2000.0, 1.5), (LYMAN_ALPHA, 1800.0, 10.0))
+_RED_BEND, _STIFF = 4.0, 0.15  # beyond Lyman-α; and in the forest, while troughs are sought
+_FIRST_BEND, _FIRST_FLUX = 4.0, 0.8  # everywhere, until the forest's end is known
+
+# Errors that are added to the flux in turn, so that the curve settles from coarse to fine.
+_SLACKS = (0.1, 0.04, 0.015, 0.007)
+_MOST_STEPS, _LONGEST_STEP, _SETTLED = 15, 0.2, 1e-3
+
+
+def fit_continuum(
+    wavelength: ArrayLike, flux: ArrayLike, sigma: ArrayLike, quasar_redshift: float | None = None
+) -> Floats:
+    """The continuum of a quasar's resolved spectrum, at each of its wavelengths.
+
+    Damped lines are found on the way, and the continuum passes over their wings.
+
+    Parameters
+    ----------
+    wavelength : array_like
+        Observed, in Å. Give the whole spectrum, since a curve is least sure at its ends.
+    flux, sigma : array_like
+        In any unit. A pixel is left out if either is not finite, or if σ ≤ 0.
+    quasar_redshift : float, optional
+        It places the emission lines. By default it is taken from where the forest ends.
+    """
+    at, values, errors = usable_pixels(wavelength, flux, sigma)
+    if len(at) < _FEWEST_BINS or SPEED_OF_LIGHT * np.ptp(np.log(at)) < _FEWEST_BINS * _STEP:
+        raise InputError(
+            f"a continuum needs {_FEWEST_BINS} usable pixels over {_FEWEST_BINS * _STEP:g} km/s"
+        )
+    unit = float(np.median(np.abs(values) + errors))
+    bins = Bins.of(at, values / unit, errors / unit, _STEP)
+    if not (bins.flux / bins.variance).sum() > 5 * math.sqrt((1 / bins.variance).sum()):
+        raise InputError("the spectrum has too little flux above its noise to fit a continuum")
+
+    curve = _upper_envelope(bins)
+    if quasar_redshift is None:
+        flat = np.ones(len(curve))
+        curve = _settle(bins, curve, _FIRST_FLUX * flat, _FIRST_BEND * flat, _SLACKS[:-1])
+        emission = _end_of_forest(bins, curve)
+    else:
+        emission = LYMAN_ALPHA * (1 + positive(quasar_redshift, "quasar_redshift"))
+    mean = np.where(bins.wavelength < emission, _usual_flux(bins.wavelength), _BEYOND_THE_FOREST)
+    bend = _bend(bins.wavelength * LYMAN_ALPHA / emission)
+    # A curve that is too stiff to sink into a damped line's wings shows that line best.
+    curve = _settle(bins, curve, mean, np.where(bend < _RED_BEND, _STIFF, bend), _SLACKS[:-1])
+    curve = _settle(_without_troughs(bins, curve), curve, mean, bend, _SLACKS)
+    everywhere = finite_floats(wavelength, "wavelength", "Angstrom")
+    return np.asarray(unit * np.exp(np.interp(everywhere, bins.wavelength, curve)))
+
+
+def _without_troughs(bins: Bins, curve: Floats) -> Bins:
+    level = np.exp(curve)
+    troughs = find_troughs(bins.wavelength, bins.flux / level, np.sqrt(bins.variance) / level)
+    passed = transmission_of(troughs, bins.wavelength).clip(LEAST_TRANSMISSION)
+    variance = np.where(passed > LEAST_TRANSMISSION, bins.variance / passed**2, np.inf)
+    return dataclasses.replace(bins, flux=bins.flux / passed, variance=variance)
+
+
+def _usual_flux(wavelength: Floats) -> Floats:
+    """The forest's mean flux (Faucher-Giguère et al. 2008), as a law that stays below 1."""
+    depth = 0.0018 * (wavelength / LYMAN_ALPHA) ** 3.92
+    return np.asarray(np.exp(-depth).clip(0.02, _BEYOND_THE_FOREST))
+
+
+def _bend(rest: Floats) -> Floats:
+    """How much more freely than in the forest the continuum bends at these rest wavelengths."""
+    bend = np.where(rest > LYMAN_ALPHA, _RED_BEND, 1.0)
+    for line, reach, more in _EMISSION:
+        bend += more * np.exp(-((SPEED_OF_LIGHT * np.log(rest / line) / reach) ** 2) / 2)
+    return bend
+
+
+def _upper_envelope(bins: Bins) -> Floats:
+    """A first guess at ln C, from the brightest tenth of the bins around each."""
+    from scipy.ndimage import gaussian_filter1d, percentile_filter
+
+    filled = np.flatnonzero(np.isfinite(bins.variance))
+    window = math.ceil(_BEND_LENGTH / max(bins.step, bins.pixel))
+    top = percentile_filter(np.maximum(bins.flux, bins.variance**0.5)[filled], 90, window)
+    envelope = np.interp(np.arange(len(bins.flux)), filled, np.log(top))
+    return np.asarray(gaussian_filter1d(envelope, _BEND_LENGTH / bins.step / 4, mode="nearest"))
+
+
+def _end_of_forest(bins: Bins, curve: Floats) -> float:
+    """The wavelength that best parts absorbed bins from clear ones; far off if all is forest."""
+    level = np.exp(curve)
+    weights = 1 / (0.05 + bins.variance / level**2)
+    divide = np.maximum((_usual_flux(bins.wavelength) + _BEYOND_THE_FOREST) / 2, 0.88)
+    gain = np.cumsum(weights * (divide - bins.flux / level).clip(-0.3, 0.3))
+    end = float(bins.wavelength[gain.argmax()])
+    is_clear_beyond = gain.max() - gain[-1] > 0.05 * weights.max() * _BEND_LENGTH / bins.step
+    return end if is_clear_beyond else float(bins.wavelength[-1]) * 1.02
+
+
+def _settle(
+    bins: Bins, curve: Floats, mean: Floats, bend: Floats, slacks: tuple[float, ...]
+) -> Floats:
+    """Climb from ``curve`` to the most probable ln C, by Newton's method."""
+    from scipy.linalg import solveh_banded
+
+    filled = np.isfinite(bins.variance)
+    typical = np.median(mean[: mean.argmin() + 1])  # the forest ends where it is thickest
+    spread = float(np.interp(typical, (0, 1), _SPREADS))
+    forest = ForestFlux(_N_STATES, spread / math.sqrt(1 + bins.pixel / _BLUR))
+    levels = forest.levels(mean[filled])
+    scatters = (np.gradient(levels, axis=1) / 2) ** 2
+    share = min(max(bins.step, bins.pixel) / _INDEPENDENT, 1)
+    stiffness = (_BEND_LENGTH / bins.step) ** 3 / (3 * (_BEND * bend[1:-1]) ** 2)
+    # The three lower bands of Dᵀ diag(stiffness) D, where D takes second differences.
+    bands = np.array([np.convolve(stiffness, row) for row in ([1, 4, 1], [-2, -2, 0], [1, 0, 0])])
+    for slack in slacks:
+        for _ in range(_MOST_STEPS):
+            level = np.exp(curve[filled])
+            slope, sharpness = _evidence(
+                bins.flux[filled] / level,
+                bins.variance[filled] / level**2,
+                levels,
+                scatters + slack**2,
+                forest.chances,
+            )
+            matrix, force = bands.copy(), -np.convolve(stiffness * np.diff(curve, 2), [1, -2, 1])
+            matrix[0, filled] += share * sharpness
+            matrix[0] += 1e-2
+            force[filled] += share * slope
+            step = solveh_banded(matrix, force, lower=True)
+            curve = curve + _LONGEST_STEP * np.tanh(step / _LONGEST_STEP)
+            if np.quantile(np.abs(step), 0.95) < _SETTLED:
+                break
+    return curve
+
+
+def _evidence(
+    flux: Floats, noise: Floats, levels: Floats, scatters: Floats, chances: Floats
+) -> tuple[Floats, Floats]:
+    """The slope of each bin's ln likelihood against ln C, and a positive curvature."""
+    variance = noise[:, None] + scatters
+    # A cosmic ray pulls no harder than a bin a few σ above the continuum does.
+    excess = np.minimum(flux, 1 + 4 * np.sqrt(variance[:, 0]))[:, None] - levels
+    squares = excess**2 / variance
+    odds = chances / np.sqrt(variance) * np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)
+    odds /= odds.sum(axis=1, keepdims=True)
+    slopes = (excess * levels + scatters * (squares - 1)) / variance
+    slope = np.einsum("ik,ik->i", odds, slopes)
+    if_state_known = np.einsum("ik,ik->i", odds, levels**2 / variance)
+    doubt = np.einsum("ik,ik->i", odds, slopes**2) - slope**2
+    return slope, np.maximum(if_state_known - doubt, 0.1 * if_state_known)
