@@ -1,11 +1,10 @@
 """The options of every command that reads a survey, and how a survey is described."""
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 
-from mfinv._support import PathLike, counted
+from mfinv._support import PathLike, counted, expanded
 from mfinv.cli._overview import Overview, in_order
 from mfinv.errors import InputError
 from mfinv.io import read
@@ -22,7 +21,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILES",
-        help="picca deltas, pixel files, a spectrum or a catalogue; or folders, or globs",
+        help="deltas, pixel files, mocks, a spectrum or a catalogue; or folders, or globs",
     )
     cuts = parser.add_argument_group("cuts")
     add_range(cuts, "--ra", "keep this range in degrees; 350 10 crosses zero")
@@ -47,11 +46,17 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         spectra, "--forest", "in Å in the quasar's frame (default: {:g} {:g})".format(*FOREST)
     )
     spectra.add_argument("--error", metavar="FILE", help="a second file that holds the error")
+    spectra.add_argument(
+        "--continuum",
+        type=_number_or_text,
+        metavar="FILE",
+        help="a second file that holds the continuum, or its level: 1 if the flux is normalised",
+    )
 
     meaning = parser.add_argument_group("what the files leave open")
     meaning.add_argument(
         "--cosmology",
-        type=_cosmology,
+        type=_number_or_text,
         metavar="NAME",
         help="an astropy name such as Planck18, or Omega_m of a flat universe (default: 0.31)",
     )
@@ -59,10 +64,16 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         "--kms-per-mpc", type=float, metavar="H", help="H/(1+redshift), for files of x, y, z"
     )
     meaning.add_argument(
-        "--columns", metavar="NAMES", help="a table's columns in order, such as x,y,z,-,delta,sigma"
+        "--columns",
+        metavar="NAMES",
+        help="all columns in order, as x,y,z,-,delta,sigma; or some, as mask=good",
     )
     meaning.add_argument("--wavelength-unit", metavar="UNIT", help="such as Angstrom or nm")
     meaning.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    meaning.add_argument("--medium", choices=("air", "vacuum"), help="what the wavelengths are in")
+    meaning.add_argument(
+        "--extension", metavar="NAME", help="the FITS table to read, by number or part of its name"
+    )
 
 
 def read_survey(
@@ -88,6 +99,9 @@ def read_survey(
         wavelength_unit=arguments.wavelength_unit,
         decimal=arguments.decimal,
         comm=team.comm,
+        continuum=arguments.continuum,
+        medium=arguments.medium,
+        extension=arguments.extension,
     )
     if arguments.sightlines is None:
         return survey
@@ -108,7 +122,7 @@ def read_survey(
 
 def product_named(arguments: argparse.Namespace) -> str:
     """Which of mfinv's own files FILES is, such as ``"mfinv map"``; empty if it is data."""
-    if len(arguments.files) > 1 or not Path(arguments.files[0]).expanduser().is_file():
+    if len(arguments.files) > 1 or not expanded(arguments.files[0]).is_file():
         return ""
     if product := product_of(open_source(arguments.files[0])):
         defaults = argparse.ArgumentParser()
@@ -121,10 +135,13 @@ def product_named(arguments: argparse.Namespace) -> str:
 
 def refuse_overwriting(arguments: argparse.Namespace, *outputs: PathLike | None) -> None:
     """Refuse an output that is one of the inputs, or another of the outputs."""
-    inputs = find_files([*arguments.files, *filter(None, [arguments.error])])
+    second_files = [
+        name for name in (arguments.error, arguments.continuum) if isinstance(name, str)
+    ]
+    inputs = find_files([*arguments.files, *second_files])
     in_folder = {file.resolve(): was_found for file, was_found in inputs.items()}
     for output in filter(None, outputs):
-        target = Path(output).expanduser().resolve()
+        target = expanded(output).resolve()
         # An earlier map in the data's folder is not one of the inputs.
         if target in in_folder and not (in_folder[target] and product_of(open_source(target))):
             raise InputError(f"cannot write {output}: this command also reads or writes it")
@@ -141,6 +158,8 @@ def describe(data: Survey | Overview) -> dict[str, str]:
         "survey": f"{sizes} of {survey.quantity}",
         "extent": "{:.1f} × {:.1f} × {:.1f} Mpc/h".format(*whole.extent),
         "sigma": f"median {middle:.3g}; 90% from {low:.3g} to {high:.3g}",
+        **_resolution(survey),
+        **_continuum(survey),
     }
     scale = f"{survey.kms_per_mpc:.1f} km/s per Mpc/h"
     if (frame := survey.frame) is None:
@@ -156,6 +175,33 @@ def describe(data: Survey | Overview) -> dict[str, str]:
     return lines
 
 
+def _resolution(survey: Survey) -> dict[str, str]:
+    if survey.fwhm is None or not (known := survey.fwhm[~np.isnan(survey.fwhm)]).size:
+        return {}
+    text = f"{np.median(known):.4g} km/s"
+    if known.min() < known.max():
+        text = f"median {text}; from {known.min():.4g} to {known.max():.4g}"
+    return {"fwhm": text + _share(len(known), survey)}
+
+
+def _continuum(survey: Survey) -> dict[str, str]:
+    terms = []
+    for order, sigma in enumerate(
+        () if survey.continuum_sigma is None else survey.continuum_sigma.T
+    ):
+        name = {0: "mean", 1: "slope"}.get(order, f"term {order}")
+        if (is_free := np.isinf(sigma)).any():
+            terms.append(f"{name} not measured{_share(is_free.sum(), survey)}")
+        if (errors := sigma[~is_free & (sigma > 0)]).size:
+            terms.append(f"{name} known to {np.median(errors):.3g}{_share(len(errors), survey)}")
+    return {"continuum": "; ".join(terms)} if terms else {}
+
+
+def _share(n_sightlines: int, survey: Survey) -> str:
+    share = n_sightlines / survey.n_sightlines
+    return f" on {100 * share:.3g}% of sightlines" if share < 1 else ""
+
+
 def report(lines: dict[str, str], notes: tuple[str, ...] = ()) -> None:
     """Print headings and their text in two columns, then the notes."""
     width = max(9, *map(len, lines))
@@ -168,7 +214,7 @@ def add_range(group: argparse._ArgumentGroup, flag: str, help: str, action: str 
     group.add_argument(flag, nargs=2, type=float, metavar=("FROM", "TO"), action=action, help=help)
 
 
-def _cosmology(text: str) -> str | float:
+def _number_or_text(text: str) -> str | float:
     try:
         return float(text)
     except ValueError:

@@ -38,3 +38,20 @@ def test_help_has_an_example(command, capsys):
     with pytest.raises(SystemExit):
         main([command, "--help"])
     assert f"example:\n  mfinv {command} " in capsys.readouterr().out
+
+
+def test_info_shows_the_resolution_and_what_the_continuum_fit_removed(data, capsys):
+    assert main(["info", str(data / "picca/eboss_pk1d")]) == 0
+    out = capsys.readouterr().out
+    assert "fwhm      median 180.2 km/s" in out
+    assert "continuum mean not measured; slope not measured" in out
+
+
+def test_options_give_the_continuum_and_the_medium(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "~$q.txt").write_text("4000 40 1\n4001 45 1\n")
+    (tmp_path / "~c.txt").write_text("3900 50\n4100 50\n")
+    for continuum in ("~c.txt", "50"):
+        assert main(["info", "~$q.txt", "--continuum", continuum, "--medium", "air"]) == 0
+        out = capsys.readouterr().out
+        assert "median 0.02;" in out and "4001.1 to 4002.1 Å" in out

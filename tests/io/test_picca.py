@@ -74,7 +74,7 @@ def test_blinded_deltas_are_found_by_name_and_announced(tmp_path):
         forest_file(tmp_path / "table.fits", WEIGHT=np.ones(3), DELTA_BLIND=DELTA),
         image_file(tmp_path / "image.fits", WEIGHT=np.abs(padded), DELTA_BLIND=padded),
     ):
-        with pytest.warns(MfinvWarning, match="blinded"):
+        with pytest.warns(MfinvWarning, match="blinded.*their map is not blind"):
             survey = mfinv.read(path)
         np.testing.assert_array_equal(survey.values, DELTA)
         assert "blinded" in " ".join(survey.notes) and "dropped" not in " ".join(survey.notes)
@@ -113,3 +113,56 @@ def test_a_file_cut_anywhere_in_its_content_is_refused(tmp_path):
         path.write_bytes(content)
         with pytest.raises(InputError, match=re.escape(str(path))):
             mfinv.read(path)
+
+
+@pytest.mark.parametrize("keyword", ["SMSCALE", "RSNR"])
+def test_qsonics_ivar_is_already_that_of_delta(tmp_path, keyword):
+    columns = {"DELTA": DELTA, "IVAR": [100.0] * 3, "CONT": [5.0] * 3}
+    survey = mfinv.read(forest_file(tmp_path / "d.fits", {keyword: 16.0}, **columns))
+    np.testing.assert_allclose(survey.sigma, 0.1)
+
+
+def test_real_qsonic_deltas_have_their_known_noise(data):
+    survey = mfinv.read(data / "qsonic")
+    assert (survey.n_sightlines, np.median(survey.sigma).round(2)) == (9, 1.23)
+
+
+def test_pixels_behind_their_quasar_are_not_forest(tmp_path):
+    columns = {"DELTA": DELTA, "IVAR": np.ones(3)}
+    with pytest.raises(InputError, match="every pixel is redward"):
+        mfinv.read(forest_file(tmp_path / "a.fits", {"Z": 0.35}, **columns))
+    survey = mfinv.read(forest_file(tmp_path / "b.fits", {"Z": 4001 / 1215.67 - 1}, **columns))
+    np.testing.assert_array_equal(survey.values, DELTA[:2])
+    with pytest.warns(MfinvWarning, match="Lyman-β"):
+        mfinv.read(forest_file(tmp_path / "c.fits", {"Z": 3.0}, **columns))
+
+
+def test_a_loglam_in_angstrom_is_named(tmp_path):
+    path = forest_file(tmp_path / "d.fits", DELTA=DELTA, IVAR=np.ones(3))
+    fits.setval(path, "TTYPE1", value="LOGLAM", ext=1)
+    with pytest.raises(InputError, match="LOGLAM holds 4000, not a logarithm"):
+        mfinv.read(path)
+
+
+def test_each_forest_keeps_its_order_and_resolution_through_cuts(tmp_path):
+    headers = [{"ORDER": 0, "MEANRESO": 50.0}, {"ORDER": 2}, {}, {"MEANRESO": 10.0}]
+    for number, header in enumerate(headers):
+        place = {"RA": 1 - number / 100}
+        forest_file(tmp_path / f"{number}.fits", header | place, DELTA=DELTA, IVAR=np.ones(3))
+    survey = mfinv.read(tmp_path, ra=(55.9, 60), wavelength=(4000.5, 5000), quantity="flux")
+    free = [[1, 1, 0], [1, 1, 1], [1, 0, 0]]
+    np.testing.assert_array_equal(survey.continuum_sigma, np.where(free, np.inf, 0))
+    np.testing.assert_allclose(survey.fwhm, [np.nan, np.nan, 117.741], 1e-5)
+    assert "removed each forest's mean and slope" in " ".join(survey.notes)
+
+
+def test_the_order_is_found_in_the_records_of_the_run(tmp_path):
+    for folder in ("Delta", "Log"):
+        (tmp_path / folder).mkdir()
+    image_file(tmp_path / "Delta/d.fits", DELTA=np.ones((2, 3)), WEIGHT=np.ones((2, 3)))
+    fits.PrimaryHDU(header=fits.Header({"FITORDER": 0})).writeto(
+        tmp_path / "Log/delta_attributes.fits.gz"
+    )
+    assert mfinv.read(tmp_path).continuum_sigma.tolist() == [[np.inf]] * 2
+    (tmp_path / ".config.ini").write_text("[expected flux]\ntype = TrueContinuum\n")
+    assert mfinv.read(tmp_path).continuum_sigma is None

@@ -111,7 +111,7 @@ def test_standard_axes_match_wcslib(tmp_path, cards):
 
 
 def test_air_wavelengths_become_vacuum(tmp_path):
-    hdu = primary(FLUX, {"CTYPE1": "AWAV", "CRVAL1": 6562.80, "CDELT1": 1})
+    hdu = primary(FLUX, {"CTYPE1": "AWAV", "CRVAL1": 6562.80, "CDELT1": 1, "CRPIX1": 1})
     h_alpha = read_spectrum(write(tmp_path / "q.fits", [hdu])).wavelength[0]
     assert h_alpha == pytest.approx(6564.61, abs=0.01)
 

@@ -1,4 +1,7 @@
 import gzip
+import sys
+from dataclasses import replace
+from subprocess import PIPE, Popen
 
 import h5py
 import numpy as np
@@ -109,3 +112,80 @@ def test_ascii_and_scaled_fits_tables_are_decoded(tmp_path):
     fits.setval(tmp_path / "scaled.fits", "TZERO3", value=100, ext=1)
     assert mfinv.read(tmp_path / "ascii.fits").points.tolist() == [[1.5, 2.5, 3.5]]
     assert mfinv.read(tmp_path / "scaled.fits").points.tolist() == [[1.5, 2.5, 103.5]]
+
+
+def test_detector_positions_are_not_taken_for_distances(tmp_path):
+    path = tmp_path / "pixels.csv"
+    path.write_text("ra,dec,x,y,z,delta,sigma\n150,2,100,10,2.3,0,1\n151,2,900,10,2.4,0,1\n")
+    with pytest.raises(InputError, match="'columns' settles it, as x=-,y=-"):
+        mfinv.read(path)
+    survey = mfinv.read(path, columns="x=-,y=-")
+    np.testing.assert_allclose(survey.frame.to_sky(survey.points), [[150, 2, 2.3], [151, 2, 2.4]])
+    assert mfinv.read(path, columns="ra=-,dec=-").xy.tolist() == [[100, 10], [900, 10]]
+
+
+def test_a_z_that_looks_like_a_redshift_is_warned_of(tmp_path):
+    (path := tmp_path / "pixels.csv").write_text("x,y,z,delta,sigma\n1,2,2.3,0,1\n1,2,2.301,0,1\n")
+    with pytest.warns(mfinv.MfinvWarning, match="z looks like a redshift"):
+        mfinv.read(path)
+
+
+def test_a_table_of_pixels_may_have_a_mask(tmp_path):
+    table = sky_table()
+    table["bad"] = [False, True, False, False]
+    assert mfinv.read(write(table, tmp_path / "pixels.fits")).values.tolist() == [0.5, 0.125]
+
+
+def test_a_written_survey_keeps_its_continuum_errors_and_resolution(tmp_path):
+    plain = mfinv.Survey.from_arrays([[5, 0], [1, 0]], [0, 1], np.ones((2, 2)), 0.1)
+    survey = replace(plain, fwhm=np.array([70, np.nan]))
+    survey = survey.with_continuum_sigma([[np.inf, 0.1], [0.2, 0]], order=1)
+    path = tmp_path / "survey.h5"
+    for version, written in enumerate((plain, survey), 1):
+        mfinv.io.write_survey(path, written)
+        with h5py.File(path) as file:
+            assert file.attrs["format_version"] == version
+    read = mfinv.read(path)
+    np.testing.assert_array_equal(read.fwhm, [np.nan, 70])
+    np.testing.assert_array_equal(read.continuum_sigma, survey.continuum_sigma[::-1])
+    with h5py.File(path, "a") as file:
+        file.attrs["format_version"] = 3
+    with pytest.raises(InputError, match="later version"):
+        mfinv.read(path)
+
+
+def test_hdf5_that_another_process_is_writing_is_not_called_damaged(tmp_path):
+    path = write(sky_table(), tmp_path / "pixels.h5")
+    hold = (
+        "import h5py, sys; file = h5py.File(sys.argv[1], 'a'); print(flush=True); sys.stdin.read()"
+    )
+    with Popen([sys.executable, "-c", hold, path], stdin=PIPE, stdout=PIPE) as writer:
+        writer.stdout.readline()
+        with pytest.raises(InputError, match="held open by another process"):
+            mfinv.read(path)
+
+
+def test_editors_litter_is_passed_over_and_a_tilde_is_only_a_character(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = ["~pix.csv", "~$pix.csv", "pix.csv~", "#pix.csv#", ".~lock.pix.csv#", "pix.csv.bak"]
+    for x, name in enumerate(names):
+        (tmp_path / name).write_text(f"x,y,z,delta,sigma\n{x},0,0,0,1\n")
+    for given, x in ((".", 0), ("*", 0), ("~pix.csv", 0), ("~$pix.csv", 1)):
+        assert mfinv.read(given).xy.tolist() == [[x, 0]]
+    with pytest.raises(InputError, match="no such file"):
+        mfinv.read("~$lost.csv")
+
+
+@pytest.mark.parametrize("n_rows", [24, 25])
+@pytest.mark.parametrize("has_count", [False, True])
+def test_float32_rows_are_told_from_float64(tmp_path, n_rows, has_count):
+    rows = np.random.default_rng(0).uniform(0.1, 9, (n_rows, 5)).astype("<f4")
+    rows = rows[rows[:, 0].argsort()]
+    for dtype in ("<f4", "<f8"):
+        count = n_rows.to_bytes(4, "little") * has_count
+        (path := tmp_path / f"pixels{dtype[1:]}.bin").write_bytes(
+            count + rows.astype(dtype).tobytes()
+        )
+        survey = mfinv.read(path)
+        np.testing.assert_array_equal(np.c_[survey.points, survey.sigma, survey.values], rows)
+        assert ("float32" in " ".join(survey.notes)) == (dtype == "<f4")

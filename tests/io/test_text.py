@@ -50,6 +50,20 @@ SPELLINGS = {
     + HEADER
     + "".join(f'"Q, {i}",{r}\n' for i, r in enumerate(ROWS.split())),
     "an unnamed index": "," + HEADER + "".join(f"{i},{r}\n" for i, r in enumerate(ROWS.split())),
+    "rows named as R does": "x y z delta sigma\n"
+    + "".join(f'"{i}" {r}\n' for i, r in enumerate(ROWS.replace(",", " ").split("\n")[:3], 1)),
+    "IPAC": """\\ A comment
+\\origin = 'a test'
+|     x|     y|     z| delta| sigma|name|
+|double|double|double|double|double|char|
+| Mpc/h| Mpc/h| Mpc/h|      |      |    |
+|  null|  null|  null|   -99|  null|null|
+    1.5      2     10 -0.001    0.1  a b
+    1.5      2     11   0.25    0.2
+    1.5      2     12    -99    0.2    c
+      3      4 1200.5    0.5    0.3    d
+""",
+    "the longest preamble": "# a remark\n" * 999 + PLAIN,
     "units in the header": SPACED.replace("x ", "x [Mpc/h] ").replace("z ", "z (h^-1 Mpc) "),
     "a row of units": HEADER + "Mpc/h,Mpc/h,Mpc/h,,\n" + ROWS,
     "header repeated": PLAIN + HEADER,
@@ -92,6 +106,8 @@ def test_every_spelling_reads_the_same(tmp_path, spelling):
         ("ra dec redshift delta sigma\n1 5 4000 0 1\n", "line 2: the redshift must lie"),
         ("x y z flux sigma\n1 2 3 800 1\n", "not normalised"),
         (HEADER, "no rows"),
+        ("# a remark\n" * 1000 + PLAIN, "at most 1,000 lines may lie above"),
+        ("# a remark\n" * 2000 + PLAIN, "at most 1,000 lines may lie above"),
         ("Dear reader,\nthere is nothing here.\n", "no table"),
         (" \n", "no table"),
         (PLAIN.encode("utf-16")[:-1], "is cut"),

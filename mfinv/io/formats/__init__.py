@@ -5,11 +5,13 @@ from mfinv.io.formats._fits import Array, Hdu, padded, read_hdus
 from mfinv.io.formats._fits_table import read_fits_table
 from mfinv.io.formats._hdf5 import open_hdf5, read_dataset
 from mfinv.io.formats._log import Log
+from mfinv.io.formats._masks import flagged
 from mfinv.io.formats._numerals import is_number, parse_number
 from mfinv.io.formats._options import Range, TableOptions, as_range
+from mfinv.io.formats._roles import ERRORS, WAVELENGTHS
 from mfinv.io.formats._source import Source, UnrecognisedFile, open_source
-from mfinv.io.formats._table import ERRORS, WAVELENGTHS, Table, sigma_from
-from mfinv.io.formats._tables import read_table
+from mfinv.io.formats._table import Table, sigma_from
+from mfinv.io.formats._tables import open_table, read_table
 from mfinv.io.formats._units import ANGSTROM, DEGREE, air_to_vacuum, conversion
 
 __all__ = [
@@ -29,9 +31,11 @@ __all__ = [
     "as_range",
     "conversion",
     "find_files",
+    "flagged",
     "is_number",
     "open_hdf5",
     "open_source",
+    "open_table",
     "padded",
     "parse_number",
     "read_dataset",

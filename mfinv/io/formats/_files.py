@@ -2,14 +2,17 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from mfinv._support import PathLike
+from mfinv._support import PathLike, expanded
 from mfinv.errors import InputError
 
 # Passed over in a folder without being opened.
 _NEVER_DATA = (".cfg", ".ini", ".json", ".log", ".md", ".npy", ".pdf", ".png", ".py", ".sh", ".svg")
+# Hidden files, and the locks, backups and autosaves of editors and file browsers.
+_LITTER = re.compile(r"(?i)(\.|~\$).*|.*(~|\.bak|\.swp|\.tmp|\.lock)|#.*#|thumbs\.db")
 
 
 def find_files(paths: PathLike | Iterable[PathLike]) -> dict[Path, bool]:
@@ -26,14 +29,15 @@ def find_files(paths: PathLike | Iterable[PathLike]) -> dict[Path, bool]:
 
 
 def _matches(given: PathLike) -> list[Path]:
-    path = Path(given).expanduser()
+    path = expanded(given)
     if not os.fspath(given):
         raise InputError("a file's name is empty")
     if path.exists():
         return [path]
     # Path.glob takes no absolute pattern.
-    if matches := sorted(glob.glob(str(path), recursive=True)):  # noqa: PTH207
-        return [Path(match) for match in matches]
+    matches = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
+    if wanted := [match for match in matches if not _LITTER.fullmatch(match.name)]:
+        return wanted
     raise InputError(f"{given}: no such file or folder, and no file matches it as a pattern")
 
 
@@ -43,7 +47,7 @@ def _contents(folder: Path) -> list[Path]:
     files = [
         path
         for path in sorted(folder.iterdir())
-        if not (path.is_dir() or path.name.startswith((".", "README")))
+        if not (path.is_dir() or path.name.startswith("README") or _LITTER.fullmatch(path.name))
         and path.suffix.lower() not in _NEVER_DATA
     ]
     if not files:

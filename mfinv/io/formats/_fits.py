@@ -26,9 +26,12 @@ _UP_TO_END = re.compile(rb"(?:.{80})*?END {5}", re.DOTALL)
 _CARD = re.compile(r"(.{8})(?:=(.{71})|.{72})", re.DOTALL)
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
 _COLUMN_FORMAT = re.compile(r"(\d*)([ABDEIJKL])")
-_COLUMN_TYPES = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+_COLUMN_TYPES = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _IMAGE_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_RECODING = re.compile(r"TSCAL|TZERO|TNULL")
+_RECODING = re.compile(r"TSCAL|TZERO|TNULL|TDIM")
+_KEYWORD = re.compile(r"(?:HIERARCH )?((?!COMMENT|HISTORY)[\w .-]+?) *=(.*)", re.DOTALL)
+# These describe one part's own data, so no extension inherits them.
+_NEVER_INHERITED = re.compile(r"BITPIX|NAXIS|[PG]COUNT|GROUPS|BSCALE|BZERO|BLANK|EXTNAME")
 
 Array = NDArray[Any]
 
@@ -41,15 +44,17 @@ class Hdu:
     index: int
     header: str
     start: int  # of the data
+    primary: "Hdu | None" = None  # for an extension
 
     def __post_init__(self) -> None:
         self._cards: dict[str, str] = dict(_CARD.findall(self.header))
+        if self.primary and self.text("INHERIT") == "T":
+            shared = self.primary._cards.items()
+            self._cards = {k: v for k, v in shared if not _NEVER_INHERITED.match(k)} | self._cards
 
     def text(self, key: str) -> str:
         """A keyword's value as text, which is empty if the keyword is absent."""
-        card = self._cards.get(key.ljust(8), "")
-        quoted = _STRING.match(card)
-        return (quoted[1].replace("''", "'") if quoted else card.partition("/")[0]).strip()
+        return _value(self._cards.get(key.ljust(8), ""))
 
     def number(self, key: str, default: float | None = None) -> float:
         """A keyword's value as a finite number."""
@@ -73,6 +78,14 @@ class Hdu:
         """EXTNAME, in capitals."""
         return self.text("EXTNAME").upper()
 
+    @functools.cached_property
+    def keywords(self) -> dict[str, str]:
+        """All that this header and the primary one say, with their whole text as COMMENTS."""
+        shared = self.primary.keywords if self.primary else {}
+        cards = [self.header[at : at + 80] for at in range(0, len(self.header), 80)]
+        own = {found[1]: _value(found[2]) for found in map(_KEYWORD.match, cards) if found}
+        return shared | own | {"COMMENTS": "\n".join([shared.get("COMMENTS", ""), *cards])}
+
     @property
     def is_table(self) -> bool:
         """Whether the data are columns. A tile-compressed image only looks so."""
@@ -81,7 +94,8 @@ class Hdu:
     @property
     def is_image(self) -> bool:
         """Whether the data are an array with something in it."""
-        return not self.is_table and self.n_bytes > 0
+        is_array = self.text("XTENSION") in ("", "IMAGE", "IUEIMAGE") or self.text("ZIMAGE") == "T"
+        return is_array and self.text("GROUPS") != "T" and self.n_bytes > 0
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
@@ -93,8 +107,9 @@ class Hdu:
         """The size that the header claims for the data."""
         if (bits := int(self.number("BITPIX"))) not in _IMAGE_TYPES:
             raise self.error(f"BITPIX is {bits}, which FITS does not allow")
-        n_items = math.prod(self.shape) + self._count("PCOUNT", 0) if self.shape else 0
-        return abs(bits) // 8 * n_items
+        axes = self.shape[:-1] if self.text("GROUPS") == "T" else self.shape  # its NAXIS1 is 0
+        n_items = math.prod(axes) + self._count("PCOUNT", 0) if self.shape else 0
+        return abs(bits) // 8 * n_items * (self._count("GCOUNT", 1) or 1)
 
     @functools.cached_property
     def labels(self) -> list[str]:
@@ -109,22 +124,48 @@ class Hdu:
             axes = range(1, self._count("ZNAXIS") + 1)
             size = 8.0 * math.prod(self._count(f"ZNAXIS{axis}") for axis in axes)
             self.source.require_expansion(size, f"HDU {self.index}")
-        elif (self.number("BSCALE", 1), self.number("BZERO", 0), self.text("BLANK")) == (1, 0, ""):
-            dtype = _IMAGE_TYPES[int(self.number("BITPIX"))]
-            flat = np.frombuffer(self.source.content, dtype, math.prod(self.shape), self.start)
-            return flat.reshape(self.shape)
-        return self._through_astropy()[0]
+            return self._through_astropy()[0]
+        dtype = _IMAGE_TYPES[int(self.number("BITPIX"))]
+        flat = np.frombuffer(self.source.content, dtype, math.prod(self.shape), self.start)
+        return self._decoded(flat.reshape(self.shape), "BSCALE", "BZERO", "BLANK")
 
     def columns(self) -> list[Array]:
         """The data of a table, in the order of :attr:`labels`."""
         formats = tuple(self.text(f"TFORM{i + 1}") for i in range(len(self.labels)))
         row = _row_type(formats) if self.text("XTENSION") == "BINTABLE" else None
-        if row is None or _RECODING.search(self.header):
+        if row is None:
             return self._through_astropy()
         if self.shape[1:] != (row.itemsize,):
             raise self.error(f"its columns take {row.itemsize} bytes a row, unlike NAXIS1")
         rows = np.frombuffer(self.source.content, row, self.shape[0], self.start)
-        return [rows[field] for field in row.names or ()]
+        stored = [
+            rows[field] == b"T" if text.endswith("L") else rows[field]
+            for field, text in zip(row.names or (), formats, strict=True)
+        ]
+        if not _RECODING.search(self.header):
+            return stored
+        return [self._decoded_column(values, n) for n, values in enumerate(stored, 1)]
+
+    def _decoded_column(self, stored: Array, n: int) -> Array:
+        axes = [int(length) for length in re.findall(r"\d+", self.text(f"TDIM{n}"))]
+        if stored.ndim == 2 and math.prod(axes) == stored.shape[1]:
+            stored = stored.reshape(len(stored), *reversed(axes))
+        return self._decoded(stored, f"TSCAL{n}", f"TZERO{n}", f"TNULL{n}")
+
+    def _decoded(self, stored: Array, scale_key: str, zero_key: str, null_key: str) -> Array:
+        """Physical values. The null applies to the stored integers, before they are scaled."""
+        if stored.dtype.kind not in "iuf":
+            return stored
+        scale, zero = self.number(scale_key, 1), self.number(zero_key, 0)
+        values = stored
+        if stored.dtype.kind == "i" and (scale, zero) == (1, 2 ** (8 * stored.itemsize - 1)):
+            values = stored.astype(f"u{stored.itemsize}")  # as floats, identifiers would be rounded
+            values += values.dtype.type(zero)
+        elif (scale, zero) != (1, 0):
+            values = stored.astype(np.float64) * scale + zero
+        if stored.dtype.kind == "f" or not self.text(null_key):
+            return values
+        return np.ma.masked_array(values, stored == self.number(null_key))
 
     def _count(self, key: str, default: int | None = None) -> int:
         if (value := self.number(key, default)) < 0 or value % 1:
@@ -140,7 +181,17 @@ class Hdu:
                 warnings.simplefilter("ignore")
                 if not self.is_table:
                     return [np.array(file[self.index].data)]
-                return [column.data for column in Table.read(file[self.index]).itercols()]
+                if self.text("XTENSION") == "TABLE":
+                    return [column.data for column in Table.read(file[self.index]).itercols()]
+                # Astropy would look for a null among the scaled values.
+                data = file[self.index].data
+                stored = data.view(np.ndarray)
+                return [
+                    self._decoded_column(np.array(stored[name]), index + 1)
+                    if re.fullmatch(r"\d*[BIJK]", data.formats[index])
+                    else np.array(data.field(index))
+                    for index, name in enumerate(stored.dtype.names)
+                ]
         except Exception as error:  # astropy raises many kinds on a damaged file
             raise self.error(
                 f"its data cannot be decoded ({' '.join(str(error).split()):.200})"
@@ -155,7 +206,7 @@ def read_hdus(source: Source) -> list[Hdu]:
         header = _UP_TO_END.match(content, start, start + _MAX_HEADER)
         if header is None:
             raise source.error(f"HDU {len(hdus)}: truncated or damaged: its header has no END")
-        hdu = Hdu(source, len(hdus), header[0].decode("latin-1"), padded(header.end()))
+        hdu = Hdu(source, len(hdus), header[0].decode("latin-1"), padded(header.end()), *hdus[:1])
         if hdu.start + hdu.n_bytes > len(content):
             raise hdu.error(
                 f"truncated: its header claims {hdu.n_bytes:,} bytes of data, "
@@ -171,6 +222,12 @@ def padded(n_bytes: int) -> int:
     return n_bytes + -n_bytes % BLOCK
 
 
+def _value(card: str) -> str:
+    """The value in what follows a card's equals sign."""
+    quoted = _STRING.match(card)
+    return (quoted[1].replace("''", "'") if quoted else card.partition("/")[0]).strip()
+
+
 @functools.lru_cache(maxsize=64)
 def _row_type(formats: tuple[str, ...]) -> np.dtype[np.void] | None:
     """The layout of a binary table's row, or None if it is not plain numbers and strings."""
@@ -179,10 +236,8 @@ def _row_type(formats: tuple[str, ...]) -> np.dtype[np.void] | None:
         if not (parts := _COLUMN_FORMAT.fullmatch(text)):
             return None
         repeat, code = int(parts[1] or 1), parts[2]
-        if code in _COLUMN_TYPES:
-            fields.append(("" if repeat == 1 else f"({repeat},)") + _COLUMN_TYPES[code])
-        else:
-            fields.append(f"S{repeat}")
+        shape = "" if repeat == 1 else f"({repeat},)"
+        fields.append(f"S{repeat}" if code == "A" else shape + _COLUMN_TYPES[code])
     try:
         return np.dtype([("", field) for field in fields]) if fields else None
     except (TypeError, ValueError):  # a repeat count beyond any real file

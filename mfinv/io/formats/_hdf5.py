@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfinv._support import HELD_OPEN, is_held_open
 from mfinv.errors import InputError
+from mfinv.io.formats._roles import role_of
 from mfinv.io.formats._source import Source, UnrecognisedFile
-from mfinv.io.formats._table import Column, Table, role_of
+from mfinv.io.formats._table import Column, Table
 
 
 @contextlib.contextmanager
@@ -26,7 +28,16 @@ def open_hdf5(source: Source) -> Iterator[Any]:
     except InputError:
         raise
     except Exception as error:  # h5py raises many kinds on a damaged file
-        raise source.error(f"truncated or damaged HDF5: {error}") from None
+        raise source.error(_cause(error)) from None
+
+
+def _cause(error: Exception) -> str:
+    """Why h5py could not read a file."""
+    if is_held_open(error):
+        return HELD_OPEN
+    if "unable to lock" in str(error).lower():
+        return "its disk cannot lock files; set HDF5_USE_FILE_LOCKING=FALSE"
+    return f"truncated or damaged HDF5: {error}"
 
 
 def read_dataset(source: Source, path: str, field: str | None = None) -> NDArray[Any]:

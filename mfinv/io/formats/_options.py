@@ -8,7 +8,7 @@ import numpy as np
 
 from mfinv._support import as_floats, one_of
 from mfinv.errors import InputError
-from mfinv.io.formats._table import ROLES, role_of
+from mfinv.io.formats._roles import ROLES, role_of
 
 Range = tuple[float, float]
 
@@ -20,15 +20,21 @@ class TableOptions:
     columns: Sequence[str] | None = None
     wavelength_unit: str | None = None
     decimal: str | None = None
+    medium: str | None = None
+    extension: str | int | None = None
 
     def __post_init__(self) -> None:
+        if self.medium is not None:
+            one_of(self.medium, "medium", ("air", "vacuum"))
         if self.decimal is not None:
             one_of(self.decimal, "decimal", (".", ","))
         if self.wavelength_unit is not None:
             object.__setattr__(self, "wavelength_unit", str(self.wavelength_unit))
         if isinstance(self.columns, str):
             object.__setattr__(self, "columns", self.columns.replace(",", " ").split())
-        for label in self.columns or ():
+        if len({"=" in label for label in self.columns or ()}) > 1:
+            raise InputError("columns must name every column in order, or else only pairs old=new")
+        for label in (label.rpartition("=")[2] for label in self.columns or ()):
             if label != "-" and role_of(label) is None:
                 raise InputError(f"columns names {label!r}; use '-' or one of {', '.join(ROLES)}")
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from mfinv._support import PathLike, require_memory
+from mfinv._support import PathLike, expanded, require_memory
 from mfinv.errors import InputError, TooLargeError
 
 # Compressed data may expand to whichever is more. Real spectra and deltas expand 2 to 20 times.
@@ -103,7 +103,7 @@ class Source:
 
 def open_source(path: PathLike) -> Source:
     """Open a file. A plain one is mapped, so that only the parts in use take memory."""
-    file = Path(path).expanduser()
+    file = expanded(path)
     if not file.is_file():
         cause = "it is a folder or a device, not a file" if file.exists() else "no such file"
         raise InputError(f"{path}: {cause}")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,45 +11,11 @@ from numpy.typing import NDArray
 
 from mfinv._support import Bools, Floats
 from mfinv.errors import InputError
+from mfinv.io.formats._log import Log
 from mfinv.io.formats._numerals import parse_number
+from mfinv.io.formats._roles import ERRORS, WAVELENGTHS, role_of, split_label
 from mfinv.io.formats._source import UnrecognisedFile
-from mfinv.io.formats._units import conversion
-
-# Each role that a column can play, and its other names, in lower case without punctuation.
-ROLES = {
-    "x": "",
-    "y": "",
-    "z": "",
-    "ra": "radeg raj2000 rightascension targetra",
-    "dec": "decdeg dej2000 decj2000 declination targetdec",
-    "redshift": "zqso zem quasarredshift",
-    "wavelength": "wave lambda wav wl wa wavelengths wavevac optwave λ",
-    "air_wavelength": "waveair awav",
-    "loglam": "logwave loglambda",
-    "delta": "deltaf deltaflux δ",
-    "flux": "fl fx flam spec spectrum sci optflam normflux normalisedflux normalizedflux",
-    "optical_depth": "tau",
-    "log_density": "",
-    "sigma": "error err errs er sig noise uncertainty stddev fluxerr fluxerror errflux eflux "
-    "sigmaflux flamsig optflamsig deltaerr sigmadelta σ",
-    "ivar": "fluxivar invvar inversevariance",
-    "variance": "var",
-    "continuum": "cont co conti",
-    "flags": "andmask qual quality dq",
-    "status": "",
-    "file": "filename path",
-    "error_file": "errfile",
-}
-WAVELENGTHS = ("wavelength", "air_wavelength", "loglam")
-ERRORS = ("sigma", "ivar", "variance")
-
-_NOT_A_LETTER = re.compile(r"[\W_]")
-_ROLE_OF = {
-    name: role for role, names in ROLES.items() for name in (role.replace("_", ""), *names.split())
-}
-_LABEL_AND_UNIT = re.compile(
-    r"(.*?)\s*[(\[](.*)[)\]]|(.*?)[_/ ](nm|aa?|å|ang|angstroms?|um|deg|rad)", re.IGNORECASE
-)
+from mfinv.io.formats._units import conversion, conversion_of_power
 
 
 @dataclass(frozen=True)
@@ -60,11 +25,26 @@ class Column:
     label: str
     load: Callable[[], NDArray[Any]]
     unit: str = ""
+    meaning: str = ""  # the label that it is read by, if not its own
 
     @classmethod
     def of(cls, label: str, values: NDArray[Any], unit: str = "") -> "Column":
         """A column whose values are at hand."""
         return cls(label, lambda: values, unit)
+
+    @property
+    def name(self) -> str:
+        """The label in lower case, without a unit."""
+        return split_label(self.label)[0].lower()
+
+    @property
+    def role(self) -> str | None:
+        """What the column holds, if mfinv knows."""
+        return role_of(self.meaning or self.label)
+
+    def taken_as(self, label: str) -> "Column":
+        """The column in another role. A unit in ``label`` overrides its own."""
+        return dataclasses.replace(self, meaning=label, unit=split_label(label)[1] or self.unit)
 
 
 @dataclass(frozen=True)
@@ -76,26 +56,60 @@ class Table:
     place: Callable[[int], str] = lambda row: f"row {row + 1}"
     meta: Mapping[str, Any] = field(default_factory=dict)
     implied: Sequence[Column] = ()  # wavelengths from a header, unless a column has them
+    notes: Sequence[str] = ()  # what the reader of the format had to assume
+    _read: set[int] = field(default_factory=set)  # the columns whose values were asked for
 
     @property
     def is_labelled(self) -> bool:
         """Whether the file names its columns."""
-        return any(column.label for column in self.columns)
+        return any(column.label or column.meaning for column in self.columns)
+
+    @property
+    def writer(self) -> str:
+        """The program that wrote the file, among those whose conventions matter; or empty."""
+        names = {column.name for column in self.columns}
+        if self.keyword("PYP_SPEC", "PYPELINE", "VERSPYP") or names & {"wave_grid_mid", "opt_wave"}:
+            return "PypeIt"
+        return "specutils" if {"wavelength", "flux", "uncertainty"} <= names else ""
+
+    def keyword(self, *names: str) -> str:
+        """The value of the first of these keywords that the header has, or empty."""
+        return next(filter(None, (self._keywords.get(name) for name in names)), "")
 
     def relabelled(self, labels: Sequence[str] | None) -> "Table":
-        """The same table with other names for its columns, if any are given."""
+        """The table with other names for all its columns in order, or for some as ``old=new``."""
         if labels is None:
             return self
+        if any("=" in label for label in labels):
+            labels = self._renamed(labels)
         if len(labels) != len(self.columns):
             raise InputError(
                 f"{self.name}: it has {len(self.columns)} columns, "
                 f"but the option 'columns' names {len(labels)}"
             )
-        columns = [
-            Column(label, old.load, split_label(label)[1] or old.unit or split_label(old.label)[1])
-            for label, old in zip(labels, self.columns, strict=True)
-        ]
+        columns = [old.taken_as(label) for label, old in zip(labels, self.columns, strict=True)]
         return dataclasses.replace(self, columns=columns)
+
+    def playing(self, *roles: str) -> list[Column]:
+        """Every column that plays one of ``roles``."""
+        return [column for role in roles for column in self._by_role.get(role, ())]
+
+    def with_only(self, column: Column) -> "Table":
+        """The table without the other columns of this one's role."""
+        columns = [c for c in self.columns if c is column or c.role != column.role]
+        return dataclasses.replace(self, columns=columns)
+
+    def report(self, log: Log) -> None:
+        """Once the table has been read, note what was assumed and what was passed over."""
+        for note in self.notes:
+            log.note(note)
+        unused = [
+            column.label or f"number {number}"
+            for number, column in enumerate(self.columns, 1)
+            if id(column) not in self._read and "-" not in (column.label, column.meaning)
+        ]
+        if unused:
+            log.note(f"columns that were not used: {', '.join(unused):.300}")
 
     def first(self, *roles: str) -> str | None:
         """The first of ``roles`` that a column plays."""
@@ -111,6 +125,10 @@ class Table:
             )
         return role
 
+    def label(self, role: str) -> str:
+        """What the file calls a column."""
+        return self._column(role).label or role
+
     def unit(self, role: str) -> str:
         """The unit stated for a column, which may be empty."""
         column = self._column(role)
@@ -118,14 +136,15 @@ class Table:
 
     def raw(self, role: str) -> NDArray[Any]:
         """A column's values as they are stored."""
-        values = self._column(role).load()
-        if values.dtype == object and len(values) == 1 and np.ndim(values[0]):
-            values = values[0]  # a whole spectrum in one row, of variable length
-        return values
+        column = self._column(role)
+        self._read.add(id(column))
+        values = column.load()
+        has_arrays_in_cells = values.dtype == object and len(values) and np.ndim(values[0])
+        return stacked([values]) if has_arrays_in_cells else values
 
     def numbers(self, role: str, unit: str | None = None) -> Floats:
         """A column as float64 with NaN where it is masked, converted to ``unit`` if given."""
-        values, label = self.raw(role), self._column(role).label
+        values, label = self.raw(role), self.label(role)
         if values.dtype.kind not in "biuf":
             values = np.ma.masked_array(self._parsed(values, label), np.ma.getmask(values))
         with np.errstate(invalid="ignore"):  # a signalling NaN is a NaN like any other
@@ -139,31 +158,53 @@ class Table:
             )
         return numbers * factor
 
-    def sigma(self, of: str) -> Floats:
+    def sigma(self, of: str, log: Log) -> Floats:
         """The standard deviation of column ``of``, in its unit, from whichever form is there."""
         role = self.require(*ERRORS)
         if role == "sigma":
             return self.numbers(role, self.unit(of) or None)
-        return sigma_from(self.numbers(role), -0.5 if role == "ivar" else 0.5)
+        power, own, unit = -0.5 if role == "ivar" else 0.5, self.unit(role), self.unit(of)
+        factor = 1.0 if role == of else conversion_of_power(own, power, unit)
+        if factor is None:
+            log.warn(f"the {role}'s unit, {own}, was taken to go with the {of}'s, {unit}")
+        return sigma_from(self.numbers(role), power) * (factor or 1.0)
 
     def refuse(self, bad: Bools, values: Floats, cause: str) -> None:
         """Raise an error that names the first ``bad`` row, if there is one."""
         if bad.any():
             row = int(bad.argmax())
-            raise InputError(f"{self.name}: {self.place(row)}: {cause}, but is {values[row]:g}")
+            raise InputError(
+                f"{self.name}: {self.place(row)}: {cause}, but is {values.flat[row]:g}"
+            )
+
+    def _renamed(self, pairs: Sequence[str]) -> list[str]:
+        new = {old.strip().lower(): new for old, _, new in (pair.partition("=") for pair in pairs)}
+        if absent := new.keys() - {column.name for column in self.columns}:
+            raise InputError(f"{self.name}: it has no column {min(absent)} to rename")
+        taken = {role_of(label) for label in new.values()} - {None}
+        return [new.get(c.name, "-" if c.role in taken else c.meaning) for c in self.columns]
+
+    @functools.cached_property
+    def _keywords(self) -> dict[str, str]:
+        return {
+            str(key).upper(): value.decode(errors="replace")
+            if isinstance(value, bytes)
+            else str(value)
+            for key, value in self.meta.items()
+        }
 
     @functools.cached_property
     def _by_role(self) -> dict[str | None, list[Column]]:
         found: dict[str | None, list[Column]] = {}
         for column in self.columns:
-            found.setdefault(role_of(column.label), []).append(column)
+            found.setdefault(column.role, []).append(column)
         if found.keys().isdisjoint(WAVELENGTHS):
-            found.update({role_of(column.label): [column] for column in self.implied})
+            found.update({column.role: [column] for column in self.implied})
         return found
 
     def _column(self, role: str) -> Column:
         columns = self._by_role[self.require(role)]
-        exact = [c for c in columns if split_label(c.label)[0].lower() == role]
+        exact = [c for c in columns if split_label(c.meaning or c.label)[0].lower() == role]
         if len(exact or columns) > 1:
             raise InputError(
                 f"{self.name}: columns {' and '.join(c.label for c in columns)} could each be "
@@ -193,14 +234,10 @@ def sigma_from(values: Floats, power: float) -> Floats:
     return np.asarray(np.where(values > 0, values, np.nan) ** power)
 
 
-def split_label(label: str) -> tuple[str, str]:
-    """The name and the unit in a label such as ``wavelength [nm]``."""
-    parts = _LABEL_AND_UNIT.fullmatch(label.strip())
-    if parts is None or _NOT_A_LETTER.sub("", parts[3] or "x").lower() not in _ROLE_OF:
-        return label.strip(), ""
-    return (parts[1], parts[2]) if parts[3] is None else (parts[3], parts[4])
-
-
-def role_of(label: str) -> str | None:
-    """What a column of this name holds, if mfinv knows."""
-    return _ROLE_OF.get(_NOT_A_LETTER.sub("", split_label(label)[0].lower()))
+def stacked(arrays: Sequence[NDArray[Any]]) -> Floats:
+    """All the rows of some arrays as one array, with NaN beyond the end of the shorter rows."""
+    rows = [row for a in arrays for row in (a if a.ndim > 1 or a.dtype == object else [a])]
+    padded = np.full((len(rows), max(map(np.size, rows), default=0)), np.nan)
+    for target, row in zip(padded, rows, strict=True):
+        target[: np.size(row)] = np.ma.filled(np.ravel(row).astype(np.float64), np.nan)
+    return padded

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mfinv.io.formats._ipac import with_bars_between_cells
 from mfinv.io.formats._numerals import decimal_mark, is_number, parse_number
+from mfinv.io.formats._roles import FILES, role_of
 from mfinv.io.formats._source import Source, UnrecognisedFile
-from mfinv.io.formats._table import Column, Table, role_of
+from mfinv.io.formats._table import Column, Table
 
 MAX_LINE = 100_000  # characters
 MAX_PREAMBLE = 1000  # lines above the first row
@@ -22,7 +24,7 @@ MAX_PREAMBLE = 1000  # lines above the first row
 _DELIMITERS = (";", "\t", "|", ",", None)
 _COMMENT_MARKS = "#%!"
 _SPREADSHEET_ERROR = re.compile(r"#(?:N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")
-_TEXT_ROLES = ("file", "error_file")
+_SETTING = re.compile(r"""(?m)^[#%!\\ \t]*(\w+)[ \t]*[=:][ \t]*['"]?([^\s'"]+)""")
 _RULE = re.compile(r"[-=+|,;:\"\s]*")  # a blank row, or a line drawn under the header
 _WORD = re.compile(r""""([^"]*)"|([^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+)""")
 
@@ -33,6 +35,7 @@ class _Layout:
     units: list[str]
     delimiter: str | None
     start: int  # the index of the first line of data
+    notes: tuple[str, ...] = ()
 
 
 def read_text_table(source: Source, decimal: str | None = None) -> Table:
@@ -41,13 +44,16 @@ def read_text_table(source: Source, decimal: str | None = None) -> Table:
     if max(map(len, lines)) > MAX_LINE:
         number = next(i for i, line in enumerate(lines, 1) if len(line) > MAX_LINE)
         raise source.error(f"line {number} is longer than the limit of {MAX_LINE:,} characters")
+    lines = with_bars_between_cells(lines)
     layout = _layout(source, lines)
     rows = _Rows(source, lines, layout, decimal)
     columns = [
         Column(label, functools.partial(rows.column, index), unit)
         for index, (label, unit) in enumerate(zip(layout.labels, layout.units, strict=True))
     ]
-    return Table(source.name, columns, rows.place)
+    preamble = "\n".join(lines[: layout.start])
+    meta = dict(_SETTING.findall(preamble), COMMENTS=preamble)
+    return Table(source.name, columns, rows.place, meta, notes=layout.notes)
 
 
 @dataclass
@@ -63,7 +69,7 @@ class _Rows:
         if self._plain is not None and self._plain.dtype[index].kind == "f":
             return self._plain[f"f{index}"]
         cells = [row[index] for row in self._cells]
-        if role_of(self.layout.labels[index]) in _TEXT_ROLES:
+        if role_of(self.layout.labels[index]) in FILES:
             return np.array(cells, dtype=object)
         values = [parse_number(cell, self._decimal) for cell in cells]
         if None not in values:
@@ -84,7 +90,7 @@ class _Rows:
         if len(first) != len(self.layout.labels):
             return None
         types = [
-            "f8" if is_number(cell) and role_of(label) not in _TEXT_ROLES else "U1"
+            "f8" if is_number(cell) and role_of(label) not in FILES else "U1"
             for cell, label in zip(first, self.layout.labels, strict=True)
         ]
         try:
@@ -138,14 +144,15 @@ class _Rows:
     def _decimal(self) -> str:
         roles = [role_of(label) for label in self.layout.labels]
         # Only columns in use count, lest a version or a date in another decide.
-        used = [role not in (None, *_TEXT_ROLES) or not any(roles) for role in roles]
+        used = [role not in (None, *FILES) or not any(roles) for role in roles]
         lines = (self.lines[index] for index in self._line_indices)
         rows = (itertools.compress(_split(line, self.layout.delimiter), used) for line in lines)
         return self.decimal or decimal_mark(rows, lambda r: f"{self.source.name}: {self.place(r)}")
 
 
 def _layout(source: Source, lines: list[str]) -> _Layout:
-    top = lines[:MAX_PREAMBLE]
+    top = lines[: MAX_PREAMBLE + 1]
+    limit = f"; at most {MAX_PREAMBLE:,} lines may lie above the first row" * any(lines[len(top) :])
     content = [index for index, line in enumerate(top) if _is_content(line)]
     # Numbers in a title (a count of rows, a redshift) must not be taken for the first row.
     numeric = [index for index in content if _delimiter_of_numbers(top[index]) != ""]
@@ -154,7 +161,7 @@ def _layout(source: Source, lines: list[str]) -> _Layout:
         if not numeric:
             raise UnrecognisedFile(
                 f"{source.name}: no table: its first {len(top):,} lines hold neither known "
-                "column names nor a row of numbers"
+                f"column names nor a row of numbers{limit}"
             )
         return _layout_of_numbers(top, content, numeric[0])
     index, delimiter, labels = header
@@ -165,11 +172,27 @@ def _layout(source: Source, lines: list[str]) -> _Layout:
         if len(stated) == len(labels) and not any(":" in cell for cell in stated):
             units, below = stated, below[1:]
     if not below:
-        raise source.error(f"line {index + 1} is a header, but no rows follow it")
+        rows = f"no rows follow it by line {len(top):,}{limit}" if limit else "no rows follow it"
+        raise source.error(f"line {index + 1} is a header, but {rows}")
     delimiter = _delimiter_of_row(top[below[0]], delimiter)
     if delimiter == "\t" and len(_split(top[below[0]], "\t")) != len(labels):
         delimiter = None  # tabs that only align the columns
+    if _have_names([_split(top[row], delimiter) for row in below[:20]], len(labels)):
+        note = "the header is one name short, and the first column was taken as the rows' names"
+        return _Layout(["-", *labels], ["", *units], delimiter, below[0], (note,))
     return _Layout(labels, units, delimiter, below[0])
+
+
+def _have_names(rows: list[list[str]], n_labels: int) -> bool:
+    """Whether each row begins with a name or a count that has no label, as R and pandas write."""
+    names = [cells[0] for cells in rows]
+    if any(len(cells) != n_labels + 1 for cells in rows) or not any(cells[-1] for cells in rows):
+        return False
+    if len(set(names)) < max(len(names), 2):
+        return False
+    # A count that starts higher could be a wavelength, with the nameless column at the far end.
+    is_count = all(name.isdecimal() for name in names) and min(map(int, names)) < 100
+    return is_count or not any(map(is_number, names))
 
 
 def _find_header(lines: Sequence[str]) -> tuple[int, str | None, list[str]] | None:

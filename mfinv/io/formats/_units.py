@@ -3,12 +3,14 @@
 import math
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 
 from mfinv._support import LENGTH, Floats
 
 ANGSTROM, DEGREE = "Angstrom", "deg"
+_SHORTEST_IN_AIR = 2000.0  # Å; air is opaque below it, so those wavelengths are always in vacuum
 
 # Spellings met in real files, many of which astropy rejects. They also spare its import.
 _SPELLINGS = {
@@ -38,18 +40,39 @@ def conversion(unit: str, target: str) -> float | None:
     for pattern, factor in _SPELLINGS.get(target, {}).items():
         if re.fullmatch(pattern, plain):
             return factor
-    from astropy import units
+    return _ratio(unit, 1, target)
 
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", units.UnitsWarning)
-            return float(units.Unit(unit).to(target))
-    except (ValueError, TypeError):
-        return None
+
+def conversion_of_power(unit: str, power: float, target: str) -> float | None:
+    """Like :func:`conversion`, from ``unit`` raised to ``power``, as for a variance."""
+    # A variance often carries a copy of the flux's unit.
+    if not target or not unit.strip("- ") or unit == target:
+        return 1.0
+    return _ratio(unit, power, target) or _ratio(unit, 1, target)
 
 
 def air_to_vacuum(wavelength: Floats) -> Floats:
     """Vacuum wavelengths in Å, from those in standard air (the updated Edlén formula)."""
-    wavenumber2 = (1e4 / wavelength) ** 2
+    wavenumber2 = (1e4 / np.maximum(wavelength, _SHORTEST_IN_AIR)) ** 2
     excess = 8.34254e-5 + 2.406147e-2 / (130 - wavenumber2) + 1.5998e-4 / (38.9 - wavenumber2)
-    return np.asarray(wavelength * (1 + excess))
+    return np.where(wavelength < _SHORTEST_IN_AIR, wavelength, wavelength * (1 + excess))
+
+
+def _ratio(unit: str, power: float, target: str) -> float | None:
+    try:
+        return float((_parsed(unit) ** power).to(_parsed(target)))
+    except (ValueError, TypeError):
+        return None
+
+
+def _parsed(unit: str) -> Any:
+    from astropy import units
+
+    spelt = re.sub(r"(?i)(?<![a-z])(ang(stroms?)?|aa?|å)(?![a-z])", ANGSTROM, unit)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", units.UnitsWarning)
+        spelt = spelt.replace("ergs", "erg")
+        # Astropy takes no factor inside brackets, as in (1e-17 erg/s)^-2.
+        if raised := re.fullmatch(r"\((.*)\)[\^*]*\(?([-+]?\d)\)?", spelt):
+            return units.Unit(raised[1]) ** int(raised[2])
+        return units.Unit(spelt)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._support import Floats, as_floats, finite_floats, frozen
+from mfinv._support import VELOCITY, Floats, as_floats, finite_floats, frozen
 from mfinv.errors import InputError
 from mfinv.io.formats import ANGSTROM
 
@@ -28,6 +28,8 @@ class Spectrum:
         What messages call the spectrum.
     notes : tuple of str
         What the reader chose.
+    fwhm : ndarray or None
+        The spectrograph's resolution at each pixel in km/s, and NaN where it is unknown.
     """
 
     wavelength: Floats
@@ -37,6 +39,7 @@ class Spectrum:
     unit: str = ""
     name: str = "the spectrum"
     notes: tuple[str, ...] = ()
+    fwhm: Floats | None = None
 
     def __post_init__(self) -> None:
         wavelength = finite_floats(self.wavelength, f"{self.name}: the wavelength", ANGSTROM)
@@ -45,10 +48,11 @@ class Spectrum:
         order = np.argsort(wavelength, kind="stable")
         object.__setattr__(self, "wavelength", frozen(wavelength[order]))
         object.__setattr__(self, "unit", str(getattr(self.flux, "unit", None) or self.unit))
-        for field in ("flux", "sigma", "continuum"):
+        units = dict.fromkeys(("flux", "sigma", "continuum"), self.unit) | {"fwhm": VELOCITY}
+        for field, unit in units.items():
             if (given := getattr(self, field)) is None:
                 continue
-            values = as_floats(given, f"{self.name}: the {field}", self.unit)
+            values = as_floats(given, f"{self.name}: the {field}", unit)
             if values.shape not in ((), wavelength.shape):
                 raise InputError(
                     f"{self.name}: the {field} has shape {values.shape}, "

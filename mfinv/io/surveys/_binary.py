@@ -4,17 +4,18 @@ import numpy as np
 
 from mfinv._support import Floats, PathLike, require_memory
 from mfinv.io.formats import Log, Source, UnrecognisedFile
+from mfinv.io.surveys._pixel_table import warn_if_redshifts
 from mfinv.io.surveys._pixels import Pixels
 from mfinv.parallel import Team
 from mfinv.sky import MAX_REDSHIFT
 
-_ROW_BYTES, _COUNT_BYTES = 40, 4
+_COUNT_BYTES = 4
 _TELLING_ROWS = 1 << 20
 
 
 def read_binary(source: Source, log: Log, team: Team) -> Pixels:
     """Read this rank's share of either layout. Sizes can be the same, so values tell them apart."""
-    columns = _five_numbers_a_pixel(source).reshape(5, -1)
+    columns = _five_numbers_a_pixel(source, log).reshape(5, -1)
     has_count = len(source.content) > columns.nbytes
     if not (has_count and _are_sky_columns(columns[:, :_TELLING_ROWS])):
         return read_rows(source, log, team)
@@ -24,7 +25,7 @@ def read_binary(source: Source, log: Log, team: Team) -> Pixels:
 
 def read_rows(source: Source, log: Log, team: Team, n_rows: int | None = None) -> Pixels:
     """Read this rank's share of dachshund's rows, with or without a leading count."""
-    rows = _five_numbers_a_pixel(source, n_rows).reshape(-1, 5)
+    rows = _five_numbers_a_pixel(source, log, n_rows).reshape(-1, 5)
     own = team.share_of(len(rows))
     _check_rows(rows[own], source.name, own.start)
     log.found["dachshund pixels (x, y, z)"] += not team.rank
@@ -33,20 +34,24 @@ def read_rows(source: Source, log: Log, team: Team, n_rows: int | None = None) -
 
 def _pixels_of(columns: Floats, source: Source, log: Log, on_sky: bool) -> Pixels:
     require_memory(4.0 * columns.nbytes, source.name, "share it among MPI ranks")
-    first, second, depth, sigma, delta = columns
+    first, second, depth, sigma, delta = columns.astype(np.float64, copy=False)
     keep = log.usable(delta, sigma)
+    if not on_sky:
+        warn_if_redshifts(depth[:_TELLING_ROWS], log)
     return Pixels.of_rows((first, second, depth, delta, sigma), keep, "delta", on_sky)
 
 
-def _five_numbers_a_pixel(source: Source, n_rows: int | None = None) -> Floats:
-    """All the float64 numbers of a file, once its size has been checked against every count."""
-    size = len(source.content)
-    held, header = divmod(size, _ROW_BYTES)
+def _five_numbers_a_pixel(source: Source, log: Log, n_rows: int | None = None) -> Floats:
+    """All the numbers of a file, once its size has been checked against every count."""
+    size, dtype = len(source.content), np.dtype("<f4" if _is_float32(source) else "<f8")
+    if dtype.itemsize == 4:
+        log.note("the numbers are float32, where dachshund itself needs float64")
+    held, header = divmod(size, 5 * dtype.itemsize)
     if header not in (0, _COUNT_BYTES) or not held:
         expected = "" if n_rows is None else f", and {n_rows} were expected"
         raise source.error(
-            f"truncated, or not a pixel file: its {size} bytes are {held} rows of five float64 "
-            f"numbers with {header} bytes left over{expected}"
+            f"truncated, or not a pixel file: its {size} bytes are {held} rows of five "
+            f"{dtype.name} numbers with {header} bytes left over{expected}"
         )
     if header and (claimed := int.from_bytes(source.content[:4], "little", signed=True)) != held:
         raise source.error(
@@ -54,12 +59,24 @@ def _five_numbers_a_pixel(source: Source, n_rows: int | None = None) -> Floats:
         )
     if n_rows is not None and n_rows != held:
         raise source.error(f"it holds {held} pixels, but {n_rows} were expected")
-    return np.frombuffer(source.content, "<f8", offset=header)
+    return np.frombuffer(source.content, dtype, offset=header)
+
+
+def _is_float32(source: Source) -> bool:
+    """Whether the words that would end each float64 are everyday numbers, not random bits."""
+    n_rows, header = divmod(len(source.content), 20)
+    if header not in (0, _COUNT_BYTES):
+        return False
+    words = np.frombuffer(source.content, "<u4", 5 * min(n_rows, 1000), header)[::2]
+    # A float64 that is round, or was once a float32, ends in 29 zeros.
+    sizes = np.abs(np.unique(words[words % (1 << 29) > 0]).view("<f4"))
+    with np.errstate(invalid="ignore"):
+        return len(sizes) >= 8 and bool(np.mean((sizes > 1e-7) & (sizes < 1e7)) > 0.9)
 
 
 def _check_rows(rows: Floats, name: PathLike, first_row: int = 0) -> None:
     """Refuse rows that cannot be pixels. The format has no signature, so this is the only test."""
-    position, sigma, delta = np.abs(rows[:, :3]), rows[:, 3], rows[:, 4]
+    position, sigma, delta = np.abs(rows[:, :3], dtype=np.float64), rows[:, 3], rows[:, 4]
     # Bytes of another type or order read as numbers like 1e-310 or 1e200.
     absurd = ~(position < 1e9) | ((position > 0) & (position < 1e-100))
     for bad, cause in (

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mfinv._support import Floats, Progress, counted
+from mfinv._support import Floats, Progress, counted, expanded
 from mfinv.errors import InputError
-from mfinv.io.formats import DEGREE, Log, Range, Table, TableOptions, open_source, read_table
+from mfinv.io.formats import DEGREE, Log, Range, Table, TableOptions, open_table
 from mfinv.io.spectra import spectrum_of
 from mfinv.io.surveys._forest import forest_of
 from mfinv.io.surveys._pixels import Pixels
@@ -26,17 +26,19 @@ def read_catalogue(table: Table, options: TableOptions, forest: Range, log: Log)
         ~((redshift > 0) & (redshift < MAX_REDSHIFT)), redshift, "redshift must be 0 to 20"
     )
     files = _paths(table, "file")
-    errors = _paths(table, "error_file") if table.first("error_file") else [None] * len(files)
+    errors, continua = (
+        _paths(table, role) if table.first(role) else [None] * len(files)
+        for role in ("error_file", "continuum_file")
+    )
     if not files:
         raise InputError(f"{table.name}: the catalogue has no rows")
     parts = []
     with Progress("reading", len(files), "spectrum") as progress:
-        for row, (file, error) in enumerate(zip(files, errors, strict=True)):
+        for row, (file, error, continuum) in enumerate(zip(files, errors, continua, strict=True)):
             try:
                 if file is None:
                     raise InputError("it names no file")
-                columns = read_table(open_source(file), options.decimal).relabelled(options.columns)
-                spectrum = spectrum_of(columns, error, options, log)
+                spectrum = spectrum_of(open_table(file, options), error, options, log, continuum)
                 parts.append(forest_of(spectrum, (ra[row], dec[row]), redshift[row], forest, log))
             except InputError as fault:
                 raise InputError(f"{table.name}: {table.place(row)}: {fault}") from None
@@ -58,7 +60,7 @@ def _texts(table: Table, role: str) -> list[str]:
 def _paths(table: Table, role: str) -> list[Path | None]:
     folder = Path(table.name).parent
     names = [name.replace("\\", "/") for name in _texts(table, role)]
-    return [folder / Path(name).expanduser() if name.strip("-") else None for name in names]
+    return [folder / expanded(name) if name.strip("-") else None for name in names]
 
 
 def _degrees(table: Table, role: str, degrees_per_unit: float) -> Floats:

@@ -1,5 +1,6 @@
 """From a quasar's spectrum to the normalised pixels of its Lyman-α forest."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -15,6 +16,8 @@ from mfinv.sky import LYMAN_ALPHA
 # In the quasar's frame, in Å: clear of Lyβ and O VI emission, and 7,700 km/s short of Lyα.
 FOREST = (1040.0, 1185.0)
 _BEYOND_THE_FOREST = (1270.0, 1500.0)
+# Units in which a faint quasar's flux is near 1 without being normalised, as in 1e-17 erg/s/cm²/Å.
+_SCALED_FLUX = re.compile(r"(\d\.?[eE]|10[\s^*({]*)-\d+.*(erg|W|Jy)|[mµμun]Jy|magg", re.IGNORECASE)
 
 
 def forest_of(
@@ -38,9 +41,8 @@ def forest_of(
     if keep.any():
         expected = 0.0 if has_continuum else float(np.median(becker_mean_flux(redshift[keep])))
         require_normalised(spectrum.name, flux[keep], sigma[keep], has_continuum, expected)
-    if not has_continuum and re.search("erg|Jy", spectrum.unit):
-        # Pipelines often leave the old unit in the header of a spectrum that they normalise.
-        log.warn(f"the flux is near 1 and was taken as normalised, though in {spectrum.unit}")
+    if not has_continuum:
+        require_no_flux_unit(spectrum.name, spectrum.unit, log)
     if quasar_redshift is None:
         keep = log.drop(keep, wavelength <= LYMAN_ALPHA, "bluer than Lyman-α at redshift 0")
     else:
@@ -50,13 +52,23 @@ def forest_of(
             level, doubt = np.median(flux[clear]), np.median(sigma[clear]) / np.sqrt(clear.sum())
             if abs(level - 1) > 0.15 + 5 * doubt:
                 raise _not_normalised(spectrum.name, f"is {level:.3g} beyond the forest", False)
-        outside = (rest < forest[0]) | (rest > forest[1]) | (wavelength <= LYMAN_ALPHA)
-        reason = f"outside the forest, {forest[0]:g} to {forest[1]:g} Å in the quasar's frame"
-        keep = log.drop(keep, outside, reason)
+        keep = in_forest(wavelength, quasar_redshift, forest, keep, log)
     pixels = Pixels(
         np.array([position]), np.array([len(flux)]), redshift, flux, sigma, "flux", True
     )
+    if spectrum.fwhm is not None and (known := keep & ~np.isnan(spectrum.fwhm)).any():
+        pixels = dataclasses.replace(pixels, fwhm=np.median(spectrum.fwhm[known], keepdims=True))
     return pixels.where(keep)
+
+
+def in_forest(
+    wavelength: Floats, quasar_redshift: Floats | float, forest: Range, keep: Bools, log: Log
+) -> Bools:
+    """Those of the pixels in ``keep`` that lie in their quasar's forest."""
+    rest = wavelength / (1 + quasar_redshift)
+    outside = (rest < forest[0]) | (rest > forest[1]) | (wavelength <= LYMAN_ALPHA)
+    reason = f"outside the forest, {forest[0]:g} to {forest[1]:g} Å in the quasar's frame"
+    return log.drop(keep, outside, reason)
 
 
 def normalised(
@@ -75,8 +87,22 @@ def require_normalised(
     """Refuse a flux whose clearest pixels are well above 1, or well below the expected ``mean``."""
     quiet = sigma <= np.median(sigma)
     top, noise = np.quantile(flux[quiet], 0.9), np.median(sigma[quiet])
-    if top + 2 * noise < max(0.7 * mean, 0.01) or top - 2 * noise > 1.5 or noise > 100:
+    if top + 2 * noise < max(0.7 * mean, 0.01) or top - 2 * noise > 1.5 or min(noise, top) > 100:
         raise _not_normalised(name, f"reaches {top:.3g}", was_divided)
+    if noise > 100:
+        raise InputError(
+            f"{name}: its errors, about {noise:.3g}, are far too large for a normalised flux; if "
+            "they are inverse variances, call them ivar in the option 'columns'"
+        )
+
+
+def require_no_flux_unit(name: str, unit: str, log: Log) -> None:
+    """Refuse a flux that lies near 1 only because of its unit."""
+    if _SCALED_FLUX.search(unit):
+        raise _not_normalised(name, f"is in {unit}", False)
+    if re.search("erg|Jy", unit):
+        # No quasar is that bright: pipelines leave the old unit on a spectrum that they normalise.
+        log.warn(f"the flux is near 1 and was taken as normalised, though in {unit}")
 
 
 def _not_normalised(name: str, evidence: str, was_divided: bool) -> InputError:
@@ -87,5 +113,6 @@ def _not_normalised(name: str, evidence: str, was_divided: bool) -> InputError:
         )
     return InputError(
         f"{name}: its flux {evidence}, so is not normalised, and it has no continuum; "
-        "fit one, and add it as a column 'continuum'"
+        "fit one, and add it as a column 'continuum', or give one spectrum's with the option "
+        "'continuum' (1 if the flux is normalised after all)"
     )

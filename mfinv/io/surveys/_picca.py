@@ -1,16 +1,21 @@
-"""The delta files of picca: one table a forest, or images with one row a forest."""
+"""The delta files of picca and qsonic: one table a forest, or images with one row a forest."""
 
+import dataclasses
 from collections.abc import Mapping
 
 import numpy as np
 
-from mfinv._support import Floats, Ints
+from mfinv._support import Bools, Floats, Ints
 from mfinv.io.formats import Array, Hdu, Log, sigma_from
+from mfinv.io.spectra import FWHM_IN_SIGMAS
+from mfinv.io.surveys._picca_fit import NOT_FITTED, unmeasured_terms
 from mfinv.io.surveys._pixels import Pixels
 from mfinv.sky import LYMAN_ALPHA
 
 _DELTAS = ("DELTA", "DELTA_BLIND")
 _USED = (*_DELTAS, "LOGLAM", "LAMBDA", "IVAR", "WEIGHT", "CONT", "DIFF")
+_OF_A_FOREST = ("Z", "ORDER", "MEANRESO")  # optional, in its header or its row of METADATA
+_LYMAN_BETA = 1025.72  # Å
 
 
 def is_picca(hdus: list[Hdu]) -> bool:
@@ -36,12 +41,16 @@ def read_picca(hdus: list[Hdu], log: Log) -> Pixels:
     if "METADATA" in by_name:
         log.found["picca deltas, as images"] += 1
         return _read_images(by_name, log)
-    log.found["picca deltas, one table a forest"] += 1
+    log.found[f"{'qsonic' if _is_qsonic(hdus[1]) else 'picca'} deltas, one table a forest"] += 1
     # Forests with the same columns, which is normally all of them, are converted together.
-    alike: dict[tuple[str, ...], list[Hdu]] = {}
+    alike: dict[tuple[str | bool, ...], list[Hdu]] = {}
     for hdu in hdus[1:]:
-        alike.setdefault(tuple(hdu.labels), []).append(hdu)
+        alike.setdefault((_is_qsonic(hdu), *hdu.labels), []).append(hdu)
     return Pixels.joined([_read_tables(forests, log) for forests in alike.values()])
+
+
+def _is_qsonic(forest: Hdu) -> bool:
+    return bool(forest.text("SMSCALE") or forest.text("RSNR"))
 
 
 def _read_tables(forests: list[Hdu], log: Log) -> Pixels:
@@ -53,7 +62,12 @@ def _read_tables(forests: list[Hdu], log: Log) -> Pixels:
     }
     radians = np.array([(hdu.number("RA"), hdu.number("DEC")) for hdu in forests])
     lengths = np.array([hdu.shape[0] for hdu in forests])
-    return _convert(forests[0], radians, lengths, arrays, log)
+    facts = {key: np.array([hdu.number(key, np.nan) for hdu in forests]) for key in _OF_A_FOREST}
+    # picca's conversion of mock transmissions writes these, and an ORDER though it fits nothing.
+    is_raw = forests[0].text("PMF") and forests[0].text("DELTA_LAMBDA") and "IVAR" not in arrays
+    if is_raw and np.all(arrays.get("CONT") == 1):
+        facts["ORDER"][:] = NOT_FITTED
+    return _convert(forests[0], radians, lengths, facts, arrays, log)
 
 
 def _read_images(hdus: Mapping[str, Hdu], log: Log) -> Pixels:
@@ -70,11 +84,20 @@ def _read_images(hdus: Mapping[str, Hdu], log: Log) -> Pixels:
             raise hdus[name].error(f"{name} has shape {image.shape}, unlike the forests' {shape}")
     inside = ~np.isnan(delta)  # the rest is padding, and was never a pixel
     arrays = {name: np.broadcast_to(image, shape)[inside] for name, image in images.items()}
-    return _convert(metadata, radians, inside.sum(axis=1), arrays, log)
+    facts = {
+        key: np.full(len(radians), columns.get(key, metadata.number(key, np.nan)), np.float64)
+        for key in _OF_A_FOREST
+    }
+    return _convert(metadata, radians, inside.sum(axis=1), facts, arrays, log)
 
 
 def _convert(
-    hdu: Hdu, radians: Floats, lengths: Ints, arrays: Mapping[str, Array], log: Log
+    hdu: Hdu,
+    radians: Floats,
+    lengths: Ints,
+    facts: Mapping[str, Floats],
+    arrays: Mapping[str, Array],
+    log: Log,
 ) -> Pixels:
     # Always radians, even in the files whose TUNIT says degrees.
     if not (valid := (np.abs(radians) <= (2 * np.pi, np.pi / 2)).all(axis=1)).all():
@@ -87,13 +110,44 @@ def _convert(
             raise hdu.error(f"{name} does not hold one number a pixel")
     with np.errstate(all="ignore"):  # whatever is not finite is dropped or refused below
         numbers = {name: np.ma.filled(a.astype(np.float64), np.nan) for name, a in arrays.items()}
-        if "LAMBDA" not in numbers and "LOGLAM" not in numbers:
-            raise hdu.error("it has neither LAMBDA nor LOGLAM")
-        wavelength = numbers["LAMBDA"] if "LAMBDA" in numbers else 10 ** numbers["LOGLAM"]
+        wavelength = _wavelengths(hdu, numbers)
         delta, sigma = numbers[_delta_name(hdu, arrays, log)], _sigma(hdu, numbers, log)
     redshift = wavelength / LYMAN_ALPHA - 1
     pixels = Pixels(np.degrees(radians), lengths, redshift, delta, sigma, "delta", on_sky=True)
-    return pixels.where(log.usable(delta, sigma))
+    keep = _in_front(pixels, facts["Z"], log.usable(delta, sigma), hdu, log)
+    # MEANRESO is a Gaussian's σ in km/s, and zero in mocks.
+    fwhm = np.where(facts["MEANRESO"] > 0, FWHM_IN_SIGMAS * facts["MEANRESO"], np.nan)
+    return dataclasses.replace(
+        pixels,
+        continuum_sigma=unmeasured_terms(facts["ORDER"], hdu.source, log),
+        fwhm=None if np.isnan(fwhm).all() else fwhm,
+    ).where(keep)
+
+
+def _wavelengths(hdu: Hdu, numbers: Mapping[str, Floats]) -> Floats:
+    if "LAMBDA" in numbers:
+        if (small := numbers["LAMBDA"][numbers["LAMBDA"] < 10]).size:
+            raise hdu.error(f"LAMBDA holds {small[0]:g}, not a wavelength in Å; is it LOGLAM?")
+        return numbers["LAMBDA"]
+    if "LOGLAM" not in numbers:
+        raise hdu.error("it has neither LAMBDA nor LOGLAM")
+    if (large := numbers["LOGLAM"][numbers["LOGLAM"] > 10]).size:
+        raise hdu.error(f"LOGLAM holds {large[0]:g}, not a logarithm; if that is Å, call it LAMBDA")
+    return np.asarray(10 ** numbers["LOGLAM"])
+
+
+def _in_front(pixels: Pixels, quasars: Floats, keep: Bools, hdu: Hdu, log: Log) -> Bools:
+    """The pixels that can be Lyman-α absorption in front of their quasar, if its Z is known."""
+    quasars = np.where(quasars > 0, quasars, np.nan)
+    is_behind = pixels.depth > pixels.each(quasars)
+    if keep.any() and is_behind[keep].all():
+        raise hdu.source.error(
+            "by the quasars' Z, every pixel is redward of their Lyman-α: these deltas are of a "
+            "calibration or metal region, not of the forest"
+        )
+    if (pixels.depth < pixels.each((1 + quasars) * _LYMAN_BETA / LYMAN_ALPHA - 1)).any():
+        log.warn("some pixels are blueward of their quasar's Lyman-β, which also absorbs there")
+    return log.drop(keep, is_behind, "redward of their quasar's Lyman-α")
 
 
 def _delta_name(hdu: Hdu, arrays: Mapping[str, Array], log: Log) -> str:
@@ -102,7 +156,10 @@ def _delta_name(hdu: Hdu, arrays: Mapping[str, Array], log: Log) -> str:
         raise hdu.source.error("truncated or incomplete: it has neither DELTA nor DELTA_BLIND")
     strategy = hdu.text("BLINDING").lower().removeprefix("none")
     if strategy or "DELTA" not in present:
-        log.warn(f"the deltas are blinded ({strategy or 'DELTA_BLIND'}), so their map is too")
+        log.warn(
+            f"the deltas are labelled as blinded ({strategy or 'DELTA_BLIND'}), but their map is "
+            "not blind: picca only renames them, and blinds their correlation functions later"
+        )
         return present[-1]
     return "DELTA"
 
@@ -116,8 +173,8 @@ def _sigma(hdu: Hdu, numbers: Mapping[str, Floats], log: Log) -> Floats:
             "so the noise is overstated and a map is damped"
         )
         return sigma_from(numbers["WEIGHT"], -0.5)
-    if "DIFF" in numbers or "CONT" not in numbers:
-        log.note("sigma is from IVAR, the inverse variance of delta (Pk1D files)")
+    if _is_qsonic(hdu) or "DIFF" in numbers or "CONT" not in numbers:
+        log.note("sigma is from IVAR, the inverse variance of delta (as in qsonic and Pk1D files)")
         return sigma_from(numbers["IVAR"], -0.5)
     log.note("sigma is from IVAR, the inverse variance of the flux, and CONT")
     return sigma_from(numbers["IVAR"] * numbers["CONT"] ** 2, -0.5)

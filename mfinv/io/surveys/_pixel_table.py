@@ -6,26 +6,33 @@ import numpy as np
 
 from mfinv._support import LENGTH, Floats, positive
 from mfinv.errors import InputError
-from mfinv.io.formats import DEGREE, WAVELENGTHS, Log, Table
-from mfinv.io.spectra import wavelengths
-from mfinv.io.surveys._forest import normalised, require_normalised
+from mfinv.io.formats import DEGREE, WAVELENGTHS, Log, Table, TableOptions, flagged, parse_number
+from mfinv.io.spectra import resolution, wavelengths
+from mfinv.io.surveys._forest import normalised, require_no_flux_unit, require_normalised
 from mfinv.io.surveys._pixels import Pixels
+from mfinv.io.surveys._survey_hdf5 import FORMAT, FORMAT_VERSION
 from mfinv.sky import LYMAN_ALPHA, MAX_REDSHIFT
 from mfinv.survey import QUANTITIES
 
+_HIGHEST_FOREST = 10.0  # in redshift
 
-def read_pixel_table(table: Table, wavelength_unit: str | None, log: Log) -> Pixels:
+
+def read_pixel_table(table: Table, options: TableOptions, log: Log) -> Pixels:
     """The usable pixels of a table of ``x y z`` or ``ra dec redshift``, a value and an error."""
-    quantity = _quantity(table)
-    on_sky = bool(table.first("ra", "dec")) and not all(map(table.first, "xyz"))
+    if (
+        table.keyword("FORMAT") == FORMAT
+        and (_number(table, "FORMAT_VERSION") or 0) > FORMAT_VERSION
+    ):
+        raise InputError(f"{table.name}: a later version of mfinv wrote it; upgrade to read it")
+    quantity, on_sky = _quantity(table), _is_on_sky(table)
     if on_sky:
         place = {name: table.numbers(name, DEGREE) for name in ("ra", "dec")}
-        place["redshift"] = _redshifts(table, wavelength_unit, log)
+        place["redshift"] = _redshifts(table, options, log)
     else:
         place = {name: table.numbers(name, LENGTH) for name in "xyz"}
     values, sigma = (
         table.numbers(quantity, None if quantity == "flux" else ""),
-        table.sigma(quantity),
+        table.sigma(quantity, log),
     )
     if not table.unit(quantity) and table.first("sigma") and quantity != "flux":
         sigma = table.numbers("sigma", "")
@@ -37,7 +44,8 @@ def read_pixel_table(table: Table, wavelength_unit: str | None, log: Log) -> Pix
         shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
         raise InputError(f"{table.name}: each column must hold one number a pixel, not {shapes}")
 
-    keep = log.usable(values, sigma)
+    is_bad = flagged(table, values, sigma, log)
+    keep = log.usable(values, sigma, log.drop(np.ones_like(is_bad), is_bad, "the file masks them"))
     for name, column in place.items():
         table.refuse(keep & ~np.isfinite(column), column, f"{name} must be finite")
     if on_sky:
@@ -49,12 +57,73 @@ def read_pixel_table(table: Table, wavelength_unit: str | None, log: Log) -> Pix
         values, sigma, keep = normalised(values, sigma, columns["continuum"], keep, log)
     if quantity == "flux" and keep.any():
         require_normalised(table.name, values[keep], sigma[keep], bool(has_continuum))
+    if quantity == "flux" and not has_continuum:
+        require_no_flux_unit(table.name, table.unit("flux") or table.keyword("BUNIT"), log)
     log.found[f"table of {' '.join(place)} {quantity}"] += 1
-    pixels = Pixels.of_rows([*place.values(), values, sigma], keep, quantity, on_sky)
-    if "kms_per_mpc" not in table.meta or on_sky:
+    fwhm = resolution(table, LYMAN_ALPHA * (1 + place["redshift"]) if on_sky else None, log)
+    pixels = Pixels.of_rows(
+        [*place.values(), values, sigma],
+        keep,
+        quantity,
+        on_sky,
+        fwhm=None if fwhm is None else _for_each_pixel(table, fwhm, "resolution", len(keep))[:, 0],
+        continuum_sigma=_continuum_sigma(table, len(keep)),
+    )
+    table.report(log)
+    if on_sky:
         return pixels
-    scale = positive(table.meta["kms_per_mpc"], f"{table.name}: kms_per_mpc")
+    if not table.keyword("KMS_PER_MPC"):
+        if not table.unit("z"):
+            warn_if_redshifts(pixels.depth, log)
+        return pixels
+    scale = positive(_number(table, "KMS_PER_MPC"), f"{table.name}: kms_per_mpc")
     return dataclasses.replace(pixels, kms_per_mpc=scale)
+
+
+def warn_if_redshifts(z: Floats, log: Log) -> None:
+    """Warn of distances that have both the range and the fine steps of a forest's redshifts."""
+    if len(z) and z.min() > 1 and z.max() < _HIGHEST_FOREST:
+        steps = np.diff(np.unique(z))
+        if len(steps) and np.median(steps) < 0.02:
+            log.warn(
+                "z looks like a redshift, but was read as a distance in Mpc/h, as x and y were; "
+                "for positions on the sky, name the columns ra, dec and redshift"
+            )
+
+
+def _is_on_sky(table: Table) -> bool:
+    if not all(map(table.first, "xyz")):
+        return bool(table.first("ra", "dec"))
+    if table.first("ra") and table.first("dec") and not table.unit("z"):
+        z = table.numbers("z")
+        if not ((z < 0) | (z > _HIGHEST_FOREST)).any():
+            raise InputError(
+                f"{table.name}: it has both ra, dec and x, y, and its z could be a redshift or a "
+                "distance; the option 'columns' settles it, as x=-,y=- or as ra=-,dec=-"
+            )
+    return False
+
+
+def _number(table: Table, keyword: str) -> float | None:
+    return parse_number(table.keyword(keyword), ".")
+
+
+def _continuum_sigma(table: Table, n_pixels: int) -> Floats | None:
+    # Elsewhere such a column is more likely the continuum's error at each pixel, in flux units.
+    if table.keyword("FORMAT") != FORMAT or not table.first("continuum_sigma"):
+        return None
+    terms = _for_each_pixel(table, table.numbers("continuum_sigma"), "continuum_sigma", n_pixels)
+    least = terms.min(axis=1)
+    table.refuse(~(least >= 0), least, "continuum_sigma must be 0 or more")
+    return terms
+
+
+def _for_each_pixel(table: Table, values: Floats, name: str, n_pixels: int) -> Floats:
+    if not values.ndim:
+        return np.broadcast_to(values, (n_pixels, 1))
+    if len(values) != n_pixels:
+        raise InputError(f"{table.name}: its {name} has {len(values)} rows for {n_pixels} pixels")
+    return values.reshape(n_pixels, -1)
 
 
 def _quantity(table: Table) -> str:
@@ -66,10 +135,10 @@ def _quantity(table: Table) -> str:
     return table.require("delta", "flux", *present)
 
 
-def _redshifts(table: Table, wavelength_unit: str | None, log: Log) -> Floats:
+def _redshifts(table: Table, options: TableOptions, log: Log) -> Floats:
     # Beside wavelengths, a column of redshifts is the quasars'.
     if table.first(*WAVELENGTHS):
-        return wavelengths(table, wavelength_unit, log) / LYMAN_ALPHA - 1
+        return wavelengths(table, options, log) / LYMAN_ALPHA - 1
     return table.numbers(
         table.first("redshift", "z") or table.require("redshift", "wavelength"), ""
     )

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from mfinv._support import Bools, Floats, Ints
 from mfinv.survey import stated
 
+NOISELESS = "the sightlines are noiseless: sigma is 0, which the option 'sigma_floor' raises"
+
 
 @dataclass(frozen=True)
 class Pixels:
@@ -35,14 +37,20 @@ class Pixels:
     fwhm: Floats | None = None
 
     @classmethod
-    def of_rows(cls, columns: Sequence[Floats], keep: Bools, quantity: str, on_sky: bool) -> Pixels:
-        """From five columns with one row a pixel: two of position, depth, value and σ."""
+    def of_rows(
+        cls, columns: Sequence[Floats], keep: Bools, quantity: str, on_sky: bool, **others: Any
+    ) -> Pixels:
+        """From five columns with one row a pixel: two of position, depth, value and σ.
+
+        A run takes its ``continuum_sigma`` and ``fwhm``, if those are given, from its first row.
+        """
         first, second, depth, values, sigma = (column[keep] for column in columns)
         is_start = np.ones(len(depth), dtype=bool)
         is_start[1:] = (first[1:] != first[:-1]) | (second[1:] != second[:-1])
         positions = np.column_stack([first[is_start], second[is_start]])
         lengths = np.diff(np.flatnonzero(is_start), append=len(depth))
-        return cls(positions, lengths, depth, values, sigma, quantity, on_sky)
+        of_runs = {name: rows[keep][is_start] for name, rows in others.items() if rows is not None}
+        return cls(positions, lengths, depth, values, sigma, quantity, on_sky, **of_runs)
 
     @classmethod
     def joined(cls, parts: Sequence[Pixels]) -> Pixels:

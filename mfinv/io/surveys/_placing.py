@@ -66,9 +66,10 @@ def place(
         kms_per_mpc = pixels.kms_per_mpc or Survey.kms_per_mpc
     if not len(z):
         none = np.empty(0)
-        return Survey(
+        survey = Survey(
             xy, np.zeros(1, dtype=int), none, none, none, pixels.quantity, kms_per_mpc, frame
         )
+        return dataclasses.replace(survey, **pixels.stated_of(np.empty(0, dtype=int)))
     x, y = map(pixels.each, xy.T)
     values, sigma = pixels.values, pixels.sigma
     survey = Survey.from_pixels(x, y, z, values, sigma, pixels.quantity, kms_per_mpc, frame)

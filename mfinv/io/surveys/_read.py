@@ -11,6 +11,7 @@ from mfinv._support import PathLike, Progress, one_of, positive
 from mfinv.errors import InputError
 from mfinv.io.formats import (
     ANGSTROM,
+    WAVELENGTHS,
     Log,
     Range,
     TableOptions,
@@ -26,12 +27,14 @@ from mfinv.io.spectra import Spectrum, spectrum_of
 from mfinv.io.surveys._binary import read_binary
 from mfinv.io.surveys._catalogue import read_catalogue
 from mfinv.io.surveys._cuts import Cuts, good_sightlines, with_noted_floor
+from mfinv.io.surveys._fake_spectra import is_fake_spectra, read_fake_spectra
 from mfinv.io.surveys._forest import FOREST, forest_of
 from mfinv.io.surveys._mean_flux import MeanFlux, convert
 from mfinv.io.surveys._picca import is_picca, read_picca
 from mfinv.io.surveys._pixel_table import read_pixel_table
 from mfinv.io.surveys._pixels import Pixels
 from mfinv.io.surveys._placing import join, place
+from mfinv.io.surveys._transmissions import is_transmission, read_transmission
 from mfinv.parallel import ALONE, Team
 from mfinv.sky import SkyFrame
 from mfinv.survey import QUANTITIES, Survey
@@ -60,11 +63,15 @@ def read(
     wavelength_unit: str | None = None,
     decimal: str | None = None,
     comm: Any = None,
+    continuum: PathLike | float | None = None,
+    medium: str | None = None,
+    extension: str | int | None = None,
 ) -> Survey:
     """Read a survey from files, which are told apart by their content and may be gzipped.
 
-    It reads picca deltas, dachshund and CLAMATO pixel files, tables of pixels, one spectrum, or
-    a catalogue of spectra. ``Survey.notes`` says what was found, chosen and dropped.
+    It reads the deltas of picca and qsonic, dachshund and CLAMATO pixel files, tables of pixels,
+    the mocks of LyaCoLoRe and fake_spectra, one spectrum, or a catalogue of spectra.
+    ``Survey.notes`` says what was found, chosen and dropped.
 
     Parameters
     ----------
@@ -99,7 +106,8 @@ def read(
     error : path-like, optional
         For one spectrum: a second file that holds its error.
     columns : list of str, optional
-        Names for a table's columns, in order, with ``"-"`` for one to skip.
+        Names for a table's columns, in order, with ``"-"`` for one to skip; or pairs such as
+        ``"mask=good"``, which rename only some.
     wavelength_unit : str, optional
         The unit of the wavelengths, where a file lacks it or has it wrong.
     decimal : {".", ","}, optional
@@ -107,6 +115,12 @@ def read(
     comm : mpi4py communicator, optional
         Share the files among its ranks. Each gets a part of the survey, which may be empty, in one
         frame and ready for :func:`invert`.
+    continuum : path-like or float, optional
+        For one spectrum: a second file that holds its continuum, or the continuum's constant level.
+    medium : {"air", "vacuum"}, optional
+        What the wavelengths of spectra and tables are in, where a file lacks it or has it wrong.
+    extension : str or int, optional
+        The FITS table to read: its number, or a part of its name such as PypeIt's ``"OBJ0001"``.
 
     Examples
     --------
@@ -120,11 +134,12 @@ def read(
     log, team = Log(), Team(comm)
     with team.together():
         reader = _Reader(
-            TableOptions(columns, wavelength_unit, decimal),
+            TableOptions(columns, wavelength_unit, decimal, medium, extension),
             Cuts.checked(ra, dec, redshift, wavelength, mask),
             None if quasar_redshift is None else positive(quasar_redshift, "quasar_redshift"),
             as_range(forest, "forest", ANGSTROM),
             error,
+            continuum,
             log,
             team,
         )
@@ -147,6 +162,7 @@ class _Reader:
     quasar_redshift: float | None
     forest: Range
     error: PathLike | None
+    continuum: PathLike | float | None
     log: Log
     team: Team
     n_spectra: int = 0
@@ -181,28 +197,33 @@ class _Reader:
             raise skipped[0] if skipped else InputError("no files were given")
         if self.n_spectra and n_parts > 1:
             raise _needs_catalogue(list(parts)[-1])
-        if not n_spectra and (self.quasar_redshift or self.error):
-            raise InputError(
-                "the option 'quasar_redshift' and the option 'error' are for one spectrum alone"
-            )
+        for name in () if n_spectra else ("quasar_redshift", "error", "continuum"):
+            if getattr(self, name) is not None:
+                raise InputError(f"the option '{name}' is for one spectrum alone")
         return parts
 
     def _of_file(self, path: Path, sharers: Team) -> Pixels:
         source = open_source(path)
         if source.kind == "binary":
             return read_binary(source, self.log, sharers)
+        if source.kind == "hdf5" and is_fake_spectra(source):
+            return read_fake_spectra(source, self.log)
         if source.kind != "fits":
             table = read_table(source, self.options.decimal)
         elif is_picca(hdus := read_hdus(source)):
             return read_picca(hdus, self.log)
+        elif is_transmission(hdus):
+            return read_transmission(hdus, self.forest, self.log)
         else:
-            table = read_fits_table(hdus)
+            table = read_fits_table(hdus, self.options.extension)
         if table.first("file") and not table.first("flux", "delta"):
             return read_catalogue(table, self.options, self.forest, self.log)
         table = table.relabelled(self.options.columns)
-        if table.first("x", "y", "z", "ra", "dec", "delta"):
-            return read_pixel_table(table, self.options.wavelength_unit, self.log)
-        spectrum = spectrum_of(table, self.error, self.options, self.log)
+        # Beside wavelengths and fluxes, a column z is the quasar's redshift.
+        has_depths = table.first("z") and not table.first(*WAVELENGTHS)
+        if has_depths or table.first("x", "y", "ra", "dec", "delta"):
+            return read_pixel_table(table, self.options, self.log)
+        spectrum = spectrum_of(table, self.error, self.options, self.log, self.continuum)
         if self.n_spectra:
             raise _needs_catalogue(source.name)
         return self._of_spectrum(spectrum)

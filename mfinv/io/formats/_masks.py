@@ -1,0 +1,78 @@
+"""The pixels that a table's masks and quality flags reject."""
+
+import numpy as np
+
+from mfinv._support import Bools, Floats
+from mfinv.errors import InputError
+from mfinv.io.formats._log import Log
+from mfinv.io.formats._table import Table
+
+# A mask that nothing else explains is taken to reject its rarer value, up to this share.
+_MOST_REJECTED = 0.25
+
+
+def flagged(table: Table, values: Floats, sigma: Floats | None, log: Log) -> Bools:
+    """Which of ``values`` the table marks as bad."""
+    is_broken = ~np.isfinite(values) | (values == 0)
+    if sigma is not None:
+        is_broken |= ~(sigma > 0) | np.isinf(sigma)
+    bad = np.zeros(values.shape, dtype=bool)
+    for column in table.playing("good", "flags", "status", "mask"):
+        # COS's weights say which of its flags matter.
+        if column.name == "dq" and table.first("good"):
+            continue
+        one = table.with_only(column)
+        role = one.require("good", "flags", "status", "mask")
+        try:
+            marks = one.numbers(role)
+        except InputError:
+            log.warn(f"column {column.label} holds words, and was not used as a mask")
+            continue
+        if marks.size != values.size:
+            log.warn(f"column {column.label} is not one number a pixel, and was not used as a mask")
+            continue
+        marks = marks.reshape(values.shape)
+        if role == "mask":
+            role = _sense(one, marks, is_broken, log)
+        rejected, rule = _rejected(table, role, marks)
+        if rejected.all():
+            log.warn(f"column {column.label} is {rule} at every pixel; it was not used as a mask")
+        elif rejected.any():
+            log.note(f"pixels are taken as bad where column {column.label} is {rule}")
+            bad |= rejected
+    return bad
+
+
+def _rejected(table: Table, role: str, marks: Floats) -> tuple[Bools, str]:
+    """The pixels that a column rejects, and the rule in words. A blank mark rejects none."""
+    if role == "good":
+        return marks <= 0, "0"
+    if role == "status":
+        return np.abs(marks - 1) > 0, "not 1"
+    if (serious := table.keyword("SDQFLAGS")).isdecimal():  # HST's serious data quality flags
+        bits = np.nan_to_num(marks, posinf=0, neginf=0).astype(np.int64)
+        return bits & int(serious) % 2**63 != 0, f"flagged with a bit of {serious}"
+    return np.abs(marks) > 0, "not 0"
+
+
+def _sense(table: Table, marks: Floats, is_broken: Bools, log: Log) -> str:
+    """Whether a mask marks the "good" pixels or "flags" the bad: programs differ."""
+    label, is_set, is_clear = table.label("mask"), np.abs(marks) > 0, marks == 0
+    if table.writer:
+        return "good" if table.writer == "PypeIt" else "flags"
+    if not is_set.any() or (is_clear.any() and (marks[is_set] != 1).any()):  # bits
+        return "flags"
+    if not is_clear.any():
+        return "good"
+    broken_if_set, broken_if_clear = is_broken[is_set].mean(), is_broken[is_clear].mean()
+    if abs(broken_if_set - broken_if_clear) > 0.5:
+        return "flags" if broken_if_set > broken_if_clear else "good"
+    share = is_set.sum() / (is_set | is_clear).sum()
+    remedy = f"the option 'columns' settles it, as {label}=bad or {label}=good"
+    if _MOST_REJECTED < share < 1 - _MOST_REJECTED:
+        raise InputError(
+            f"{table.name}: column {label} marks {share:.0%} of the pixels, which could be the bad "
+            f"or the good ones; {remedy}"
+        )
+    log.warn(f"column {label} was taken to mark bad pixels by its rarer value; {remedy}")
+    return "flags" if share < 0.5 else "good"

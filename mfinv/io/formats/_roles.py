@@ -1,0 +1,61 @@
+"""What a column holds, going by its name."""
+
+import re
+
+# Each role that a column can play, and its other names, in lower case without punctuation.
+ROLES = {
+    "x": "",
+    "y": "",
+    "z": "",
+    "ra": "radeg raj2000 rightascension targetra",
+    "dec": "decdeg dej2000 decj2000 declination targetdec",
+    "redshift": "zqso zem quasarredshift",
+    "wavelength": "wave lambda wav wavel wl wa wavelengths optwave λ wavevac wavelengthvac "
+    "lambdavac vacuumwavelength wavedatavacbary",
+    "air_wavelength": "waveair awav airwave wavelengthair lambdaair wavedataairbary",
+    "loglam": "logwave loglambda",
+    "delta": "deltaf deltaflux δ",
+    "flux": "fl fx flam spec spectrum sci scidata optflam normflux normalisedflux normalizedflux",
+    "optical_depth": "tau",
+    "log_density": "",
+    "sigma": "error err errs er sig noise uncertainty std stddev fluxerr fluxerror errflux eflux "
+    "sigmaflux flamsig optflamsig errdata staterror deltaerr sigmadelta σ",
+    "ivar": "fluxivar invvar inversevariance",
+    "variance": "var",
+    "continuum": "cont co conti",
+    "continuum_sigma": "",
+    "flags": "andmask qual quality qualdata dq bad badpixel badpix bpm masked",
+    "good": "goodpixel goodpix gpm valid dqwgt",
+    "mask": "flag pixmask pixelmask",
+    "status": "",
+    "fwhm": "",
+    "resolving_power": "resol",
+    "wdisp": "",
+    "file": "filename path",
+    "error_file": "errfile",
+    "continuum_file": "contfile",
+}
+WAVELENGTHS = ("wavelength", "air_wavelength", "loglam")
+ERRORS = ("sigma", "ivar", "variance")
+FILES = ("file", "error_file", "continuum_file")
+
+_NOT_A_LETTER = re.compile(r"[\W_]")
+_ROLE_OF = {
+    name: role for role, names in ROLES.items() for name in (role.replace("_", ""), *names.split())
+}
+_LABEL_AND_UNIT = re.compile(
+    r"(.*?)\s*[(\[](.*)[)\]]|(.*?)[_/ ](nm|aa?|å|ang|angstroms?|um|deg|rad)", re.IGNORECASE
+)
+
+
+def split_label(label: str) -> tuple[str, str]:
+    """The name and the unit in a label such as ``wavelength [nm]``."""
+    parts = _LABEL_AND_UNIT.fullmatch(label.strip())
+    if parts is None or _NOT_A_LETTER.sub("", parts[3] or "x").lower() not in _ROLE_OF:
+        return label.strip(), ""
+    return (parts[1], parts[2]) if parts[3] is None else (parts[3], parts[4])
+
+
+def role_of(label: str) -> str | None:
+    """What a column of this name holds, if mfinv knows."""
+    return _ROLE_OF.get(_NOT_A_LETTER.sub("", split_label(label)[0].lower()))
