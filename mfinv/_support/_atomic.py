@@ -1,6 +1,7 @@
 """Write a file whole or not at all."""
 
 import contextlib
+import errno
 import os
 import shutil
 from collections.abc import Iterator
@@ -33,12 +34,12 @@ def check_writable(path: PathLike) -> Path:
         # Only trying finds a full disk, a spent quota, or a folder that even root cannot write.
         with _scratch_for(target) as trial:
             trial.write_bytes(b"\0")
-    except PermissionError:
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
+            raise _naming(path, error) from None
         raise InputError(
             f"cannot write {path}: no permission to write in {target.parent}"
         ) from None
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
     return target
 
 
@@ -63,7 +64,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         except OSError as error:
             if error.filename is not None and str(error.filename) != str(scratch):
                 raise
-            raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error
+            raise _naming(path, error) from error
 
 
 @contextlib.contextmanager
@@ -94,3 +95,7 @@ def _scratch_for(target: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()
+
+
+def _naming(path: PathLike, error: OSError) -> OSError:
+    return OSError(error.errno, f"cannot write {path}: {error.strerror or error}")

@@ -14,7 +14,7 @@ def uninterrupted(
     """Hold back Python's handlers of SIGINT and SIGTERM, and run them when the block ends.
 
     They are held only in frames for which ``where`` is true. The block is given a function that
-    runs them sooner. If it raises they are dropped, since the work is stopping anyway.
+    runs them sooner. If it raises, the work is stopping anyway, and its exception is kept.
     """
     found = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     handlers = {int(n): handler for n, handler in found.items() if callable(handler)}
@@ -31,10 +31,15 @@ def uninterrupted(
             number = held.pop(0)
             handlers[number](number, None)
 
-    with contextlib.ExitStack() as restore:
-        for number in handlers if _receives_signals() else ():
-            restore.callback(signal.signal, number, signal.signal(number, hold))
-        yield release
+    try:
+        with contextlib.ExitStack() as restore:
+            for number in handlers if _receives_signals() else ():
+                restore.callback(signal.signal, number, signal.signal(number, hold))
+            yield release
+    except BaseException:
+        with contextlib.suppress(KeyboardInterrupt, SystemExit):
+            release()
+        raise
     release()
 
 

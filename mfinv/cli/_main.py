@@ -53,7 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if interruption.happened or isinstance(error, KeyboardInterrupt):
                 _say("error", _describe_interruption(written))
                 return INTERRUPTED
-            if isinstance(error, ValueError | OSError | MemoryError):
+            # Under a low ulimit -v, it is an import that fails.
+            if isinstance(error, ValueError | OSError | MemoryError | ImportError):
                 _say("error", _describe(error))
                 return FAILED
             if not (isinstance(error, SystemExit) and output.failure):
@@ -119,7 +120,9 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
-    return f"out of memory: {error}" if isinstance(error, MemoryError) else str(error)
+    if isinstance(error, MemoryError):
+        return f"out of memory: {str(error) or 'ask for less, or raise the limit of the job'}"
+    return str(error)
 
 
 def _describe_interruption(written: list[str]) -> str:

@@ -58,7 +58,7 @@ def test_a_write_that_fails_anywhere_names_its_file_and_leaves_nothing(name, fol
     def write_within_limits():
         for limit in (0, 100, size // 3, 2 * size // 3, size - 50):
             limit_files(limit)
-            with pytest.raises((OSError, ValueError), match=f"cannot write .*{name}: File too"):
+            with pytest.raises(OSError, match=f"cannot write .*{name}: File too"):
                 WRITERS[name](name)
             assert {path.name for path in folder.iterdir()} == before
 
