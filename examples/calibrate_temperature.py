@@ -3,9 +3,10 @@
 python examples/calibrate_temperature.py lognormal metals nyx --rng 2
 python examples/calibrate_temperature.py particle_mesh --boxes boxes/ --path 4330
 python examples/calibrate_temperature.py constants --boxes boxes/ --mocks 42 --rng 1
+python examples/calibrate_temperature.py amplitude --path 4330
 python examples/calibrate_temperature.py --quick
 
-"constants" measures the numbers for moving gas in mfinv/inference/eos/_calibration.py.
+"constants" measures the numbers for moving gas in mfinv/analysis/eos/_calibration.py.
 The other experiments test them, so give those another seed. Each takes a few minutes.
 """
 
@@ -19,6 +20,7 @@ from paper.common import simulation
 
 import mfinv
 from mfinv import simulate
+from mfinv.analysis.eos import default_amplitude, usual_prior
 
 PIXEL = 5.0  # km/s
 SMOOTHINGS = (0.0, 0.04, 0.08)  # Mpc/h: they stand in for the gas's pressure
@@ -184,8 +186,27 @@ def nyx(arguments, rng):
             print(f"  {name}: peak {fit.peak}, calibrated {fit.calibrated}")
 
 
+def amplitude(arguments, rng):
+    """The error of the amplitude that the mean flux gives, for gas of several ages. No fits."""
+    shape, errors = (24, 24, 64) if arguments.quick else (64, 64, 256), []
+    for redshift in (2, 3, 4.5):
+        box = simulate.particle_mesh(shape, 0.1 * np.array(shape), redshift, rng=rng)
+        n_lines = round(arguments.path / (box.size[2] * box.kms_per_mpc))
+        row = []
+        for _ in range(arguments.mocks):
+            model, xy = random_model(rng, 1.0), simulate.random_sightlines(box, n_lines, rng)
+            options = {"snr": None, "peculiar_velocities": True, "quantity": "optical_depth"}
+            depths = simulate.observe(box, model, xy, **options).survey
+            truth = mfinv.models.amplitude_for(depths.values, mean_flux=rng.uniform(0.6, 0.9))
+            survey = depths.with_values(truth * depths.values)
+            row.append(np.log(default_amplitude(survey, usual_prior(survey), 0.2) / truth))
+        print(f"gas at redshift {redshift}: ln A errs by {np.mean(row):+.2f} ± {np.std(row):.2f}")
+        errors += row
+    print(f"all: rms {np.sqrt(np.mean(np.square(errors))):.2f}")
+
+
 def main():
-    known = {f.__name__: f for f in (lognormal, metals, particle_mesh, nyx, constants)}
+    known = {f.__name__: f for f in (lognormal, metals, particle_mesh, nyx, amplitude, constants)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
