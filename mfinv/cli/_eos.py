@@ -2,6 +2,7 @@
 
 import argparse
 import copy
+import dataclasses
 import warnings
 from typing import Any
 
@@ -11,12 +12,14 @@ from mfinv._support import Floats
 from mfinv.analysis.eos import (
     EquationOfState,
     Estimate,
+    Measurement,
     Scan,
     fit_equation_of_state,
     scan_equation_of_state,
 )
 from mfinv.cli import _lines
-from mfinv.cli._reading import add_reading_arguments, describe, read_survey, report
+from mfinv.cli._reading import add_reading_arguments, describe, report
+from mfinv.cli._resolved import read_resolved
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.io.formats import find_files
 from mfinv.models import Thermal
@@ -30,6 +33,7 @@ EXAMPLE = """\
 
 _TEMPERATURES = [4000.0, 5700.0, 8000.0, 11000.0, 16000.0, 23000.0, 32000.0]
 _BETAS = [-0.1, 0.05, 0.2, 0.35]
+_SAME_FWHM = 2.0  # km/s
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -56,6 +60,12 @@ def run(arguments: argparse.Namespace) -> None:
     settings |= {name: value for name, value in given.items() if value is not None}
     grid = {"temperatures": arguments.temperatures, "betas": arguments.betas}
     report({"options": _lines.as_options(settings | grid)})
+    stated = () if survey.fwhm is None else np.nan_to_num(survey.fwhm)
+    if arguments.fwhm is None and np.ptp([*stated, instrument.fwhm]) > _SAME_FWHM:
+        message = (
+            f"the files state different resolutions, or none; {instrument.fwhm:g} km/s is used"
+        )
+        warnings.warn(message, MfinvWarning, stacklevel=1)
     if not instrument.fwhm:
         report({"note": "without --fwhm, the spectrograph's blur counts as heat"})
 
@@ -66,6 +76,7 @@ def run(arguments: argparse.Namespace) -> None:
         profile=arguments.profile,
         instrument=instrument,
         robust=arguments.robust,
+        drop_troughs=False,  # done in reading
     )
     _report_fit(fit)
     if arguments.save:
@@ -87,6 +98,8 @@ def run(arguments: argparse.Namespace) -> None:
     )
     header = {**settings, "amplitude": model.amplitude, "converged": fit.converged}
     header |= _header("peak", fit.peak) | _header("calibrated", fit.calibrated)
+    if fit.peak.caveat:
+        header["peak_caveat"] = fit.peak.caveat.replace("β", "beta")
     _lines.write_table(arguments.output, _columns(scan), {"temperature": "K"}, header)
     report({"wrote": arguments.output})
     if picture:
@@ -99,15 +112,17 @@ def run(arguments: argparse.Namespace) -> None:
 def _read_spectra(arguments: argparse.Namespace) -> Survey:
     """Every file's sightlines, side by side in velocity: they need no positions on the sky."""
     found = find_files(arguments.files)
-    if len(found) > 1 and (arguments.error or arguments.quasar_redshift):
+    if len(found) > 1 and (
+        arguments.error or arguments.quasar_redshift or isinstance(arguments.continuum, str)
+    ):
         raise InputError(
-            "--error and --quasar-redshift are for one spectrum: cut several with --redshift, or "
-            "list them in a catalogue"
+            "--error, --continuum and --quasar-redshift are for one spectrum: cut several with "
+            "--redshift, or list them in a catalogue"
         )
     surveys, one_file = [], copy.copy(arguments)
     for files in [arguments.files] if any(found.values()) else [[str(path)] for path in found]:
         one_file.files = files
-        surveys.append(survey := _lines.as_absorption(read_survey(one_file)))
+        surveys.append(survey := read_resolved(one_file).survey)
         report({"file": " ".join(files), **describe(survey)}, survey.notes)
     if len({survey.quantity for survey in surveys}) > 1:
         raise InputError("the files hold different quantities: give flux alone")
@@ -119,7 +134,11 @@ def _read_spectra(arguments: argparse.Namespace) -> Survey:
     velocities, values, sigma = map(list, zip(*rows, strict=True))
     scale, xy = surveys[0].kms_per_mpc, np.arange(len(rows))[:, None] * [1, 0]
     z = [(u - u[0]) / scale for u in velocities]
-    return Survey.from_arrays(xy, z, values, sigma, surveys[0].quantity, scale)
+    joined = Survey.from_arrays(xy, z, values, sigma, surveys[0].quantity, scale)
+    fwhm = [
+        np.full(each.n_sightlines, np.nan) if each.fwhm is None else each.fwhm for each in surveys
+    ]
+    return dataclasses.replace(joined, fwhm=np.concatenate(fwhm))
 
 
 def _velocities(survey: Survey) -> Floats:
@@ -129,18 +148,19 @@ def _velocities(survey: Survey) -> Floats:
 
 
 def _report_fit(fit: EquationOfState) -> None:
-    posterior, model, prior = fit.held, fit.held.model, fit.held.prior
-    assert isinstance(model, Thermal) and isinstance(prior, SeparablePrior)
+    posterior, prior = fit.held, fit.held.prior
+    assert isinstance(prior, SeparablePrior)
     length = prior.along.length * posterior.survey.kms_per_mpc
     report(
         {
-            "gas": f"amplitude {model.amplitude:.3g}; log density {prior.mean:.2f} ± "
+            "amplitude": _amplitude(fit.amplitude),
+            "gas": f"log density {prior.mean:.2f} ± "
             f"{prior.sigma:.2f}, correlated over {length:.0f} km/s",
             "fit": f"χ² per pixel {posterior.reduced_chi2:.3f}, with "
             f"{posterior.outliers.mean():.1%} of the pixels set aside, after masking "
             f"{fit.masked.mean():.1%} around metal lines",
             "peak": f"T̄ = {fit.peak.temperature} K, β = {fit.peak.beta}: "
-            "only for lognormal gas at rest",
+            f"{fit.peak.caveat or 'only for lognormal gas at rest'}",
         }
     )
     if (result := fit.calibrated) is None:
@@ -152,6 +172,12 @@ def _report_fit(fit: EquationOfState) -> None:
         best = result.temperature_at(density)
         lines["pivot"] = f"T = {best} K at {density:.2g} times the mean density, whatever β is"
     report(lines)
+
+
+def _amplitude(amplitude: Measurement) -> str:
+    if amplitude.low == amplitude.high:
+        return f"{amplitude.value:.3g}, as given"
+    return f"{amplitude} from the mean flux; give --amplitude if you know it better"
 
 
 def _header(name: str, estimate: Estimate | None) -> dict[str, float]:

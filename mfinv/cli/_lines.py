@@ -14,7 +14,6 @@ from mfinv.analysis.eos import pixel_width
 from mfinv.cli._defaults import rounded
 from mfinv.cli._reading import refuse_overwriting
 from mfinv.errors import InputError
-from mfinv.io import convert
 from mfinv.models import Instrument
 from mfinv.survey import Survey
 
@@ -52,7 +51,7 @@ def add_line_arguments(group: argparse._ArgumentGroup) -> None:
         "--profile", choices=("gaussian", "voigt"), default="gaussian", help="(default: gaussian)"
     )
     group.add_argument(
-        "--fwhm", type=float, default=0.0, metavar="V", help="the resolution in km/s (default: 0)"
+        "--fwhm", type=float, metavar="V", help="the resolution in km/s (default: the file's, or 0)"
     )
     group.add_argument(
         "--pixel-width",
@@ -65,6 +64,12 @@ def add_line_arguments(group: argparse._ArgumentGroup) -> None:
         action=argparse.BooleanOptionalAction,
         default=True,
         help="set aside metal lines and other outliers (default: yes)",
+    )
+    group.add_argument(
+        "--drop-troughs",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="find damped lines, drop their troughs and correct their wings (default: yes)",
     )
 
 
@@ -86,22 +91,21 @@ def checked_outputs(arguments: argparse.Namespace) -> str | None:
     return picture
 
 
-def as_absorption(survey: Survey) -> Survey:
-    """The survey as flux or optical depth."""
-    return convert(survey, "flux") if survey.quantity == "delta" else survey
-
-
 def instrument_of(survey: Survey, arguments: argparse.Namespace) -> Instrument:
-    """The instrument that the options and the pixels describe."""
+    """The instrument that the options, the files and the pixels describe."""
     if (width := arguments.pixel_width) is None:
         width = rounded(spacing) if (spacing := pixel_width(survey)) >= _FINE_PIXEL else 0.0
-    return Instrument(non_negative(arguments.fwhm, "--fwhm"), non_negative(width, "--pixel-width"))
+    if (fwhm := arguments.fwhm) is None:
+        stated = [] if survey.fwhm is None else survey.fwhm[survey.fwhm > 0]
+        fwhm = rounded(float(np.median(stated)), 3) if len(stated) else 0.0
+    return Instrument(non_negative(fwhm, "--fwhm"), non_negative(width, "--pixel-width"))
 
 
 def line_settings(instrument: Instrument, arguments: argparse.Namespace) -> dict[str, Any]:
     """The values of the options that :func:`add_line_arguments` adds, but for the amplitude."""
     widths = {"fwhm": instrument.fwhm, "pixel_width": instrument.pixel_width}
-    return {"profile": arguments.profile, **widths, "robust": arguments.robust}
+    switches = {"robust": arguments.robust, "drop_troughs": arguments.drop_troughs}
+    return {"profile": arguments.profile, **widths, **switches}
 
 
 def as_options(settings: Mapping[str, Any]) -> str:

@@ -9,7 +9,8 @@ from mfinv._support import positive
 from mfinv.analysis.eos import default_amplitude, usual_prior
 from mfinv.cli import _lines, _velocity
 from mfinv.cli._defaults import rounded
-from mfinv.cli._reading import add_range, add_reading_arguments, describe, read_survey, report
+from mfinv.cli._reading import add_range, add_reading_arguments, describe, report
+from mfinv.cli._resolved import Resolved, read_resolved
 from mfinv.errors import InputError
 from mfinv.inference import Posterior, invert
 from mfinv.kernels import Exponential
@@ -60,7 +61,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     picture = _lines.checked_outputs(arguments)
     _velocity.check_velocity_arguments(arguments)
-    survey = _lines.as_absorption(read_survey(arguments))
+    data = read_resolved(arguments)
+    survey = data.survey
     if survey.n_sightlines > 1:
         raise InputError(
             f"there are {survey.n_sightlines:,} sightlines: choose one, as with --sightlines 0"
@@ -84,13 +86,13 @@ def run(arguments: argparse.Namespace) -> None:
         report({"wrote": arguments.save})
     outcome = {"converged": fit.converged, "reduced_chi2": min(fit.reduced_chi2, 1e300)}
     header = {"input": arguments.files[0], **settings, **outcome}
-    _lines.write_table(arguments.output, _columns(fit, arguments.velocity), _UNITS, header)
+    _lines.write_table(arguments.output, _columns(fit, data, arguments.velocity), _UNITS, header)
     report({"wrote": arguments.output})
     if picture:
         from mfinv import plot
         from mfinv.plot import add_velocity
 
-        figure = plot.spectrum(fit, span=arguments.span)
+        figure = plot.spectrum(fit, span=arguments.span, source=data.source, troughs=data.troughs)
         if arguments.velocity:
             add_velocity(figure, fit)
         plot.save(figure, picture)
@@ -147,7 +149,7 @@ def _model(
     return model, settings
 
 
-def _columns(fit: Posterior, with_velocity: bool) -> dict[str, Any]:
+def _columns(fit: Posterior, data: Resolved, with_velocity: bool) -> dict[str, Any]:
     survey, log_density = fit.survey, fit.on_pixels()
     columns = {}
     if (frame := survey.frame) is not None:
@@ -162,4 +164,8 @@ def _columns(fit: Posterior, with_velocity: bool) -> dict[str, Any]:
         "density": np.exp(log_density),
         "temperature": fit.on_pixels("temperature"),
     }
-    return {**columns, "velocity": fit.on_pixels("velocity")} if with_velocity else columns
+    if with_velocity:
+        columns["velocity"] = fit.on_pixels("velocity")
+    if (source := data.source) is not None and source.continuum is not None:
+        columns["continuum"] = np.interp(columns["wavelength"], source.wavelength, source.continuum)
+    return {**columns, "wings": data.wings} if (data.wings < 1).any() else columns

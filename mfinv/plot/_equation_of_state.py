@@ -29,7 +29,7 @@ def equation_of_state(
     ----------
     scan : Scan
     fit : EquationOfState, optional
-        Its estimates are drawn as 68% regions.
+        Its estimates are drawn as 68% regions, and a peak at an unphysical β as a ring.
     truth : Thermal, optional
         The model that made a mock.
     """
@@ -86,6 +86,10 @@ def _edges(centres: Floats, alone: float) -> Floats:
 
 
 def _draw(axes: Axes, estimate: Estimate, colour: str, label: str) -> None:
+    if estimate.caveat:  # its region may dwarf the map
+        where = estimate.beta.value, estimate.temperature.value
+        axes.plot(*where, "o", color=colour, mfc="none", label="peak, at an unphysical β")
+        return
     variances, directions = np.linalg.eigh(estimate.covariance)
     angle = np.linspace(0, 2 * np.pi, 100)
     circle = _RADIUS_68 * np.array([np.cos(angle), np.sin(angle)])

@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mfinv._support import Floats, finite_floats
+from mfinv._support import Bools, Floats, finite_floats
+from mfinv.continuum import LEAST_TRANSMISSION, Trough, transmission_of
 from mfinv.errors import InputError
 from mfinv.plot._figure import ALERT, DATA, FIT, INK, label_of, length_label, new_figure
 from mfinv.survey import Survey
 
 if TYPE_CHECKING:
     from mfinv.inference import Posterior
+    from mfinv.io import Spectrum
 
 _GAP = 3.0  # in pixels: no line is drawn across more
 
 
 def spectrum(
-    fit: Posterior | Survey, sightline: int = 0, *, span: tuple[float, float] | None = None
+    fit: Posterior | Survey,
+    sightline: int = 0,
+    *,
+    span: tuple[float, float] | None = None,
+    source: Spectrum | None = None,
+    troughs: Sequence[Trough] = (),
 ) -> Figure:
     """Draw a sightline's data and error and, given a posterior, its fit and residuals.
 
@@ -30,8 +38,14 @@ def spectrum(
     sightline : int
     span : (float, float), optional
         The part to show: in Å if the survey came from the sky, and otherwise in h⁻¹ Mpc.
+    source : Spectrum, optional
+        The sightline as it was observed, to draw above the rest with its continuum.
+    troughs : list of Trough
+        Those that were taken out of it, to draw there too.
     """
     survey = fit if isinstance(fit, Survey) else fit.survey
+    if source is not None and survey.frame is None:
+        raise InputError("a source can be drawn only for a survey that knows its wavelengths")
     pixels = np.arange(survey.n_pixels)[survey.pixels_of(sightline)]
     at = survey.z[pixels] if survey.frame is None else survey.frame.wavelength(survey.z[pixels])
     if span is not None:
@@ -43,9 +57,12 @@ def spectrum(
     # A linear fit is its own field, which then needs no panel.
     field = None if isinstance(fit, Survey) else fit.on_pixels()[pixels]
     is_new = not isinstance(fit, Survey) and survey.quantity in ("flux", "optical_depth")
-    heights = [3.0] + [1.2] * (field is not None) + [2.0] * is_new
+    heights = [2.0] * (source is not None) + [3.0] + [1.2] * (field is not None) + [2.0] * is_new
     figure = new_figure(12, sum(heights) + 1)
     panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    if source is not None:
+        _draw_source(panels[0], source, troughs, at[0], at[-1])
+        panels = panels[1:]
     values, sigma = survey.values[pixels], survey.sigma[pixels]
     _line(panels[0], at, values, color=DATA, linewidth=0.7, drawstyle="steps-mid", label="data")
     _line(panels[0], at, sigma, color=ALERT, linewidth=0.5, label="error")
@@ -55,15 +72,50 @@ def spectrum(
         if (aside := fit.outliers[pixels]).any():
             panels[0].plot(at[aside], values[aside], "x", color=INK, ms=3, label="set aside")
         _draw_residuals(panels[1], at, fit.residuals[pixels])
-    if field is not None and is_new:
-        _line(panels[2], at, field, color=FIT, linewidth=1)
-        panels[2].set_ylabel(label_of("log_density"))
+        if field is not None and is_new:
+            _draw_density(panels[2], at, field, aside)
     panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
     panels[0].margins(x=0)
     panels[-1].set_xlabel(length_label("z") if survey.frame is None else "wavelength [Å]")
     if survey.n_sightlines > 1:
         panels[0].set_title(f"Sightline {sightline % survey.n_sightlines}", loc="left")
     return figure
+
+
+def _draw_source(
+    axes: Axes, source: Spectrum, troughs: Sequence[Trough], low: float, high: float
+) -> None:
+    at, continuum = source.wavelength, 1.0 if source.continuum is None else source.continuum
+    passed = transmission_of(troughs, at)
+    # A trough at either end of the fitted pixels is shown too.
+    fitted = at[passed >= LEAST_TRANSMISSION]
+    shown = (at > fitted[fitted < low * (1 - 1e-9)].max(initial=0)) & (
+        at < fitted[fitted > high * (1 + 1e-9)].min(initial=np.inf)
+    )
+    at, flux, passed = at[shown], source.flux[shown], passed[shown]
+    continuum = np.broadcast_to(continuum, shown.shape)[shown]
+    _line(axes, at, flux, color=DATA, linewidth=0.5, label="observed")
+    _line(axes, at, continuum, color=FIT, linewidth=1.2, label="continuum")
+    if passed.min() < 0.99:
+        _line(axes, at, continuum * passed, color=ALERT, linewidth=1.2, label="with troughs")
+        _shade(axes, at, passed < LEAST_TRANSMISSION, label="dropped")
+    top = np.nanmax(continuum)
+    axes.set(ylabel="flux", ylim=(-0.1 * top, 1.25 * top), xmargin=0)
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
+
+
+def _draw_density(axes: Axes, at: Floats, field: Floats, aside: Bools) -> None:
+    """The wings of a line that was set aside can still leave a false peak, so it is marked."""
+    _line(axes, at, field, color=FIT, linewidth=1)
+    if aside.any():
+        _shade(axes, at, np.convolve(aside, np.ones(3))[1:-1] > 0)
+        axes.plot(at[aside], field[aside], "x", color=INK, ms=3)
+    axes.set_ylabel(label_of("log_density"))
+
+
+def _shade(axes: Axes, at: Floats, where: Bools, label: str | None = None) -> None:
+    style: dict[str, Any] = {"color": ALERT, "alpha": 0.15, "linewidth": 0, "label": label}
+    axes.fill_between(at, 0, 1, where=where.tolist(), transform=axes.get_xaxis_transform(), **style)
 
 
 def _draw_residuals(axes: Axes, at: Floats, residuals: Floats) -> None:
@@ -76,7 +128,9 @@ def _line(axes: Axes, at: Floats, values: Floats, **style: Any) -> None:
     """Plot a line that breaks where pixels are masked."""
     steps = np.diff(at)
     gaps = np.flatnonzero(steps > _GAP * (np.median(steps) if len(steps) else 0))
-    axes.plot(np.insert(at, gaps + 1, at[gaps]), np.insert(values, gaps + 1, np.nan), **style)
+    # A break at each end, or a stepped line would reach halfway across.
+    places, ends = np.repeat(gaps + 1, 2), np.column_stack([at[gaps], at[gaps + 1]]).ravel()
+    axes.plot(np.insert(at, places, ends), np.insert(values, places, np.nan), **style)
 
 
 def _limits(values: Floats, sigma: Floats) -> tuple[float, float]:

@@ -50,3 +50,14 @@ def test_too_short_a_spectrum_gets_a_warning_and_no_calibrated_estimate(capsys):
 def test_bad_options_are_refused(options, complaint, capsys):
     assert main(["eos", "a.txt", "b.txt", *options.split()]) == 1
     assert complaint in capsys.readouterr().err
+
+
+def test_a_damped_line_in_one_of_the_spectra_is_reported_and_dropped(capsys):
+    wavelength = 4000 * np.exp(np.arange(900) * 10 / 299_792.458)
+    passed = mfinv.continuum.damped_transmission(wavelength, 4060 / 1215.67 - 1, 21)
+    np.savetxt("c.txt", np.column_stack([wavelength, passed, 0 * passed + 0.01]))
+    options = "--redshift 2 3 --beta 0.2 --temperatures 1e4 --betas 0.2 --no-robust --no-picture"
+    assert main(["eos", "a.txt", "c.txt", *options.split(), "--save", "fit.h5"]) == 0
+    printed = capsys.readouterr().out
+    assert "a damped line at 4060" in printed and "from the mean flux" in printed
+    assert mfinv.load("fit.h5").survey.values[260:].min() > 0.95

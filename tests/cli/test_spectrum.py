@@ -91,3 +91,69 @@ def test_bad_options_are_refused_before_anything_is_written(options, complaint, 
     assert main([*COMMAND, *options.split()]) == 1
     assert complaint in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["quasar.txt"]
+
+
+def write_quasar(name, scale=1.0, log_column=None, start=4200.0, **header):
+    """9,000 km/s of forest from ``start``, times a continuum and perhaps a damped line."""
+    rng, u = np.random.default_rng(1), np.arange(600) * 15.0
+    wavelength = start * np.exp(u / 299_792.458)
+    prior = mfinv.SeparablePrior(1.1, mfinv.Exponential(0.8), mean=-1)
+    gas = prior.draw(mfinv.Lines([0, 0], u / 100), rng=rng)[0]
+    flux = mfinv.forward(mfinv.Thermal(0.4), u / 100, gas)
+    if log_column:
+        flux *= mfinv.continuum.damped_transmission(wavelength, 4250 / 1215.67 - 1, log_column)
+    columns = {
+        "wave": wavelength,
+        "flux": scale * rng.normal(flux, 0.02),
+        "err": scale * 0.02 + 0 * u,
+    }
+    Table(columns, meta=header).write(name)
+    return wavelength
+
+
+def fitted(*words):
+    assert main(["spectrum", *words, "--tol", "1e-2"]) == 0
+    return Table.read("density.fits")
+
+
+def test_a_damped_line_is_reported_and_changes_neither_amplitude_nor_density(capsys):
+    write_quasar("clean.fits")
+    write_quasar("damped.fits", log_column=20.4)
+    clean, damped = fitted("clean.fits", "--no-picture"), fitted("damped.fits")
+    printed = capsys.readouterr().out
+    assert printed.count("found a damped line at 42") == 1 and "log N = 20." in printed
+    assert np.abs(damped["wavelength"] - 4250).min() > 20 and damped["wings"].min() < 0.85
+    assert damped.meta["amplitude"] == pytest.approx(clean.meta["amplitude"], rel=0.3)
+    same = clean[np.isin(clean["wavelength"].round(4), damped["wavelength"].round(4))]
+    assert np.abs(damped["flux"] - same["flux"]).mean() < 0.02
+    assert len(fitted("damped.fits", "--no-picture", "--no-drop-troughs")) == 600
+
+
+@pytest.mark.parametrize("cut", ["--wavelength 4270 4400", "--mask 4230 4270"])
+def test_wings_are_corrected_when_a_cut_hides_the_core(cut):
+    write_quasar("damped.fits", log_column=20.4)
+    assert fitted("damped.fits", "--no-picture", *cut.split())["wings"].min() < 0.85
+
+
+def test_a_real_damped_line_is_dropped_and_its_wings_not_overcorrected(data, capsys):
+    path = str(data / "spectra" / "UM184.dat.gz")
+    table = fitted(path, "--wavelength", "4300", "4500", "--fwhm", "50", "--no-picture")
+    assert "a damped line at 439" in capsys.readouterr().out
+    assert np.abs(table["wavelength"] - 4395).min() > 35
+    assert np.mean(table["flux"] > 1 + 2 * table["sigma"]) < 0.04
+
+
+def test_the_files_resolution_is_the_default():
+    write_quasar("stated.fits", SPEC_RES=15_000)
+    assert fitted("stated.fits", "--no-picture").meta["FWHM"] == 20
+    assert fitted("stated.fits", "--no-picture", "--fwhm", "0").meta["FWHM"] == 0
+
+
+@pytest.mark.parametrize(
+    ("start", "cause"), [(1300, "redshift as low as 0.09"), (5000, "no absorp")]
+)
+def test_a_spectrum_without_absorption_gets_the_cause_and_the_option(start, cause, capsys):
+    np.savetxt("flat.txt", [[start + 0.5 * i, 1.01, 0.02] for i in range(100)])
+    assert main(["spectrum", "flat.txt"]) == 1
+    complaint = capsys.readouterr().err
+    assert cause in complaint and "--amplitude" in complaint

@@ -66,3 +66,17 @@ def test_too_few_pixels_have_no_trough_and_mismatched_ones_are_refused():
     assert find_troughs([4000], [0], 0.1) == find_troughs([4000, 4001], [0, 0], 0) == ()
     with pytest.raises(mfinv.InputError, match="2 wavelengths, but the flux has shape"):
         find_troughs([4000, 4001], [1], 0.1)
+
+
+def test_a_survey_loses_each_sightlines_own_trough(forest, observe, voigt):
+    wavelength, clean = forest(2.3)
+    rows = [
+        observe(wavelength, clean * passed, 20, 0.03)[1]
+        for passed in (1, voigt(wavelength, 4000, 20.6))
+    ]
+    survey = mfinv.Survey.from_arrays([[0, 0], [5, 0]], np.arange(2000) * 0.2, rows, 0.03)
+    cleared = mfinv.continuum.without_troughs(survey)
+    np.testing.assert_array_equal(cleared.values[:2000], rows[0])
+    kept = np.isin(survey.z[:2000], cleared.z[2000:])
+    assert 200 < (~kept).sum() < 250 and "found 1 damped" in cleared.notes[0]
+    assert np.abs(cleared.values[2000:] - rows[0][kept]).max() < 0.06

@@ -6,7 +6,7 @@ import pytest
 import mfinv
 from mfinv import fit_equation_of_state
 from mfinv.analysis.eos import Estimate
-from mfinv.analysis.eos._calibration import calibrate, unlike_the_mocks
+from mfinv.analysis.eos._calibration import calibrate, unlike_the_mocks, with_physical_range
 from mfinv.analysis.eos._peak import Sample, find_peak
 
 
@@ -160,3 +160,37 @@ def test_metal_lines_do_not_make_a_real_forest_cold(data):
     metal = np.abs(survey.frame.wavelength(survey.z) - 4227.6) < 0.2
     assert fit.masked[metal].all() and fit.masked.mean() < 0.2
     assert 8e3 < fit.peak.temperature.value < 2.5e4
+
+
+@pytest.mark.parametrize(
+    ("beta", "is_flagged", "is_widened"),
+    [(0.1, False, False), (-0.02, True, False), (-0.42, True, True), (0.6, True, True)],
+)
+def test_an_unphysical_beta_is_flagged_and_its_interval_holds_the_physical_ones(
+    beta, is_flagged, is_widened
+):
+    raw = Estimate(np.array([10, beta]), np.array([[0.0061, -0.0018], [-0.0018, 0.0009]]))
+    peak = with_physical_range(raw)
+    assert ("photoionised" in repr(peak)) == bool(peak.caveat) == is_flagged
+    assert (0 in peak.beta and 0.31 in peak.beta) == is_widened
+    pivots = [each.temperature_at(each.pivot_density).high for each in (raw, peak)]
+    assert peak.beta.value == beta and pivots[0] == pytest.approx(pivots[1])
+
+
+def test_moving_gas_gets_no_tight_unphysical_peak_and_the_default_amplitude_its_error():
+    box = mfinv.simulate.particle_mesh((16, 16, 192), (2, 2, 24), redshift=4.5, rng=0)
+    options = {"snr": 50, "pixel": 6 / box.kms_per_mpc, "peculiar_velocities": True, "rng": 0}
+    mock = mfinv.simulate.observe(box, mfinv.Thermal(0.5, 12e3, 0.25), [[1, 1]], **options)
+    fit = fit_equation_of_state(mock.survey)
+    assert fit.peak.beta.value < 0 and 0.25 in fit.peak.beta and "no measurement" in repr(fit)
+    assert fit.amplitude.value == fit.held.model.amplitude and 0.5 in fit.amplitude
+
+
+def test_a_damped_line_is_kept_out_of_the_fit(mock):
+    survey = mock(900)
+    passed = np.exp(-np.square(400 / (100 * survey.z - 1501)))
+    noise = np.random.default_rng(0).normal(0, survey.sigma * np.sqrt(1 - passed**2))
+    with pytest.warns(mfinv.MfinvWarning, match="found 1 damped"):
+        fit = fit_equation_of_state(survey.with_values(survey.values * passed + noise), beta=0.2)
+    assert fit.masked[passed < 0.7].all() and not fit.masked[passed > 0.9].any()
+    assert fit.held.survey.values.mean() == pytest.approx(survey.values[~fit.masked].mean(), 0.03)

@@ -2,7 +2,7 @@ import dense
 import numpy as np
 import pytest
 from astropy import units
-from hypothesis import given, strategies as st
+from hypothesis import example, given, strategies as st
 from scipy.special import voigt_profile
 
 import mfinv
@@ -112,6 +112,7 @@ def test_the_nyx_skewer_is_reproduced_from_its_gas(data, name):
     quantity=st.sampled_from(["flux", "optical_depth"]),
     seed=st.integers(0, 100),
 )
+@example(300, 0.5, "floating", "voigt", None, "flux", 0)
 def test_the_jacobian_matches_finite_differences(
     temperature, beta, velocity, profile, instrument, quantity, seed
 ):
@@ -126,7 +127,8 @@ def test_the_jacobian_matches_finite_differences(
     at = rng.normal(0, 0.8, (1 + (velocity == "floating"), 3, 125))
     at[1:] *= 20
     jacobian = forward(at).jacobian
-    check_jacobian(lambda fields: forward(fields).prediction, jacobian, at, rtol=1e-4, step=1e-4)
+    # Cold lines are sharp, and a longer step may also cross the place where a wing is cut off.
+    check_jacobian(lambda fields: forward(fields).prediction, jacobian, at, rtol=1e-5, step=1e-7)
     check_adjoint(jacobian)
 
 

@@ -11,12 +11,13 @@ import math
 import numpy as np
 
 from mfinv.analysis.eos._defaults import mean_flux, pixel_width
-from mfinv.analysis.eos._estimate import Estimate
+from mfinv.analysis.eos._estimate import Estimate, Measurement
 from mfinv.inference import Posterior
 from mfinv.kernels import is_exponential
 from mfinv.models import Thermal
 
 # Photoionised gas has 0 < β < 0.31 (the paper's §2.1).
+_PHYSICAL_BETA = (0.0, 0.31)
 USUAL_BETA, _BETA_ERROR = 0.2, 0.1
 
 _LOG_BIAS, _ROBUST_LOG_BIAS = -0.41, -0.32  # of the fitted over the true temperature
@@ -24,7 +25,9 @@ _LOG_BIAS, _ROBUST_LOG_BIAS = -0.41, -0.32  # of the fitted over the true temper
 # more data would remove, so most of it is taken to stay.
 _SYSTEMATIC, _EXCESS_SCATTER = 0.11, 1.5
 _PIVOT_DEPTH = 1.7  # at which the result does not depend on the true β
-_LOG_AMPLITUDE_ERROR = 0.35  # of one that comes from the mean flux
+# Of one that comes from the mean flux, which cannot tell smooth gas from clumpy. Mocks from
+# redshift 2 to 4.5 err by 0.5; they are of one kind, so this is rounded up.
+_LOG_AMPLITUDE_ERROR = 0.6
 
 # Even on lognormal gas Laplace's peak is off by this much in (ln T̄, β), with β free and held.
 _LAPLACE_ERROR, _HELD_LAPLACE_ERROR = (0.07, -0.025), (0.03, 0.0)
@@ -38,6 +41,36 @@ def with_laplace_error(peak: Estimate) -> Estimate:
     """Widen the evidence's own interval. The error varies with the gas, so it is not subtracted."""
     error = _LAPLACE_ERROR if peak.covariance[1, 1] else _HELD_LAPLACE_ERROR
     return Estimate(peak.mean, peak.covariance + np.outer(error, error))
+
+
+def with_physical_range(peak: Estimate) -> Estimate:
+    """Flag a fitted β that photoionised gas cannot have.
+
+    If its whole interval is unphysical, the model is wrong for this gas and the evidence's width
+    means nothing. The interval is then stretched along its ridge, over every physical β.
+    """
+    beta, variance = peak.beta, peak.covariance[1, 1]
+    if not variance or _is_physical(beta.value):
+        return peak
+    caveat = "β is outside the {:g} to {:g} of photoionised gas".format(*_PHYSICAL_BETA)
+    if beta.high >= _PHYSICAL_BETA[0] and beta.low <= _PHYSICAL_BETA[1]:
+        return Estimate(peak.mean, peak.covariance, caveat)
+    reach, ridge = (
+        max(abs(end - beta.value) for end in _PHYSICAL_BETA),
+        peak.covariance[1] / variance,
+    )
+    return Estimate(
+        peak.mean,
+        peak.covariance + reach**2 * np.outer(ridge, ridge),
+        f"{caveat}, as when the gas moves or is not lognormal, so this is no measurement and its "
+        "interval was widened to hold that range",
+    )
+
+
+def amplitude_interval(amplitude: float, is_known: bool) -> Measurement:
+    """An amplitude, with the error that it has if it came from the mean flux."""
+    factor = 1 if is_known else math.exp(_LOG_AMPLITUDE_ERROR)
+    return Measurement(amplitude, amplitude / factor, amplitude * factor)
 
 
 def calibrate(
@@ -79,6 +112,10 @@ def unlike_the_mocks(fit: Posterior) -> str:
         "the fitted temperature is outside {:,.0f} to {:,.0f} K".format(*_TEMPERATURE): (
             not _TEMPERATURE[0] <= model.temperature <= _TEMPERATURE[1]
         ),
-        "β is held outside 0 to 0.31": not 0 <= model.beta <= 0.31,
+        "β is held outside {:g} to {:g}".format(*_PHYSICAL_BETA): not _is_physical(model.beta),
     }
     return "; ".join(fault for fault, applies in faults.items() if applies)
+
+
+def _is_physical(beta: float) -> bool:
+    return _PHYSICAL_BETA[0] <= beta <= _PHYSICAL_BETA[1]

@@ -1,12 +1,17 @@
 """What is assumed of the gas, and read off a survey, where the user says nothing."""
 
+import warnings
+
 import numpy as np
 
-from mfinv.errors import InputError
+from mfinv.errors import InputError, MfinvWarning
 from mfinv.kernels import Exponential
 from mfinv.models import Thermal, amplitude_for, require_absorption
 from mfinv.priors import Prior, SeparablePrior
 from mfinv.survey import Survey
+
+_LEAST_ABSORPTION = 0.02  # about the error of a good continuum
+_THIN_FOREST = 1.5  # the redshift below which the forest absorbs only a few per cent
 
 
 def usual_prior(survey: Survey) -> SeparablePrior:
@@ -27,8 +32,27 @@ def default_amplitude(survey: Survey, prior: Prior, beta: float) -> float:
     model = Thermal(1.0, beta=beta)
     require_absorption(model, survey)
     if not 0 < (flux := mean_flux(survey)) < 1:
-        raise InputError(f"the mean flux is {flux:.3g}, which sets no amplitude: give one")
+        raise InputError(
+            f"the mean flux is {flux:.3g}, which sets no amplitude: {_why_so_little(survey, flux)}"
+        )
+    if flux > 1 - _LEAST_ABSORPTION:
+        message = f"the mean flux is {flux:.3f}, which sets the amplitude poorly: "
+        warnings.warn(message + _why_so_little(survey, flux), MfinvWarning, stacklevel=2)
     return amplitude_for(prior, mean_flux=flux, alpha=model.alpha)
+
+
+def _why_so_little(survey: Survey, flux: float) -> str:
+    redshift = survey.frame.redshift(np.median(survey.z)) if survey.frame else np.inf
+    if flux <= 0:
+        cause = "no light gets through, so choose another range"
+    elif redshift < _THIN_FOREST:
+        cause = (
+            f"at a redshift as low as {redshift:.2f} the forest absorbs no more than a continuum "
+            "errs, so check the wavelengths' unit"
+        )
+    else:
+        cause = "there is next to no absorption, so check the continuum and that this is forest"
+    return f"{cause}, or give the option 'amplitude'"
 
 
 def pixel_width(survey: Survey) -> float:

@@ -38,10 +38,13 @@ class Estimate:
     ----------
     mean : ndarray, shape (2,)
     covariance : ndarray, shape (2, 2)
+    caveat : str
+        Why it is not to be taken at face value, if it shows that itself.
     """
 
     mean: Floats
     covariance: Floats
+    caveat: str = ""
 
     @property
     def temperature(self) -> Measurement:
@@ -66,4 +69,5 @@ class Estimate:
         return Measurement(*np.exp(value + error * np.array([0, -1, 1])).tolist())
 
     def __repr__(self) -> str:
-        return f"Estimate(T̄ = {self.temperature} K, β = {self.beta})"
+        caveat = self.caveat and f"; {self.caveat}"
+        return f"Estimate(T̄ = {self.temperature} K, β = {self.beta}{caveat})"

@@ -1,5 +1,6 @@
 """T̄ and β as parameters (totorcustom1), fitted together with the prior."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +10,12 @@ import numpy as np
 from mfinv._support import Bools, Floats
 from mfinv.analysis.eos import _calibration
 from mfinv.analysis.eos._defaults import default_amplitude, usual_prior
-from mfinv.analysis.eos._estimate import Estimate
+from mfinv.analysis.eos._estimate import Estimate, Measurement
 from mfinv.analysis.eos._metals import narrow_lines
 from mfinv.analysis.eos._parameters import Parameters, checked_prior
 from mfinv.analysis.eos._peak import Peak, Sample, find_peak
 from mfinv.analysis.eos._trials import Trial
+from mfinv.continuum import cleared, troughs_in
 from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
 from mfinv.inference import Posterior, Settings
 from mfinv.models import AnyAmplitude, Instrument, Thermal, amplitude_at
@@ -23,6 +25,7 @@ from mfinv.survey import Survey
 
 _STEP = 5.0  # km/s
 _TOL = 1e-3  # leaves the evidence right to far better than its own jumps
+_UNKNOWN = Measurement(math.nan, math.nan, math.nan)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,15 +41,20 @@ class EquationOfState:
     peak : Estimate
         The peak of the evidence, with its width and the error of Laplace's approximation. It holds
         for gas that is lognormal, as the prior says, and at rest. For real gas it is biased by
-        several times its interval.
+        several times the evidence's width. If that makes β unphysical, ``peak.caveat`` says so,
+        and the interval is widened to hold every physical β.
     posterior : Posterior
         The inversion at the peak. Its ``model`` and ``prior`` hold the fitted parameters.
     held : Posterior
         The same with β held, from which ``calibrated`` comes.
     masked : ndarray of bool
-        Which of the survey's pixels were left out as metal lines. The two fits have the rest.
+        Which of the survey's pixels were left out, as metal lines or in damped troughs. The two
+        fits have the rest.
     converged : bool
     caveat : str
+    amplitude : Measurement
+        The one that was used. From the mean flux it is good only to a factor of 1.8, which is in
+        the interval of ``calibrated``, but not in that of ``peak``.
     """
 
     calibrated: Estimate | None
@@ -56,12 +64,14 @@ class EquationOfState:
     masked: Bools
     converged: bool
     caveat: str
+    amplitude: Measurement = _UNKNOWN
 
     def __repr__(self) -> str:
         return (
             f"EquationOfState({'' if self.converged else 'not converged'}\n"
             f"  calibrated, for real gas: {self.calibrated or f'none, since {self.caveat}'}\n"
-            f"  peak, for lognormal gas at rest: {self.peak}\n)"
+            f"  peak, for lognormal gas at rest: {self.peak}\n"
+            f"  amplitude: {self.amplitude}\n)"
         )
 
 
@@ -76,6 +86,7 @@ def fit_equation_of_state(
     instrument: Instrument | None = None,
     robust: bool = False,
     step: float | None = None,
+    drop_troughs: bool = True,
 ) -> EquationOfState:
     """Maximise the evidence over T̄, β and the prior's σ, length and mean.
 
@@ -88,7 +99,8 @@ def fit_equation_of_state(
         default it is exponential, and the sightlines are independent.
     amplitude : float, Amplitude or function of redshift, optional
         It says which optical depth belongs to the mean density, and the spectra cannot measure it:
-        T̄ goes as ``A^(2β/α)``. By default it is set from the mean flux.
+        T̄ goes as ``A^(2β/α)``. By default it is set from the mean flux, which is good to a
+        factor of 1.8, or 15% in T̄.
     beta : float, optional
         Hold β at this value.
     velocity, profile, instrument
@@ -98,6 +110,9 @@ def fit_equation_of_state(
         6,000 K, and give the rest robust noise as :func:`invert` does. Real spectra need it.
     step : float, optional
         Of the lattice, in h⁻¹ Mpc. The default of 5 km/s suits gas above 3,000 K.
+    drop_troughs : bool
+        Take damped lines out of the flux, with a warning, as
+        :func:`mfinv.continuum.without_troughs` does.
     """
     if not isinstance(survey, Survey):
         raise InputError(f"the first argument must be a Survey, not {survey!r:.60}")
@@ -113,13 +128,19 @@ def fit_equation_of_state(
         strength = default_amplitude(pixels, usual, slope) if amplitude is None else amplitude
         return Thermal(strength, 1e4, slope, velocity, profile, instrument).attached(survey)
 
-    masked = np.zeros(survey.n_pixels, dtype=bool)
+    forest, masked = survey, np.zeros(survey.n_pixels, dtype=bool)
+    if drop_troughs and survey.quantity == "flux":
+        forest, divisor = cleared(survey, troughs_in(survey))
+        masked = np.isnan(divisor)
+        for note in forest.notes[len(survey.notes) :]:
+            warnings.warn(note, MfinvWarning, stacklevel=2)
     with serial_blas():
+        metals = np.zeros(forest.n_pixels, dtype=bool)
         if robust:
-            masked = narrow_lines(survey, model_for(survey), usual, settings)
+            masked[~masked] = metals = narrow_lines(forest, model_for(forest), usual, settings)
         if masked.all():
             raise InputError("every line is too narrow for hydrogen: check the errors and units")
-        model = model_for(clean := survey.where(~masked))
+        model = model_for(clean := forest.where(~metals))
         parameters = Parameters(clean, model, prior)
         start = parameters.start[:4]
         trial = Trial.first(clean, model, parameters.prior(start), settings, [])
@@ -131,23 +152,26 @@ def fit_equation_of_state(
             free = _climb(parameters, start, held.sample.state, guess)
 
     fit, held_fit = free.sample.state.posterior, held.sample.state.posterior
+    strength = float(np.median(amplitude_at(model.amplitude, survey, survey.z)))
     calibrated, caveat = None, _calibration.unlike_the_mocks(held_fit)
     if not caveat:
         calibrated = _calibration.calibrate(
             parameters.estimate(held.sample.x, held.covariance),
-            float(np.median(amplitude_at(model.amplitude, survey, survey.z))),
+            strength,
             robust,
             beta_is_known=beta is not None,
             amplitude_is_known=amplitude is not None,
         )
     peak = _calibration.with_laplace_error(parameters.estimate(free.sample.x, free.covariance))
+    peak = _calibration.with_physical_range(peak)
     converged = held.found and free.found and fit.converged and held_fit.converged
     if not converged:
         advice = "hold beta" if held.found else "the data may be too few or too noisy"
         message = f"the search found no clear peak of the evidence: {advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     _warn_of_unresolved(parameters.model(held.sample.x), (settings.step or 0) * survey.kms_per_mpc)
-    return EquationOfState(calibrated, peak, fit, held_fit, masked, converged, caveat)
+    used = _calibration.amplitude_interval(strength, is_known=amplitude is not None)
+    return EquationOfState(calibrated, peak, fit, held_fit, masked, converged, caveat, used)
 
 
 def _climb(parameters: Parameters, start: Floats, trial: Trial, guess: Floats) -> Peak[Trial]:
