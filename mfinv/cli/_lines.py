@@ -96,7 +96,7 @@ def instrument_of(survey: Survey, arguments: argparse.Namespace) -> Instrument:
     if (width := arguments.pixel_width) is None:
         width = rounded(spacing) if (spacing := pixel_width(survey)) >= _FINE_PIXEL else 0.0
     if (fwhm := arguments.fwhm) is None:
-        stated = [] if survey.fwhm is None else survey.fwhm[survey.fwhm > 0]
+        stated = np.empty(0) if survey.fwhm is None else survey.fwhm[survey.fwhm > 0]
         fwhm = rounded(float(np.median(stated)), 3) if len(stated) else 0.0
     return Instrument(non_negative(fwhm, "--fwhm"), non_negative(width, "--pixel-width"))
 

@@ -38,7 +38,8 @@ def troughs_in(survey: Survey) -> list[tuple[Trough, ...]]:
 
 def cleared(survey: Survey, troughs: Sequence[Sequence[Trough]]) -> tuple[Survey, Floats]:
     """The survey less these troughs of each sightline, and each old pixel's divisor, or NaN."""
-    at, divisor, names = _wavelengths(survey), np.ones(survey.n_pixels), []
+    at, divisor = _wavelengths(survey), np.ones(survey.n_pixels)
+    names: list[str] = []
     for sightline, own in enumerate(troughs):
         row = survey.pixels_of(sightline)
         near = [trough for trough in own if trough.transmission(at[row]).min() < 1 - _FAINTEST_WING]

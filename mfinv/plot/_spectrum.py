@@ -128,9 +128,7 @@ def _line(axes: Axes, at: Floats, values: Floats, **style: Any) -> None:
     """Plot a line that breaks where pixels are masked."""
     steps = np.diff(at)
     gaps = np.flatnonzero(steps > _GAP * (np.median(steps) if len(steps) else 0))
-    # A break at each end, or a stepped line would reach halfway across.
-    places, ends = np.repeat(gaps + 1, 2), np.column_stack([at[gaps], at[gaps + 1]]).ravel()
-    axes.plot(np.insert(at, places, ends), np.insert(values, places, np.nan), **style)
+    axes.plot(np.insert(at, gaps + 1, np.nan), np.insert(values, gaps + 1, np.nan), **style)
 
 
 def _limits(values: Floats, sigma: Floats) -> tuple[float, float]:
