@@ -76,6 +76,18 @@ def test_each_mask_is_read_in_its_own_sense(write, kind):
     assert "taken as bad" in " ".join(spectrum.notes)
 
 
+def test_specutils_may_mask_most_of_an_image(write):
+    mask = image(np.uint8(~BAD), "MASK", {"BFORM": "L"})
+    path = write(image(SIGMA, "STD"), mask, data=FLUX, header=AXIS)
+    np.testing.assert_array_equal(is_bad(read_spectrum(path)), ~BAD)
+
+
+@pytest.mark.parametrize(("name", "value", "n_bad"), [("mask", -9999, 0), ("dq", 4, N)])
+def test_a_mask_may_be_blank_or_reject_everything(write, name, value, n_bad):
+    path = write(table(wave=WAVE, flux=FLUX, err=SIGMA, **{name: np.full(N, value)}))
+    assert is_bad(read_spectrum(path)).sum() == n_bad
+
+
 def test_only_the_flags_that_hubble_calls_serious_count(write):
     hdu = table({"SDQFLAGS": 31743}, wave=WAVE, flux=FLUX, error=SIGMA, dq=1024 + 16 * BAD)
     np.testing.assert_array_equal(is_bad(read_spectrum(write(hdu))), BAD)
@@ -115,7 +127,7 @@ def test_columns_that_are_passed_over_are_named(write):
         ({"WAT1_001": "wtype=linear label=Air wavelength"}, 4001.13),
         ({"CTYPE1": "WAVELENGTH [Ang]", "HIERARCH ESO PRO REC1 PIPE ID": "uves/5.10"}, 4001.13),
         ({"VACUUM": True, "HIERARCH ESO PRO REC1 PIPE ID": "uves/5.10"}, 4000),
-        ({"HIERARCH ESO PRO REC1 PIPE ID": "espdr/2.2"}, 4000),
+        ({"HIERARCH ESO PRO REC1 PIPE ID": "uves/5", "HIERARCH ESO PRO REC2 PIPE ID": "a/1"}, 4000),
         ({"HISTORY": "Converted wavelengths from air to vacuum", "AIRMASS": 1.2}, 4000),
     ],
 )

@@ -28,7 +28,7 @@ _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
 _COLUMN_FORMAT = re.compile(r"(\d*)([ABDEIJKL])")
 _COLUMN_TYPES = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _IMAGE_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
-_RECODING = re.compile(r"TSCAL|TZERO|TNULL|TDIM")
+_RECODING = re.compile(r"T(?:SCAL|ZERO|NULL|DIM)")
 _KEYWORD = re.compile(r"(?:HIERARCH )?((?!COMMENT|HISTORY)[\w .-]+?) *=(.*)", re.DOTALL)
 # These describe one part's own data, so no extension inherits them.
 _NEVER_INHERITED = re.compile(r"BITPIX|NAXIS|[PG]COUNT|GROUPS|BSCALE|BZERO|BLANK|EXTNAME")
@@ -54,7 +54,8 @@ class Hdu:
 
     def text(self, key: str) -> str:
         """A keyword's value as text, which is empty if the keyword is absent."""
-        return _value(self._cards.get(key.ljust(8), ""))
+        card = self._cards.get(key.ljust(8))
+        return _value(card) if card else ""
 
     def number(self, key: str, default: float | None = None) -> float:
         """A keyword's value as a finite number."""
@@ -119,7 +120,7 @@ class Hdu:
         return [self.text(f"TTYPE{i}") for i in range(1, n_columns + 1)]
 
     def image(self) -> Array:
-        """The data of an image, in the file's own type and byte order."""
+        """The data of an image: unless it is scaled, in the file's own type and byte order."""
         if self.text("ZIMAGE") == "T":
             axes = range(1, self._count("ZNAXIS") + 1)
             size = 8.0 * math.prod(self._count(f"ZNAXIS{axis}") for axis in axes)
@@ -222,6 +223,7 @@ def padded(n_bytes: int) -> int:
     return n_bytes + -n_bytes % BLOCK
 
 
+@functools.lru_cache(maxsize=256)  # most cards are the same in every table of a delta file
 def _value(card: str) -> str:
     """The value in what follows a card's equals sign."""
     quoted = _STRING.match(card)

@@ -45,7 +45,11 @@ def table_of_images(images: list[Hdu]) -> Table:
         if names[:1] == [""] and first.text("TELESCOP").startswith("SDSS"):
             names[0] = "ivar"
         columns = [Column.of("flux", rows, unit)]
-        columns += [Column(n, h.image, h.text("BUNIT")) for n, h in zip(names, others, strict=True)]
+        for name, hdu in zip(names, others, strict=True):
+            column = Column(name, hdu.image, hdu.text("BUNIT"))
+            # BFORM is how specutils marks its mask, which is true at bad pixels.
+            is_flags = column.role == "mask" and hdu.text("BFORM")
+            columns.append(column.taken_as("flags") if is_flags else column)
     elif len(rows) > _MAX_ROWS or first.text("CTYPE1").startswith("MULTISPE"):
         raise _not_one_spectrum(first, image.shape)
     elif any(role_of(hdu.name) in ERRORS for hdu in others):

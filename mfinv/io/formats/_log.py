@@ -39,8 +39,8 @@ class Log:
     def usable(self, values: Floats, sigma: Floats, among: Bools | None = None) -> Bools:
         """The pixels that hold a measurement and an error."""
         keep = np.ones(values.shape, dtype=bool) if among is None else among
-        keep = self.drop(keep, _is_placeholder(values), "the value is missing or a sentinel")
-        bad_error = _is_placeholder(sigma) | (sigma <= 0)
+        keep = self.drop(keep, is_placeholder(values), "the value is missing or a sentinel")
+        bad_error = is_placeholder(sigma) | (sigma <= 0)
         return self.drop(keep, bad_error, "the error or weight is missing, zero or negative")
 
     def pool(self, team: Team) -> None:
@@ -68,7 +68,8 @@ class Log:
         )
 
 
-def _is_placeholder(values: Floats) -> Bools:
+def is_placeholder(values: Floats) -> Bools:
+    """Where a number is missing, or is one of the sentinels that stand for that."""
     size = np.abs(values)
     missing = ~(size < _HUGE)
     return missing | np.isin(values, _SENTINELS) if (size >= 999).any() else missing

@@ -4,11 +4,12 @@ import numpy as np
 
 from mfinv._support import Bools, Floats
 from mfinv.errors import InputError
-from mfinv.io.formats._log import Log
+from mfinv.io.formats._log import Log, is_placeholder
 from mfinv.io.formats._table import Table
 
 # A mask that nothing else explains is taken to reject its rarer value, up to this share.
 _MOST_REJECTED = 0.25
+_MAYBE_GRADES = ("quality", "status")  # of a source, rather than flags of a pixel
 
 
 def flagged(table: Table, values: Floats, sigma: Floats | None, log: Log) -> Bools:
@@ -31,11 +32,11 @@ def flagged(table: Table, values: Floats, sigma: Floats | None, log: Log) -> Boo
         if marks.size != values.size:
             log.warn(f"column {column.label} is not one number a pixel, and was not used as a mask")
             continue
-        marks = marks.reshape(values.shape)
+        marks = np.where(is_placeholder(marks), np.nan, marks).reshape(values.shape)
         if role == "mask":
             role = _sense(one, marks, is_broken, log)
         rejected, rule = _rejected(table, role, marks)
-        if rejected.all():
+        if rejected.all() and column.name in _MAYBE_GRADES:
             log.warn(f"column {column.label} is {rule} at every pixel; it was not used as a mask")
         elif rejected.any():
             log.note(f"pixels are taken as bad where column {column.label} is {rule}")
@@ -50,7 +51,7 @@ def _rejected(table: Table, role: str, marks: Floats) -> tuple[Bools, str]:
     if role == "status":
         return np.abs(marks - 1) > 0, "not 1"
     if (serious := table.keyword("SDQFLAGS")).isdecimal():  # HST's serious data quality flags
-        bits = np.nan_to_num(marks, posinf=0, neginf=0).astype(np.int64)
+        bits = np.nan_to_num(marks).astype(np.int64)
         return bits & int(serious) % 2**63 != 0, f"flagged with a bit of {serious}"
     return np.abs(marks) > 0, "not 0"
 

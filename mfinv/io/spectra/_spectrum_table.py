@@ -98,6 +98,9 @@ def spectrum_of(
     ]
     if not orders:
         raise InputError(f"{table.name}: it has no pixels")
+    steps = np.diff(columns["wavelength"])
+    if is_placed.all() and (steps > 0).any() and (steps < 0).any():
+        log.note("the pixels were sorted by wavelength; where they overlap, all are kept")
     is_one_source = table.keyword("INSTRUME") in ("COS", "STIS") or table.writer == "PypeIt"
     return merged(orders, is_one_source, log)
 
@@ -120,7 +123,7 @@ def _rows(values: Array) -> Array:
 
 
 def _is_called_normalised(table: Table) -> bool:
-    return table.keyword("CONTNORM") == "T" or "norm" in table.label("flux").lower()
+    return table.keyword("CONTNORM") == "T" or table.label("flux").lower().startswith("norm")
 
 
 def _flux_unit(table: Table) -> str:

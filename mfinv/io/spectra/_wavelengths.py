@@ -112,7 +112,8 @@ def _hints(table: Table) -> dict[str, str]:
             found.setdefault("air" if is_air else "vacuum", f"“{' '.join(line.split()):.80}”")
     if table.keyword("CTYPE1") in ("WAVE", "WAVE-LOG"):
         found.setdefault("vacuum", "CTYPE1")
-    pipeline = table.keyword("ESO PRO REC1 PIPE ID", "PROCSOFT")
+    # ESO lists every recipe that was run, and a later one may have converted the wavelengths.
+    pipeline = table.keyword(*(f"ESO PRO REC{n} PIPE ID" for n in range(9, 0, -1)), "PROCSOFT")
     if table.writer == "PypeIt":
         found.setdefault("vacuum", "PypeIt's convention")
     elif _ESO_PIPELINES_IN_AIR.match(pipeline):
