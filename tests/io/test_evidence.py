@@ -105,6 +105,17 @@ def test_a_mask_of_unclear_sense_is_warned_of_or_asked_about(tmp_path):
     np.testing.assert_array_equal(is_bad(read_spectrum(path, columns="mask=good")), ~half)
 
 
+def test_a_mask_may_be_written_as_true_and_false(tmp_path):
+    Table(MASKS["specutils"]).write(path := tmp_path / "q.csv")
+    np.testing.assert_array_equal(is_bad(read_spectrum(path)), BAD)
+
+
+def test_a_second_file_may_have_another_unit(write):
+    flux = write(data=FLUX, header=AXIS | {"BUNIT": "Jy"})
+    error = write(data=1000 * SIGMA, header={"BUNIT": "mJy"}, name="e.fits")
+    np.testing.assert_allclose(read_spectrum(flux, error).sigma, SIGMA)
+
+
 def test_bad_pixels_need_no_wavelength(write):
     columns = MASKS["PypeIt coadd"] | {"wave": WAVE * ~BAD}
     np.testing.assert_array_equal(read_spectrum(write(table(**columns))).wavelength, WAVE[~BAD])
@@ -229,7 +240,7 @@ def test_blank_pixels_of_an_image_are_missing(write, blank, zero):
 def test_a_part_of_several_groups_is_stepped_over(write):
     path = write(table(wave=WAVE, flux=FLUX))
     cards = {"XTENSION": "FOREIGN", "BITPIX": 8, "NAXIS": 1, "NAXIS1": 2880, "PCOUNT": 0}
-    foreign = fits.Header(cards | {"GCOUNT": 3}).tostring().encode() + b"x" * 3 * 2880
+    foreign = fits.Header(cards | {"GCOUNT": 3}).tostring().encode() + bytes(3 * 2880)
     content = path.read_bytes()
     path.write_bytes(content[:2880] + foreign + content[2880:])
     np.testing.assert_array_equal(read_spectrum(path).flux, FLUX)

@@ -24,9 +24,7 @@ def flagged(table: Table, values: Floats, sigma: Floats | None, log: Log) -> Boo
             continue
         one = table.with_only(column)
         role = one.require("good", "flags", "status", "mask")
-        try:
-            marks = one.numbers(role)
-        except InputError:
+        if (marks := _marks(one, role)) is None:
             log.warn(f"column {column.label} holds words, and was not used as a mask")
             continue
         if marks.size != values.size:
@@ -42,6 +40,17 @@ def flagged(table: Table, values: Floats, sigma: Floats | None, log: Log) -> Boo
             log.note(f"pixels are taken as bad where column {column.label} is {rule}")
             bad |= rejected
     return bad
+
+
+def _marks(table: Table, role: str) -> Floats | None:
+    """A column's numbers, or its words as numbers if they are all true or false."""
+    try:
+        return table.numbers(role)
+    except InputError:
+        words = np.char.lower(np.char.strip(np.asarray(table.raw(role)).astype(str)))
+        is_true = np.isin(words, ("true", "t", "yes"))
+        is_truth_value = is_true | np.isin(words, ("false", "f", "no"))
+        return is_true.astype(np.float64) if is_truth_value.all() else None
 
 
 def _rejected(table: Table, role: str, marks: Floats) -> tuple[Bools, str]:

@@ -158,15 +158,14 @@ class Table:
             )
         return numbers * factor
 
-    def sigma(self, of: str, log: Log) -> Floats:
-        """The standard deviation of column ``of``, in its unit, from whichever form is there."""
+    def sigma(self, unit: str, log: Log) -> Floats:
+        """The standard deviation of values in ``unit``, from whichever form is there."""
         role = self.require(*ERRORS)
         if role == "sigma":
-            return self.numbers(role, self.unit(of) or None)
-        power, own, unit = -0.5 if role == "ivar" else 0.5, self.unit(role), self.unit(of)
-        factor = 1.0 if role == of else conversion_of_power(own, power, unit)
-        if factor is None:
-            log.warn(f"the {role}'s unit, {own}, was taken to go with the {of}'s, {unit}")
+            return self.numbers(role, unit or None)
+        power = -0.5 if role == "ivar" else 0.5
+        if (factor := conversion_of_power(self.unit(role), power, unit)) is None:
+            log.warn(f"the {role}'s unit, {self.unit(role)}, was taken to go with {unit}")
         return sigma_from(self.numbers(role), power) * (factor or 1.0)
 
     def refuse(self, bad: Bools, values: Floats, cause: str) -> None:

@@ -13,9 +13,8 @@ from mfinv.io.spectra._wavelengths import wavelengths
 
 def read_error(path: PathLike, of: Table, options: TableOptions, log: Log) -> Floats:
     """The σ of the flux in the table ``of``, pixel for pixel."""
-    table, flux = _open(path, "sigma", options), of.numbers("flux")
-    # The image in a second file is labelled as any lone image is.
-    sigma = table.sigma(role, log) if (role := table.first(*ERRORS)) else table.numbers("flux")
+    table, flux = _open(path, ERRORS, options), of.numbers("flux")
+    sigma = table.sigma(of.unit("flux"), log)
     if sigma.size != flux.size:
         raise InputError(f"{path}: it has {sigma.size:,} errors for {flux.size:,} fluxes")
     if table.first(*WAVELENGTHS):
@@ -29,8 +28,8 @@ def read_continuum(given: PathLike | float, of: Table, options: TableOptions, lo
     flux = of.numbers("flux")
     if not isinstance(given, str | os.PathLike):
         return np.full(flux.shape, positive(given, "continuum"))
-    table = _open(given, "continuum", options)
-    continuum = table.numbers(table.require("continuum", "flux"), of.unit("flux") or None).ravel()
+    table = _open(given, ("continuum",), options)
+    continuum = table.numbers("continuum", of.unit("flux") or None).ravel()
     if table.first(*WAVELENGTHS):
         own, wanted = (_as_stated(one, options) for one in (table, of))
         if own.shape != continuum.shape:
@@ -50,11 +49,15 @@ def read_continuum(given: PathLike | float, of: Table, options: TableOptions, lo
     return _unlike(flux, continuum.reshape(flux.shape), given, "continuum")
 
 
-def _open(path: PathLike, role: str, options: TableOptions) -> Table:
+def _open(path: PathLike, roles: tuple[str, ...], options: TableOptions) -> Table:
+    """A second file's table, with a column in one of ``roles``."""
     table = open_table(path, TableOptions(decimal=options.decimal))
     if not table.is_labelled and len(table.columns) == 2:
-        return table.relabelled(("wavelength", role))
-    return table
+        return table.relabelled(("wavelength", roles[0]))
+    if table.first(*roles) or not table.first("flux"):
+        return table
+    # Its image is labelled as any lone image is.
+    return table.relabelled([f"{table.playing('flux')[0].name}={roles[0]}"])
 
 
 def _as_stated(table: Table, options: TableOptions) -> Floats:

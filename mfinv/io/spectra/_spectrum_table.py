@@ -65,7 +65,7 @@ def spectrum_of(
     if error is not None:
         arrays["sigma"] = read_error(error, table, options, log)
     elif table.first(*ERRORS):
-        arrays["sigma"] = table.sigma("flux", log)
+        arrays["sigma"] = table.sigma(table.unit("flux"), log)
     if continuum is not None:
         arrays["continuum"] = read_continuum(continuum, table, options, log)
     elif table.first("continuum") and not _is_called_normalised(table):

@@ -20,7 +20,7 @@ from mfinv.sky import LYMAN_ALPHA
 _MEDIUM_KEYWORDS = ("AIRORVAC", "AIRVAC", "AIR_VAC", "MEDIUM", "WAVETYPE", "WAVE_MEDIUM")
 _MEDIUM_IF_TRUE = {"VACUUM": "vacuum", "VAC_WAVE": "vacuum", "AIR": "air", "AIRWAVE": "air"}
 _ESO_PIPELINES_IN_AIR = re.compile(r"(?i)(uves|xshoo|xsh|fors|giraffe|giraf|efosc|vimos)/")
-_AIR = re.compile(r"(?i)(?<![a-z])air(?![a-z]| ?mass)")
+_AIR = re.compile(r"(?i)(?<![a-z])air(?![a-z]|[ _]?(?:mass|temp|press|glow))")
 _ON_WAVELENGTHS = re.compile(r"(?i)wave|lambda|angstr|air.{0,5}vac")
 
 

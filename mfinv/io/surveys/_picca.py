@@ -84,6 +84,9 @@ def _read_images(hdus: Mapping[str, Hdu], log: Log) -> Pixels:
             raise hdus[name].error(f"{name} has shape {image.shape}, unlike the forests' {shape}")
     inside = ~np.isnan(delta)  # the rest is padding, and was never a pixel
     arrays = {name: np.broadcast_to(image, shape)[inside] for name, image in images.items()}
+    for key in columns.keys() & set(_OF_A_FOREST):
+        if columns[key].dtype.kind not in "iuf" or columns[key].ndim != 1:
+            raise metadata.error(f"{key} does not hold one number a forest")
     facts = {
         key: np.full(len(radians), columns.get(key, metadata.number(key, np.nan)), np.float64)
         for key in _OF_A_FOREST

@@ -32,7 +32,7 @@ def read_pixel_table(table: Table, options: TableOptions, log: Log) -> Pixels:
         place = {name: table.numbers(name, LENGTH) for name in "xyz"}
     values, sigma = (
         table.numbers(quantity, None if quantity == "flux" else ""),
-        table.sigma(quantity, log),
+        table.sigma(table.unit(quantity), log),
     )
     if not table.unit(quantity) and table.first("sigma") and quantity != "flux":
         sigma = table.numbers("sigma", "")
