@@ -32,8 +32,14 @@ _BEYOND_THE_FOREST = 0.985  # the mean flux that metal lines leave
 _BEND, _BEND_LENGTH = 0.03, 2000.0
 # Emission lines bend it more: their rest wavelength in Å, their reach in km/s, and how much more.
 _EMISSION = ((1030.0, 2000.0, 1.5), (LYMAN_ALPHA, 1800.0, 10.0))
-_RED_BEND, _STIFF = 4.0, 0.15  # beyond Lyman-α; and in the forest, while troughs are sought
-_FIRST_BEND, _FIRST_FLUX = 4.0, 0.8  # everywhere, until the forest's end is known
+_RED_BEND, _STIFF = 4.0, 0.2  # beyond Lyman-α; and in the forest, while troughs are sought
+
+# The forest is told by how far a bin of this many km/s lies from its neighbours.
+_ROUGH_STEP = 150.0
+_LINE_VARIANCE, _CLEAR_VARIANCE = 0.05, 0.001  # of that distance over the continuum, less noise
+_LINE_SHARES = (0.4, 0.1)  # of the bins that are near a line, in the forest and beyond it
+_PEAK_ODDS, _PEAK_WINDOW = 20.0, 30_000.0  # ln odds for each e-fold above the km/s around it
+_SURE_END = 10.0  # ln odds
 
 # Errors that are added to the flux in turn, so that the curve settles from coarse to fine.
 _SLACKS = (0.1, 0.04, 0.015, 0.007)
@@ -68,16 +74,14 @@ def fit_continuum(
 
     curve = _upper_envelope(bins)
     if quasar_redshift is None:
-        flat = np.ones(len(curve))
-        curve = _settle(bins, curve, _FIRST_FLUX * flat, _FIRST_BEND * flat, _SLACKS[:-1])
-        emission = _end_of_forest(bins, curve)
+        emission = _end_of_forest(Bins.of(at, values / unit, errors / unit, _ROUGH_STEP))
     else:
         emission = LYMAN_ALPHA * (1 + positive(quasar_redshift, "quasar_redshift"))
     mean = np.where(bins.wavelength < emission, _usual_flux(bins.wavelength), _BEYOND_THE_FOREST)
     bend = _bend(bins.wavelength * LYMAN_ALPHA / emission)
     # A curve that is too stiff to sink into a damped line's wings shows that line best.
-    curve = _settle(bins, curve, mean, np.where(bend < _RED_BEND, _STIFF, bend), _SLACKS[:-1])
-    curve = _settle(_without_troughs(bins, curve), curve, mean, bend, _SLACKS)
+    stiff = _settle(bins, curve, mean, np.where(bend < _RED_BEND, _STIFF * bend**2, bend), _SLACKS[:-1])
+    curve = _settle(_without_troughs(bins, stiff), curve, mean, bend, _SLACKS)
     everywhere = finite_floats(wavelength, "wavelength", "Angstrom")
     return np.asarray(unit * np.exp(np.interp(everywhere, bins.wavelength, curve)))
 
@@ -115,15 +119,25 @@ def _upper_envelope(bins: Bins) -> Floats:
     return np.asarray(gaussian_filter1d(envelope, _BEND_LENGTH / bins.step / 4, mode="nearest"))
 
 
-def _end_of_forest(bins: Bins, curve: Floats) -> float:
-    """The wavelength that best parts absorbed bins from clear ones; far off if all is forest."""
-    level = np.exp(curve)
-    weights = 1 / (0.05 + bins.variance / level**2)
-    divide = np.maximum((_usual_flux(bins.wavelength) + _BEYOND_THE_FOREST) / 2, 0.88)
-    gain = np.cumsum(weights * (divide - bins.flux / level).clip(-0.3, 0.3))
-    end = float(bins.wavelength[gain.argmax()])
-    is_clear_beyond = gain.max() - gain[-1] > 0.05 * weights.max() * _BEND_LENGTH / bins.step
-    return end if is_clear_beyond else float(bins.wavelength[-1]) * 1.02
+def _end_of_forest(bins: Bins) -> float:
+    """The wavelength at which the spectrum turns smooth, or one past its end if it never does.
+
+    A peak there, as of Lyman-α emission, counts in its favour.
+    """
+    from scipy.ndimage import median_filter
+
+    level = np.exp(_upper_envelope(bins))
+    distance = np.convolve(bins.flux / level, [-0.5, 1, -0.5], "same")
+    noise = np.convolve(bins.variance / level**2, [0.25, 1, 0.25], "same") + _CLEAR_VARIANCE
+    noise[[0, -1]] = np.inf
+    widening = 1 + _LINE_VARIANCE / noise
+    line_odds = np.exp((distance**2 / noise * (1 - 1 / widening) / 2).clip(max=30)) / widening**0.5
+    inside, beyond = (np.log(1 - share + share * line_odds) for share in _LINE_SHARES)
+    peak = level / median_filter(level, round(_PEAK_WINDOW / bins.step), mode="nearest")
+    gain = np.cumsum(inside - beyond) + _PEAK_ODDS * np.log(peak.clip(1))
+    if gain.max() - gain[-1] < _SURE_END:
+        return float(bins.wavelength[-1]) * 1.02
+    return float(bins.wavelength[gain.argmax()])
 
 
 def _settle(
