@@ -6,6 +6,7 @@ python examples/calibrate_spectra.py --quick
 
 import argparse
 import time
+import warnings
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -100,6 +101,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="one mock, from a small box")
     arguments = parser.parse_args()
     rng = np.random.default_rng(arguments.rng)
+    warnings.filterwarnings("ignore", "above redshift")  # the table shows by how much
     print(f"redshift FWHM S/N  continuum  false  search  found (error of log N) at {COLUMNS}")
     for redshift in REDSHIFTS[: 1 if arguments.quick else None]:
         depths = skewers(redshift, arguments.quick, rng)

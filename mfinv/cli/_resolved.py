@@ -1,6 +1,7 @@
 """Read resolved spectra for a fit: as absorption, without their troughs, and with their source."""
 
 import argparse
+import contextlib
 import copy
 import warnings
 from dataclasses import dataclass
@@ -10,12 +11,13 @@ import numpy as np
 from mfinv._support import Floats
 from mfinv.cli._reading import read_survey
 from mfinv.continuum import Trough, cleared, troughs_in
-from mfinv.errors import MfinvWarning
+from mfinv.errors import InputError, MfinvWarning
 from mfinv.io import Spectrum, convert, read_spectrum
 from mfinv.io.formats import find_files
 from mfinv.survey import Survey
 
 _MARGIN = 0.05  # of the wavelength: the strongest damped line takes under 10% from further away
+_EVERYWHERE = (1.0, 1e5)  # Å: a forest that cuts nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +36,15 @@ class Resolved:
 
 def read_resolved(arguments: argparse.Namespace) -> Resolved:
     """Read what the options describe."""
-    survey = read_survey(arguments)
+    raw = _spectrum_in(arguments)
+    survey, arguments = _read_with_own_redshift(arguments, raw)
     if survey.quantity == "delta":
         survey = convert(survey, "flux")
     if survey.quantity != "flux":
         return Resolved(survey, (), None, np.ones(survey.n_pixels))
     around, continuum = survey, None
-    if (frame := survey.frame) is not None and frame.ra is None:
-        around, continuum = _lone_spectrum(arguments, frame.wavelength(survey.z))
+    if (frame := survey.frame) is not None and frame.ra is None and raw is not None:
+        around, continuum = _surroundings(arguments, raw, frame.wavelength(survey.z))
     troughs = troughs_in(around) if arguments.drop_troughs else [()]
     source = None
     if frame is not None and around.frame is not None and (troughs[0] or continuum is not None):
@@ -52,21 +55,49 @@ def read_resolved(arguments: argparse.Namespace) -> Resolved:
     return Resolved(forest, troughs[0], source, divisor[~np.isnan(divisor)])
 
 
-def _lone_spectrum(arguments: argparse.Namespace, kept: Floats) -> tuple[Survey, Floats | None]:
+def _spectrum_in(arguments: argparse.Namespace) -> Spectrum | None:
+    """The file as it stands, if there is one and it holds a spectrum."""
+    names = ("continuum", "columns", "wavelength_unit", "decimal", "medium", "extension")
+    options = {name: getattr(arguments, name) for name in names}
+    if len(paths := list(find_files(arguments.files))) == 1:
+        # Reading the survey will give any fault or warning.
+        with _quietly(), contextlib.suppress(InputError):
+            return read_spectrum(paths[0], arguments.error, **options)
+    return None
+
+
+def _read_with_own_redshift(
+    arguments: argparse.Namespace, raw: Spectrum | None
+) -> tuple[Survey, argparse.Namespace]:
+    """The survey, and the options that gave it. A range that the user chose is not cut further."""
+    if raw is not None and raw.quasar_redshift and not arguments.quasar_redshift:
+        own = copy.copy(arguments)
+        own.quasar_redshift = raw.quasar_redshift
+        if arguments.wavelength or arguments.redshift:
+            own.forest = arguments.forest or _EVERYWHERE
+        with contextlib.suppress(InputError):  # it may be an absorber's, and leave no forest
+            note = f"the quasar's redshift, {raw.quasar_redshift:g}, is the file's own"
+            return read_survey(own).with_notes(note), own
+    return read_survey(arguments), arguments
+
+
+def _surroundings(
+    arguments: argparse.Namespace, raw: Spectrum, kept: Floats
+) -> tuple[Survey, Floats | None]:
     """The pixels in and around those that were kept, and the continuum that they were divided by.
 
     A damped line darkens the pixels that are kept even if a cut or a mask hides its core.
     """
     wider = copy.copy(arguments)
     wider.wavelength = kept[0] * (1 - _MARGIN), kept[-1] * (1 + _MARGIN)
-    wider.redshift, wider.mask, wider.max_sigma, wider.forest = None, None, None, (1.0, 1e4)
-    names = ("continuum", "columns", "wavelength_unit", "decimal", "medium", "extension")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MfinvWarning)  # the first reading gave them
+    wider.redshift, wider.mask, wider.max_sigma, wider.forest = None, None, None, _EVERYWHERE
+    with _quietly():
         around = read_survey(wider, with_floor=False)
-        options = {name: getattr(arguments, name) for name in names}
-        raw = read_spectrum(next(iter(find_files(arguments.files))), arguments.error, **options)
     assert around.frame is not None and raw.sigma is not None
     edges = (raw.wavelength[1:] + raw.wavelength[:-1]) / 2
     continuum = raw.sigma[np.searchsorted(edges, around.frame.wavelength(around.z))] / around.sigma
     return around, None if np.allclose(continuum, 1) else continuum
+
+
+def _quietly() -> contextlib.AbstractContextManager[None]:
+    return warnings.catch_warnings(action="ignore", category=MfinvWarning)

@@ -12,7 +12,7 @@ from mfinv.sky import SPEED_OF_LIGHT
 from mfinv.survey import Survey
 
 _FAINTEST_WING = 0.01  # of the light: a trough that takes less from every pixel is not reported
-_CLEAR_WING = 0.95  # the transmission below which a wing shows against the continuum
+_CLEAR_WING = 0.88  # the transmission below which a wing shows against the continuum
 _BY_CHANCE = 0.04  # the most pixels that noise puts 2σ above it
 _MOST_NAMED = 5
 _ANY_WAVELENGTH = 4000.0  # Å. The search needs only velocities.

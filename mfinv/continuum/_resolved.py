@@ -7,6 +7,7 @@ by as much as the usual mean flux at that redshift implies.
 
 import dataclasses
 import math
+import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +17,7 @@ from mfinv.continuum._bins import Bins, usable_pixels
 from mfinv.continuum._damped import LEAST_TRANSMISSION
 from mfinv.continuum._forest_flux import ForestFlux
 from mfinv.continuum._troughs import find_troughs, transmission_of
-from mfinv.errors import InputError
+from mfinv.errors import InputError, MfinvWarning
 from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
 
 _STEP = 30.0  # km/s: about the width of a line
@@ -27,6 +28,7 @@ _N_STATES = 14
 _SPREADS = (0.9, 1.7)
 _BLUR = 100.0  # km/s: pixels so wide lower that rms by √2
 _BEYOND_THE_FOREST = 0.985  # the mean flux that metal lines leave
+_THICK_FOREST = 4.0  # redshift
 
 # In the forest, ln C leaves its tangent by about this much in this many km/s.
 _BEND, _BEND_LENGTH = 0.03, 2000.0
@@ -78,9 +80,17 @@ def fit_continuum(
     else:
         emission = LYMAN_ALPHA * (1 + positive(quasar_redshift, "quasar_redshift"))
     mean = np.where(bins.wavelength < emission, _usual_flux(bins.wavelength), _BEYOND_THE_FOREST)
+    if min(emission, bins.wavelength[-1]) > LYMAN_ALPHA * (1 + _THICK_FOREST):
+        message = (
+            f"above redshift {_THICK_FOREST:g} the forest leaves few clear pixels, so a fitted "
+            "continuum errs there by 10% or more"
+        )
+        warnings.warn(message, MfinvWarning, stacklevel=2)
     bend = _bend(bins.wavelength * LYMAN_ALPHA / emission)
     # A curve that is too stiff to sink into a damped line's wings shows that line best.
-    stiff = _settle(bins, curve, mean, np.where(bend < _RED_BEND, _STIFF * bend**2, bend), _SLACKS[:-1])
+    stiff = _settle(
+        bins, curve, mean, np.where(bend < _RED_BEND, _STIFF * bend**2, bend), _SLACKS[:-1]
+    )
     curve = _settle(_without_troughs(bins, stiff), curve, mean, bend, _SLACKS)
     everywhere = finite_floats(wavelength, "wavelength", "Angstrom")
     return np.asarray(unit * np.exp(np.interp(everywhere, bins.wavelength, curve)))

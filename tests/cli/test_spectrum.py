@@ -157,3 +157,18 @@ def test_a_spectrum_without_absorption_gets_the_cause_and_the_option(start, caus
     assert main(["spectrum", "flat.txt"]) == 1
     complaint = capsys.readouterr().err
     assert cause in complaint and "--amplitude" in complaint
+
+
+@pytest.mark.parametrize(
+    ("header", "cut", "last"),
+    [
+        ({"Z_EM": 2.6}, "", 1185 * 3.6),
+        ({"Z_EM": 2.6}, "--quasar-redshift 2.62", 1185 * 3.62),
+        ({"REDSHIFT": 2.6}, "--wavelength 4250 4300", 4300),
+        ({"Z": 1.0}, "", 4327.8),
+    ],
+)
+def test_the_files_redshift_sets_the_forest_unless_the_user_does(header, cut, last):
+    write_quasar("dated.fits", **header)
+    table = fitted("dated.fits", "--no-picture", *cut.split())
+    assert table["wavelength"][-1] == pytest.approx(last, abs=0.25)

@@ -22,12 +22,15 @@ def rms(fit, truth):
     ("redshift", "pixel", "sigma", "within"),
     [(2.2, 5, 0.02, 0.02), (2.5, 5, 0.15, 0.035), (3, 20, 0.05, 0.045), (4, 10, 0.03, 0.12)],
 )
-def test_a_known_continuum_is_recovered(forest, observe, redshift, pixel, sigma, within, is_known):
+def test_a_known_continuum_is_recovered(
+    forest, observe, redshift, pixel, sigma, within, is_known, recwarn
+):
     wavelength, flux = forest(redshift)
     flux, truth, emission = quasar(wavelength, flux)
     at, flux, sigma = observe(wavelength, flux, pixel, sigma)
     fit = fit_continuum(at, 1e-17 * flux, 1e-17 * sigma, emission if is_known else None)
     assert rms(1e17 * fit, np.interp(at, wavelength, truth)) < within
+    assert any("few clear pixels" in str(each.message) for each in recwarn) == (redshift == 4)
 
 
 def test_it_passes_over_a_damped_line_gaps_and_cosmic_rays(forest, observe, voigt):

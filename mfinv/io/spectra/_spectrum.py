@@ -30,6 +30,8 @@ class Spectrum:
         What the reader chose.
     fwhm : ndarray or None
         The spectrograph's resolution at each pixel in km/s, and NaN where it is unknown.
+    quasar_redshift : float or None
+        The source's, if the file states it.
     """
 
     wavelength: Floats
@@ -40,6 +42,7 @@ class Spectrum:
     name: str = "the spectrum"
     notes: tuple[str, ...] = ()
     fwhm: Floats | None = None
+    quasar_redshift: float | None = None
 
     def __post_init__(self) -> None:
         wavelength = finite_floats(self.wavelength, f"{self.name}: the wavelength", ANGSTROM)

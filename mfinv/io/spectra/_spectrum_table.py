@@ -1,5 +1,6 @@
 """A spectrum from the columns and the header of its file."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 
@@ -7,13 +8,25 @@ import numpy as np
 
 from mfinv._support import Floats, PathLike
 from mfinv.errors import InputError
-from mfinv.io.formats import ERRORS, Array, Log, Table, TableOptions, flagged, open_table
+from mfinv.io.formats import (
+    ERRORS,
+    Array,
+    Log,
+    Table,
+    TableOptions,
+    flagged,
+    open_table,
+    parse_number,
+)
 from mfinv.io.spectra._orders import merged
 from mfinv.io.spectra._resolution import resolution
 from mfinv.io.spectra._second_files import read_continuum, read_error
 from mfinv.io.spectra._spectrum import Spectrum
 from mfinv.io.spectra._unnamed import named
 from mfinv.io.spectra._wavelengths import wavelengths
+from mfinv.sky import MAX_REDSHIFT
+
+_REDSHIFT_KEYWORDS = ("Z_QSO", "ZQSO", "QSO_Z", "Z_EM", "ZEM", "REDSHIFT", "Z")
 
 
 def read_spectrum(
@@ -88,6 +101,7 @@ def spectrum_of(
         is_lost if is_placed.any() else ~is_placed, wavelength, "wavelength must be positive"
     )
     log.drop(~is_placed, ~np.isnan(wavelength), "they are bad, and have no wavelength")
+    redshift = _source_redshift(table)
     table.report(log)
     columns = {name: _rows(values) for name, values in {"wavelength": wavelength, **pixels}.items()}
     unit = _flux_unit(table)
@@ -102,7 +116,17 @@ def spectrum_of(
     if is_placed.all() and (steps > 0).any() and (steps < 0).any():
         log.note("the pixels were sorted by wavelength; where they overlap, all are kept")
     is_one_source = table.keyword("INSTRUME") in ("COS", "STIS") or table.writer == "PypeIt"
-    return merged(orders, is_one_source, log)
+    return dataclasses.replace(merged(orders, is_one_source, log), quasar_redshift=redshift)
+
+
+def _source_redshift(table: Table) -> float | None:
+    """From the header, or from a column of one value. Zero and sentinels mean none."""
+    redshift = parse_number(table.keyword(*_REDSHIFT_KEYWORDS), ".")
+    if not redshift and (role := table.first("redshift", "z")) and len(table.playing(role)) == 1:
+        with contextlib.suppress(InputError):  # the column is not needed, so may hold anything
+            values = np.unique(table.numbers(role))
+            redshift = float(values[0]) if len(values) == 1 else None
+    return redshift if redshift and 0 < redshift < MAX_REDSHIFT else None
 
 
 def _like(wavelength: Floats, values: Floats, name: str) -> Floats:
