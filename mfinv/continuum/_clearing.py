@@ -13,7 +13,7 @@ from mfinv.survey import Survey
 
 _FAINTEST_WING = 0.01  # of the light: a trough that takes less from every pixel is not reported
 _CLEAR_WING = 0.88  # the transmission below which a wing shows against the continuum
-_BY_CHANCE = 0.04  # the most pixels that noise puts 2σ above it
+_BY_CHANCE = 2.0  # standard deviations of the χ² of the pixels that noise lifts above it
 _MOST_NAMED = 5
 _ANY_WAVELENGTH = 4000.0  # Å. The search needs only velocities.
 
@@ -69,8 +69,10 @@ def _wings(passed: Floats, flux: Floats, sigma: Floats) -> Floats:
     """
     wing = (passed >= LEAST_TRANSMISSION) & (passed < _CLEAR_WING)
     shares = np.linspace(1, 0, 11)
-    too_high = flux[wing] - 2 * sigma[wing] > passed[wing] ** shares[:, None]
-    share = max(shares[too_high.sum(axis=1) <= _BY_CHANCE * wing.sum()], default=0)
+    above = ((flux[wing] - passed[wing] ** shares[:, None]) / sigma[wing].clip(1e-3)).clip(0)
+    n_above = np.count_nonzero(above, axis=1)
+    is_noise = np.square(above).sum(axis=1) <= n_above + _BY_CHANCE * np.sqrt(2 * n_above)
+    share = max(shares[is_noise], default=0)
     return np.where(passed >= LEAST_TRANSMISSION, passed**share, np.nan)
 
 
