@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         continuum as continuum,
         io as io,
         models as models,
+        noise as noise,
         operators as operators,
         plot as plot,
         priors as priors,
@@ -40,7 +41,12 @@ if TYPE_CHECKING:
         TooLargeError as TooLargeError,
     )
     from mfinv.grid import Grid as Grid
-    from mfinv.inference import Posterior as Posterior, invert as invert, load as load
+    from mfinv.inference import (
+        Posterior as Posterior,
+        Problem as Problem,
+        invert as invert,
+        load as load,
+    )
     from mfinv.io import read as read
     from mfinv.kernels import (
         Exponential as Exponential,
@@ -57,6 +63,11 @@ if TYPE_CHECKING:
         flux_noise as flux_noise,
         forward as forward,
     )
+    from mfinv.noise import (
+        ContinuumNoise as ContinuumNoise,
+        CorrelatedNoise as CorrelatedNoise,
+        StudentTNoise as StudentTNoise,
+    )
     from mfinv.parallel import get_threads as get_threads, set_threads as set_threads
     from mfinv.priors import (
         ConstrainedPrior as ConstrainedPrior,
@@ -71,7 +82,7 @@ _NAMES = {
     "parallel": ("get_threads", "set_threads"),
     "errors": ("ConvergenceWarning", "InputError", "MfinvWarning", "TooLargeError"),
     "grid": ("Grid",),
-    "inference": ("Posterior", "invert", "load"),
+    "inference": ("Posterior", "Problem", "invert", "load"),
     "analysis.eos": ("fit_equation_of_state", "scan_equation_of_state"),
     "analysis.validation": ("cross_validate", "forecast", "fit_prior"),
     "analysis.velocity": ("invert_in_two_steps", "quality_factor", "velocity_filter"),
@@ -79,11 +90,13 @@ _NAMES = {
     "kernels": ("Exponential", "Gaussian", "Kernel", "Matern"),
     "lines": ("Lines",),
     "models": ("Instrument", "Linear", "LowResolution", "Thermal", "flux_noise", "forward"),
+    "noise": ("ContinuumNoise", "CorrelatedNoise", "StudentTNoise"),
     "priors": ("ConstrainedPrior", "PowerSpectrumPrior", "SeparablePrior"),
     "sky": ("SkyFrame",),
     "survey": ("Survey",),
 }
 _PACKAGES = ("continuum", "io", "models", "operators", "plot", "priors", "simulate", "solvers")
+_PACKAGES = ("io", "models", "noise", "operators", "plot", "priors", "simulate", "solvers")
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
 __all__ = ["__version__"]

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from mfinv._support import LENGTH, Floats, positive
+from mfinv._support import LENGTH, Floats, positive, storable
 from mfinv.errors import InputError
 
 _LARGEST_NU = 30.0
@@ -35,6 +35,7 @@ class _Scaled:
         object.__setattr__(self, "length", positive(self.length, "a correlation length", LENGTH))
 
 
+@storable
 @dataclass(frozen=True)
 class Exponential(_Scaled):
     """``exp(−r / length)``: the paper's kernel, rough enough to keep filaments sharp."""
@@ -43,6 +44,7 @@ class Exponential(_Scaled):
         return np.exp(np.multiply(distance, -1 / self.length))
 
 
+@storable
 @dataclass(frozen=True)
 class Gaussian(_Scaled):
     """``exp(−r² / 2 length²)``: the smooth kernel of the CLAMATO and Stripe 82 maps."""
@@ -51,6 +53,7 @@ class Gaussian(_Scaled):
         return np.exp(np.square(distance) * (-0.5 / self.length**2))
 
 
+@storable
 @dataclass(frozen=True)
 class Matern(_Scaled):
     """The Matérn kernel, from exponential (``nu`` = 1/2) towards Gaussian (large ``nu``).

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._support import LENGTH, Floats, finite_floats, frozen, number, one_of, positive
+from mfinv._support import LENGTH, Floats, finite_floats, frozen, number, one_of, positive, storable
 from mfinv.errors import InputError
 
 __all__ = ["LYMAN_ALPHA", "SkyFrame"]
@@ -27,6 +27,7 @@ _HUBBLE_DISTANCE = SPEED_OF_LIGHT / 100  # h⁻¹ Mpc
 _TABLE_ROWS = 4097  # linear interpolation is then good to 0.001 h⁻¹ Mpc
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class SkyFrame:
     """How a survey's ``x, y, z`` lie on the sky. Build one with :meth:`around`.

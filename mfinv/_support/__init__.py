@@ -23,6 +23,7 @@ from mfinv._support._ragged import elements_of, flatten, is_list_of_rows, offset
 from mfinv._support._random import generator
 from mfinv._support._recycling import recycled_array, recycling
 from mfinv._support._signals import uninterrupted, unwinding_on_sigterm
+from mfinv._support._storable import STORABLE, storable
 from mfinv._support._types import Bools, Floats, Ints, PathLike, Seed
 from mfinv._support._words import counted, in_bytes
 
@@ -30,6 +31,7 @@ __all__ = [
     "HELD_OPEN",
     "HUBBLE",
     "LENGTH",
+    "STORABLE",
     "VELOCITY",
     "Bools",
     "Floats",
@@ -64,6 +66,7 @@ __all__ = [
     "recycling",
     "require_memory",
     "row_of_each",
+    "storable",
     "total_memory",
     "ulimit",
     "uninterrupted",

@@ -78,13 +78,13 @@ def _summed_signal_to_noise(
     survey: mfinv.Survey, config: DachshundConfig, grid: mfinv.Grid
 ) -> Floats:
     """``Σ_p C(voxel, p)² / σ_p²``. The square of a Gaussian kernel is a narrower one."""
-    from mfinv.inference import Mapper, Problem, Settings, Targets
+    from mfinv.inference import Mapper, Problem, Targets
 
     squared = mfinv.SeparablePrior(
         sigma=config.corr_var_s,
         along=mfinv.Gaussian(config.corr_l_para / math.sqrt(2)),
         across=mfinv.Gaussian(config.corr_l_perp / math.sqrt(2)),
     )
-    problem = Problem(survey, mfinv.Linear(), squared, Settings(tol=1e-8))
-    weights = problem.sampling.rmatvec(survey.sigma**-2).reshape(problem.shape)
+    problem = Problem(survey, mfinv.Linear(), squared, tol=1e-8)
+    weights = problem._sampling.rmatvec(survey.sigma**-2).reshape(problem.shape)
     return Mapper(problem).mean(weights, Targets(grid, None), "log_density").clip(0)

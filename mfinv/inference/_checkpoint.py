@@ -119,6 +119,7 @@ def _read(path: Path, fingerprint: str) -> Snapshot:
 
 def _fingerprint(problem: Problem) -> str:
     description = f"{problem.model!r} {problem.prior!r} {problem.settings.robust}"
+    description += "" if problem.noise is None else f" {problem.noise!r}"
     hasher = hashlib.sha256(re.sub(r" at 0x\w+", "", description).encode())
     hasher.update(digest(problem.survey).encode())
     hasher.update(np.ascontiguousarray(problem.lattice.z).data)

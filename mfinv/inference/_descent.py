@@ -7,12 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mfinv._support import Floats
+from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._objective import Objective, Offset, Point
-
-_SHORTEST = 1e-6
-_MEMORY = 2
-_FURTHEST = 4.0  # times the length of the moves that it is extrapolated from
-_WORTH_TRYING = 0.03  # of what the step itself gained
 
 
 class _Move(NamedTuple):
@@ -32,7 +28,7 @@ class Descent:
     def __init__(self, objective: Objective, point: Point) -> None:
         self.objective, self.point = objective, point
         self._gradient = objective.gradient(point)
-        self._moves: deque[_Move] = deque(maxlen=_MEMORY)
+        self._moves: deque[_Move] = deque(maxlen=thresholds.MOVES_REMEMBERED)
 
     def gain(self, step: Offset) -> float:
         """The rate at which the objective falls along ``step``."""
@@ -44,7 +40,7 @@ class Descent:
         while not (trial := self._along(step, length)).value <= start.value - 0.1 * length * gain:
             parabola = gain * length / (2 * (trial.value - start.value + gain * length))
             length *= min(max(parabola, 0.2), 0.7) if math.isfinite(parabola) else 0.2
-            if length < _SHORTEST:
+            if length < thresholds.SHORTEST_STEP:
                 return 0.0
         gradient = self.objective.gradient(trial)
         if (offset := self._extrapolate(trial, gradient)) is not None:
@@ -56,6 +52,11 @@ class Descent:
         self._moves.appendleft(self._move_to(trial, gradient))
         self.point, self._gradient = trial, gradient
         return length
+
+    def renew(self, objective: Objective) -> None:
+        """Carry on under a slightly different objective, whose curvature is much the same."""
+        self.objective, self.point = objective, objective.at(self.point.offset, self.point.model)
+        self._gradient = objective.gradient(self.point)
 
     def _along(self, step: Offset, length: float) -> Point:
         return self.objective.at(self.point.offset.plus(step, length))
@@ -79,9 +80,11 @@ class Descent:
         if not n:
             return None
         amounts = -np.linalg.solve(hessian[:n, :n], slopes[:n])
-        if -(amounts @ slopes[:n]) / 2 < _WORTH_TRYING * (self.point.value - trial.value):
+        if -(amounts @ slopes[:n]) / 2 < thresholds.WORTH_EXTRAPOLATING * (
+            self.point.value - trial.value
+        ):
             return None
-        amounts /= max(1.0, np.abs(amounts).max() / _FURTHEST)
+        amounts /= max(1.0, np.abs(amounts).max() / thresholds.FURTHEST_EXTRAPOLATION)
         offset = trial.offset
         for move, amount in zip(moves[:n], amounts, strict=True):
             offset = offset.plus(move.offset, amount)

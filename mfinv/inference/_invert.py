@@ -1,4 +1,4 @@
-"""The one entry point."""
+"""The ways to a posterior: fit one, or load one."""
 
 import warnings
 from collections.abc import Sequence
@@ -11,14 +11,15 @@ from mfinv.errors import ConvergenceWarning, InputError
 from mfinv.inference._checkpoint import checkpointing
 from mfinv.inference._gauss_newton import find_mode
 from mfinv.inference._posterior import Posterior
-from mfinv.inference._problem import Problem
-from mfinv.inference._settings import Settings
+from mfinv.inference._problem import Problem, check_kinds
 from mfinv.inference._shared_posterior import SharedPosterior
 from mfinv.inference._sharing import share_out, with_all_profiles
-from mfinv.inference._system import System
+from mfinv.inference._storage import read
 from mfinv.models import AnyModel, attached
+from mfinv.noise import AnyNoise, parts_of, require_divisible, sum_of
 from mfinv.parallel import Team, serial_blas
 from mfinv.priors import Prior
+from mfinv.solvers import LinearSolver, Preconditioner
 from mfinv.survey import Survey
 
 
@@ -28,11 +29,16 @@ def invert(
     prior: Prior,
     tol: float = 1e-6,
     *,
+    noise: AnyNoise = None,
     step: float | None = None,
     robust: bool = False,
     annealing: Sequence[float] | None = None,
     start: Posterior | None = None,
-    preconditioner: str = "auto",
+    preconditioner: Preconditioner = "auto",
+    solver: LinearSolver | None = None,
+    residual_tol: float | None = None,
+    objective_tol: float | None = None,
+    lattice_tol: float | None = None,
     max_iterations: int = 2000,
     max_steps: int = 200,
     checkpoint: PathLike | None = None,
@@ -44,25 +50,39 @@ def invert(
     Parameters
     ----------
     survey : Survey
-    model : Linear, LowResolution, Thermal, or your own
-    prior : SeparablePrior or PowerSpectrumPrior
+    model : one of :mod:`mfinv.models`, or your own
+    prior : one of :mod:`mfinv.priors`, or your own
     tol : float
-        For a linear model, the relative residual at which CG stops. A non-linear fit stops when a
-        step would improve its objective by less than about this fraction. The lattice and the
-        kernels' ranges tighten with it. A fitted velocity drifts for ever within its errors, so
-        there the fraction is 250,000 times ``tol``, and at most 0.25.
+        The shorthand for ``residual_tol``, ``objective_tol`` and ``lattice_tol``.
+    noise : one of :mod:`mfinv.noise`, a PyLops operator, or a sum of those, optional
+        Noise on top of the survey's own ``sigma`` and ``continuum_sigma``.
     step : float, optional
         The distance between the lattice's nodes, in h⁻¹ Mpc. By default it follows from the
         prior, the pixels and the width of the lines.
     robust : bool
-        Give the noise Student's t tails, so that metal lines and other outliers are set aside
-        rather than fitted. They are reported in ``posterior.outliers``.
+        Give each pixel's noise Student's t tails with four degrees of freedom, so that metal lines
+        and other outliers are set aside. They are reported in ``posterior.outliers``.
     annealing : sequence of float, optional
         Factors by which to inflate the noise in the early stages of a non-linear fit, which steers
         it past false minima. The default is ``(30, 10, 3)`` for robust noise or a fitted velocity.
     start : Posterior, optional
         An earlier fit to the same sightlines, to start a non-linear fit from. Its lattice is kept.
-    preconditioner : {"auto", "none", "jacobi", "sparse_inverse", "line_factor"}
+    preconditioner : {"auto", "none", "jacobi", "sparse_inverse", "line_factor"}, or your own
+        An operator that approximates ``S⁻¹``, or a function that makes one from each ``System``.
+    solver : callable, optional
+        Takes the place of conjugate gradients, and is called as ``scipy.sparse.linalg.cg`` is:
+        ``solver(S, r, M=, rtol=, maxiter=)``, with those keywords that it has. It returns W, or
+        a tuple that starts with W. Its answer is checked, and it is called again if need be.
+    residual_tol : float, optional
+        The relative residual at which the solve of a linear model stops. By default ``tol``.
+    objective_tol : float, optional
+        A non-linear fit stops when a step would improve its objective by less than about this
+        fraction. By default ``tol``. A fitted velocity drifts for ever within its errors, so
+        there the default is 250,000 times ``tol``, and at most 0.25.
+    lattice_tol : float, optional
+        Sets the lattice's step and the kernels' ranges, for a map that is good to a hundredth of
+        its cube root. By default ``residual_tol``, or for a non-linear fit a tenth of the square
+        root of ``objective_tol`` if that is larger.
     max_iterations : int
         The most CG iterations in one linear solve.
     max_steps : int
@@ -81,36 +101,61 @@ def invert(
     """
     team = Team(comm)
     with team.together(), serial_blas():
-        factors = None if annealing is None else tuple(np.atleast_1d(annealing))
-        settings = Settings(tol, step, preconditioner, max_iterations, max_steps, robust, factors)
-        check_kinds(survey, prior, start, may_be_absent=team.size > 1)
+        if start is not None and not isinstance(start, Posterior):
+            raise InputError(f"start must be a Posterior, not {start!r:.60}")
+        if survey is not None or team.size == 1:
+            check_kinds(survey, prior)
         if team.size > 1:
+            if solver is not None:
+                raise InputError("under MPI each rank holds only a part of S, so leave out solver")
+            require_divisible(noise, "MPI")
+            parts: list[Any] = [model, prior, *parts_of(noise)]
             if survey is not None:
-                model, prior = attached(model, survey), prior.attached(survey)
-            model, prior = with_all_profiles(model, team), with_all_profiles(prior, team)
-            survey = share_out(survey, team)
+                parts = [attached(part, survey) for part in parts]
+            model, prior, *noises = (with_all_profiles(part, team) for part in parts)
+            survey, noise = share_out(survey, team), sum_of(noises)
         assert survey is not None
-        problem = Problem(survey, model, prior, settings, team, _nodes_of(start, survey, step))
+        problem = Problem(
+            *(survey, model, prior, noise),
+            nodes=_nodes_of(start, survey, step),
+            _team=team,
+            tol=tol,
+            step=step,
+            robust=robust,
+            annealing=annealing,
+            preconditioner=preconditioner,
+            solver=solver,
+            residual_tol=residual_tol,
+            objective_tol=objective_tol,
+            lattice_tol=lattice_tol,
+            max_iterations=max_iterations,
+            max_steps=max_steps,
+        )
         if start is not None and start._problem.shape != problem.shape:
             raise InputError("start must be a fit of the same fields")
         with checkpointing(checkpoint, checkpoint_interval, problem) as saver:
-            fit = find_mode(System(problem), None if start is None else start._fit.dual, saver)
+            fit = find_mode(problem, None if start is None else start._fit.dual, saver)
         posterior = (Posterior if team.size == 1 else SharedPosterior)(problem, fit)
     if not fit.converged:
         warnings.warn(fit.message, ConvergenceWarning, stacklevel=2)
     return posterior
 
 
-def check_kinds(
-    survey: object, prior: object, start: object = None, may_be_absent: bool = False
-) -> None:
-    """Refuse arguments of the wrong kind, which are usually in the wrong order."""
-    if not (isinstance(survey, Survey) or (survey is None and may_be_absent)):
-        raise InputError(f"the first argument must be a Survey, not {survey!r:.60}")
-    if isinstance(prior, type) or not isinstance(prior, Prior):
-        raise InputError(f"the prior must be such as mfinv.SeparablePrior, not {prior!r:.60}")
-    if start is not None and not isinstance(start, Posterior):
-        raise InputError(f"start must be a Posterior, not {start!r:.60}")
+def load(
+    path: PathLike,
+    model: AnyModel | None = None,
+    prior: Prior | None = None,
+    noise: AnyNoise = None,
+) -> Posterior:
+    """Read a posterior written by :meth:`Posterior.save`.
+
+    Parameters
+    ----------
+    model, prior, noise : optional
+        Needed only if the fit used a function, a class or an operator of your own, since files
+        hold no code. They must be the ones that it used.
+    """
+    return Posterior(*read(path, {"model": model, "prior": prior, "noise": noise}))
 
 
 def _nodes_of(start: Posterior | None, survey: Survey, step: float | None) -> Floats | None:

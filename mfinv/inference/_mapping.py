@@ -7,13 +7,12 @@ from pylops import LinearOperator
 from scipy.spatial import cKDTree
 
 from mfinv._support import Floats, Ints, recycling
+from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
 from mfinv.lines import Lines
 from mfinv.operators import Operator
 from mfinv.parallel import serial_blas
-
-_ALWAYS_NEAR = 512  # sightlines too few to be worth a search
 
 
 class Mapper:
@@ -32,7 +31,7 @@ class Mapper:
     def near(self, target: Lines) -> Ints:
         """The sightlines that the prior correlates with any of the target's lines."""
         problem = self._problem
-        if len(problem.lattice.xy) <= _ALWAYS_NEAR:
+        if len(problem.lattice.xy) <= thresholds.ALWAYS_NEAR:
             return np.arange(len(problem.lattice.xy))
         if not len(target.xy):
             return np.empty(0, dtype=int)

@@ -1,16 +1,13 @@
-"""Minus the log posterior, the argument of the exponential in (fpost)."""
+"""Minus the log posterior, the argument of the exponential in equation (10)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._support import Floats
+from mfinv._support import Bools, Floats
 from mfinv.inference._problem import Problem
 from mfinv.models import Linearisation
 from mfinv.solvers import dot
-
-DEGREES_OF_FREEDOM = 4.0  # of robust noise
-OUTLIER_SIGMAS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,40 +33,43 @@ class Point:
     model: Linearisation
     penalty: float  # (M − M_0)ᵀ C_0⁻¹ (M − M_0)
     value: float
+    own: Floats | None  # the residual less the noise that pixels share, if they share any
 
 
 class Objective:
-    """Half of χ², or of its Student's t counterpart, plus half the prior's penalty."""
+    """Half of χ², or of its counterpart for other noise, plus half the prior's penalty.
 
-    def __init__(self, problem: Problem, inflation: float = 1.0) -> None:
+    Errors of the continuum are relative to ``prediction``, and σ is multiplied by ``inflation``.
+    """
+
+    def __init__(self, problem: Problem, prediction: Floats, inflation: float = 1.0) -> None:
         self.problem, self.inflation = problem, inflation
-        self._variance: Floats = np.square(problem.survey.sigma * inflation)
+        self.likelihood = problem._likelihood_at(prediction, inflation)
 
     def at(self, offset: Offset, model: Linearisation | None = None) -> Point:
         """Evaluate the objective, and the model too unless it is given."""
         with np.errstate(over="ignore", invalid="ignore"):  # the line search rejects such trials
-            model = model or self.problem.forward(offset.deviation)
-            squares = np.square(self.residual(model)) / self._variance
-            if self.problem.settings.robust:
-                squares = (DEGREES_OF_FREEDOM + 1) * np.log1p(squares / DEGREES_OF_FREEDOM)
-            misfit = self.problem.team.sum(float(squares.sum()))
+            model = model or self.problem._forward(offset.deviation)
+            misfit, own = self.likelihood.misfit(self.problem.survey.values - model.prediction)
         penalty = self.dot(offset.dual, offset.deviation)
-        return Point(offset, model, penalty, (misfit + penalty) / 2)
+        return Point(offset, model, penalty, (self.problem.team.sum(misfit) + penalty) / 2, own)
 
-    def residual(self, model: Linearisation) -> Floats:
-        """``D − g(M)``."""
-        return self.problem.survey.values - model.prediction
+    def own_residual(self, point: Point) -> Floats:
+        """``D − g(M)``, less the most probable value of the noise that pixels share."""
+        return (
+            self.problem.survey.values - point.model.prediction if point.own is None else point.own
+        )
 
-    def variance(self, model: Linearisation) -> Floats:
-        """The diagonal C_d of the Gaussian noise that has this objective's gradient here."""
-        if not self.problem.settings.robust:
-            return self._variance
-        squares: Floats = np.square(self.residual(model))
-        return (DEGREES_OF_FREEDOM * self._variance + squares) / (DEGREES_OF_FREEDOM + 1)
+    def shared_noise(self, point: Point) -> Floats | None:
+        """That value, if pixels share any noise."""
+        if point.own is None:
+            return None
+        return np.asarray(self.problem.survey.values - point.model.prediction - point.own)
 
     def gradient(self, point: Point) -> Floats:
         """The derivative with respect to the fields."""
-        pull = point.model.jacobian.rmatvec(self.residual(point.model) / self.variance(point.model))
+        own = self.own_residual(point)
+        pull = point.model.jacobian.rmatvec(own / self.likelihood.reweighted(own))
         return np.asarray(point.offset.dual - pull.reshape(self.problem.shape))
 
     def dot(self, x: Floats, y: Floats) -> float:
@@ -77,7 +77,20 @@ class Objective:
         return self.problem.team.sum(dot(x, y))
 
 
-def standardised(problem: Problem, prediction: Floats) -> Floats:
-    """Data less prediction, in units of σ; zero at exact pixels."""
-    survey = problem.survey
-    return (survey.values - prediction) / np.where(survey.sigma > 0, survey.sigma, np.inf)
+def standardised(problem: Problem, residual: Floats) -> Floats:
+    """A residual in units of σ; zero at exact pixels."""
+    sigma = problem.survey.sigma
+    return residual / np.where(sigma > 0, sigma, np.inf)
+
+
+def reduced_chi2(
+    problem: Problem, own: Floats, shared: Floats | None, kept: Bools | slice = slice(None)
+) -> float:
+    """``rᵀ C_d⁻¹ r`` per pixel over all ranks, from each pixel's own and shared part of r."""
+    squares = np.square(standardised(problem, own)[kept])
+    total, n_kept = float(squares.sum()), problem.team.sum(len(squares))
+    if shared is not None:
+        variance = problem.likelihood.reweighted(own)
+        total += dot(own / np.where(problem.survey.sigma > 0, variance, np.inf), shared)
+    total = problem.team.sum(total)
+    return total / n_kept if n_kept else np.inf

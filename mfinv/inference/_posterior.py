@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,18 +12,18 @@ from pylops import LinearOperator
 
 from mfinv._support import Bools, Floats, PathLike, Seed, count, counted, frozen
 from mfinv.errors import InputError, MfinvWarning
+from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._gauss_newton import Fit, Step
 from mfinv.inference._mapping import Mapper
-from mfinv.inference._objective import OUTLIER_SIGMAS, Objective, standardised
+from mfinv.inference._objective import reduced_chi2, standardised
 from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
-from mfinv.inference._system import System
+from mfinv.inference._storage import save
 from mfinv.inference._targets import Targets, Where
 from mfinv.inference.uncertainty import (
-    WANTED_ERROR,
     Errors,
     Evidence,
-    Linearised,
+    Laplace,
     PosteriorCovariance,
     Resolution,
     ResolvingKernel,
@@ -34,9 +36,11 @@ from mfinv.inference.uncertainty import (
     whitened_residuals,
 )
 from mfinv.lines import Lines
-from mfinv.models import AnyModel, Thermal
+from mfinv.models import AnyModel, Deriving
+from mfinv.noise import Noise
 from mfinv.operators import DataCovariance, PointwiseJacobian
-from mfinv.priors import DENSITY, VELOCITY, Prior
+from mfinv.priors import DENSITY, VELOCITY, Prior, require_fields
+from mfinv.solvers import System
 from mfinv.survey import Survey
 
 
@@ -65,6 +69,11 @@ class Posterior:
     def prior(self) -> Prior:
         """The prior."""
         return self._problem.prior
+
+    @property
+    def noise(self) -> Noise | None:
+        """The noise that was given on top of the survey's own."""
+        return self._problem.noise
 
     @property
     def settings(self) -> Settings:
@@ -103,20 +112,38 @@ class Posterior:
         return prediction
 
     @property
+    def shared_noise(self) -> Floats:
+        """The fitted error of the continuum, and any other correlated noise, in each pixel."""
+        shared = self._fit.shared_noise
+        values: Floats = frozen(np.zeros(self.survey.n_pixels) if shared is None else shared)
+        return values
+
+    @property
     def residuals(self) -> Floats:
-        """Data less prediction, in units of σ; zero at exact pixels."""
-        return standardised(self._problem, self._fit.prediction)
+        """Data less :attr:`prediction` and :attr:`shared_noise`, in σ; zero at exact pixels."""
+        return standardised(self._problem, self._own_residual)
 
     @property
     def outliers(self) -> Bools:
-        """The pixels that robust noise set aside, which are those beyond 4σ. Otherwise none."""
-        return (np.abs(self.residuals) > OUTLIER_SIGMAS) & self.settings.robust
+        """The pixels that heavy-tailed noise set aside: those beyond 4σ. Otherwise none."""
+        has_tails = self._problem.likelihood.tails is not None
+        return (np.abs(self.residuals) > thresholds.OUTLIER_SIGMAS) & has_tails
 
     @property
     def reduced_chi2(self) -> float:
         """χ² per pixel, leaving out any :attr:`outliers`."""
-        kept = self.residuals[~self.outliers]
-        return float(np.mean(np.square(kept))) if len(kept) else np.inf
+        return self._reduced_chi2
+
+    @functools.cached_property
+    def _reduced_chi2(self) -> float:
+        return reduced_chi2(
+            self._problem, self._own_residual, self._fit.shared_noise, ~self.outliers
+        )
+
+    @property
+    def _own_residual(self) -> Floats:
+        residual, shared = self.survey.values - self._fit.prediction, self._fit.shared_noise
+        return np.asarray(residual if shared is None else residual - shared)
 
     @property
     def data_covariance(self) -> DataCovariance:
@@ -126,10 +153,7 @@ class Posterior:
     @functools.cached_property
     def _system(self) -> System:
         """S at the solution, ready to solve with."""
-        system = System(self._problem)
-        model = self._problem.forward(self._problem.deviation(self._fit.dual))
-        system.update(model.jacobian, Objective(self._problem).variance(model))
-        return system
+        return self._problem._about(self._problem._deviation(self._fit.dual))
 
     @property
     def log_evidence(self) -> float:
@@ -153,17 +177,17 @@ class Posterior:
         If the model, the prior and the noise are right, these are independent unit Gaussians, one
         a pixel. :attr:`residuals` are not: the fit absorbs part of the noise.
         """
-        white: Floats = frozen(whitened_residuals(self._linearised, self._fit))
+        white: Floats = frozen(whitened_residuals(self._laplace))
         return white
 
     @functools.cached_property
-    def _linearised(self) -> Linearised:
+    def _laplace(self) -> Laplace:
         """The Gaussian from which errors, samples and the evidence come."""
-        return Linearised(self._system)
+        return Laplace(self._problem, self._system, self._fit.prediction)
 
     @functools.cached_property
     def _evidence(self) -> Evidence:
-        return log_evidence(self._linearised, self._fit)
+        return log_evidence(self._laplace, self._fit)
 
     def mean(self, where: Where, field: str = DENSITY) -> Floats:
         """The field on a grid, on lines or at points, prior mean included.
@@ -172,20 +196,20 @@ class Posterior:
         ----------
         where : Grid, Lines, or array_like of shape (n, 3)
         field : {"log_density", "velocity", "temperature"}
-            With :class:`Linear`, ``"log_density"`` is whatever the data are, such as δ. The
-            velocity needs a prior that describes it, and the temperature a :class:`Thermal` model.
+            With a linear model, ``"log_density"`` is whatever the data are, such as δ. The
+            velocity needs a prior that describes it, and the temperature a model that has one.
 
         Returns
         -------
         ndarray, shape (nx, ny, nz), (L, N) or (n,)
         """
-        if field == "temperature" and isinstance(self.model, Thermal):
-            return self.model.temperature_of(self.mean(where))
+        if derive := self._derivation(field):
+            return derive(self.mean(where))
         self._check_field(field)
         return self._mapper.mean(self._fit.dual, Targets(where, self.survey.frame), field)
 
     def std(self, where: Where, field: str = DENSITY) -> Floats:
-        """The standard deviation of the field, the root of the diagonal of (covpost).
+        """The standard deviation of the field, the root of the diagonal of equation (A6).
 
         The arguments and the result's shape are those of :meth:`mean`. For a large survey the
         answer is an estimate, and a :class:`MfinvWarning` says how good. :meth:`errors` returns
@@ -202,7 +226,7 @@ class Posterior:
         It warns only if that is worse than 2%.
         """
         errors = self._errors(where, field)
-        if errors.relative_error > WANTED_ERROR:
+        if errors.relative_error > thresholds.WANTED_ERROR:
             warnings.warn(f"std is {errors.quality}", MfinvWarning, stacklevel=2)
         return errors
 
@@ -230,7 +254,7 @@ class Posterior:
         self._check_gaussian(field)
         targets = Targets(where, self.survey.frame)
         mean = self._mapper.mean(self._fit.dual, targets, field)
-        return errors_of_summary(self._linearised, targets, field, summary, mean, n_samples, rng)
+        return errors_of_summary(self._laplace, targets, field, summary, mean, n_samples, rng)
 
     def sample(
         self, where: Where, n_samples: int | None = None, rng: Seed = None, field: str = DENSITY
@@ -249,50 +273,50 @@ class Posterior:
         -------
         ndarray, shape (n_samples, nx, ny, nz), (n_samples, L, N) or (n_samples, n)
         """
-        if field == "temperature" and isinstance(self.model, Thermal):
-            return self.model.temperature_of(self.sample(where, n_samples, rng))
+        if derive := self._derivation(field):
+            return derive(self.sample(where, n_samples, rng))
         self._check_field(field)
         self._warn_if_overconfident()
         n = 1 if n_samples is None else count(n_samples, "n_samples")
         targets = Targets(where, self.survey.frame, n + 1)
-        samples = sample_deviations(self._linearised, targets, field, n, rng)
+        samples = sample_deviations(self._laplace, targets, field, n, rng)
         samples = samples.reshape(n, *targets.shape)
         samples += self._mapper.mean(self._fit.dual, targets, field)
         return samples[0] if n_samples is None else samples
 
     def covariance(self, where: Where, field: str = DENSITY) -> LinearOperator:
-        """The covariance of the field, (covpost), as an operator. Each product is one solve."""
+        """The covariance of the field, equation (A6), as an operator. Each product is one solve."""
         self._check_gaussian(field)
-        return PosteriorCovariance(self._linearised, Targets(where, self.survey.frame), field)
+        return PosteriorCovariance(self._laplace, Targets(where, self.survey.frame), field)
 
     def resolution(self, where: Where, field: str = DENSITY) -> LinearOperator:
-        """The resolving kernel R of (defR), as an operator.
+        """The resolving kernel R of equation (A7), as an operator.
 
         It takes the true fields on :attr:`lattice` to the map that noiseless data would give at
         ``where``, each less the prior's mean. Gas between the sightlines leaves no mark on data.
         """
         self._check_gaussian(field)
-        return Resolution(self._linearised, Targets(where, self.survey.frame), field)
+        return Resolution(self._laplace, Targets(where, self.survey.frame), field)
 
     def resolving_kernel(self, point: ArrayLike, field: str = DENSITY) -> ResolvingKernel:
         """Which gas the map at ``(x, y, z)`` is an average of: a row of R, and its widths."""
         self._check_gaussian(field)
-        return resolving_kernel(self._linearised, point, field)
+        return resolving_kernel(self._laplace, point, field)
 
     def on_pixels(self, field: str = DENSITY) -> Floats:
         """The fitted field at each of the survey's pixels, in the survey's order."""
-        if field == "temperature" and isinstance(self.model, Thermal):
-            return self.model.temperature_of(self.on_pixels())
+        if derive := self._derivation(field):
+            return derive(self.on_pixels())
         self._check_field(field)
         if field not in self._problem.fields:
             return self.mean(self.survey.points, field)
         survey = self.survey
         sampling = (
-            self._problem.sampling
+            self._problem._sampling
             if field == DENSITY
             else PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
         )
-        deviation = self._problem.deviation(self._fit.dual)[self._problem.fields.index(field)]
+        deviation = self._problem._deviation(self._fit.dual)[self._problem.fields.index(field)]
         return np.asarray(self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel()))
 
     def gather(self) -> "Posterior | None":
@@ -301,22 +325,20 @@ class Posterior:
 
     def save(self, path: PathLike) -> None:
         """Write everything to one HDF5 file, which :func:`load` reads without solving again."""
-        from mfinv.inference._storage import save
-
-        save(self, path)
+        save(self._problem, self._fit, path)
 
     def _errors(self, where: Where, field: str) -> Errors:
-        if field == "temperature" and isinstance(self.model, Thermal):
+        if derive := self._derivation(field):
             errors, mean = self._errors(where, DENSITY), self.mean(where)
-            low, high = (self.model.temperature_of(mean + side * errors.std) for side in (-1, 1))
+            low, high = (derive(mean + side * errors.std) for side in (-1, 1))
             return dataclasses.replace(errors, std=np.abs(high - low) / 2)
         self._check_field(field)
         self._warn_if_overconfident()
-        return errors_at(self._linearised, Targets(where, self.survey.frame, 4), field)
+        return errors_at(self._laplace, Targets(where, self.survey.frame, 4), field)
 
     def _check_gaussian(self, field: str) -> None:
-        if field == "temperature" and isinstance(self.model, Thermal):
-            raise InputError("the temperature is not linear in the unknowns: use sample or std")
+        if self._derivation(field):
+            raise InputError(f"the {field} is not linear in the unknowns: use sample or std")
         self._check_field(field)
         self._warn_if_overconfident()
 
@@ -330,13 +352,14 @@ class Posterior:
             )
 
     def _check_field(self, field: str) -> None:
-        reasons = {
-            "velocity": "this prior says nothing of the velocity: use PowerSpectrumPrior",
-            "temperature": "only the Thermal model has a temperature",
-        }
-        if field not in self.prior.fields:
-            known = f"field must be 'log_density', 'velocity' or 'temperature', not {field!r}"
-            raise InputError(reasons.get(field, known))
+        require_fields(self.prior, [field])
+
+    def _derivation(self, field: str) -> Callable[[Floats], Floats] | None:
+        """The function that gives this field from the first, if the model has one."""
+        return self.model.derived_fields.get(field) if isinstance(self.model, Deriving) else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._problem, self._fit)  # the rest is made again when needed
 
     def __repr__(self) -> str:
         pixels = counted(self.survey.n_pixels, "pixel")

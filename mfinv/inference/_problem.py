@@ -1,53 +1,70 @@
-"""A survey, a model and a prior, laid out on one lattice."""
+"""A survey, a model, a prior and noise, laid out on one lattice."""
 
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from mfinv._support import Floats
+from mfinv._support import LENGTH, Floats, finite_floats
 from mfinv.errors import InputError
-from mfinv.inference._lattice import choose_nodes
-from mfinv.inference._settings import Settings
+from mfinv.inference import _thresholds as thresholds
+from mfinv.inference._settings import DEFAULT_TOL, Settings
 from mfinv.inference._sharing import shared_covariance
 from mfinv.lines import Lines
 from mfinv.models import (
     AnyModel,
     Forward,
-    Linear,
+    Linearisation,
     PointwiseModel,
-    Thermal,
+    Restricting,
+    Staged,
     attached,
     bind,
     bind_pointwise,
+    is_linear,
     needs_of,
+    require_exactness,
     respond,
 )
-from mfinv.operators import PointwiseJacobian
-from mfinv.parallel import ALONE, Team
-from mfinv.priors import VELOCITY, Accuracy, Prior
+from mfinv.noise import AnyNoise, Likelihood, as_noise
+from mfinv.operators import (
+    DataCovariance,
+    Explicit,
+    NoiseCovariance,
+    PointwiseJacobian,
+    mixes_lines,
+)
+from mfinv.parallel import ALONE, Team, serial_blas
+from mfinv.priors import Accuracy, Conditioned, Prior, choose_nodes, require_fields, require_prior
+from mfinv.solvers import Anatomy, Layout, Method, Preconditioning, System
 from mfinv.survey import Survey
-
-# Taken for exact pixels, and for models whose sensitivity is not known beforehand.
-_HIGHEST_SIGNAL_TO_NOISE = 1e10
-# Gas can slide along a sightline while its velocity makes up for it. The fit creeps down that
-# curved valley for hundreds of steps, each far smaller than the error bars, so the default tol
-# stands for this one, and a smaller tol for one smaller in proportion.
-_VELOCITY_TOL = 0.25
-_RESTING_INFLATION = 3.0
 
 
 class Problem:
-    """Everything about an inversion that stays fixed while it iterates.
+    """Everything about an inversion that stays fixed while it iterates. Nothing is solved yet.
+
+    Parameters
+    ----------
+    survey, model, prior, noise
+        As for :func:`invert`.
+    nodes : array_like, optional
+        The lattice's nodes along the line of sight, in place of those that would be chosen.
+    **options
+        Those of :func:`invert`, such as ``step``, ``tol`` and ``preconditioner``.
 
     Attributes
     ----------
+    survey, model, prior, noise, settings
     lattice : Lines
-        The survey's sightlines with the chosen nodes.
+        The survey's sightlines with the nodes.
     fields : tuple of str
-        The unknowns, held in arrays of ``shape``: ``(n_fields, n_sightlines, n_nodes)``.
+        The names of the unknowns.
+    shape : tuple of int
+        That of the unknowns: ``(n_fields, n_sightlines, n_nodes)``.
     """
 
     def __init__(
@@ -55,36 +72,40 @@ class Problem:
         survey: Survey,
         model: AnyModel,
         prior: Prior,
-        settings: Settings,
-        team: Team = ALONE,
-        nodes: Floats | None = None,
+        noise: AnyNoise = None,
+        *,
+        nodes: ArrayLike | None = None,
+        _team: Team = ALONE,
+        **options: Any,
     ) -> None:
-        self.survey, self.settings, self.team = survey, settings, team
+        check_kinds(survey, prior)
+        self.survey, self.settings, self.team = survey, Settings(**options), _team
         self.model, self.prior = attached(model, survey), prior.attached(survey)
-        self.needs = needs_of(self.model, survey)
-        self.fields = self.needs.fields
-        self.is_linear = isinstance(model, Linear) and not settings.robust
-        self.tol = settings.tol
-        self._check_fit()
-        if isinstance(self.model, Thermal) and VELOCITY in self.fields:
-            self._adapt_to_velocities(self.model.velocity == "strong")
-        # A non-linear fit's tol is on its objective, which errors in C_0 enter squared.
-        tol = self.tol if self.is_linear else max(self.tol, math.sqrt(self.tol) / 10)
-        self.accuracy = Accuracy(tol, team.max(self._signal_to_noise()))
+        self.noise = as_noise(noise, survey)
+        self.needs = needs = needs_of(self.model, survey)
+        self.fields = needs.fields
+        require_fields(self.prior, self.fields)
+        if isinstance(self.model, Restricting):
+            xy = np.concatenate(_team.gather(survey.xy))
+            self.prior = self.model.restrict(self.prior, Lines(xy, [0.0], survey.frame))
+        # Preconditioners and lattices imitate the prior as it is without any point constraints.
+        prior = self.prior
+        self.stationary = prior.unconstrained if isinstance(prior, Conditioned) else prior
+        self.pointwise: PointwiseModel | None = None
+        if needs.step is None and isinstance(self.model, PointwiseModel):
+            self.pointwise = self.model
+        self.likelihood = Likelihood(survey, self.noise, self.settings.robust, _team)
+        self.is_linear = is_linear(self.model) and self.likelihood.tails is None
+        if _team.any((survey.sigma == 0).any()):
+            require_exactness(self.is_linear and self.pointwise is not None)
+        self._set_tolerances()
         if nodes is None:
-            along = self.prior.along
-            nodes = choose_nodes(survey, along, self.needs, self.accuracy, settings.step, team)
-        self.lattice = Lines(survey.xy, nodes, survey.frame)
-        self.shape = (len(self.fields), *self.lattice.shape)
-
-    @functools.cached_property
-    def covariance(self) -> LinearOperator:
-        """C_0."""
-        if self.team.size > 1 and self.prior.across is not None:
-            return shared_covariance(
-                self.prior, self.lattice, self.fields, self.accuracy, self.team
+            step, wanted = self.settings.step, needs.step and needs.step * needs.coarsening
+            nodes = choose_nodes(
+                survey, prior.along, self.accuracy, step, _team, wanted, needs.padding
             )
-        return self.prior.covariance(self.lattice, self.fields, self.accuracy)
+        self.lattice = Lines(survey.xy, finite_floats(nodes, "nodes", LENGTH), survey.frame)
+        self.shape = (len(self.fields), *self.lattice.shape)
 
     @functools.cached_property
     def mean(self) -> Floats:
@@ -92,97 +113,199 @@ class Problem:
         means = [np.atleast_2d(self.prior.mean_on(self.lattice, field)) for field in self.fields]
         return np.stack(np.broadcast_arrays(*means))
 
+    @serial_blas()
+    def linearise(self, fields: ArrayLike | None = None) -> System:
+        """The linear system about the prior's mean, or about some fields M on the lattice."""
+        deviation = np.zeros(self.shape)
+        if fields is not None:
+            given = finite_floats(fields, "fields")
+            if given.size != deviation.size or given.shape[-1] not in (given.size, self.shape[-1]):
+                raise InputError(
+                    f"fields has shape {given.shape}, but the lattice's is {self.shape}"
+                )
+            deviation = given.reshape(self.shape) - self.mean
+        return self._about(deviation)
+
+    def _about(self, deviation: Floats, model: Linearisation | None = None) -> System:
+        """The system at ``M_0 + deviation``, where the model may be known already."""
+        model = model or self._forward(deviation)
+        likelihood = self._likelihood_at(model.prediction)
+        residual = self.survey.values - model.prediction
+        noise = likelihood.covariance(likelihood.reweighted_at(residual))
+        return self._system(
+            model.jacobian, noise, residual + model.jacobian.matvec(deviation.ravel())
+        )
+
+    def _system(
+        self,
+        jacobian: LinearOperator,
+        noise: NoiseCovariance,
+        rhs: Floats,
+        method: Method | None = None,
+    ) -> System:
+        """``S W = rhs``. Systems that share a ``method`` share the work on preconditioners."""
+        if self.team.size > 1:
+            self._require_separate_sightlines(jacobian, noise, "under MPI")
+        signal = self._signal_of(jacobian)
+        least = thresholds.EXACT_NOISE * np.square(signal)
+        noise = noise._with(variance=np.maximum(noise.variance, np.where(least > 0, least, 1e-100)))
+        operator = DataCovariance(noise, jacobian, self._covariance)
+        return System(Anatomy(operator, signal, self._layout), rhs, method or self._method())
+
+    def _method(self) -> Method:
+        settings = self.settings
+        name = settings.without_code().preconditioner
+        own = None if isinstance(settings.preconditioner, str) else settings.preconditioner
+        tol = self.residual_tol if self.is_linear else self.objective_tol
+        preconditioning = Preconditioning(self._layout, name, tol)
+        return Method(
+            preconditioning, self.residual_tol, settings.max_iterations, own, settings.solver
+        )
+
+    def _with(self, **changes: Any) -> "Problem":
+        """The same problem on the same nodes, but for some arguments or options."""
+        parts = {name: getattr(self, name) for name in ("survey", "model", "prior", "noise")}
+        parts |= {"nodes": self.lattice.z, "_team": self.team}
+        return Problem(**parts | vars(self.settings) | changes)
+
+    def _simpler(self) -> "Problem | None":
+        """A quick version with fewer fields whose answer is a good start, if the model has one."""
+        if not isinstance(self.model, Staged) or (model := self.model.simpler()) is None:
+            return None
+        sigma, tol = thresholds.SIMPLER_INFLATION * self.survey.sigma, thresholds.SIMPLER_TOL
+        survey = dataclasses.replace(self.survey, sigma=sigma)
+        return self._with(survey=survey, model=model, tol=tol, objective_tol=None, annealing=None)
+
     @functools.cached_property
-    def pixel_sigma(self) -> Floats:
-        """The prior's standard deviation of log density at the pixels; 0-d if constant."""
+    def _covariance(self) -> LinearOperator:
+        """C_0."""
+        if self.team.size > 1 and self.prior.across is not None:
+            return shared_covariance(
+                self.prior, self.lattice, self.fields, self.accuracy, self.team
+            )
+        return self.prior.covariance(self.lattice, self.fields, self.accuracy)
+
+    def _deviation(self, dual: Floats) -> Floats:
+        """``C_0 dual``."""
+        return np.asarray(self._covariance.matvec(dual.ravel())).reshape(self.shape)
+
+    @functools.cached_property
+    def _pixel_sigma(self) -> Floats:
+        """The prior's standard deviation of the first field at the pixels; 0-d if constant."""
         return self.stationary.sigma_on(self.survey)
 
     @functools.cached_property
-    def sampling(self) -> PointwiseJacobian:
-        """Reads log density less its prior mean at the pixels.
+    def _sampling(self) -> PointwiseJacobian:
+        """Reads the first field, less its prior mean, at the pixels.
 
         Only the stationary part is interpolated, so that a σ may change as sharply as it likes.
         """
-        survey = self.survey
+        survey, sigma = self.survey, self._pixel_sigma
         sampling = PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
-        if self.pixel_sigma.ndim:
+        if sigma.ndim:
             seen = sampling.first[:, None] + np.arange(sampling.weights.shape[1])
             at_nodes = self.stationary.sigma_on(self.lattice)[survey.sightline[:, None], seen]
-            sampling.weights *= self.pixel_sigma[:, None] / np.where(at_nodes > 0, at_nodes, np.inf)
+            sampling.weights *= sigma[:, None] / np.where(at_nodes > 0, at_nodes, np.inf)
         return sampling
 
     @functools.cached_property
-    def forward(self) -> Forward:
+    def _forward(self) -> Forward:
         """From ``M − M_0`` on the lattice to g(M) and G."""
         if self.pointwise is not None:
             pixel_mean = self.prior.mean_on(self.survey)
-            return bind_pointwise(self.pointwise, self.survey, self.sampling, pixel_mean)
-        forward = bind(self.model, self.survey, self.lattice.z)
-        return lambda deviation: forward(self.mean + deviation)
-
-    def deviation(self, dual: Floats) -> Floats:
-        """``C_0 dual``."""
-        return np.asarray(self.covariance.matvec(dual.ravel())).reshape(self.shape)
+            return bind_pointwise(self.pointwise, self.survey, self._sampling, pixel_mean)
+        forward, mean = bind(self.model, self.survey, self.lattice.z), self.mean
+        return lambda deviation: forward(mean + deviation)
 
     @property
-    def stationary(self) -> Prior:
-        """The prior less any point constraints, which is what preconditioners imitate."""
-        return getattr(self.prior, "unconstrained", self.prior)
+    def _noise_follows_flux(self) -> bool:
+        """Whether C_d changes with the prediction, as a relative error of the continuum does."""
+        is_relative = self.likelihood.terms is not None and self.survey.quantity == "flux"
+        return is_relative and not is_linear(self.model)
 
-    def at_rest(self) -> "Problem | None":
-        """If velocities are fitted, a quick version without them, whose answer is a good start.
+    def _likelihood_at(self, prediction: Floats, inflation: float = 1.0) -> Likelihood:
+        return self.likelihood.about(self._flux_for_noise(prediction), inflation)
 
-        From uniform gas, the first steps would explain the mean absorption by a false infall.
-        """
-        if not isinstance(self.model, Thermal) or VELOCITY not in self.fields:
+    def _flux_for_noise(self, prediction: Floats) -> Floats | None:
+        if self._noise_follows_flux:
+            return prediction
+        if self.likelihood.terms is None or self.survey.quantity != "flux":
             return None
-        survey = dataclasses.replace(self.survey, sigma=_RESTING_INFLATION * self.survey.sigma)
-        model = dataclasses.replace(self.model, velocity=None)
-        settings = dataclasses.replace(self.settings, tol=_VELOCITY_TOL, annealing=None)
-        return Problem(survey, model, self.prior, settings, self.team, self.lattice.z)
+        # A linear fit keeps one C_d. If its mean is zero, its "flux" can only be a contrast.
+        mean = np.zeros(self.survey.n_pixels) + self.stationary.mean_on(self.survey)
+        return mean if self.team.any(mean.any()) else None
 
-    @property
-    def pointwise(self) -> PointwiseModel | None:
-        """The model, if each pixel sees only its own position."""
-        is_pointwise = self.needs.step is None and isinstance(self.model, PointwiseModel)
-        return self.model if is_pointwise else None  # type: ignore[return-value]
+    def _require_separate_sightlines(
+        self, jacobian: LinearOperator, noise: NoiseCovariance, purpose: str
+    ) -> None:
+        mixing = {
+            "the model": mixes_lines(jacobian, self.shape, self.survey.offsets),
+            "the noise": noise.correlated is not None and noise.correlated.mixes_lines,
+        }
+        for name in filter(mixing.get, mixing):
+            raise InputError(f"{name} mixes sightlines, which {purpose} are treated apart")
 
-    def _adapt_to_velocities(self, is_strong: bool) -> None:
-        if is_strong:
-            self.prior = self._strong_prior()
-        self.tol = max(self.tol, _VELOCITY_TOL * min(self.tol / Settings.tol, 1))
-        # The model's step resolves the lines of voids, which hardly absorb.
-        self.needs = dataclasses.replace(self.needs, step=2 * (self.needs.step or 0))
-
-    def _strong_prior(self) -> Prior:
-        """The prior with its velocity tied to the density on the sightlines of all ranks."""
-        if not hasattr(self.prior, "_tied_to"):
-            name = type(self.prior).__name__
-            raise InputError(f'{name} has no strong form: use velocity="floating"')
-        xy = np.concatenate(self.team.gather(self.survey.xy))
-        tied: Prior = self.prior._tied_to(Lines(xy, [0.0], self.survey.frame))
-        return tied
-
-    def _check_fit(self) -> None:
-        if missing := [field for field in self.fields if field not in self.prior.fields]:
-            raise InputError(
-                f"the model fits the {missing[0]}, which {type(self.prior).__name__} does not "
-                "describe: use PowerSpectrumPrior"
-            )
-        has_exact_pixels = any(self.team.gather(bool((self.survey.sigma == 0).any())))
-        if has_exact_pixels and not (self.is_linear and self.pointwise):
-            raise InputError(
-                "pixels with sigma = 0 are exact constraints, which only Linear() without an "
-                "instrument or robust noise can meet: give them some noise, or mask them"
-            )
+    def _set_tolerances(self) -> None:
+        """Fill in those that were left to ``tol``."""
+        settings, loosest = self.settings, self.needs.objective_tol or 0.0
+        self.residual_tol = settings.residual_tol or settings.tol
+        self.objective_tol = tol = settings.objective_tol or max(
+            settings.tol, loosest * min(settings.tol / DEFAULT_TOL, 1)
+        )
+        # A non-linear fit's tol is on its objective, which errors in C_0 enter squared.
+        tol = self.residual_tol if self.is_linear else max(tol, math.sqrt(tol) / 10)
+        self.accuracy = Accuracy(
+            settings.lattice_tol or tol, self.team.max(self._signal_to_noise())
+        )
 
     def _signal_to_noise(self) -> float:
         """The largest ratio of prior to noise variance in a pixel, near the prior's mean."""
-        signal = self.pixel_sigma
+        signal = self._pixel_sigma
         if isinstance(self.model, PointwiseModel):
             mean = np.zeros(self.survey.n_pixels) + self.prior.mean_on(self.survey)
             signal = signal * respond(self.model, mean, self.survey).slope
         if not np.isfinite(signal).all():
             raise InputError("the model's slope is not finite at the prior's mean")
         ratio = np.abs(signal) / np.maximum(self.survey.sigma, 1e-100)
-        return min(float(ratio.max(initial=0)) ** 2, _HIGHEST_SIGNAL_TO_NOISE)
+        return min(float(ratio.max(initial=0)) ** 2, thresholds.HIGHEST_SIGNAL_TO_NOISE)
+
+    def _signal_of(self, jacobian: LinearOperator) -> Floats:
+        """Each pixel's signed standard deviation under the prior: exact if G is pointwise."""
+        if isinstance(jacobian, Explicit) and (explicit := jacobian.explicit())._sees_one_point:
+            return explicit.slope * self._pixel_sigma
+        first = np.zeros(self.shape)
+        first[0] = self.stationary.sigma_on(self.lattice)
+        return np.asarray(jacobian.matvec(first.ravel()))
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        survey, lattice, prior = self.survey, self.lattice, self.prior
+        return Layout(
+            *(survey.offsets, survey.z, lattice.z, lattice.xy, lattice.positions),
+            *(prior.correlation, prior.along, prior.across),
+            along_lines=functools.partial(_along_lines, self.stationary, lattice, self.fields),
+            is_uniform=self.is_linear and not self._pixel_sigma.ndim,
+            team=self.team,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is cached is large, holds closures, and is made again when needed."""
+        state = {name: value for name, value in vars(self).items() if name not in vars(Problem)}
+        return state | {"settings": self.settings.without_code()}
+
+    def __repr__(self) -> str:
+        return f"Problem({self.survey}, {type(self.model).__name__}, on {self.lattice})"
+
+
+def check_kinds(survey: object, prior: object) -> None:
+    """Refuse arguments of the wrong kind, which are usually in the wrong order."""
+    if not isinstance(survey, Survey):
+        raise InputError(f"the first argument must be a Survey, not {survey!r:.60}")
+    require_prior(prior)
+
+
+def _along_lines(prior: Prior, lattice: Lines, fields: tuple[str, ...]) -> tuple[Floats, Floats]:
+    sigma = np.broadcast_arrays(
+        *(np.atleast_2d(prior.sigma_on(lattice, field)) for field in fields)
+    )
+    return prior.lagged(lattice.z[1] - lattice.z[0], fields), np.stack(sigma)

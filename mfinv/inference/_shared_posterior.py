@@ -1,7 +1,6 @@
 """The result of an inversion that MPI ranks shared."""
 
 import dataclasses
-import math
 from typing import NoReturn
 from zlib import crc32
 
@@ -14,6 +13,7 @@ from mfinv.inference._mapping import Mapper
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
 from mfinv.lines import Lines
+from mfinv.parallel import ALONE
 from mfinv.survey import joined
 
 
@@ -45,16 +45,10 @@ class SharedPosterior(Posterior):
     def __init__(self, problem: Problem, fit: Fit) -> None:
         super().__init__(problem, fit)
         self._mapper = _SharedMapper(problem)
-        team, kept = problem.team, self.residuals[~self.outliers]
-        n_kept, chi2 = team.sum(len(kept)), team.sum(float(np.square(kept).sum()))
-        self._reduced_chi2 = chi2 / n_kept if n_kept else math.inf
+        _ = self._reduced_chi2  # found now, while all ranks are here
 
     @property
-    def reduced_chi2(self) -> float:
-        return self._reduced_chi2
-
-    @property
-    def _linearised(self) -> NoReturn:
+    def _laplace(self) -> NoReturn:
         raise InputError(
             "errors, samples and the evidence are computed on one process: call gather() on every "
             "rank, and ask the posterior that it returns on rank 0"
@@ -73,10 +67,12 @@ class SharedPosterior(Posterior):
                 self._fit,
                 dual=np.concatenate([fit.dual for fit in fits], axis=1),
                 prediction=np.concatenate([fit.prediction for fit in fits]),
+                shared_noise=None
+                if self._fit.shared_noise is None
+                else np.concatenate([fit.shared_noise for fit in fits]),
             )
-            nodes = problem.lattice.z
-            whole = Problem(joined(surveys), self.model, self.prior, self.settings, nodes=nodes)
-            return Posterior(whole, fit)
+            settings = vars(self.settings.without_code())
+            return Posterior(problem._with(survey=joined(surveys), _team=ALONE, **settings), fit)
 
     def save(self, path: PathLike) -> None:
         """Gather the posterior on rank 0 and write it there."""

@@ -1,65 +1,50 @@
 """Posteriors in HDF5 files.
 
-A file is a tree of mfinv's own dataclasses, each a group named after its fields. Only classes from
-a fixed list are ever rebuilt, so opening a file runs no code from it.
+A file is a tree of mfinv's own dataclasses, each a group named after its fields. Only classes that
+are marked as storable are ever rebuilt, so opening a file runs no code from it.
 """
 
 import dataclasses
-import importlib
 import warnings
 from typing import Any
 
 import numpy as np
 
-from mfinv._support import HELD_OPEN, PathLike, atomic_hdf5, expanded, is_held_open, require_memory
+from mfinv._support import (
+    HELD_OPEN,
+    STORABLE,
+    PathLike,
+    atomic_hdf5,
+    expanded,
+    is_held_open,
+    require_memory,
+)
 from mfinv._version import __version__
 from mfinv.errors import InputError, MfinvWarning
-from mfinv.inference._posterior import Posterior
+from mfinv.inference._gauss_newton import Fit
 from mfinv.inference._problem import Problem
-from mfinv.models import AnyModel
-from mfinv.priors import Prior
+from mfinv.sky import SkyFrame  # noqa: F401  (a class becomes storable when it is imported)
 
-FORMAT, FORMAT_VERSION = "mfinv posterior", 1
-
-# The name in the file, and the module that now defines it.
-_CLASSES = {
-    "Amplitude": "models",
-    "AmplitudeTable": "models._amplitude",
-    "ConstrainedPrior": "priors",
-    "Exponential": "kernels",
-    "Fit": "inference._gauss_newton",
-    "Gaussian": "kernels",
-    "GivenLayout": "survey",
-    "Instrument": "models",
-    "Linear": "models",
-    "LowResolution": "models",
-    "Matern": "kernels",
-    "PowerSpectrumPrior": "priors",
-    "Profiles": "survey",
-    "SeparablePrior": "priors",
-    "Settings": "inference._settings",
-    "SkyFrame": "sky",
-    "Step": "inference._gauss_newton",
-    "Survey": "survey",
-    "Tabulated": "priors._tabulated",
-    "Thermal": "models",
-}
+# Version 2 adds the noise, the survey's continuum and resolution, and more settings. Each has a
+# default, so version 1 reads as it is.
+FORMAT, FORMAT_VERSION = "mfinv posterior", 2
+_PARTS = ("model", "prior", "noise")
 
 
 class _UsersOwnError(Exception):
-    """A part of a model or prior that is code, which no file holds."""
+    """A part of a model, prior or noise that is code, which no file holds."""
 
 
-def save(posterior: Posterior, path: PathLike) -> None:
+def save(problem: Problem, fit: Fit, path: PathLike) -> None:
     """Write a posterior, whole or not at all."""
     with atomic_hdf5(path) as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, mfinv_version=__version__)
-        _write(file, "survey", posterior.survey)
-        _write(file, "settings", posterior.settings)
-        _write(file, "fit", posterior._fit)
-        _write(file, "nodes", posterior.lattice.z)
-        for name in ("model", "prior"):
-            if missing := _write(file, name, getattr(posterior, name)):
+        _write(file, "survey", problem.survey)
+        _write(file, "settings", problem.settings.without_code())
+        _write(file, "fit", fit)
+        _write(file, "nodes", problem.lattice.z)
+        for name in _PARTS:
+            if missing := _write(file, name, getattr(problem, name)):
                 warnings.warn(
                     f"{path} cannot hold the code of {missing[0]}: open it with "
                     f"mfinv.load(path, {name}=...)",
@@ -68,18 +53,11 @@ def save(posterior: Posterior, path: PathLike) -> None:
                 )
 
 
-def load(path: PathLike, model: AnyModel | None = None, prior: Prior | None = None) -> Posterior:
-    """Read a posterior written by :meth:`Posterior.save`.
-
-    Parameters
-    ----------
-    model, prior : optional
-        Needed only if the fit used a function or a class of your own, since files hold no code.
-        They must be the ones that it used.
-    """
+def read(path: PathLike, given: dict[str, Any]) -> tuple[Problem, Fit]:
+    """What :func:`save` wrote, with the ``given`` parts in place of those that were code."""
     import h5py
 
-    path, supplied = expanded(path), model is not None or prior is not None
+    path, supplied = expanded(path), any(part is not None for part in given.values())
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     path.open("rb").close()  # a file that may not be read is not a damaged one
@@ -89,18 +67,18 @@ def load(path: PathLike, model: AnyModel | None = None, prior: Prior | None = No
             survey, settings, fit, nodes = (
                 _read(file[name]) for name in ("survey", "settings", "fit", "nodes")
             )
-            model, prior = _part(file, "model", model), _part(file, "prior", prior)
-        problem = Problem(survey, model, prior, settings, nodes=nodes)
-        _check_consistent(posterior := Posterior(problem, fit))
+            parts = {name: _part(file, name, given[name]) for name in _PARTS}
+        problem = Problem(survey, nodes=nodes, **parts, **vars(settings))
+        _check_consistent(problem, fit)
         if supplied:
-            _check_reproduced(posterior)
+            _check_reproduced(problem, fit)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
     except (OSError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         if is_held_open(error):
             raise InputError(f"{path}: {HELD_OPEN}") from None
         raise InputError(f"{path} is not a whole mfinv posterior: {error}") from None
-    return posterior
+    return problem, fit
 
 
 def _check_format(file: Any) -> None:
@@ -110,24 +88,29 @@ def _check_format(file: Any) -> None:
         raise InputError(f"its format, {version}, is newer than this mfinv reads: upgrade mfinv")
 
 
-def _check_consistent(posterior: Posterior) -> None:
-    survey, fit = posterior.survey, posterior._fit
+def _check_consistent(problem: Problem, fit: Fit) -> None:
+    survey = problem.survey
     lengths = {len(a) for a in (survey.z, survey.values, survey.sigma, fit.prediction)}
-    if lengths != {survey.offsets[-1]} or fit.dual.shape != posterior._problem.shape:
+    if lengths != {survey.offsets[-1]} or fit.dual.shape != problem.shape:
         raise InputError("its arrays disagree in size, with one another or with the model")
 
 
-def _check_reproduced(posterior: Posterior) -> None:
-    problem, fit = posterior._problem, posterior._fit
-    prediction = problem.forward(problem.deviation(fit.dual)).prediction
+def _check_reproduced(problem: Problem, fit: Fit) -> None:
+    prediction = problem._forward(problem._deviation(fit.dual)).prediction
     if np.abs(prediction - fit.prediction).max() > 1e-6 * np.abs(fit.prediction).max():
         raise InputError("the model or prior given is not the one that it was fitted with")
+    if fit.shared_noise is not None and problem.survey.sigma.all():
+        residual = problem.survey.values - prediction
+        own = problem._likelihood_at(prediction).misfit(residual).own
+        shared = 0 if own is None else residual - own
+        if np.linalg.norm(shared - fit.shared_noise) > 0.02 * np.linalg.norm(fit.shared_noise):
+            raise InputError("the noise given is not the one that it was fitted with")
 
 
 def _part(file: Any, name: str, given: Any) -> Any:
-    """The stored model or prior, or the user's if the stored one is incomplete."""
+    """The stored model, prior or noise, or the user's if the stored one is incomplete."""
     try:
-        stored = _read(file[name])
+        stored = _read(file[name]) if name in file or name != "noise" else None
     except _UsersOwnError as error:
         if given is None:
             raise InputError(f"its {name} uses {error}: pass it to load as {name}=...") from None
@@ -135,10 +118,6 @@ def _part(file: Any, name: str, given: Any) -> Any:
     if given is not None:
         raise InputError(f"it holds its own {name}; a different one needs a new inversion")
     return stored
-
-
-def _class(name: str) -> Any:
-    return getattr(importlib.import_module(f"mfinv.{_CLASSES[name]}"), name)
 
 
 def _write(parent: Any, name: str, value: Any) -> list[str]:
@@ -156,7 +135,7 @@ def _write(parent: Any, name: str, value: Any) -> list[str]:
         group.attrs["type"], members = "None", {}
     elif isinstance(value, tuple):
         group.attrs["type"], members = "tuple", {str(i): item for i, item in enumerate(value)}
-    elif kind in _CLASSES and type(value) is _class(kind):
+    elif type(value) is STORABLE.get(kind):
         group.attrs["type"] = kind
         members = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}
     else:
@@ -181,4 +160,4 @@ def _read(node: Any) -> Any:
         return tuple(_read(node[str(i)]) for i in range(len(node)))
     if kind == "code":
         raise _UsersOwnError(node.attrs["description"])
-    return _class(kind)(**{key: _read(member) for key, member in node.items()})
+    return STORABLE[kind](**{key: _read(member) for key, member in node.items()})

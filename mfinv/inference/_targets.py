@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from mfinv._support import LENGTH, Floats, Ints, finite_floats, require_memory
 from mfinv.errors import InputError
 from mfinv.grid import Grid
+from mfinv.inference import _thresholds as thresholds
 from mfinv.lines import Lines
 from mfinv.operators import split_into_tiles
 from mfinv.survey import group_by_position
@@ -21,10 +22,6 @@ if TYPE_CHECKING:
     from mfinv.sky import SkyFrame
 
 Where: TypeAlias = Grid | Lines | ArrayLike
-
-_VALUES_AT_ONCE = 1 << 23
-_POINTS_AT_ONCE = 256
-_TOLERABLE_WASTE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +120,7 @@ class Targets:
             yield from self._patches_of_points(self._points, np.arange(len(self._points)))
             return
         n_nodes = len(self._z)
-        batch = max(1, _VALUES_AT_ONCE // n_nodes)
+        batch = max(1, thresholds.MAP_VALUES_AT_ONCE // n_nodes)
         for start in range(0, len(self._xy), batch):
             lines = Lines(self._xy[start : start + batch], self._z, self._frame)
             yield Patch(lines, slice(start * n_nodes, (start + batch) * n_nodes), slice(None))
@@ -133,8 +130,8 @@ class Targets:
         if not len(points):
             return
         lines, picked = self._cover(points)
-        affordable = min(_TOLERABLE_WASTE * len(points), _VALUES_AT_ONCE)
-        if len(points) <= _POINTS_AT_ONCE or len(lines.xy) * len(lines.z) <= affordable:
+        affordable = min(thresholds.TOLERABLE_WASTE * len(points), thresholds.MAP_VALUES_AT_ONCE)
+        if len(points) <= thresholds.FEWEST_POINTS or len(lines.xy) * len(lines.z) <= affordable:
             yield Patch(lines, indices, picked)
             return
         for half in split_into_tiles(points, (len(points) + 1) // 2):

@@ -9,11 +9,12 @@ from mfinv.models._amplitude import (
     amplitude_for,
 )
 from mfinv.models._binding import (
-    AnyModel as AnyModel,
     attached as attached,
     bind,
     bind_pointwise as bind_pointwise,
+    is_linear as is_linear,
     needs_of as needs_of,
+    require_exactness as require_exactness,
     respond as respond,
 )
 from mfinv.models._forward import forward
@@ -21,25 +22,40 @@ from mfinv.models._instrument import Instrument
 from mfinv.models._noise import as_optical_depth, flux_noise, optical_depth_noise
 from mfinv.models._pointwise import Linear, LowResolution
 from mfinv.models._protocol import (
+    AnyModel as AnyModel,
+    Attachable,
+    Blurred,
+    Deriving,
+    Estimating,
     Forward as Forward,
     Linearisation,
+    LinearModel,
     Model,
     Needs,
     PointwiseModel,
     Response,
+    Restricting,
+    Staged,
 )
 from mfinv.models._thermal import Thermal
 
 __all__ = [
     "Amplitude",
+    "Attachable",
+    "Blurred",
+    "Deriving",
+    "Estimating",
     "Instrument",
     "Linear",
+    "LinearModel",
     "Linearisation",
     "LowResolution",
     "Model",
     "Needs",
     "PointwiseModel",
     "Response",
+    "Restricting",
+    "Staged",
     "Thermal",
     "amplitude_for",
     "as_optical_depth",

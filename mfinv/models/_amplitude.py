@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._support import Floats, finite_floats, non_negative, number, positive
+from mfinv._support import Floats, finite_floats, non_negative, number, positive, storable
 from mfinv.errors import InputError
 from mfinv.survey import Survey
 
@@ -17,6 +17,7 @@ AnyAmplitude: TypeAlias = float | Callable[[Floats], Floats]
 _LOG_RANGE = 200.0  # of the amplitudes that are searched
 
 
+@storable
 @dataclass(frozen=True)
 class Amplitude:
     """An amplitude that is a power of ``1 + redshift``. Unlike a function, it can be saved.
@@ -45,6 +46,7 @@ class Amplitude:
         return self.value * growth**self.exponent
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class AmplitudeTable:
     """An amplitude that is linear between the given redshifts, which rise."""

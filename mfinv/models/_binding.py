@@ -1,19 +1,26 @@
 """Give every kind of model one form: a function from fields on the lattice to pixels."""
 
 import dataclasses
-from typing import TypeAlias
 
 import numpy as np
 
 from mfinv._support import Floats
 from mfinv.errors import InputError
 from mfinv.models._instrument import Instrument
-from mfinv.models._pointwise import Linear
-from mfinv.models._protocol import Forward, Linearisation, Model, Needs, PointwiseModel, Response
-from mfinv.operators import BandedJacobian, PointwiseJacobian
+from mfinv.models._protocol import (
+    AnyModel,
+    Attachable,
+    Blurred,
+    Forward,
+    Linearisation,
+    LinearModel,
+    Model,
+    Needs,
+    PointwiseModel,
+    Response,
+)
+from mfinv.operators import BandedJacobian, Explicit, PointwiseJacobian
 from mfinv.survey import Survey
-
-AnyModel: TypeAlias = Model | PointwiseModel
 
 _DARKEST = 1e-30  # flux
 
@@ -36,7 +43,21 @@ def needs_of(model: AnyModel, survey: Survey) -> Needs:
 
 def attached(model: AnyModel, survey: Survey) -> AnyModel:
     """The model with any arrays tied to the positions of the survey's pixels."""
-    return model.attached(survey) if hasattr(model, "attached") else model
+    return model.attached(survey) if isinstance(model, Attachable) else model
+
+
+def is_linear(model: AnyModel) -> bool:
+    """Whether the model says that it is."""
+    return isinstance(model, LinearModel) and model.is_linear
+
+
+def require_exactness(can_be_exact: bool) -> None:
+    """Refuse exact pixels unless the fit can pass through them."""
+    if not can_be_exact:
+        raise InputError(
+            "pixels with sigma = 0 are exact constraints, which only Linear() without an "
+            "instrument or robust noise can meet: give them some noise, or mask them"
+        )
 
 
 def bind(model: AnyModel, survey: Survey, nodes: Floats) -> Forward:
@@ -83,7 +104,7 @@ def respond(model: PointwiseModel, field: Floats, survey: Survey) -> Response:
 
 
 def _instrument_of(model: AnyModel) -> Instrument | None:
-    instrument: Instrument | None = getattr(model, "instrument", None)
+    instrument = model.instrument if isinstance(model, Blurred) else None
     return instrument if instrument is not None and instrument.blur > 0 else None
 
 
@@ -91,7 +112,7 @@ def _through_instrument(
     model: AnyModel, instrument: Instrument, survey: Survey, nodes: Floats
 ) -> Forward:
     """Predict a sharp spectrum at every node, then blur it into the pixels."""
-    as_depth = survey.quantity == "optical_depth" and not isinstance(model, Linear)
+    as_depth = survey.quantity == "optical_depth" and not is_linear(model)
     shape = (survey.n_sightlines, len(nodes))
     ones = np.ones(shape[0] * shape[1])
     sharp = dataclasses.replace(
@@ -114,8 +135,9 @@ def _through_instrument(
         if as_depth:
             flux = np.maximum(prediction, _DARKEST)
             prediction, outer = -np.log(flux), stencil.scaled((prediction > _DARKEST) / -flux)
-        if isinstance(inner.jacobian, BandedJacobian):
-            return Linearisation(prediction, inner.jacobian.smoothed(outer))
+        banded = inner.jacobian.explicit() if isinstance(inner.jacobian, Explicit) else None
+        if isinstance(banded, BandedJacobian):
+            return Linearisation(prediction, banded.smoothed(outer))
         return Linearisation(prediction, outer @ inner.jacobian)
 
     return forward

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, VELOCITY, Floats, finite_floats, flatten, require_memory
 from mfinv.errors import InputError
-from mfinv.models._binding import AnyModel, bind, needs_of, respond
-from mfinv.models._protocol import PointwiseModel
+from mfinv.models._binding import bind, needs_of, respond
+from mfinv.models._protocol import AnyModel, PointwiseModel
 from mfinv.models._thermal import Thermal
 from mfinv.survey import Profiles, Survey
 

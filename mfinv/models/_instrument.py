@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from mfinv._support import VELOCITY, Floats, non_negative, positive, require_memory
+from mfinv._support import VELOCITY, Floats, non_negative, positive, require_memory, storable
 from mfinv.errors import InputError
 from mfinv.operators import STENCIL, PointwiseJacobian, lagrange_weights
 from mfinv.sky import SPEED_OF_LIGHT
@@ -17,6 +17,7 @@ _TAIL_SIGMAS = 4.5
 _SAMPLES_PER_STEP = 128
 
 
+@storable
 @dataclass(frozen=True)
 class Instrument:
     """A Gaussian line-spread function and the width of a pixel, both in km/s.

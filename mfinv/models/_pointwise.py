@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._support import Floats, positive
+from mfinv._support import Floats, positive, storable
 from mfinv.models import _absorption
 from mfinv.models._amplitude import AnyAmplitude, amplitude_at, checked_amplitude
 from mfinv.models._instrument import Instrument, check_instrument
@@ -14,6 +14,7 @@ from mfinv.survey import Survey
 _THINNEST = 1e-12  # optical depth
 
 
+@storable
 @dataclass(frozen=True)
 class Linear:
     """The data are the field: a Wiener filter, or with zero noise a constrained field.
@@ -28,10 +29,15 @@ class Linear:
     def __post_init__(self) -> None:
         check_instrument(self.instrument)
 
+    @property
+    def is_linear(self) -> bool:
+        return True
+
     def respond(self, field: Floats, survey: Survey) -> Response:
         return Response(field, np.ones_like(field))
 
 
+@storable
 @dataclass(frozen=True)
 class LowResolution:
     """``τ = A ρ^α`` with ``ρ = exp(log_density)``: the paper's (eqfun2), without velocities.

@@ -1,12 +1,15 @@
 """What the solver asks of a forward model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, Self, TypeAlias, runtime_checkable
 
 from pylops import LinearOperator
 
 from mfinv._support import Floats
+from mfinv.lines import Lines
+from mfinv.models._instrument import Instrument
+from mfinv.priors import Prior
 from mfinv.survey import Survey
 
 
@@ -65,12 +68,19 @@ class Needs:
         The fields that it depends on.
     annealing : tuple of float
         Factors by which to inflate the noise in early stages, if the fit has false minima.
+    objective_tol : float, optional
+        The ``objective_tol`` that the default ``tol`` stands for, if the fit creeps on for ever
+        inside its errors. A smaller ``tol`` stands for one that is smaller in proportion.
+    coarsening : float
+        The factor on ``step`` that a fit can afford, though a mock spectrum cannot.
     """
 
     step: float | None = None
     padding: float = 0.0
     fields: tuple[str, ...] = ("log_density",)
     annealing: tuple[float, ...] = ()
+    objective_tol: float | None = None
+    coarsening: float = 1.0
 
 
 @runtime_checkable
@@ -82,3 +92,65 @@ class Model(Protocol):
 
     def bind(self, survey: Survey, nodes: Floats) -> Forward:
         """Return the function that predicts the survey from fields at the regular ``nodes``."""
+
+
+AnyModel: TypeAlias = Model | PointwiseModel
+
+
+@runtime_checkable
+class LinearModel(Protocol):
+    """A model that can say that its Jacobian never changes, so that one solve fits it."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether that holds."""
+
+
+@runtime_checkable
+class Blurred(Protocol):
+    """A model whose sharp spectra are then seen through an instrument."""
+
+    @property
+    def instrument(self) -> Instrument | None:
+        """The instrument, if there is one."""
+
+
+@runtime_checkable
+class Attachable(Protocol):
+    """A model that holds arrays shaped like the survey's values."""
+
+    def attached(self, survey: Survey) -> Self:
+        """The same model with those tied to positions, so that it suits any part of the survey."""
+
+
+@runtime_checkable
+class Estimating(Protocol):
+    """A pointwise model that can invert each pixel alone, which gives its fit a good start."""
+
+    def estimate(self, survey: Survey) -> Floats:
+        """The field in each pixel."""
+
+
+@runtime_checkable
+class Staged(Protocol):
+    """A model whose fit should start from that of a simpler one."""
+
+    def simpler(self) -> AnyModel | None:
+        """A model of the first field or fields alone, or ``None`` if there is no need."""
+
+
+@runtime_checkable
+class Restricting(Protocol):
+    """A model that fits under a narrower form of the prior that it is given."""
+
+    def restrict(self, prior: Prior, sightlines: Lines) -> Prior:
+        """That form, for a survey with these sightlines."""
+
+
+@runtime_checkable
+class Deriving(Protocol):
+    """A model in which other fields are functions of the first, point by point."""
+
+    @property
+    def derived_fields(self) -> Mapping[str, Callable[[Floats], Floats]]:
+        """Each such field's name and function."""

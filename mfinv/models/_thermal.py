@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from mfinv._support import VELOCITY, Floats, number, one_of, positive
+from mfinv._support import VELOCITY, Floats, number, one_of, positive, storable
 from mfinv.errors import InputError
 from mfinv.lines import Lines
 from mfinv.models import _absorption
@@ -16,6 +17,7 @@ from mfinv.models._instrument import Instrument, check_instrument
 from mfinv.models._line_profiles import Absorbers, absorb
 from mfinv.models._pointwise import LowResolution
 from mfinv.models._protocol import Forward, Linearisation, Needs
+from mfinv.priors import Prior, Tying
 from mfinv.survey import Survey, attach_profile, checked_profile, describe_profile, evaluate_profile
 
 _DOPPLER_AT_1E4_K = 13.0  # km/s
@@ -27,8 +29,18 @@ _WIDEST_LINE = 2000.0  # km/s
 _NODES_PER_WIDTH = 1.5
 _USUAL_STRETCH, _MOST_STRETCH = 2.0, 8.0
 _FAINT_WING = 1e-4  # optical depth, for an amplitude near 1
+_FITTING_VELOCITY = Needs(
+    fields=("log_density", "velocity"),
+    annealing=(30.0, 10.0, 3.0),
+    # Gas can slide along a sightline while its velocity makes up for it. The fit creeps down that
+    # curved valley for hundreds of steps, each far smaller than the error bars.
+    objective_tol=0.25,
+    # The step resolves the lines of voids, which hardly absorb.
+    coarsening=2.0,
+)
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class Thermal:
     """Each parcel of gas absorbs in a thermally broadened line: the paper's (sp1).
@@ -105,6 +117,26 @@ class Thermal:
             return self
         return dataclasses.replace(self, velocity=attach_profile(self.velocity, survey, "velocity"))
 
+    @property
+    def derived_fields(self) -> Mapping[str, Callable[[Floats], Floats]]:
+        """The temperature, which follows from the density."""
+        return {"temperature": self.temperature_of}
+
+    def simpler(self) -> Self | None:
+        """The same gas at rest, if its velocity is fitted.
+
+        From uniform gas, the first steps would explain the mean absorption by a false infall.
+        """
+        return dataclasses.replace(self, velocity=None) if isinstance(self.velocity, str) else None
+
+    def restrict(self, prior: Prior, sightlines: Lines) -> Prior:
+        """The strong form of the prior, if ``velocity="strong"``."""
+        if not isinstance(self.velocity, str) or self.velocity != "strong":
+            return prior
+        if not isinstance(prior, Tying):
+            raise InputError(f'{type(prior).__name__} has no strong form: use velocity="floating"')
+        return prior.tied_to(sightlines)
+
     def needs(self, survey: Survey) -> Needs:
         _absorption.require_absorption(self, survey)
         narrowest, widest = sorted(self.doppler * rho**self.beta for rho in (_VOID, _FILAMENT))
@@ -119,8 +151,7 @@ class Thermal:
             padding += _FITTED_VELOCITY_RANGE
         needs = Needs(step / survey.kms_per_mpc, padding / survey.kms_per_mpc)
         if isinstance(self.velocity, str):
-            fields = ("log_density", "velocity")
-            return dataclasses.replace(needs, fields=fields, annealing=(30.0, 10.0, 3.0))
+            return dataclasses.replace(_FITTING_VELOCITY, step=needs.step, padding=needs.padding)
         return needs
 
     def _needs_of_gas(self, u: Floats, log_density: Floats, velocity: Floats | None) -> Needs:

@@ -8,11 +8,24 @@ from mfinv.operators._across import AcrossCovariance
 from mfinv.operators._along import AlongCovariance
 from mfinv.operators._along_cross import AlongCrossCovariance
 from mfinv.operators._banded import BandedJacobian
-from mfinv.operators._base import Operator, SymmetricOperator
+from mfinv.operators._base import Operator, SymmetricOperator, as_operator as as_operator
 from mfinv.operators._bundle_inverse import BundleInverse as BundleInverse
 from mfinv.operators._checkers import check_adjoint, check_covariance, check_jacobian
+from mfinv.operators._correlated import (
+    CorrelatedPart as CorrelatedPart,
+    HasBlocks,
+    HasDiagonal,
+    HasKernel,
+)
 from mfinv.operators._data import DataCovariance, NoiseCovariance
+from mfinv.operators._explicit import (
+    Explicit,
+    ExplicitJacobian as ExplicitJacobian,
+    explicit_jacobian as explicit_jacobian,
+    mixes_lines as mixes_lines,
+)
 from mfinv.operators._halo import Halo as Halo, HaloExchange as HaloExchange
+from mfinv.operators._line_terms import LineTerms, terms_as_matrix as terms_as_matrix
 from mfinv.operators._markov import MarkovCovariance
 from mfinv.operators._modes import (
     FEWEST_NODES as FEWEST_NODES,
@@ -47,6 +60,11 @@ __all__ = [
     "AlongCrossCovariance",
     "BandedJacobian",
     "DataCovariance",
+    "Explicit",
+    "HasBlocks",
+    "HasDiagonal",
+    "HasKernel",
+    "LineTerms",
     "MarkovCovariance",
     "NoiseCovariance",
     "Operator",

@@ -1,8 +1,11 @@
 """The Jacobian G of a model in which gas absorbs over a range of pixels."""
 
-import numpy as np
+from typing import Any
 
-from mfinv._support import Floats, Ints, compiled, offsets_of, plain
+import numpy as np
+from scipy import sparse
+
+from mfinv._support import Floats, Ints, compiled, offsets_of, plain, row_of_each
 from mfinv.errors import InputError
 from mfinv.operators._base import Jacobian
 from mfinv.operators._pointwise import PointwiseJacobian, checked_offsets
@@ -63,6 +66,16 @@ class BandedJacobian(Jacobian):
             weights.size * width / max(first.size, 1) / 4,
         )
         return BandedJacobian(stencil.offsets, first, length, weights).scaled(stencil.slope)
+
+    def _entries(self) -> Any:
+        (n_fields, _, n_nodes), run = self.dims, row_of_each(self.bounds)
+        pixel = (self.first.ravel() - self.bounds[:-1])[run] + np.arange(len(run))
+        columns = run % n_nodes + n_nodes * np.arange(n_fields)[:, None]
+        values, places = (
+            self.weights * self.slope[pixel],
+            (np.tile(pixel, n_fields), columns.ravel()),
+        )
+        return sparse.csr_array((values.ravel(), places), (self.shape[0], n_fields * n_nodes))
 
     def forward(self, x: Floats) -> Floats:
         y = np.zeros(self.dimsd)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, Self, TypeAlias
 
 import numpy as np
-from pylops import LinearOperator
+from pylops import LinearOperator, MatrixMult, aslinearoperator
 
 from mfinv._support import Floats, plain
 from mfinv.errors import InputError
@@ -71,9 +71,19 @@ class SymmetricOperator(Operator):
 class Jacobian(Operator):
     """An operator from fields to pixels, whose rows each carry a factor ``slope``."""
 
+    _sees_one_point = False  # whether each pixel is the field at its own position, times its slope
+
     def __init__(self, dims: tuple[int, ...], dimsd: tuple[int]) -> None:
         super().__init__(dims, dimsd, "G")
         self.slope: Floats = np.ones(dimsd)
+
+    def explicit(self) -> Self:
+        """Itself, since its entries are known."""
+        return self
+
+    @abc.abstractmethod
+    def _entries(self) -> Any:
+        """A new CSR array, whose columns are the fields and nodes of each pixel's own line."""
 
     def scaled(self, slope: Floats) -> Self:
         """The same operator with each pixel's row multiplied by ``slope``; weights are shared."""
@@ -82,6 +92,13 @@ class Jacobian(Operator):
         result = copy.copy(self)
         result.slope = self.slope * slope
         return result
+
+
+def as_operator(value: Any) -> LinearOperator:
+    """A PyLops operator from one of SciPy's, or from a dense or sparse matrix."""
+    if isinstance(value, LinearOperator):
+        return value
+    return aslinearoperator(value) if hasattr(value, "matvec") else MatrixMult(value)
 
 
 def _as_tuple(shape: Shape) -> tuple[int, ...]:

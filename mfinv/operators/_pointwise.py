@@ -1,9 +1,10 @@
 """The Jacobian G of a model that sees the field only at its pixels."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from mfinv._support import Floats, Ints, compiled, finite_floats, plain, recycled_array
 from mfinv.errors import InputError
@@ -31,6 +32,8 @@ class PointwiseJacobian(Jacobian):
     ``y[p] = slope[p] Σ_k weights[p, k] x[line(p), first[p] + k]``: block diagonal, one block a
     line. :meth:`interpolation` builds the usual case and :meth:`scaled` sets the slope.
     """
+
+    _sees_one_point = True
 
     def __init__(self, offsets: Ints, first: Ints, weights: Floats, n_nodes: int) -> None:
         self.first = plain(first, np.int32)
@@ -70,6 +73,13 @@ class PointwiseJacobian(Jacobian):
         width = min(STENCIL, len(nodes))
         first = np.clip(position.astype(np.int32) - (width // 2 - 1), 0, len(nodes) - width)
         return cls(offsets, first, lagrange_weights(position - first, width), len(nodes))
+
+    def _entries(self) -> Any:
+        n_pixels, width = self.weights.shape
+        values = self.weights * self.slope[:, None]
+        columns = self.first[:, None] + np.arange(width, dtype=np.int32)
+        bounds = np.arange(n_pixels + 1) * width
+        return sparse.csr_array((values.ravel(), columns.ravel(), bounds), (n_pixels, self.dims[1]))
 
     def forward(self, x: Floats) -> Floats:
         y = recycled_array(self.dimsd)

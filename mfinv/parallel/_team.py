@@ -62,6 +62,10 @@ class Team:
         """The largest of the ranks' values."""
         return float(max(self.gather(value)))
 
+    def any(self, value: object) -> bool:
+        """Whether the value is true on any rank."""
+        return self.sum(bool(value)) > 0
+
     def min(self, value: float) -> float:
         """The smallest of the ranks' values."""
         return float(min(self.gather(value)))

@@ -1,14 +1,35 @@
 """What is believed before the data: the mean M_0 and the covariance C_0."""
 
+from mfinv.priors._base import StationaryPrior
 from mfinv.priors._constrained import ConstrainedPrior
+from mfinv.priors._lattice import choose_nodes as choose_nodes
 from mfinv.priors._power_spectrum import PowerSpectrumPrior
 from mfinv.priors._protocol import (
     DENSITY as DENSITY,
     EXACT as EXACT,
     VELOCITY as VELOCITY,
     Accuracy,
+    Conditioned,
+    Homogeneous,
     Prior,
+    Separable,
+    Tying,
+    is_homogeneous as is_homogeneous,
+    is_separable as is_separable,
+    require_fields as require_fields,
+    require_prior as require_prior,
 )
 from mfinv.priors._separable import SeparablePrior, independent_kernel as independent_kernel
 
-__all__ = ["Accuracy", "ConstrainedPrior", "PowerSpectrumPrior", "Prior", "SeparablePrior"]
+__all__ = [
+    "Accuracy",
+    "Conditioned",
+    "ConstrainedPrior",
+    "Homogeneous",
+    "PowerSpectrumPrior",
+    "Prior",
+    "Separable",
+    "SeparablePrior",
+    "StationaryPrior",
+    "Tying",
+]

@@ -25,6 +25,7 @@ from mfinv._support import (
     frozen,
     generator,
     require_memory,
+    storable,
 )
 from mfinv.errors import InputError, TooLargeError
 from mfinv.grid import Grid
@@ -44,6 +45,7 @@ _JITTER = 1e-10
 _NODES_PER_LENGTH = 32
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class ConstrainedPrior(Drawable):
     """Another prior, conditioned on measurements of its field at points anywhere.
@@ -116,9 +118,9 @@ class ConstrainedPrior(Drawable):
     def attached(self, survey: Survey) -> Self:
         return self._around(self.prior.attached(survey), survey.frame)
 
-    def _tied_to(self, sightlines: Lines) -> Self:
+    def tied_to(self, sightlines: Lines) -> Self:
         """The same constraints on the strong form of the prior."""
-        return self._around(self.prior._tied_to(sightlines), self._frame)
+        return self._around(self.prior.tied_to(sightlines), self._frame)
 
     def mean_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
         mean = self.unconstrained.mean_on(where, field)

@@ -24,6 +24,7 @@ from mfinv._support import (
     one_of,
     positive,
     require_memory,
+    storable,
 )
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel
@@ -53,6 +54,7 @@ _AUTOREGRESSIVE_LAGS = 24
 _LINES_AT_ONCE = 256
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class PowerSpectrumPrior(Drawable):
     """Log density with a given 3D spectrum, and the velocity that linear theory gives it.
@@ -151,6 +153,10 @@ class PowerSpectrumPrior(Drawable):
     def across(self) -> Kernel:
         return self._theory.across
 
+    @property
+    def is_homogeneous(self) -> bool:
+        return True
+
     def attached(self, survey: Survey) -> Self:
         mean = attach_profile(self.mean, survey, "the prior's mean")
         noise = survey.sigma.min(initial=np.inf) ** 2 / self._theory.variances[0]
@@ -162,7 +168,7 @@ class PowerSpectrumPrior(Drawable):
             _sightlines=None,
         )
 
-    def _tied_to(self, sightlines: Lines) -> Self:
+    def tied_to(self, sightlines: Lines) -> Self:
         """The strong prior: the velocity is the most likely one, given these lines' density."""
         return copy.copy(self)._set(_sightlines=sightlines)
 

@@ -7,6 +7,7 @@ from typing import Protocol, Self, runtime_checkable
 from pylops import LinearOperator
 
 from mfinv._support import Floats, Seed
+from mfinv.errors import InputError
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
 from mfinv.survey import Survey
@@ -97,3 +98,72 @@ class Prior(Protocol):
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
     ) -> list[Floats]:
         """Draws of each named field on its lines, less the mean: arrays ``(n_draws, L, N)``."""
+
+
+@runtime_checkable
+class Separable(Protocol):
+    """A prior that can say that ``C_0 = σ σ' along(|Δz|) across(|Δxy|)``.
+
+    Errors and the evidence then need no products with C_0, and are many times faster.
+    """
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether that holds."""
+
+
+@runtime_checkable
+class Homogeneous(Protocol):
+    """A prior that can say that C_0 depends on z only through Δz, which speeds up its errors."""
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether that holds."""
+
+
+@runtime_checkable
+class Conditioned(Protocol):
+    """A prior that is a stationary one, changed near some points."""
+
+    @property
+    def unconstrained(self) -> Prior:
+        """The stationary prior, which is what lattices and preconditioners are fitted to."""
+
+
+@runtime_checkable
+class Tying(Protocol):
+    """A prior that has the paper's strong form."""
+
+    def tied_to(self, sightlines: Lines) -> Prior:
+        """The prior whose velocity is the most likely one, given the density on these lines."""
+
+
+def is_separable(prior: Prior) -> bool:
+    """Whether the prior says that it is."""
+    return isinstance(prior, Separable) and prior.is_separable
+
+
+def is_homogeneous(prior: Prior) -> bool:
+    """Whether the prior says that it is."""
+    return isinstance(prior, Homogeneous) and prior.is_homogeneous
+
+
+def require_prior(prior: object) -> None:
+    """Refuse what does not follow :class:`Prior`, and say what it lacks."""
+    if isinstance(prior, type) or not isinstance(prior, Prior):
+        members = [name for name in vars(Prior) if not name.startswith("_")]
+        missing = [name for name in members if not hasattr(prior, name)]
+        lack = f", which lacks {', '.join(missing)}" if 0 < len(missing) < len(members) - 1 else ""
+        raise InputError(f"the prior must be such as mfinv.SeparablePrior, not {prior!r:.60}{lack}")
+
+
+def require_fields(prior: Prior, fields: Sequence[str]) -> None:
+    """Refuse fields that the prior does not describe."""
+    for field in fields:
+        if field not in prior.fields:
+            reasons = {
+                VELOCITY: "this prior says nothing of the velocity: use PowerSpectrumPrior",
+                "temperature": "only the Thermal model has a temperature",
+            }
+            known = ", ".join(map(repr, prior.fields))
+            raise InputError(reasons.get(field, f"field must be one of {known}, not {field!r}"))

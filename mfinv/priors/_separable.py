@@ -9,7 +9,7 @@ import numpy as np
 from pylops import LinearOperator
 from scipy.spatial import cKDTree
 
-from mfinv._support import Floats, Seed, generator, offsets_of, positive, require_memory
+from mfinv._support import Floats, Seed, generator, offsets_of, positive, require_memory, storable
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel, check_kernel, is_exponential, is_kinked, reach
 from mfinv.lines import Lines
@@ -39,6 +39,7 @@ _AUTOREGRESSIVE_LAGS = 24
 _ROUNDOFF = 1e-16
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class SeparablePrior(Drawable):
     """``C_0 = σ σ' along(|Δz|) across(|Δxy|)``, the paper's (cov).
@@ -77,6 +78,10 @@ class SeparablePrior(Drawable):
     @property
     def fields(self) -> tuple[str, ...]:
         return (DENSITY,)
+
+    @property
+    def is_separable(self) -> bool:
+        return True
 
     def attached(self, survey: Survey) -> Self:
         return dataclasses.replace(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
-from mfinv._support import Floats, as_floats, finite_floats, frozen
+from mfinv._support import Floats, as_floats, finite_floats, frozen, storable
 from mfinv.errors import InputError
 
 WAVENUMBER, VOLUME = "littleh/Mpc", "Mpc3/littleh3"
@@ -17,6 +17,7 @@ K = np.geomspace(1e-6, 1e5, 5501)  # h/Mpc
 _TINY = 1e-250
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class Tabulated:
     """A function of k that is nowhere negative, and zero beyond its table."""

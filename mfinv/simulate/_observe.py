@@ -22,6 +22,7 @@ from mfinv._support import (
 from mfinv.errors import InputError
 from mfinv.lines import Lines
 from mfinv.models import AnyModel, Linear, Thermal, flux_noise, forward
+from mfinv.noise import AnyNoise, Likelihood, as_noise
 from mfinv.priors import SeparablePrior
 from mfinv.simulate._box import Box, require_box
 from mfinv.simulate._sightlines import checked_positions, columns_at
@@ -67,6 +68,7 @@ def observe(
     pixel: float | None = None,
     peculiar_velocities: bool | None = None,
     quantity: str | None = None,
+    noise: AnyNoise = None,
     rng: Seed = None,
 ) -> Mock:
     """Take spectra through a box, from one end to the other.
@@ -89,11 +91,14 @@ def observe(
         By default they do only if the model is one that fits them.
     quantity : {"flux", "optical_depth", "log_density"}, optional
         By default log density for :class:`~mfinv.Linear`, and flux for any other model.
+    noise : optional
+        More noise, as for :func:`mfinv.invert`. The survey carries the ``continuum_sigma`` of a
+        :class:`~mfinv.ContinuumNoise`. Terms that are free are fitted and removed, as picca does.
     rng : int or numpy.random.Generator, optional
         Seeds the noise.
     """
     box, xy = require_box(box), checked_positions(xy)
-    noise = _Noise(model, quantity, snr, floor, len(xy))
+    detector = _Detector(model, quantity, snr, floor, noise, len(xy))
     cells, length = box.grid.z, box.size[2]
     spacing = length / len(cells) if pixel is None else positive(pixel, "pixel", LENGTH)
     if (n_pixels := int(length / spacing + 1e-6)) < 1:
@@ -117,7 +122,7 @@ def observe(
         velocity=velocity if peculiar_velocities else None,
         pixels=z,
         periodic=True,
-        quantity=noise.quantity,
+        quantity=detector.quantity,
         kms_per_mpc=box.kms_per_mpc,
     )
 
@@ -126,7 +131,7 @@ def observe(
             return field
         return np.array([np.interp(z, cells, row, period=length) for row in field])
 
-    survey = noise.survey(xy, z, noiseless, box.kms_per_mpc, rng)
+    survey = detector.survey(xy, z, noiseless, box.kms_per_mpc, rng)
     moving = None if velocity is None else at_pixels(velocity)
     return Mock(survey, z, at_pixels(log_density), moving, noiseless)
 
@@ -140,6 +145,7 @@ def mock_sightlines(
     snr: ArrayLike | None = 25.0,
     floor: float = 0.01,
     quantity: str | None = None,
+    noise: AnyNoise = None,
     kms_per_mpc: float = 100.0,
     rng: Seed = None,
 ) -> Mock:
@@ -153,20 +159,29 @@ def mock_sightlines(
     xy, z = checked_positions(xy), np.array(finite_floats(z, "z", LENGTH))
     if z.ndim != 1 or len(z) < 2 or (np.diff(z) <= 0).any():
         raise InputError("z must be a 1D array of at least two positions, in rising order")
-    noise = _Noise(model, quantity, snr, floor, len(xy))
+    detector = _Detector(model, quantity, snr, floor, noise, len(xy))
     _require_memory(len(xy), len(z))
     rng = generator(rng)
     log_density = prior.draw(Lines(xy, z), rng=rng)
-    noiseless = forward(model, z, log_density, quantity=noise.quantity, kms_per_mpc=kms_per_mpc)
-    return Mock(noise.survey(xy, z, noiseless, kms_per_mpc, rng), z, log_density, None, noiseless)
+    noiseless = forward(model, z, log_density, quantity=detector.quantity, kms_per_mpc=kms_per_mpc)
+    return Mock(
+        detector.survey(xy, z, noiseless, kms_per_mpc, rng), z, log_density, None, noiseless
+    )
 
 
-class _Noise:
+class _Detector:
     """What is measured and how well, checked before any spectrum is made."""
 
     def __init__(
-        self, model: AnyModel, quantity: str | None, snr: ArrayLike | None, floor: float, n: int
+        self,
+        model: AnyModel,
+        quantity: str | None,
+        snr: ArrayLike | None,
+        floor: float,
+        noise: AnyNoise,
+        n: int,
     ) -> None:
+        self._noise = noise
         default = "log_density" if isinstance(model, Linear) else "flux"
         self.quantity = one_of(quantity or default, "quantity", _QUANTITIES)
         if isinstance(model, Linear) and self.quantity != default:
@@ -185,9 +200,13 @@ class _Noise:
     ) -> Survey:
         sigma = self._sigma(noiseless)
         # A stream of its own, since the same seed may have made the box.
-        deviates = generator(rng).spawn(1)[0].standard_normal(noiseless.shape)
-        values = noiseless + sigma * deviates
-        return Survey.from_arrays(xy, z, values, sigma, self.quantity, kms_per_mpc)
+        rng = generator(rng).spawn(1)[0]
+        survey = Survey.from_arrays(xy, z, noiseless, sigma, self.quantity, kms_per_mpc)
+        likelihood = Likelihood(survey, as_noise(self._noise, survey))
+        values = likelihood.spoiled(survey.values, self.quantity == "flux", rng)
+        return dataclasses.replace(
+            survey, values=values, continuum_sigma=likelihood.continuum_sigma
+        )
 
     def _sigma(self, noiseless: Floats) -> Floats:
         if self._snr is None:

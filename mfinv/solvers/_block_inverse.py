@@ -1,8 +1,10 @@
 """The sparse inverse with whole tiles of pixels for rows: the preconditioner of last resort."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
 
@@ -49,6 +51,11 @@ class BlockInverse(SymmetricOperator):
             return members, rows / deviation[members]
 
         self._blocks = in_parallel(rows_of, len(tiles), np.inf)
+
+    def _overlaps(self, columns: Any) -> Any:
+        """``columnsᵀ self columns``, for a sparse array."""
+        whites = (sparse.csr_array(rows) @ columns[members] for members, rows in self._blocks)
+        return sum(white.T @ white for white in whites)
 
     def forward(self, x: Floats) -> Floats:
         y = np.zeros_like(x)

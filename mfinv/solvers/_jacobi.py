@@ -24,6 +24,11 @@ class Jacobi(SymmetricOperator):
         super().__init__(values.shape, "Jacobi")
         self._inverse = 1 / values
 
+    @property
+    def log_determinant(self) -> float:
+        """That of the approximation to ``S``."""
+        return -float(np.log(self._inverse).sum())
+
     def forward(self, x: Floats) -> Floats:
         y = recycled_array(x.shape)
         in_parallel(lambda a, b: np.multiply(x[a:b], self._inverse[a:b], out=y[a:b]), len(x), 0.25)

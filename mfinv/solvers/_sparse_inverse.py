@@ -1,8 +1,10 @@
 """The factorised sparse inverse (Vecchia) preconditioner."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mfinv._support import Bools, Floats, Ints, compiled, plain, recycled_array
 from mfinv.errors import InputError
@@ -12,6 +14,7 @@ from mfinv.parallel import get_threads, in_parallel
 _BATCH_ENTRIES = 1 << 15  # pixels are factorised side by side, as many as keep this many entries
 _JITTER = 1e-10
 _MOST_BUFFERS = 8
+_ROWS_AT_ONCE = 1 << 16
 
 
 class SparseInverse(SymmetricOperator):
@@ -92,6 +95,19 @@ class SparseInverse(SymmetricOperator):
     def log_determinant(self) -> float:
         """That of the approximation to ``S``."""
         return -2 * float(np.log(np.abs(self._rows[:, -1] * self._scale[: len(self._rows)])).sum())
+
+    def _overlaps(self, columns: Any) -> Any:
+        """``columnsᵀ self columns``, for a sparse array."""
+        ordered = sparse.diags_array(self._scale) @ columns[self._order]
+        total, size = sparse.csr_array((columns.shape[1],) * 2), self._rows.shape[1]
+        for start in range(0, len(self._rows), _ROWS_AT_ONCE):
+            neighbours = self._neighbours[start : start + _ROWS_AT_ONCE]
+            members = np.column_stack([neighbours, start + np.arange(len(neighbours))])
+            values = np.where(members < 0, 0, self._rows[start : start + _ROWS_AT_ONCE])
+            entries = (values.ravel(), members.clip(0).ravel(), np.arange(len(members) + 1) * size)
+            white = sparse.csr_array(entries, (len(members), len(self._order)), float) @ ordered
+            total += white.T @ white
+        return total
 
     def forward(self, x: Floats) -> Floats:
         ordered, y = recycled_array(x.shape), recycled_array(x.shape)

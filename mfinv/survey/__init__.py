@@ -17,7 +17,7 @@ from mfinv.survey._profiles import (
     describe_profile,
     evaluate_profile,
 )
-from mfinv.survey._survey import QUANTITIES, GivenLayout, Survey, group_by_position
+from mfinv.survey._survey import QUANTITIES, GivenLayout, Survey, continuum_terms, group_by_position
 
 __all__ = [
     "QUANTITIES",
@@ -26,6 +26,7 @@ __all__ = [
     "Survey",
     "attach_profile",
     "checked_profile",
+    "continuum_terms",
     "describe_profile",
     "digest",
     "emptied",

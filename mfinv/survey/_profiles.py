@@ -19,12 +19,14 @@ from mfinv._support import (
     number,
     offsets_of,
     row_of_each,
+    storable,
 )
 from mfinv.errors import InputError
 from mfinv.lines import Lines
 from mfinv.survey._survey import Survey
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class Profiles:
     """Samples along sightlines: linear between them, and elsewhere equal to the nearest."""

@@ -26,6 +26,7 @@ from mfinv._support import (
     one_of,
     positive,
     row_of_each,
+    storable,
 )
 from mfinv.errors import InputError
 
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 QUANTITIES = ("flux", "delta", "optical_depth", "log_density")
 
 
+@storable
 @dataclass(frozen=True, eq=False)
 class GivenLayout:
     """The arrays' shape before masked pixels were dropped, so that others can be matched to it."""
@@ -45,6 +47,7 @@ class GivenLayout:
     rows: Ints  # which of the given rows each sightline is
 
 
+@storable
 @dataclass(frozen=True, eq=False, repr=False)
 class Survey:
     """Usable pixels along parallel sightlines. Build one with :meth:`from_arrays` or ``read``.

@@ -1,15 +1,15 @@
 import pytest
 
-from mfinv.inference.uncertainty import _errors, _linearised
+from mfinv.inference import _thresholds
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Send a survey small enough for dense algebra down the paths that large ones take."""
-    monkeypatch.setattr(_linearised, "LARGEST_BLOCK", 0)
-    monkeypatch.setattr(_errors, "_N_PROBES", 16)
-    monkeypatch.setattr(_errors, "_N_DEAR_PROBES", 3)
-    monkeypatch.setattr(_errors, "_N_SAMPLES", 201)
+    monkeypatch.setattr(_thresholds, "MOST_EXACT_PIXELS", 0)
+    monkeypatch.setattr(_thresholds, "N_PROBES", 16)
+    monkeypatch.setattr(_thresholds, "N_COSTLY_PROBES", 3)
+    monkeypatch.setattr(_thresholds, "N_SAMPLES", 201)
 
 
 @pytest.fixture(params=["small", "large"])

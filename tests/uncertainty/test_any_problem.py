@@ -6,7 +6,8 @@ import pylops
 import pytest
 
 import mfinv
-from mfinv.inference.uncertainty import _determinant, _errors
+from mfinv.inference import _thresholds
+from mfinv.inference.uncertainty import _determinant
 
 XY, Z = np.array([[0, 0], [1.5, 0], [0.5, 2]]), np.arange(60) * 0.1
 TARGET = mfinv.Lines([[0, 0], [1, 1]], np.arange(-0.2, 6.5, 0.25))
@@ -57,7 +58,7 @@ def test_std(case, either_size, monkeypatch):
     posterior, field, expected = case
     if either_size == "large" and len(posterior._problem.fields) > 1:
         monkeypatch.setattr(
-            _errors, "_DEAR_HALOS", (50,)
+            _thresholds, "COSTLY_HALOS", (50,)
         )  # a velocity needs a wide one: save the search
     errors = afresh(posterior)._errors(TARGET, field)
     allowed = 1.5 * errors.relative_error if errors.method == "samples" else 0.01
@@ -76,11 +77,11 @@ def test_covariance(case):
 
 
 def test_determinant(case, monkeypatch):
-    monkeypatch.setattr(_determinant, "_MOST_PROBES", 24)
-    linearised = case[0]._linearised
-    expected = np.linalg.slogdet(exact.matrix_of(linearised.system.operator))[1]
-    assert _determinant.exact_log_determinant(linearised) == pytest.approx(expected, abs=1e-2)
-    estimate, error = _determinant.estimate_log_determinant(linearised)
+    monkeypatch.setattr(_thresholds, "MOST_PROBES", 24)
+    laplace = case[0]._laplace
+    expected = np.linalg.slogdet(exact.matrix_of(laplace.system.operator))[1]
+    assert _determinant.exact_log_determinant(laplace) == pytest.approx(expected, abs=1e-2)
+    estimate, error = _determinant.estimate_log_determinant(laplace)
     assert estimate == pytest.approx(expected, abs=4 * error + 0.02)
 
 

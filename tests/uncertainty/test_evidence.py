@@ -7,6 +7,7 @@ from scipy import stats
 from scipy.linalg import solve_triangular
 
 import mfinv
+from mfinv.inference import _thresholds
 from mfinv.inference.uncertainty import _determinant
 
 
@@ -32,7 +33,7 @@ def test_evidence_of_2500_pixels(kernel, noise, monkeypatch):
     assert posterior.log_evidence == pytest.approx(expected, abs=0.01)
     assert posterior.log_evidence_error == 0
 
-    monkeypatch.setattr(_determinant, "_AFFORDABLE", 0)
+    monkeypatch.setattr(_thresholds, "AFFORDABLE_DETERMINANT", 0)
     estimated = mfinv.invert(survey, mfinv.Linear(), prior)
     assert 0 < estimated.log_evidence_error < 0.3
     assert estimated.log_evidence == pytest.approx(expected, abs=4 * estimated.log_evidence_error)
@@ -73,9 +74,9 @@ def test_laplace_evidence_of_one_pixel_matches_the_integral(robust, allowed):
 def test_thermal_determinant_of_a_long_spectrum(kernel):
     model, prior = mfinv.Thermal(0.25, 1e4, 0.2), mfinv.SeparablePrior(0.8, kernel)
     mock = mfinv.simulate.mock_sightlines(prior, model, [[0, 0]], np.arange(700) * 0.04, rng=0)
-    linearised = mfinv.invert(mock.survey, model, prior)._linearised
-    expected = np.linalg.slogdet(exact.matrix_of(linearised.system.operator))[1]
-    assert _determinant.exact_log_determinant(linearised) == pytest.approx(expected, abs=0.02)
+    laplace = mfinv.invert(mock.survey, model, prior)._laplace
+    expected = np.linalg.slogdet(exact.matrix_of(laplace.system.operator))[1]
+    assert _determinant.exact_log_determinant(laplace) == pytest.approx(expected, abs=0.02)
 
 
 def test_whitened_residuals():

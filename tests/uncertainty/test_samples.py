@@ -6,14 +6,14 @@ import surveys
 from scipy.spatial.distance import cdist
 
 import mfinv
-from mfinv.inference.uncertainty import _samples
+from mfinv.inference import _thresholds
 from mfinv.solvers import _kernel_root
 from mfinv.solvers._kernel_root import KernelRoot
 
 
 @pytest.fixture(params=["factor", "matheron"])
 def either_method(request, monkeypatch):
-    monkeypatch.setattr(_samples, "_DRAW_COST", np.inf if request.param == "factor" else 0)
+    monkeypatch.setattr(_thresholds, "DRAW_COST", np.inf if request.param == "factor" else 0)
 
 
 @pytest.mark.parametrize("kernel", ["exponential", "gaussian"])

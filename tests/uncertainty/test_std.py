@@ -7,7 +7,7 @@ import surveys
 from scipy.ndimage import gaussian_filter
 
 import mfinv
-from mfinv.inference.uncertainty import _local
+from mfinv.inference import _thresholds
 
 GRID = surveys.GRID
 POINTS = dense.grid_points(GRID)
@@ -54,7 +54,7 @@ def test_wide_survey_is_tiled_and_says_that_it_estimates(as_if_large):
 
 
 def test_windows_too_small_to_be_right_give_way_to_samples(as_if_large, monkeypatch):
-    monkeypatch.setattr(_local, "LARGEST_BLOCK", 2)
+    monkeypatch.setattr(_thresholds, "LARGEST_BLOCK", 2)
     posterior, covariance = fit()
     with pytest.warns(mfinv.MfinvWarning, match="from samples, about 5.0"):
         errors = posterior.errors(GRID)

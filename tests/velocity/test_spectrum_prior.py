@@ -32,7 +32,7 @@ def test_it_is_symmetric_and_positive_on_crowded_lines(power, is_strong):
     crowded = bundle(5, 1, width=0.3)
     lines = Lines(np.vstack([crowded.xy, crowded.xy[:1]]), [0.0, 0.01, 0.3, 0.35, 2, 7, 7.2, 30])
     prior = PowerSpectrumPrior(power, kms_per_mpc=1)
-    check_covariance((prior._tied_to(lines) if is_strong else prior).covariance(lines, FIELDS))
+    check_covariance((prior.tied_to(lines) if is_strong else prior).covariance(lines, FIELDS))
 
 
 def test_the_cross_covariance_reaches_far_beyond_the_sightlines():
@@ -92,7 +92,7 @@ def test_separations_on_the_sky_are_chords():
 
 def test_the_strong_prior_ties_the_velocity_to_the_density():
     lines = bundle(3, 100, step=0.3)
-    prior = PowerSpectrumPrior(SPECTRA["gaussian"], 0.9)._tied_to(lines)
+    prior = PowerSpectrumPrior(SPECTRA["gaussian"], 0.9).tied_to(lines)
     middle = Lines(lines.xy, lines.z[48:52])
     free = covariance_of("gaussian")(points_of(middle), points_of(lines))
     density = covariance_of("gaussian")(points_of(lines), points_of(lines))[:300, :300]
@@ -108,7 +108,7 @@ def test_the_strong_prior_ties_the_velocity_to_the_density():
 @pytest.mark.parametrize("is_strong", [False, True])
 def test_joint_draws_have_the_covariance(is_strong):
     lines = bundle(2, 4, step=0.9, width=2)
-    prior = prior_of("gaussian")._tied_to(lines) if is_strong else prior_of("gaussian")
+    prior = prior_of("gaussian").tied_to(lines) if is_strong else prior_of("gaussian")
     draws = prior.draw_jointly([(lines, field) for field in FIELDS], 3000, rng=0)
     found = np.cov(np.hstack([stack.reshape(3000, -1) for stack in draws]).T)
     assert scaled_error(found, prior.covariance(lines, FIELDS).todense()) < 0.08

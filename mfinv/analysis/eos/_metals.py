@@ -10,8 +10,9 @@ import numpy as np
 
 from mfinv._support import Bools, Floats
 from mfinv.analysis.eos._trials import Trial
-from mfinv.inference import DEGREES_OF_FREEDOM, Settings
+from mfinv.inference import Settings
 from mfinv.models import Thermal
+from mfinv.noise import ROBUST
 from mfinv.priors import Prior
 from mfinv.survey import Survey
 
@@ -29,7 +30,7 @@ def narrow_lines(survey: Survey, model: Thermal, prior: Prior, settings: Setting
     def misfit(temperature: float) -> Floats:
         gas = dataclasses.replace(model, temperature=temperature, beta=0.0)
         squares = np.square(Trial.first(survey, gas, prior, settings, []).posterior.residuals)
-        return (DEGREES_OF_FREEDOM + 1) * np.log1p(squares / DEGREES_OF_FREEDOM)
+        return ROBUST._misfit(squares)
 
     u = survey.z * survey.kms_per_mpc
     u += survey.sightline * (np.ptp(u) + 4 * _HALF_WINDOW)  # end to end, so windows do not mix them

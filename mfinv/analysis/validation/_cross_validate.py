@@ -9,8 +9,9 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from mfinv._support import Floats, Progress, Seed, count, generator
 from mfinv.errors import InputError
-from mfinv.inference import Posterior, Problem, Settings, check_kinds, invert
+from mfinv.inference import Posterior, Problem, invert
 from mfinv.models import AnyModel, respond
+from mfinv.noise import AnyNoise, require_divisible
 from mfinv.priors import Prior
 from mfinv.survey import Survey
 
@@ -25,7 +26,8 @@ class CrossValidation:
     ----------
     survey : Survey
     prediction, std : ndarray, shape (n_pixels,)
-        The mean and the standard deviation expected of each pixel, its noise included.
+        The mean and the standard deviation expected of each pixel, its noise included. Free terms
+        of a continuum cannot be predicted, so they are fitted to the sightline's own pixels.
     """
 
     survey: Survey
@@ -74,6 +76,7 @@ def cross_validate(
     prior: Prior,
     n_folds: int = 5,
     *,
+    noise: AnyNoise = None,
     rng: Seed = 0,
     step: float | None = None,
     robust: bool = False,
@@ -82,15 +85,17 @@ def cross_validate(
 
     Parameters
     ----------
-    survey, model, prior, step, robust
+    survey, model, prior, noise, step, robust
         As for :func:`invert`.
     n_folds : int
         If there are fewer sightlines, each is a fold.
     rng : int or numpy.random.Generator
         Deals the folds. Keep it the same to compare priors.
     """
-    check_kinds(survey, prior)
-    whole = Problem(survey, model, prior, Settings(step=step, robust=robust))
+    require_divisible(noise, "cross-validation")
+    whole = Problem(survey, model, prior, noise, step=step, robust=robust)
+    system = whole.linearise()
+    whole._require_separate_sightlines(system.jacobian, system.noise, "in cross-validation")
     if prior.across is None or survey.n_sightlines < 2:
         raise InputError("to predict one sightline from others, the prior must correlate several")
     if len(whole.fields) > 1:
@@ -105,15 +110,22 @@ def cross_validate(
         for fold in range(n_folds):
             is_held = fold_of == fold
             fit = invert(
-                survey.select(~is_held), whole.model, whole.prior, step=step, robust=robust
+                survey.select(~is_held),
+                whole.model,
+                whole.prior,
+                noise=whole.noise,
+                step=step,
+                robust=robust,
             )
-            held = Problem(survey.select(is_held), whole.model, whole.prior, whole.settings)
+            held = whole._with(survey=survey.select(is_held), nodes=None)
             weights, outcomes = map(np.array, zip(*_outcomes(fit, held, rng), strict=True))
             pixels = is_held[survey.sightline]
             prediction[pixels] = weights @ outcomes
             variance[pixels] = weights @ np.square(outcomes - prediction[pixels])
             progress.advance()
-    return CrossValidation(survey, prediction, np.sqrt(variance + np.square(survey.sigma)))
+    likelihood = whole._likelihood_at(prediction)
+    prediction += likelihood.free_part(survey.values - prediction)
+    return CrossValidation(survey, prediction, np.sqrt(variance + likelihood.finite_variance()))
 
 
 def _outcomes(
@@ -122,7 +134,7 @@ def _outcomes(
     """Noiseless spectra that the held-out sightlines might have, each with its probability."""
     if (model := held.pointwise) is None:
         for sample in fit.sample(held.lattice, _N_SAMPLES, rng):
-            yield 1 / _N_SAMPLES, held.forward(sample - held.mean).prediction
+            yield 1 / _N_SAMPLES, held._forward(sample - held.mean).prediction
         return
     points = held.survey.points
     mean, std = fit.mean(points), fit.errors(points).std

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, finite_floats, is_list_of_rows
-from mfinv.inference import Fit, Posterior, Problem, Settings, check_kinds
-from mfinv.models import AnyModel, Linear
+from mfinv.inference import Fit, Posterior, Problem
+from mfinv.models import AnyModel, is_linear
+from mfinv.noise import AnyNoise
 from mfinv.priors import Prior
 from mfinv.survey import Survey
 
@@ -24,6 +25,7 @@ def forecast(
     model: AnyModel,
     prior: Prior,
     *,
+    noise: AnyNoise = None,
     kms_per_mpc: float = 100.0,
     frame: SkyFrame | None = None,
 ) -> Posterior:
@@ -34,7 +36,7 @@ def forecast(
     xy, z, sigma, kms_per_mpc, frame
         As for :meth:`Survey.from_arrays`. ``sigma`` is the noise of the flux, or with
         :class:`Linear` that of the field itself.
-    model, prior
+    model, prior, noise
         As for :func:`invert`.
 
     Returns
@@ -47,12 +49,13 @@ def forecast(
     n_sightlines = len(np.atleast_2d(finite_floats(xy, "xy", LENGTH)))
     rows = z if is_list_of_rows(z) or np.ndim(z) == 2 else [z] * n_sightlines
     blank = [np.ones(np.size(row)) for row in rows]
-    quantity = "delta" if isinstance(model, Linear) else "flux"
+    quantity = "delta" if is_linear(model) else "flux"
     survey = Survey.from_arrays(xy, z, blank, sigma, quantity, kms_per_mpc, frame)
-    check_kinds(survey, prior)
-    planned = Problem(survey, model, prior, Settings())
+    planned = Problem(survey, model, prior, noise)
     dual = np.zeros(planned.shape)
-    prediction = planned.forward(dual).prediction
-    survey = survey.with_values(prediction)
-    problem = Problem(survey, planned.model, planned.prior, Settings(), nodes=planned.lattice.z)
+    prediction, sigma = planned._forward(dual).prediction, survey.sigma
+    if (tails := planned.likelihood.tails) is not None:
+        # A pixel that misses by nothing has more weight than one does on average.
+        sigma = sigma * np.sqrt((tails.nu + 3) / tails.nu)
+    problem = planned._with(survey=survey.with_values(prediction, sigma))
     return Posterior(problem, Fit(dual, prediction, True, "a forecast, without data", ()))

@@ -12,8 +12,9 @@ from mfinv._support import Floats, Progress, count, one_of
 from mfinv.analysis.validation._gradient import NUDGE, Derivatives, Nudged, derivatives
 from mfinv.analysis.validation._scaling import scaled_prior
 from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
-from mfinv.inference import Posterior, Problem, Settings, check_kinds, invert
+from mfinv.inference import Posterior, Problem, check_kinds, invert
 from mfinv.models import AnyModel
+from mfinv.noise import AnyNoise
 from mfinv.parallel import serial_blas
 from mfinv.priors import SeparablePrior
 from mfinv.survey import Survey
@@ -72,6 +73,7 @@ def fit_prior(
     prior: SeparablePrior,
     parameters: Sequence[str] = PARAMETERS,
     *,
+    noise: AnyNoise = None,
     step: float | None = None,
     robust: bool = False,
     max_steps: int = 40,
@@ -80,7 +82,7 @@ def fit_prior(
 
     Parameters
     ----------
-    survey, model, step, robust
+    survey, model, noise, step, robust
         As for :func:`invert`.
     prior : SeparablePrior
         Where to start. The kernels keep their shapes, and the mean is kept.
@@ -99,7 +101,7 @@ def fit_prior(
     check_kinds(survey, prior)
     if not isinstance(prior, SeparablePrior):
         raise InputError(f"only a SeparablePrior can be learned, not {type(prior).__name__}")
-    problem = Problem(survey, model, prior, Settings(step=step, robust=robust))
+    problem = Problem(survey, model, prior, noise, step=step, robust=robust)
     family = _Family(problem, _learnable(parameters, survey, prior))
     n_probes = int(np.clip(_PROBED_PIXELS / survey.n_pixels, _FEWEST_PROBES, _MOST_PROBES))
     logs: Floats = np.zeros(len(family.names))
@@ -121,7 +123,7 @@ def fit_prior(
     result = FittedPrior(
         learned,
         family.factors(logs).get("noise", 1.0),
-        invert(rescaled, problem.model, learned, step=step, robust=robust),
+        invert(rescaled, problem.model, learned, noise=problem.noise, step=step, robust=robust),
         dict(zip(family.names, map(float, errors), strict=True)),
         bool(converged),
         n_steps,
@@ -154,7 +156,16 @@ class _Family:
         if drift > _LATTICE_DRIFT:
             self._last, self._lattice_length = None, prior.along.length
         step, robust = self.problem.settings.step, self.problem.settings.robust
-        self._last = invert(survey, model, prior, _TOL, step=step, robust=robust, start=self._last)
+        self._last = invert(
+            survey,
+            model,
+            prior,
+            _TOL,
+            noise=self.problem.noise,
+            step=step,
+            robust=robust,
+            start=self._last,
+        )
         return self._last
 
     def derivatives(self, logs: Floats, n_probes: int) -> Derivatives:
@@ -163,7 +174,7 @@ class _Family:
         fitted = posterior._problem
         for name, nudge in zip(self.names, NUDGE * np.eye(len(logs)), strict=True):
             prior, survey = self.at(logs + nudge)
-            problem = Problem(survey, fitted.model, prior, fitted.settings, nodes=fitted.lattice.z)
+            problem = fitted._with(survey=survey, prior=prior)
             problem.accuracy = fitted.accuracy
             nudges.append(Nudged(problem, name == "noise"))
         return derivatives(posterior, nudges, n_probes)

@@ -2,17 +2,15 @@
 
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance as PosteriorCovariance
 from mfinv.inference.uncertainty._errors import (
-    WANTED_ERROR as WANTED_ERROR,
     Errors,
     errors_at as errors_at,
 )
 from mfinv.inference.uncertainty._evidence import (
     Evidence as Evidence,
-    innovations as innovations,
     log_evidence as log_evidence,
     whitened_residuals as whitened_residuals,
 )
-from mfinv.inference.uncertainty._linearised import Linearised as Linearised
+from mfinv.inference.uncertainty._laplace import Laplace as Laplace
 from mfinv.inference.uncertainty._resolution import (
     Resolution as Resolution,
     ResolvingKernel,

@@ -8,21 +8,18 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from mfinv._support import Floats, Ints
+from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._problem import Problem
 from mfinv.inference.uncertainty._rows import Rows
 from mfinv.lines import Lines
 from mfinv.operators import is_regular
-from mfinv.priors import EXACT, PowerSpectrumPrior, SeparablePrior
-
-_ENTRIES_AT_ONCE = 1 << 22
-_LARGEST_PRODUCT = 1 << 14  # lines × nodes that a product may span to reach scattered points
-_SAME_LAG = 1e-7  # of a step
+from mfinv.priors import EXACT, Prior, is_homogeneous, is_separable
 
 
 def covariance(problem: Problem, a: Rows, b: Rows) -> Floats:
     """The prior's covariance of two sets of rows, as a dense block."""
     prior = problem.prior
-    if not isinstance(prior, SeparablePrior):
+    if not is_separable(prior):
         return _by_products(problem, a, b)
     block: Floats = a.matrix @ along_times(prior, b, a.z)
     (lines_a, line_a), (lines_b, line_b) = (np.unique(r.line, return_inverse=True) for r in (a, b))
@@ -31,17 +28,17 @@ def covariance(problem: Problem, a: Rows, b: Rows) -> Floats:
     return block
 
 
-def along_times(prior: SeparablePrior, rows: Rows, z: Floats) -> Floats:
+def along_times(prior: Prior, rows: Rows, z: Floats) -> Floats:
     """The covariance of the nodes ``z`` with each row, were they all on one line."""
     result, nodes = np.empty((len(z), len(rows))), rows.z
-    step = max(1, _ENTRIES_AT_ONCE // len(nodes))
+    step = max(1, thresholds.ENTRIES_AT_ONCE // len(nodes))
     for start in range(0, len(z), step):
         kernel = prior.along(np.abs(nodes[:, None] - z[start : start + step]))
         result[start : start + step] = (rows.matrix @ kernel).T
     return result
 
 
-def across_between(prior: SeparablePrior, a: Lines, of_a: Ints, b: Lines, of_b: Ints) -> Floats:
+def across_between(prior: Prior, a: Lines, of_a: Ints, b: Lines, of_b: Ints) -> Floats:
     """The correlation across the line of sight between some of two sets of lines."""
     if prior.across is None and a is b:  # independent sightlines may share a position
         return np.equal.outer(of_a, of_b).astype(float)
@@ -81,11 +78,13 @@ def _by_shifts(problem: Problem, a: Rows, b: Rows) -> Floats | None:
     """
     (lines_a, on_a), lines_b, z = a.spread(), b.spread()[0], b.z
     is_even = b.lines is problem.lattice and len(z) > 1 and is_regular(z)
-    fits = len(a.fields) * len(lines_a.xy) * len(a.nodes) * len(z) <= 4 * _ENTRIES_AT_ONCE
-    if not (isinstance(problem.prior, PowerSpectrumPrior) and is_even and fits):
+    fits = len(a.fields) * len(lines_a.xy) * len(a.nodes) * len(z) <= 4 * thresholds.ENTRIES_AT_ONCE
+    if not (is_homogeneous(problem.prior) and is_even and fits):
         return None
     lags = (a.z[:, None] - z) / (z[1] - z[0])
-    _, first, which = np.unique(np.rint(lags / _SAME_LAG), return_index=True, return_inverse=True)
+    _, first, which = np.unique(
+        np.rint(lags / thresholds.SAME_LAG), return_index=True, return_inverse=True
+    )
     lags = lags.ravel()[first] * (z[1] - z[0])
     if 2 * len(lags) * len(b.fields) * len(lines_b.xy) > (len(a.nodes) + len(z)) * len(b):
         return None
@@ -115,7 +114,9 @@ def _by_shifts(problem: Problem, a: Rows, b: Rows) -> Floats | None:
 
 def _is_scattered(problem: Problem, rows: Rows) -> bool:
     spanned = len(np.unique(rows.line)) * len(rows.nodes)
-    return rows.lines is not problem.lattice and spanned > max(_LARGEST_PRODUCT, 4 * len(rows))
+    return rows.lines is not problem.lattice and spanned > max(
+        thresholds.LARGEST_PRODUCT, 4 * len(rows)
+    )
 
 
 def _each_row(matrix: Any) -> Iterator[Floats]:

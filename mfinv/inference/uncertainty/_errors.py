@@ -9,25 +9,17 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
 from mfinv._support import Floats, Ints, Seed
+from mfinv.inference import _thresholds as thresholds
+from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance
-from mfinv.inference.uncertainty._linearised import Linearised
+from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._local import LocalSolver
 from mfinv.inference.uncertainty._samples import scatter_of_samples
 from mfinv.inference.uncertainty._window import Window
 from mfinv.kernels import reach
 from mfinv.parallel import serial_blas
-from mfinv.priors import Accuracy, PowerSpectrumPrior, SeparablePrior, independent_kernel
-
-WANTED_ERROR = 0.02
-
-_N_PROBES, _N_DEAR_PROBES = 48, 8
-_HALOS = (1, 1.5, 2, 2.5, 3, 4, 6, 9, 14, 25, 50)  # correlation lengths
-_DEAR_HALOS = _HALOS[:6]  # without a separable prior, wider windows cost more than samples
-_ERROR_AT_WORST = 0.01
-_SMALLEST_STD = 0.01  # of the prior's: errors in a smaller std count against this instead
-_LARGE_MAP = 200_000  # voxels and pixels together
-_N_SAMPLES, _N_SAMPLES_IF_LARGE = 1500, 200
+from mfinv.priors import Accuracy, independent_kernel, is_homogeneous
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,54 +59,56 @@ class Errors:
 
 
 @serial_blas()
-def errors_at(linearised: Linearised, targets: Targets, field: str) -> Errors:
+def errors_at(laplace: Laplace, targets: Targets, field: str) -> Errors:
     """The posterior's standard deviation at the targets."""
     if not targets.size:
         return Errors(np.empty(targets.shape))
-    problem, everything = linearised.problem, np.arange(targets.size)
+    problem, everything = laplace.problem, np.arange(targets.size)
     if problem.prior.across is None:
         independent_kernel(targets.lines, problem.lattice)
-    has_quick_blocks = isinstance(problem.prior, SeparablePrior | PowerSpectrumPrior)
-    if not (has_quick_blocks or linearised.is_small or targets.size <= _N_PROBES):
-        return from_samples(linearised, targets, field)
-    sigma = linearised.prior_sigma(targets, field)
-    if linearised.is_small:
-        window = Window(problem, linearised.rows, linearised.whitener)
+    has_quick_blocks = (laplace.is_separable or is_homogeneous(problem.prior)) and laplace.has_rows
+    if not (has_quick_blocks or laplace.is_small or targets.size <= thresholds.N_PROBES):
+        return from_samples(laplace, targets, field)
+    sigma = laplace.prior_sigma(targets, field)
+    if laplace.is_small and not laplace.has_rows:
+        explained = _explained_by_products(laplace, targets, field)
+    elif laplace.is_small:
+        window = Window(problem, laplace.rows, laplace.whitener)
         if targets.is_scattered:
             explained = window.at_points(targets, field, sigma, everything)
         else:
             explained = window.on_lines(targets, field, sigma, *map(np.arange, targets.lines.shape))
-    elif targets.size <= _N_PROBES:
-        explained = _explained_exactly(linearised, targets.subset(everything), field)
+    elif targets.size <= thresholds.N_PROBES:
+        explained = _explained_exactly(laplace, targets.subset(everything), field)
     else:
-        return _estimate(linearised, targets, field, sigma)
+        return _estimate(laplace, targets, field, sigma)
     return Errors(_remaining(sigma, explained).reshape(targets.shape))
 
 
-def _estimate(linearised: Linearised, targets: Targets, field: str, sigma: Floats) -> Errors:
+def _estimate(laplace: Laplace, targets: Targets, field: str, sigma: Floats) -> Errors:
     """Local solves, with the narrowest halo that agrees with exact solves at some probes."""
-    solver = LocalSolver(linearised, targets, field, sigma)
-    probes = _choose_probes(linearised, targets)
-    exact = _remaining(sigma[probes], _explained_exactly(linearised, targets.subset(probes), field))
-    scale = np.maximum(exact, _SMALLEST_STD * sigma[probes] + 1e-300)
+    solver = LocalSolver(laplace, targets, field, sigma)
+    probes = _choose_probes(laplace, targets)
+    exact = _remaining(sigma[probes], _explained_exactly(laplace, targets.subset(probes), field))
+    scale = np.maximum(exact, thresholds.SMALLEST_STD * sigma[probes] + 1e-300)
 
     def error_of(std: Floats) -> float:
         return math.sqrt(np.mean(np.square((std - exact[: len(std)]) / scale[: len(std)])))
 
-    tried = probes if linearised.is_separable else probes[:_N_DEAR_PROBES]
-    for halo in _HALOS if linearised.is_separable else _DEAR_HALOS:
+    tried = probes if laplace.is_separable else probes[: thresholds.N_COSTLY_PROBES]
+    for halo in thresholds.HALOS if laplace.is_separable else thresholds.COSTLY_HALOS:
         error = error_of(_remaining(sigma[tried], solver.at_worst(tried, halo)))
-        if error <= _ERROR_AT_WORST or solver.is_full:
+        if error <= thresholds.ERROR_AT_WORST or solver.is_full:
             break
     # Most targets lie well inside their windows, and err far less than this worst case.
-    if error > 2 * _sampling_error(_usual_samples(linearised, targets)):
-        return from_samples(linearised, targets, field)
+    if error > 2 * _sampling_error(_usual_samples(laplace, targets)):
+        return from_samples(laplace, targets, field)
     std = _remaining(sigma, solver.everywhere(halo))
     return Errors(std.reshape(targets.shape), "local solves", max(error_of(std[probes]), 1e-4))
 
 
 def from_samples(
-    linearised: Linearised,
+    laplace: Laplace,
     targets: Targets,
     field: str,
     summary: Callable[[Floats], Floats] | None = None,
@@ -122,53 +116,63 @@ def from_samples(
     rng: Seed = 0,
 ) -> Errors:
     """The scatter of the map, or of a function of its flattened departure from the mean."""
-    n_samples = n_samples or _usual_samples(linearised, targets)
+    n_samples = n_samples or _usual_samples(laplace, targets)
     summary = summary or (lambda draw: draw.reshape(targets.shape))
-    std = scatter_of_samples(linearised, targets, field, n_samples, rng, summary)
+    std = scatter_of_samples(laplace, targets, field, n_samples, rng, summary)
     return Errors(std, "samples", _sampling_error(n_samples))
 
 
-def _usual_samples(linearised: Linearised, targets: Targets) -> int:
-    is_large = targets.size + linearised.problem.survey.n_pixels > _LARGE_MAP
-    return _N_SAMPLES_IF_LARGE if is_large else _N_SAMPLES
+def _usual_samples(laplace: Laplace, targets: Targets) -> int:
+    is_large = targets.size + laplace.problem.survey.n_pixels > thresholds.LARGE_MAP
+    return thresholds.N_SAMPLES_IF_LARGE if is_large else thresholds.N_SAMPLES
 
 
 def _sampling_error(n_samples: int) -> float:
     return 1 / math.sqrt(2 * (n_samples - 1))
 
 
-def _choose_probes(linearised: Linearised, targets: Targets) -> Ints:
+def _choose_probes(laplace: Laplace, targets: Targets) -> Ints:
     """Random targets, from among those near data: far from any, every method is right."""
-    problem, rng = linearised.problem, np.random.default_rng(0)
-    candidates = rng.choice(targets.size, min(targets.size, 64 * _N_PROBES), replace=False)
+    problem, rng = laplace.problem, np.random.default_rng(0)
+    candidates = rng.choice(
+        targets.size, min(targets.size, 64 * thresholds.N_PROBES), replace=False
+    )
     line, node = targets.locate(candidates)
     z, (low, high) = targets.lines.z[node], problem.lattice.z[[0, -1]]
     aside, _ = cKDTree(problem.lattice.positions).query(targets.lines.positions[line])
     nearness = problem.prior.correlation(aside, np.abs(z - np.clip(z, low, high)))
     is_far = np.abs(nearness) < 0.05
-    if (~is_far).sum() < _N_PROBES:
-        return candidates[np.argsort(is_far, kind="stable")[:_N_PROBES]]
-    candidates = candidates[~is_far][: 8 * _N_PROBES]
-    group = _groups(linearised, targets.subset(candidates))
-    return candidates[np.argsort(group, kind="stable")[:_N_PROBES]]
+    if (~is_far).sum() < thresholds.N_PROBES:
+        return candidates[np.argsort(is_far, kind="stable")[: thresholds.N_PROBES]]
+    candidates = candidates[~is_far][: 8 * thresholds.N_PROBES]
+    group = _groups(laplace, targets.subset(candidates))
+    return candidates[np.argsort(group, kind="stable")[: thresholds.N_PROBES]]
 
 
-def _explained_exactly(linearised: Linearised, points: Targets, field: str) -> Floats:
-    group = _groups(linearised, points)
+def _explained_exactly(laplace: Laplace, points: Targets, field: str) -> Floats:
+    group = _groups(laplace, points)
     members = np.equal.outer(np.unique(group), group).astype(float)
-    explained = PosteriorCovariance(linearised, points, field).explained(members)
+    explained = PosteriorCovariance(laplace, points, field).explained(members)
     return explained[group, np.arange(points.size)]
 
 
-def _groups(linearised: Linearised, points: Targets) -> Ints:
+def _explained_by_products(laplace: Laplace, targets: Targets, field: str) -> Floats:
+    """For any G and C_d of a small problem: one product for each pixel."""
+    cross, explained = CrossCovariance(laplace.problem, targets, field), np.zeros(targets.size)
+    for row in laplace.whitener / np.sqrt(laplace.variance):
+        explained += np.square(cross.matvec(laplace.jacobian.rmatvec(row)))
+    return explained
+
+
+def _groups(laplace: Laplace, points: Targets) -> Ints:
     """Number the points so that those with one number are far enough apart to share a solve."""
-    problem, (line, node) = linearised.problem, points.locate(np.arange(points.size))
+    problem, (line, node) = laplace.problem, points.locate(np.arange(points.size))
     are_linked = np.ones((points.size, points.size), dtype=bool)
-    if linearised.is_separable:
+    if laplace.is_separable and laplace.has_rows:
         positions, z = points.lines.positions[line], points.lines.z[node]
         along = 3 * reach(problem.prior.along, 1e-5) + 2 * problem.needs.padding
         are_linked = cdist(positions, positions) < 3 * problem.prior.reach(Accuracy(1e-4))
-        are_linked &= np.abs(z[:, None] - z) < along
+        are_linked &= (np.abs(z[:, None] - z) < along) | (not laplace.noise._is_white)
     group = np.zeros(points.size, dtype=int)
     for i in range(points.size):
         group[i] = np.setdiff1d(np.arange(i + 1), group[:i][are_linked[i, :i]])[0]

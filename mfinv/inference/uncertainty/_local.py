@@ -7,20 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfinv._support import Floats, Ints, Progress, offsets_of
+from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._compress import compressed
-from mfinv.inference.uncertainty._linearised import LARGEST_BLOCK, Linearised
+from mfinv.inference.uncertainty._continuum import ContinuumErrors, whitened_terms
+from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._rows import Rows
 from mfinv.inference.uncertainty._window import Window
 from mfinv.operators import split_into_tiles
 from mfinv.parallel import in_parallel
 from mfinv.priors import EXACT
-from mfinv.solvers import inverse_of_factor
-
-# A window's set-up costs as much as factorising this many rows.
-_SEPARABLE_OVERHEAD, _OTHER_OVERHEAD = 350, 1800
-_NEGLIGIBLE = 0.04  # signal-to-noise ratio of the modes dropped, when the halo is 1
-_NARROWEST = 0.25  # of the halo: a tile this narrow gains nothing from a split
+from mfinv.solvers import cholesky, inverse_of_factor
 
 
 class LocalSolver:
@@ -30,17 +27,20 @@ class LocalSolver:
     rest can only raise a variance, so the errors are upper bounds.
     """
 
-    def __init__(self, linearised: Linearised, targets: Targets, field: str, sigma: Floats) -> None:
-        self._linearised, self._problem = linearised, linearised.problem
+    def __init__(self, laplace: Laplace, targets: Targets, field: str, sigma: Floats) -> None:
+        self._laplace, self._problem = laplace, laplace.problem
         self._targets, self._field, self._sigma = targets, field, sigma
         survey, prior = self._problem.survey, self._problem.prior
         self._along = prior.along.length
         self._across = prior.reach(EXACT) if prior.across is None else prior.across.length
-        self._rows, self._positions = linearised.rows, self._problem.lattice.positions
+        self._rows, self._positions = laplace.rows, self._problem.lattice.positions
         # Laid end to end, all the sightlines need only one search.
         self._origin, self._span = survey.z.min(), np.ptp(survey.z)
         self._keys = survey.sightline * (self._span + 2) + (survey.z - self._origin)
-        self._overhead = _SEPARABLE_OVERHEAD if linearised.is_separable else _OTHER_OVERHEAD
+        self._overhead = (
+            thresholds.SEPARABLE_OVERHEAD if laplace.is_separable else thresholds.OTHER_OVERHEAD
+        )
+        self._continuum = None if laplace.noise.terms is None else ContinuumErrors(laplace)
         self.is_full = False  # whether some window had to leave out data within its halo
 
     def at_worst(self, indices: Ints, halo: float) -> Floats:
@@ -79,11 +79,15 @@ class LocalSolver:
         pixels = self._pixels(near, z.min() - halo * self._along, z.max() + halo * self._along)
         if not len(pixels):
             return
-        rows = whole = self._rows.take(pixels, self._linearised.is_separable)
-        if self._linearised.is_separable:
-            rows = compressed(rows, self._problem.prior.along, _NEGLIGIBLE / halo**2)
+        rows, modes = self._rows.take(pixels, self._laplace.is_separable), None
+        if self._laplace.is_separable:
+            modes = compressed(
+                rows, self._problem.prior.along, thresholds.NEGLIGIBLE_MODE / halo**2
+            )
+        rows, mixing = modes or (rows, None)
+        rows = self._laplace.with_noise(rows, pixels, mixing)
         beyond: Floats = np.zeros(len(rows))
-        if rows is whole:
+        if modes is None:
             beyond = _gap(self._problem.survey.z[pixels, None], z[:, None]) / self._along
         sightlines, lengths = np.unique(rows.line, return_counts=True)
         tiling = _Tiling(
@@ -92,12 +96,12 @@ class LocalSolver:
         offsets = offsets_of(lengths)
         for tile, seen in tiling.tiles(np.arange(len(places)), np.arange(len(sightlines))):
             chosen = _ranges(offsets[seen], offsets[seen + 1])
-            if len(chosen) > LARGEST_BLOCK:
+            if len(chosen) > thresholds.LARGEST_BLOCK:
                 self.is_full = True
                 aside = _gap(self._positions[rows.line[chosen]], places[tile]) / self._across
                 nearest = np.argsort(np.hypot(aside, beyond[chosen]), kind="stable")
-                chosen = np.sort(chosen[nearest[:LARGEST_BLOCK]])
-            window = self._window(rows.take(chosen, self._linearised.is_separable))
+                chosen = np.sort(chosen[nearest[: thresholds.LARGEST_BLOCK]])
+            window = self._window(rows.take(chosen, self._laplace.is_separable))
             if are_points:
                 explained[members[tile]] = window.at_points(targets, field, sigma, members[tile])
             else:
@@ -105,7 +109,12 @@ class LocalSolver:
                 explained[(tile[:, None] * len(every.z) + members).ravel()] = found
 
     def _window(self, rows: Rows) -> Window:
-        return Window(self._problem, rows, inverse_of_factor(self._linearised.factor_of(rows)))
+        whitener = inverse_of_factor(self._laplace.factor_of(rows, with_terms=False))
+        if self._continuum is None:
+            return Window(self._problem, rows, whitener)
+        lines = np.unique(rows.line)
+        lost = whitened_terms(rows, whitener, lines) @ cholesky(self._continuum.among(lines))
+        return Window(self._problem, rows, whitener, lost)
 
     def _pixels(self, sightlines: Ints, low: float, high: float) -> Ints:
         ends = np.clip(np.array([low, high]) - self._origin, -0.5, self._span + 0.5)
@@ -127,11 +136,11 @@ class _Tiling:
         if not len(seen):
             return
         parts = []
-        if np.ptp(self.places[tile], axis=0).max() > _NARROWEST * self.halo:
+        if np.ptp(self.places[tile], axis=0).max() > thresholds.NARROWEST_TILE * self.halo:
             for half in split_into_tiles(self.places[tile], (len(tile) + 1) // 2):
                 gap = _gap(self.sightlines[seen], self.places[tile[half]])
                 parts.append((tile[half], seen[gap <= self.halo]))
-        is_too_large = self.n_rows[seen].sum() > LARGEST_BLOCK
+        is_too_large = self.n_rows[seen].sum() > thresholds.LARGEST_BLOCK
         if parts and (is_too_large or sum(self._cost(s) for _, s in parts) < self._cost(seen)):
             yield from itertools.chain.from_iterable(self.tiles(*part) for part in parts)
         else:

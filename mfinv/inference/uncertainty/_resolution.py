@@ -10,7 +10,7 @@ from mfinv._support import LENGTH, Floats, finite_floats
 from mfinv.errors import InputError
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._targets import Targets
-from mfinv.inference.uncertainty._linearised import Linearised
+from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.lines import Lines
 from mfinv.operators import Operator
 from mfinv.parallel import serial_blas
@@ -19,10 +19,10 @@ from mfinv.parallel import serial_blas
 class Resolution(Operator):
     """``R = C_0 Gᵀ S⁻¹ G``, from the fields on the lattice to one field at the targets."""
 
-    def __init__(self, linearised: Linearised, targets: Targets, field: str) -> None:
-        super().__init__(linearised.problem.shape, targets.shape or (1,), "R")
-        self._linearised = linearised
-        self._cross = CrossCovariance(linearised.problem, targets, field)
+    def __init__(self, laplace: Laplace, targets: Targets, field: str) -> None:
+        super().__init__(laplace.problem.shape, targets.shape or (1,), "R")
+        self._laplace = laplace
+        self._cross = CrossCovariance(laplace.problem, targets, field)
 
     def forward(self, x: Floats) -> Floats:
         return np.asarray(self._cross.matvec(self._through_data(x.ravel())))
@@ -32,8 +32,8 @@ class Resolution(Operator):
 
     @serial_blas()
     def _through_data(self, fields: Floats) -> Floats:
-        jacobian = self._linearised.jacobian
-        (weights,) = self._linearised.solve_each(jacobian.matvec(fields)[None])
+        jacobian = self._laplace.jacobian
+        (weights,) = self._laplace.solve_each(jacobian.matvec(fields)[None])
         return np.asarray(jacobian.rmatvec(weights))
 
 
@@ -90,12 +90,12 @@ class ResolvingKernel:
         )
 
 
-def resolving_kernel(linearised: Linearised, point: ArrayLike, field: str) -> ResolvingKernel:
+def resolving_kernel(laplace: Laplace, point: ArrayLike, field: str) -> ResolvingKernel:
     """The row of R for one point, on the field that was asked for if that was fitted."""
-    problem, point = linearised.problem, np.array(finite_floats(point, "point", LENGTH))
+    problem, point = laplace.problem, np.array(finite_floats(point, "point", LENGTH))
     if point.shape != (3,):
         raise InputError(f"point must be (x, y, z), not an array of shape {point.shape}")
-    row = Resolution(linearised, Targets(point, problem.survey.frame), field).rmatvec(np.ones(1))
+    row = Resolution(laplace, Targets(point, problem.survey.frame), field).rmatvec(np.ones(1))
     own = problem.fields.index(field) if field in problem.fields else 0
     return ResolvingKernel(point, problem.lattice, row.reshape(problem.shape)[own])
 

@@ -5,17 +5,15 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from pylops import LinearOperator
 from scipy import sparse
 
-from mfinv._support import Floats, Ints, offsets_of, row_of_each
+from mfinv._support import Floats, Ints, row_of_each
+from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
 from mfinv.lines import Lines
-from mfinv.operators import BandedJacobian, PointwiseJacobian
-from mfinv.priors import SeparablePrior
-
-_DENSE_FILL = 0.03  # past this share of non-zero weights, BLAS beats a sparse product
+from mfinv.operators import ExplicitJacobian
+from mfinv.priors import is_separable
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +21,9 @@ class Rows:
     """Weighted sums of the fields, each along one of ``lines``.
 
     Row ``i`` is ``weights[i] @ field[:, line[i], nodes].ravel()``. Under a separable prior the
-    weights include its σ, which leaves a stationary field of unit variance.
+    weights include its σ, which leaves a stationary field of unit variance. Rows of data have
+    white noise of unit variance. They may also have the ``terms`` of their sightline's continuum,
+    and ``shared`` noise, as a sparse covariance.
     """
 
     lines: Lines
@@ -31,6 +31,8 @@ class Rows:
     line: Ints
     nodes: Ints
     weights: Any  # a CSR array, or a dense one
+    terms: Floats | None = None
+    shared: Any = None
 
     def __len__(self) -> int:
         return len(self.line)
@@ -50,13 +52,17 @@ class Rows:
             columns = field * len(nodes) + (np.cumsum(used) - 1)[node - first]
             shape = (weights.shape[0], len(self.fields) * len(nodes))
             weights = sparse.csr_array((weights.data, columns, weights.indptr), shape)
-        return type(self)(self.lines, self.fields, self.line[chosen], nodes, weights)
+        terms = None if self.terms is None else self.terms[chosen]
+        shared = None if self.shared is None else self.shared[chosen][:, chosen]
+        return type(self)(self.lines, self.fields, self.line[chosen], nodes, weights, terms, shared)
 
     @functools.cached_property
     def matrix(self) -> Any:
         """The weights, in whichever form multiplies faster."""
         weights = self.weights
-        is_full = sparse.issparse(weights) and weights.nnz > _DENSE_FILL * np.prod(weights.shape)
+        is_full = sparse.issparse(weights) and weights.nnz > thresholds.DENSE_FILL * np.prod(
+            weights.shape
+        )
         return weights.toarray() if is_full else weights
 
     def spread(self) -> tuple[Lines, Any]:
@@ -70,13 +76,13 @@ class Rows:
         return lines, sparse.csr_array((entries.data, (entries.row, columns)), shape)
 
 
-def rows_of_pixels(problem: Problem, jacobian: LinearOperator, variance: Floats) -> Rows:
+def rows_of_pixels(problem: Problem, jacobian: ExplicitJacobian, variance: Floats) -> Rows:
     """``C_d^(−½) G``: the pixels in units of their noise."""
     line, n_nodes = problem.survey.sightline, problem.shape[2]
-    weights = _entries(problem, jacobian)
+    weights = jacobian._entries()
     pixel = row_of_each(weights.indptr)
     weights.data *= (1 / np.sqrt(variance))[pixel]
-    if isinstance(problem.prior, SeparablePrior):
+    if is_separable(problem.prior):
         sigma = problem.prior.sigma_on(problem.lattice)
         weights.data *= sigma[line[pixel], weights.indices] if sigma.ndim else sigma
     return Rows(problem.lattice, problem.fields, line, np.arange(n_nodes), weights)
@@ -88,36 +94,6 @@ def rows_of_targets(
     """The field at some elements of the flattened targets, where the prior has this ``sigma``."""
     line, node = targets.locate(indices)
     nodes, column = np.unique(node, return_inverse=True)
-    values = sigma if isinstance(problem.prior, SeparablePrior) else np.ones(len(line))
+    values = sigma if is_separable(problem.prior) else np.ones(len(line))
     weights = sparse.csr_array((values, column, np.arange(len(line) + 1)), (len(line), len(nodes)))
     return Rows(targets.lines, (field,), line, nodes, weights)
-
-
-def _entries(problem: Problem, jacobian: LinearOperator) -> Any:
-    """G as a new CSR array, whose columns are the fields and nodes of each pixel's own line."""
-    n_fields, _, n_nodes = problem.shape
-    shape = (problem.survey.n_pixels, n_fields * n_nodes)
-    if isinstance(jacobian, PointwiseJacobian):
-        width = jacobian.weights.shape[1]
-        values = jacobian.weights * jacobian.slope[:, None]
-        columns = jacobian.first[:, None] + np.arange(width, dtype=np.int32)
-        bounds = np.arange(shape[0] + 1) * width
-        return sparse.csr_array((values.ravel(), columns.ravel(), bounds), shape)
-    if isinstance(jacobian, BandedJacobian):
-        run = row_of_each(jacobian.bounds)
-        pixel = (jacobian.first.ravel() - jacobian.bounds[:-1])[run] + np.arange(len(run))
-        columns = run % n_nodes + n_nodes * np.arange(n_fields)[:, None]
-        values = jacobian.weights * jacobian.slope[pixel]
-        return sparse.csr_array(
-            (values.ravel(), (np.tile(pixel, n_fields), columns.ravel())), shape
-        )
-    # G is block diagonal, so one product finds the same column of every sightline's block.
-    pixels, found = [], []
-    for field, node in np.ndindex(n_fields, n_nodes):
-        probe = np.zeros(problem.shape)
-        probe[field, :, node] = 1
-        column = jacobian.matvec(probe.ravel())
-        pixels.append(np.flatnonzero(np.abs(column) > 1e-14 * np.abs(column).max()))
-        found.append(column[pixels[-1]])
-    bounds = offsets_of([len(part) for part in pixels])
-    return sparse.csc_array((np.concatenate(found), np.concatenate(pixels), bounds), shape).tocsr()

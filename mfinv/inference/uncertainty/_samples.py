@@ -5,27 +5,24 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from mfinv._support import Floats, Progress, Seed, generator
+from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._blocks import covariance
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance
-from mfinv.inference.uncertainty._linearised import LARGEST_BLOCK, Linearised
+from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._rows import rows_of_targets
 from mfinv.parallel import serial_blas
 from mfinv.priors import independent_kernel
 
-_VALUES_AT_ONCE = 1 << 26
-_TOL = 1e-3  # a solve then errs by far less than the scatter it is part of
-_DRAW_COST = 100  # the time to draw one value, over that of eigenvectors for each size cubed
-
 
 @serial_blas()
 def sample_deviations(
-    linearised: Linearised, targets: Targets, field: str, n_samples: int, rng: Seed
+    laplace: Laplace, targets: Targets, field: str, n_samples: int, rng: Seed
 ) -> Floats:
-    """Draws of covariance (covpost) at the flattened targets, ``(n_samples, targets.size)``."""
+    """Draws less their mean at the flattened targets, ``(n_samples, targets.size)``."""
     samples, done = np.empty((n_samples, targets.size)), 0
-    for batch in _batches(linearised, targets, field, n_samples, rng):
+    for batch in _batches(laplace, targets, field, n_samples, rng):
         if len(batch) == n_samples:
             return batch
         samples[done : done + len(batch)] = batch
@@ -35,7 +32,7 @@ def sample_deviations(
 
 @serial_blas()
 def scatter_of_samples(
-    linearised: Linearised,
+    laplace: Laplace,
     targets: Targets,
     field: str,
     n_samples: int,
@@ -43,7 +40,7 @@ def scatter_of_samples(
     summary: Callable[[Floats], Floats],
 ) -> Floats:
     """The standard deviation of a function of such draws, without keeping them."""
-    batches = _batches(linearised, targets, field, n_samples, rng)
+    batches = _batches(laplace, targets, field, n_samples, rng)
     mean, squares = np.zeros(()), np.zeros(())
     for n, value in enumerate((summary(draw) for batch in batches for draw in batch), 1):
         change = value - mean
@@ -53,52 +50,52 @@ def scatter_of_samples(
 
 
 def _batches(
-    linearised: Linearised, targets: Targets, field: str, n_samples: int, rng: Seed
+    laplace: Laplace, targets: Targets, field: str, n_samples: int, rng: Seed
 ) -> Iterator[Floats]:
     rng = generator(rng)
     if not targets.size:
         return
-    if _is_quicker_directly(linearised, targets, n_samples):
-        values, vectors = np.linalg.eigh(_dense_covariance(linearised, targets, field))
+    if _is_quicker_directly(laplace, targets, n_samples):
+        values, vectors = np.linalg.eigh(_dense_covariance(laplace, targets, field))
         root = vectors * np.sqrt(np.maximum(values, 0))
         yield rng.standard_normal((n_samples, targets.size)) @ root.T
         return
-    matheron = _Matheron(linearised, targets, field)
-    step = max(1, _VALUES_AT_ONCE // matheron.size)
+    matheron = _Matheron(laplace, targets, field)
+    step = max(1, thresholds.DRAWN_VALUES_AT_ONCE // matheron.size)
     with Progress("sampling", n_samples, "sample") as progress:
         for start in range(0, n_samples, step):
             yield matheron.draw(min(step, n_samples - start), rng, progress)
 
 
-def _is_quicker_directly(linearised: Linearised, targets: Targets, n_samples: int) -> bool:
+def _is_quicker_directly(laplace: Laplace, targets: Targets, n_samples: int) -> bool:
     """Whether to factorise the covariance of the targets, which then must be few."""
-    if not linearised.is_separable or targets.size > LARGEST_BLOCK:
+    if not laplace.is_separable or targets.size > thresholds.LARGEST_BLOCK:
         return False
-    if not targets.is_scattered and not linearised.problem.survey.sigma.all():
+    if not targets.is_scattered and not laplace.problem.survey.sigma.all():
         return False  # Matheron's rule meets exact pixels more closely
-    n_lines, n_nodes = np.add(targets.lines.shape, linearised.problem.lattice.shape).astype(float)
-    is_cheap = linearised.is_small or targets.size <= n_samples
-    return is_cheap and bool(targets.size**3 < _DRAW_COST * n_samples * n_lines * n_nodes)
+    n_lines, n_nodes = np.add(targets.lines.shape, laplace.problem.lattice.shape).astype(float)
+    is_cheap = laplace.is_small or targets.size <= n_samples
+    return is_cheap and bool(targets.size**3 < thresholds.DRAW_COST * n_samples * n_lines * n_nodes)
 
 
-def _dense_covariance(linearised: Linearised, targets: Targets, field: str) -> Floats:
-    problem, sigma = linearised.problem, linearised.prior_sigma(targets, field)
+def _dense_covariance(laplace: Laplace, targets: Targets, field: str) -> Floats:
+    problem, sigma = laplace.problem, laplace.prior_sigma(targets, field)
     if problem.prior.across is None:
         independent_kernel(targets.lines, problem.lattice)
     points = rows_of_targets(problem, targets, field, np.arange(targets.size), sigma)
-    if linearised.is_small:
-        white = linearised.whitener @ covariance(problem, linearised.rows, points)
+    if laplace.is_small and laplace.has_rows:
+        white = laplace.whitener @ covariance(problem, laplace.rows, points)
         explained: Floats = white.T @ white
     else:
-        explained = PosteriorCovariance(linearised, targets, field).explained(np.eye(targets.size))
+        explained = PosteriorCovariance(laplace, targets, field).explained(np.eye(targets.size))
     return covariance(problem, points, points) - explained
 
 
 class _Matheron:
     """Matheron's rule: a draw of the prior, less the map made from mock data of that draw."""
 
-    def __init__(self, linearised: Linearised, targets: Targets, field: str) -> None:
-        self._linearised, problem = linearised, linearised.problem
+    def __init__(self, laplace: Laplace, targets: Targets, field: str) -> None:
+        self._laplace, problem = laplace, laplace.problem
         self._cross = CrossCovariance(problem, targets, field)
         self._patches = list(targets.patches())
         self._requests = [(problem.lattice, name) for name in problem.fields]
@@ -106,12 +103,14 @@ class _Matheron:
         drawn = sum(int(np.prod(lines.shape)) for lines, _ in self._requests)
         self.size = drawn + 2 * problem.survey.n_pixels
         is_exact = (problem.survey.sigma == 0).any()
-        self._tol = min(problem.settings.tol, _TOL) if is_exact else _TOL
+        self._tol = (
+            min(problem.residual_tol, thresholds.SAMPLE_TOL) if is_exact else thresholds.SAMPLE_TOL
+        )
 
     def draw(self, n_draws: int, rng: np.random.Generator, progress: Progress) -> Floats:
-        linearised, n_fields = self._linearised, len(self._linearised.problem.fields)
-        draws = linearised.draw_prior(self._requests, n_draws, rng)
-        data = linearised.mock_data(np.stack(draws[:n_fields], axis=1), rng)
+        laplace, n_fields = self._laplace, len(self._laplace.problem.fields)
+        draws = laplace.draw_prior(self._requests, n_draws, rng)
+        data = laplace.mock_data(np.stack(draws[:n_fields], axis=1), rng)
         flat = [draw.reshape(n_draws, -1) for draw in draws[n_fields:]]
         if len(flat) == 1 and isinstance(self._patches[0].picked, slice):
             samples: Floats = flat[0]
@@ -119,8 +118,8 @@ class _Matheron:
             samples = np.empty((n_draws, self._cross.shape[0]))
             for patch, draw in zip(self._patches, flat, strict=True):
                 samples[:, patch.into] = draw[:, patch.picked]
-        weights = linearised.solve_each(data, self._tol)
+        weights = laplace.solve_each(data, self._tol)
         for sample, row in zip(samples, weights, strict=True):
-            sample -= self._cross.matvec(linearised.jacobian.rmatvec(row))
+            sample -= self._cross.matvec(laplace.jacobian.rmatvec(row))
         progress.advance(n_draws)
         return samples

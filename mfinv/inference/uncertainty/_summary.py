@@ -10,19 +10,17 @@ from pylops import LinearOperator, MatrixMult
 
 from mfinv._support import Floats, Seed, count, finite_floats
 from mfinv.errors import InputError
+from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance
 from mfinv.inference.uncertainty._errors import Errors, from_samples
-from mfinv.inference.uncertainty._linearised import Linearised
+from mfinv.inference.uncertainty._laplace import Laplace
 
 Summary: TypeAlias = ArrayLike | LinearOperator | Callable[[Floats], Any]
 
-_MOST_SOLVES, _MOST_DIRECT_SOLVES = 200, 4096
-_VALUES_AT_ONCE = 1 << 22
-
 
 def errors_of_summary(
-    linearised: Linearised,
+    laplace: Laplace,
     targets: Targets,
     field: str,
     summary: Summary,
@@ -31,20 +29,22 @@ def errors_of_summary(
     rng: Seed,
 ) -> Errors:
     """Exact for a linear summary with few enough outputs, and otherwise from samples."""
-    size = targets.size + linearised.problem.survey.n_pixels
+    size = targets.size + laplace.problem.survey.n_pixels
     n_samples = None if n_samples is None else count(n_samples, "n_samples", 2)
     if callable(summary) and not isinstance(summary, LinearOperator):
 
         def of_draw(draw: Floats) -> Floats:
             return finite_floats(summary(mean + draw.reshape(mean.shape)), "the summary")
 
-        return from_samples(linearised, targets, field, of_draw, n_samples, rng)
+        return from_samples(laplace, targets, field, of_draw, n_samples, rng)
     operator, shape = _as_operator(summary, targets)
-    if operator.shape[0] > (_MOST_DIRECT_SOLVES if linearised.is_small else _MOST_SOLVES):
-        errors = from_samples(linearised, targets, field, operator.matvec, n_samples, rng)
+    if operator.shape[0] > (
+        thresholds.LARGEST_BLOCK if laplace.is_small else thresholds.MOST_SOLVES
+    ):
+        errors = from_samples(laplace, targets, field, operator.matvec, n_samples, rng)
         return dataclasses.replace(errors, std=errors.std.reshape(shape))
-    covariance, n_outputs = PosteriorCovariance(linearised, targets, field), operator.shape[0]
-    variance, step = np.empty(n_outputs), max(1, _VALUES_AT_ONCE // max(size, n_outputs))
+    covariance, n_outputs = PosteriorCovariance(laplace, targets, field), operator.shape[0]
+    variance, step = np.empty(n_outputs), max(1, thresholds.ENTRIES_AT_ONCE // max(size, n_outputs))
     for start in range(0, n_outputs, step):
         units = np.eye(min(step, n_outputs - start), n_outputs, start)
         rows = np.array([operator.rmatvec(unit) for unit in units])

@@ -8,27 +8,35 @@ import numpy as np
 from mfinv._support import Floats, require_memory
 from mfinv.errors import MfinvWarning
 from mfinv.kernels import Kernel, is_exponential, is_kinked
-from mfinv.models import Needs
 from mfinv.operators import STENCIL, interpolation_error, on_nodes, resolving_step
 from mfinv.parallel import Team
-from mfinv.priors import Accuracy
+from mfinv.priors._protocol import Accuracy
 from mfinv.survey import Survey
 
 _AFFORDABLE = 1 << 21  # nodes in all: a product on so many takes some tens of milliseconds
-_SMALL = 1 << 13
-_NODES_PER_PIXEL = 4
-_ARRAYS_HELD = 12
-_NOTABLE_ERROR = 0.01
+_SMALL = 1 << 13  # nodes in all: too few for a coarser lattice to save any time
+_NODES_PER_PIXEL = 4  # a rough kernel gains little from more, and the cost keeps growing
+_ARRAYS_HELD = 12  # copies of the fields that a fit has at once
+_NOTABLE_ERROR = 0.01  # in a correlation; the map is then off by about half as much
 
 
 def choose_nodes(
-    survey: Survey, along: Kernel, needs: Needs, accuracy: Accuracy, step: float | None, team: Team
+    survey: Survey,
+    along: Kernel,
+    accuracy: Accuracy,
+    step: float | None,
+    team: Team,
+    model_step: float | None = None,
+    padding: float = 0.0,
 ) -> Floats:
-    """The lattice: the pixels' own where exact and cheap, else fine enough to interpolate."""
+    """The lattice: the pixels' own where exact and cheap, else fine enough to interpolate.
+
+    A model that integrates along the line of sight has a ``model_step`` and a ``padding``.
+    """
     pixels = _Pixels(survey, team)
-    if needs.step is not None:
-        step = step or _step_to_integrate(pixels, along, team.min(needs.step))
-        return pixels.nodes(step, team.max(needs.padding))
+    if model_step is not None:
+        step = step or _step_to_integrate(pixels, along, team.min(model_step))
+        return pixels.nodes(step, team.max(padding))
     if step is not None:
         return pixels.nodes(step, 0.0 if pixels.lie_on(step) else step * (STENCIL // 2))
     if pixels.span == 0:
@@ -45,7 +53,7 @@ def choose_nodes(
         return distinct
     if wanted < finest and (error := interpolation_error(along, finest)) > _NOTABLE_ERROR:
         warnings.warn(
-            f"the pixels share no lattice, and the prior is rough on the scale of a pixel: the "
+            f"the pixels share no lattice, and a kernel is rough on the scale of a pixel: the "
             f"step of {finest:.2g} Mpc/h misses its correlations by up to {error:.0%}; pass a "
             "smaller step to see whether that matters, or use a smoother kernel",
             MfinvWarning,

@@ -1,0 +1,126 @@
+"""The numbers that steer a fit and the search for its errors, each with its reason.
+
+Those that choose a preconditioner are in ``solvers/_thresholds.py``.
+"""
+
+# The problem
+
+# Exact pixels get this fraction of the prior's variance as noise, which keeps S invertible.
+EXACT_NOISE = 1e-10
+# They count as met within this fraction of the field's size, which is finer than a plot shows.
+EXACT_MISS = 1e-3
+# Taken for exact pixels, and for models whose sensitivity is not known beforehand.
+HIGHEST_SIGNAL_TO_NOISE = 1 / EXACT_NOISE
+# Gaussian noise puts one pixel in 16,000 beyond this many σ.
+OUTLIER_SIGMAS = 4.0
+
+# The Gauss-Newton iteration
+
+# Each inner solve cuts its residual by this factor: the next linearisation spoils any more.
+REDUCTION = 0.03
+# If a solve this exact still points uphill, the Jacobian is wrong.
+FINEST_REDUCTION = 1e-8
+# A stage of annealing only has to find the right valley.
+STAGE_TOL = 1e-2
+# Heavy tails give the objective false minima, which vanish while the noise is inflated.
+ROBUST_ANNEALING = (30.0, 10.0, 3.0)
+# A simpler model cannot fit the data closely, so its fit has more noise and stops early.
+SIMPLER_INFLATION, SIMPLER_TOL = 3.0, 0.25
+# A small fit goes past tol by this factor, to allow for the steps that would have followed. In one
+# whose prior term is huge those are costly, and move only a few pixels among millions.
+SMALL_FIT_MARGIN, HUGE_PENALTY = 0.02, 1e7
+# Sums over pixels are good to about this fraction.
+ROUNDOFF = 1e-13
+
+# The line search
+
+# A step that must be cut to this fraction does not lead downhill.
+SHORTEST_STEP = 1e-6
+# Earlier moves that an extrapolation uses. Each one holds three copies of the fields.
+MOVES_REMEMBERED = 2
+# It goes at most this many times their length, since the curvature is known only along them.
+FURTHEST_EXTRAPOLATION = 4.0
+# It costs one more prediction, so it must promise this share of what the step itself gained.
+WORTH_EXTRAPOLATING = 0.03
+
+# Memory. A batch of 2²² values is 34 MB: enough to keep BLAS busy, and small beside the data.
+
+ENTRIES_AT_ONCE = 1 << 22
+# A patch of a map also pays for finding its sightlines, so it is larger.
+MAP_VALUES_AT_ONCE = 1 << 23
+# A batch of draws shares the roots of the prior's kernels, so it is larger still.
+DRAWN_VALUES_AT_ONCE = 1 << 26
+# Rows of any dense matrix: 134 MB, and about a second to factorise.
+LARGEST_BLOCK = 4096
+# So the errors of a survey with no more pixels are exact.
+MOST_EXACT_PIXELS = LARGEST_BLOCK
+
+# Where a map is evaluated
+
+# Sightlines too few to be worth a search for the near ones.
+ALWAYS_NEAR = 512
+# Scattered points are covered by every combination of their xy and z. A set is halved while that
+# is this many times too large, unless the set is so small that a product costs nothing.
+TOLERABLE_WASTE, FEWEST_POINTS = 16, 256
+
+# Errors
+
+# The error of a std that is worth a warning: far less than the prior's own uncertainty causes.
+WANTED_ERROR = 0.02
+# Solves for errors, which are then exact to far below that.
+ERRORS_TOL = 1e-6
+# A solve for a sample, which then errs by far less than the scatter it is part of.
+SAMPLE_TOL = 1e-3
+# This many solves repay the set-up of a stronger preconditioner.
+MANY_SOLVES = 6
+# Exact solves that local ones are checked against, which measure their error to a tenth. Without
+# a separable prior each trial window is costly, so fewer of them choose the halo.
+N_PROBES, N_COSTLY_PROBES = 48, 8
+# Halos tried in turn, in correlation lengths. Without a separable prior, windows wider than the
+# sixth cost more than samples.
+HALOS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 6.0, 9.0, 14.0, 25.0, 50.0)
+COSTLY_HALOS = HALOS[:6]
+# The error allowed in the corner of a window. Most targets lie well inside, and err far less.
+ERROR_AT_WORST = 0.01
+# Errors in a std below this fraction of the prior's count against that fraction instead.
+SMALLEST_STD = 0.01
+# Samples that give a std to 1.8%, and to 5% for a map with so many voxels and pixels together.
+N_SAMPLES, N_SAMPLES_IF_LARGE, LARGE_MAP = 1500, 200, 200_000
+# A summary with more outputs than this costs more by exact solves than by samples.
+MOST_SOLVES = 200
+# The time to draw one value, over that of eigenvectors for each size cubed.
+DRAW_COST = 100
+
+# Local solves
+
+# A window's set-up costs as much as factorising this many rows.
+SEPARABLE_OVERHEAD, OTHER_OVERHEAD = 350, 1800
+# The signal-to-noise ratio of the modes dropped when the halo is 1. It falls as the halo squared.
+NEGLIGIBLE_MODE = 0.04
+# A tile this narrow, as a fraction of the halo, gains nothing from a split.
+NARROWEST_TILE = 0.25
+# A stretch with more nodes or pixels than this is not worth its eigenvectors.
+LARGEST_COMPRESSED = 1024
+# Past this share of non-zero weights, BLAS beats a sparse product.
+DENSE_FILL = 0.03
+# Lines × nodes that one product may span to reach scattered points.
+LARGEST_PRODUCT = 1 << 14
+# Lags closer than this fraction of a step differ only by rounding.
+SAME_LAG = 1e-7
+# The sums of each sightline from which the errors of its continuum are found: the more, the
+# better neighbours are compared where they overlap. Only a few fit the blocks of a large survey.
+FEWEST_SUMS, MOST_SUMS = 5, 16
+
+# The evidence
+
+# An exact determinant may have blocks whose sizes, cubed, add up to this: a few seconds.
+AFFORDABLE_DETERMINANT = 4e10
+# Smaller blocks spend their time in Python.
+SMALLEST_BLOCK = 192
+# A covariance this small, in units of the noise, does not link two blocks.
+NEGLIGIBLE_LINK = 1e-5
+# Probes are added in batches until ln det S has this error, which no comparison of models feels,
+# or until they or their pixels are so many.
+WANTED_LOG_ERROR, PROBES_AT_ONCE, MOST_PROBES, MOST_PROBED_PIXELS = 0.5, 12, 256, 4e6
+# The quadrature's own error is about the square of this.
+QUADRATURE_TOL = 1e-3

@@ -1,0 +1,102 @@
+"""How well whole sightlines fix their continua, which no window on a part of them can tell.
+
+The variance of the field is that with the continua known, plus what their own errors carry into
+the map. Those errors come from a few smooth sums of each sightline.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mfinv._support import Floats, Ints, elements_of, offsets_of
+from mfinv.inference import _thresholds as thresholds
+from mfinv.inference.uncertainty._laplace import Laplace
+from mfinv.inference.uncertainty._rows import Rows
+from mfinv.solvers import inverse_of_factor
+
+
+class ContinuumErrors:
+    """The posterior covariance of the coefficients of the continuum's terms."""
+
+    def __init__(self, laplace: Laplace) -> None:
+        survey, pixels = laplace.problem.survey, laplace.rows
+        n_knots = thresholds.LARGEST_BLOCK // 2 // survey.n_sightlines
+        n_knots = min(max(n_knots, thresholds.FEWEST_SUMS), thresholds.MOST_SUMS)
+        mixing, line = _orthonormal(*_smooth_sums(laplace, n_knots))
+        sums = dataclasses.replace(pixels, line=line, weights=(mixing @ pixels.weights).toarray())
+        self._laplace = laplace
+        self._sums = laplace.with_noise(sums, np.arange(survey.n_pixels), mixing, are_short=False)
+        self._offsets = offsets_of(np.bincount(line, minlength=survey.n_sightlines))
+        is_small = len(line) <= thresholds.LARGEST_BLOCK
+        self._all = self._from_own_data(np.arange(survey.n_sightlines)) if is_small else None
+
+    def among(self, lines: Ints) -> Floats:
+        """That of some sightlines' terms. In a large survey it leaves out the others' data."""
+        if self._all is None:
+            return self._from_own_data(lines)
+        n_terms = len(self._all) // (len(self._offsets) - 1)
+        chosen = (lines[:, None] * n_terms + np.arange(n_terms)).ravel()
+        return self._all[np.ix_(chosen, chosen)]
+
+    def _from_own_data(self, lines: Ints) -> Floats:
+        rows = self._sums.take(elements_of(self._offsets, lines))
+        whitener = inverse_of_factor(self._laplace.factor_of(rows, with_terms=False))
+        white = whitened_terms(rows, whitener, lines)
+        return np.asarray(np.linalg.inv(white.T @ white + np.eye(white.shape[1])))
+
+
+def whitened_terms(rows: Rows, whitener: Floats, lines: Ints) -> Floats:
+    """``whitener @ U``, where U has a column for each term of each of the sorted ``lines``."""
+    assert rows.terms is not None
+    columns = np.zeros((len(rows), len(lines), rows.terms.shape[1]))
+    columns[np.arange(len(rows)), np.searchsorted(lines, rows.line)] = rows.terms
+    return np.asarray(whitener @ columns.reshape(len(rows), -1))
+
+
+def _smooth_sums(laplace: Laplace, n_knots: int) -> tuple[Any, int]:
+    """Weights on the pixels in units of their noise, and how many sums each sightline has.
+
+    They are triangles about knots that all sightlines share, so that neighbours can be compared
+    stretch by stretch, and any terms that triangles cannot make.
+    """
+    problem, terms = laplace.problem, laplace.noise.terms
+    assert terms is not None
+    survey, deviation = problem.survey, np.sqrt(laplace.variance)
+    # A pixel counts for less where the field, which its neighbours share, outweighs its noise.
+    density = np.diff(survey.offsets) / (
+        survey.z[survey.offsets[1:] - 1] - survey.z[survey.offsets[:-1]] + 1e-9
+    )
+    n_alike = np.clip(2 * problem.prior.along.length * density, 1, np.diff(survey.offsets))
+    signal = laplace.system._anatomy.signal / deviation
+    weight = 1 / deviation / (1 + n_alike[survey.sightline] * np.square(signal))
+    flux = problem._flux_for_noise(laplace.prediction)
+    level = weight if flux is None else weight * flux
+    position = (survey.z - survey.z.min()) / (np.ptp(survey.z) or 1) * (n_knots - 1)
+    knot = np.minimum(position.astype(int), n_knots - 2)
+    values = [
+        level * (knot + 1 - position),
+        level * (position - knot),
+        *(terms.shapes[2:] * weight),
+    ]
+    places = [knot, knot + 1, *(n_knots + np.arange(len(values) - 2))]
+    n_sums, first = n_knots + len(values) - 2, survey.sightline
+    row = np.concatenate([first * n_sums + place for place in places])
+    pixel = np.tile(np.arange(survey.n_pixels), len(values))
+    shape = (survey.n_sightlines * n_sums, survey.n_pixels)
+    return sparse.csr_array((np.concatenate(values), (row, pixel)), shape), n_sums
+
+
+def _orthonormal(sums: Any, n_sums: int) -> tuple[Any, Ints]:
+    """Combinations of each sightline's sums whose noise is white, and the sightline of each."""
+    overlaps = sparse.coo_array(sums @ sums.T)
+    blocks = np.zeros((sums.shape[0] // n_sums, n_sums, n_sums))
+    blocks[(*np.divmod(overlaps.row, n_sums), overlaps.col % n_sums)] = overlaps.data
+    scale = 1 / np.sqrt(np.diagonal(blocks, axis1=1, axis2=2) + 1e-300)
+    values, vectors = np.linalg.eigh(blocks * scale[:, None] * scale[..., None])
+    line, mode = np.nonzero(values > 1e-8)
+    weights = vectors[line, :, mode] * scale[line] / np.sqrt(values[line, mode, None])
+    columns = (line[:, None] * n_sums + np.arange(n_sums)).ravel()
+    entries = (weights.ravel(), columns, np.arange(len(line) + 1) * n_sums)
+    return sparse.csr_array(entries, (len(line), sums.shape[0])) @ sums, line

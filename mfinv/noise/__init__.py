@@ -1,0 +1,17 @@
+"""What spoils the data beyond each pixel's own σ: the covariance C_d, and its tails."""
+
+from mfinv.noise._base import (
+    AnyNoise as AnyNoise,
+    Drawing,
+    Noise,
+    as_noise as as_noise,
+    parts_of as parts_of,
+    require_divisible as require_divisible,
+    sum_of as sum_of,
+)
+from mfinv.noise._continuum import ContinuumNoise
+from mfinv.noise._correlated import CorrelatedNoise
+from mfinv.noise._likelihood import Likelihood as Likelihood, solve_noise as solve_noise
+from mfinv.noise._student import ROBUST as ROBUST, StudentTNoise
+
+__all__ = ["ContinuumNoise", "CorrelatedNoise", "Drawing", "Noise", "StudentTNoise"]

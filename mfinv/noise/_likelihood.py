@@ -1,0 +1,215 @@
+"""All the noise of one survey: how probable a residual is, and the C_d that stands for it."""
+
+import copy
+import functools
+import math
+from typing import NamedTuple, Self
+
+import numpy as np
+from pylops import Diagonal, LinearOperator
+
+from mfinv._support import Floats
+from mfinv.errors import InputError
+from mfinv.noise._base import Drawing, Noise, parts_of
+from mfinv.noise._continuum import ContinuumNoise, polynomial_terms
+from mfinv.noise._student import ROBUST, StudentTNoise
+from mfinv.operators import CorrelatedPart, LineTerms, NoiseCovariance, as_operator
+from mfinv.parallel import ALONE, Team
+from mfinv.solvers import InverseWithTerms, Jacobi, conjugate_gradient, whiten
+from mfinv.survey import Survey
+
+# A line search compares misfits to many digits, so they are found far beyond any fit's tolerance.
+_SOLVE_TOL, _MOST_ITERATIONS = 1e-10, 20_000
+_WEIGHTS_TOL, _MOST_REWEIGHTINGS = 1e-7, 200
+
+
+class Misfit(NamedTuple):
+    """χ² or its counterpart, and each pixel's ``own`` share of the residual if that is not all."""
+
+    value: float
+    own: Floats | None = None
+
+
+class Likelihood:
+    """A survey's own noise, together with any that was given.
+
+    Attributes
+    ----------
+    tails : StudentTNoise or None
+    continuum_sigma : ndarray or None
+        The rms of each term of each continuum, if any is uncertain.
+    """
+
+    def __init__(
+        self, survey: Survey, noise: Noise | None, robust: bool = False, team: Team = ALONE
+    ) -> None:
+        parts = parts_of(noise)
+        self._sigma, self._inflation = survey.sigma, 1.0
+        self.tails = _tails_of([p for p in parts if isinstance(p, StudentTNoise)], robust)
+        continua = [part._rms_on(survey) for part in parts if isinstance(part, ContinuumNoise)]
+        rms = _in_quadrature(continua) if continua else survey.continuum_sigma
+        self.continuum_sigma = rms if team.any(rms is not None and rms.any()) else None
+        self.terms: LineTerms | None = None
+        self._log_free_range = 0.0
+        if self.continuum_sigma is not None:
+            self.terms, self._log_free_range = polynomial_terms(survey, self.continuum_sigma)
+        others = [p for p in parts if not isinstance(p, ContinuumNoise | StudentTNoise)]
+        self.is_white = self.terms is None and not others
+        self.correlated: CorrelatedPart | None = None
+        if others and survey.n_pixels:
+            operators = [_operator_of(part, survey) for part in others]
+            self.correlated = CorrelatedPart(operators, survey.offsets)
+
+    def about(self, flux: Floats | None, inflation: float = 1.0) -> Self:
+        """The same, with the continuum's errors times ``flux``, and σ times ``inflation``."""
+        result = copy.copy(self)
+        vars(result).pop("variance", None)
+        result._inflation = inflation
+        if self.terms is not None and flux is not None:
+            result.terms = self.terms.scaled(flux)
+        return result
+
+    @functools.cached_property
+    def variance(self) -> Floats:
+        """Each pixel's own."""
+        return np.asarray(np.square(self._sigma * self._inflation))
+
+    def covariance(self, variance: Floats) -> NoiseCovariance:
+        """C_d, with this in place of each pixel's own variance."""
+        return NoiseCovariance._of(variance, self.terms, self.correlated)
+
+    def reweighted(self, own: Floats) -> Floats:
+        """The variance of the Gaussian noise that has this likelihood's gradient here."""
+        return self.variance if self.tails is None else self.tails._reweighted(self.variance, own)
+
+    def reweighted_at(self, residual: Floats) -> Floats:
+        """The same for a whole residual, of which pixels may share a part."""
+        own = None if self.tails is None or self.is_white else self.misfit(residual).own
+        return self.reweighted(residual if own is None else own)
+
+    def misfit(self, residual: Floats) -> Misfit:
+        """Minus twice the log probability of a residual, less a constant, on this rank.
+
+        What pixels share takes its most probable value, which for Gaussian noise is the same as
+        integrating over it.
+        """
+        if self.is_white or not np.isfinite(residual).all():
+            return Misfit(self._own_misfit(residual))
+        variance, pull = self.variance, solve_noise(self.covariance(self.variance), residual)
+        for _ in range(0 if self.tails is None else _MOST_REWEIGHTINGS):
+            renewed = self.reweighted(variance * pull)
+            if np.abs(renewed / variance - 1).max(initial=0) < _WEIGHTS_TOL:
+                break
+            variance, pull = renewed, solve_noise(self.covariance(renewed), residual, pull)
+        own = variance * pull
+        return Misfit(self._own_misfit(own) + float(pull @ (residual - own)), own)
+
+    def normalisation(self, variance: Floats) -> float:
+        """What turns ``misfit + ln det S`` into ``−2 ln`` of a density, if S has this variance."""
+        n_pixels, free = len(variance), 2 * self._log_free_range
+        if self.tails is None:
+            return n_pixels * math.log(2 * math.pi) - free
+        # S holds the reweighted noise, which sets the peak's width but not its height.
+        reweighting = float(np.log(self.variance / variance).sum())
+        return reweighting - 2 * n_pixels * self.tails._log_peak - free
+
+    def draw(self, variance: Floats, n_draws: int, rng: np.random.Generator) -> Floats:
+        """Gaussian draws from ``covariance(variance)``."""
+        draws: Floats = rng.standard_normal((n_draws, len(variance))) * np.sqrt(variance)
+        if self.correlated is not None:
+            parts = self.correlated.parts
+            if all(isinstance(part, Drawing) for part in parts):
+                draws += sum(part.draw(n_draws, rng) for part in parts)
+            else:
+                draws = _by_products(self.covariance(variance)._with(terms=None), n_draws, rng)
+        if self.terms is not None:
+            draws += [
+                self.terms.matvec(c) for c in rng.standard_normal((n_draws, self.terms.shape[1]))
+            ]
+        return draws
+
+    def spoiled(self, truth: Floats, is_flux: bool, rng: np.random.Generator) -> Floats:
+        """Mock data: the truth with a draw of the noise, less any terms that are free.
+
+        Flux keeps its mean level, to which a continuum fit would tie each sightline.
+        """
+        variance, drawn = self.variance, copy.copy(self)
+        if self.tails is not None:
+            variance = variance * self.tails.nu / rng.chisquare(self.tails.nu, len(truth))
+        drawn.terms = self._some_terms(free=False)
+        values: Floats = truth + drawn.about(truth if is_flux else None).draw(variance, 1, rng)[0]
+        if self.terms is None or not is_flux:
+            return values - self.free_part(values)
+        return np.asarray(values / (1 + self.free_part(values / values.mean() - 1)))
+
+    def free_part(self, values: Floats) -> Floats:
+        """The fit to these values of the terms that are free, as a continuum fit would find it."""
+        if (free := self._some_terms(free=True)) is None:
+            return np.zeros_like(values)
+        weights = np.maximum(self.variance, 1e-6 * (self.variance.max() or 1))
+        return free.forward(InverseWithTerms(Jacobi(weights), free).coefficients(values))
+
+    def finite_variance(self) -> Floats:
+        """Each pixel's variance from every kind of noise but free terms."""
+        total = self.variance
+        if (finite := self._some_terms(free=False)) is not None:
+            total = total + np.square(finite.shapes).sum(axis=0)
+        return total if self.correlated is None else total + self.correlated.exact_diagonal()
+
+    def _some_terms(self, free: bool) -> LineTerms | None:
+        if self.terms is None or self.continuum_sigma is None:
+            return None
+        is_chosen = free == np.isinf(self.continuum_sigma).T
+        return self.terms.scaled(np.repeat(is_chosen, np.diff(self.terms.offsets), axis=1) * 1.0)
+
+    def _own_misfit(self, own: Floats) -> float:
+        squares = np.square(own) / self.variance
+        return float((squares if self.tails is None else self.tails._misfit(squares)).sum())
+
+
+def solve_noise(noise: NoiseCovariance, x: Floats, start: Floats | None = None) -> Floats:
+    """``C_d⁻¹ x``, on this rank."""
+    if noise._is_white or not len(x):
+        return x / noise.variance
+    inverse: LinearOperator = Jacobi(noise._rough_diagonal)
+    if noise.terms is not None:
+        inverse = InverseWithTerms(inverse, noise.terms)
+    if noise.correlated is None:
+        return np.asarray(inverse.matvec(x))
+    return conjugate_gradient(
+        noise, x, inverse, tol=_SOLVE_TOL, max_iterations=_MOST_ITERATIONS, start=start
+    ).x
+
+
+def _by_products(noise: NoiseCovariance, n_draws: int, rng: np.random.Generator) -> Floats:
+    """Draws through the symmetric root: ``K^½ = K K^(−½)``."""
+    deviation = np.sqrt(noise._rough_diagonal)
+    scale = Diagonal(1 / np.where(deviation > 0, deviation, 1))
+    scaled = scale @ noise @ scale
+    white = rng.standard_normal((n_draws, len(deviation)))
+    return np.array([scaled.matvec(whiten(scaled, row)) * deviation for row in white])
+
+
+def _tails_of(given: list[StudentTNoise], robust: bool) -> StudentTNoise | None:
+    tails = {*given, *[ROBUST] * robust}
+    if len(tails) > 1:
+        raise InputError(
+            "a pixel's noise has only one shape: give one StudentTNoise, or robust=True"
+        )
+    return tails.pop() if tails else None
+
+
+def _in_quadrature(tables: list[Floats]) -> Floats:
+    total = np.zeros((len(tables[0]), max(table.shape[1] for table in tables)))
+    for table in tables:
+        total[:, : table.shape[1]] = np.hypot(total[:, : table.shape[1]], table)
+    return total
+
+
+def _operator_of(part: Noise, survey: Survey) -> LinearOperator:
+    operator = part.covariance(survey)
+    if len(getattr(operator, "shape", ())) != 2:
+        raise InputError(
+            f"{type(part).__name__}.covariance must return an operator, not {operator!r:.60}"
+        )
+    return as_operator(operator)

@@ -1,0 +1,28 @@
+"""The numbers that decide which preconditioner is used. None of them changes an answer."""
+
+# Setting up the sparse inverse costs about as much as this many Jacobi iterations.
+WORTH_A_FACTOR = 120
+# After this many iterations a stronger preconditioner repays its set-up.
+PATIENCE = 200
+# Neighbours of the sparse inverse at each level; level 0 has none, and is Jacobi's. The set-up
+# grows as their cube, so whole blocks follow the last.
+NEIGHBOURS = (0, 16, 48)
+# Whole blocks are tried only if they leave most of the memory to the fit.
+BLOCKS_MEMORY_SHARE = 0.2
+# Below this share of noise in a pixel's variance, a few neighbours cannot predict a smooth field.
+NEARLY_EXACT = 1e-3
+# A bundle's eigenvectors cost the cube of its lines: about a second for this many.
+LARGEST_BUNDLE = 640
+
+# How far a pixel's log noise fraction may drift before its rows of the sparse inverse are renewed,
+# and how far their rms may before the order of the pixels is.
+REFACTOR_DRIFT, REORDER_DRIFT = 0.3, 2.0
+# Lines whose pixels are stored together, so that neighbours share the processor's cache.
+LINES_IN_A_TILE = 64
+# Correlation lengths within which a rank borrows neighbours from others.
+HALO_LENGTHS = 3.0
+
+# Another library's solver stops by its own norm, so it may be asked again to mend its remainder.
+MOST_REFINEMENTS = 6
+# No one call is asked for more than this, since rounding can keep a plain residual above it.
+FINEST_CALL = 1e-9
