@@ -95,8 +95,17 @@ _NAMES = {
     "sky": ("SkyFrame",),
     "survey": ("Survey",),
 }
-_PACKAGES = ("continuum", "io", "models", "operators", "plot", "priors", "simulate", "solvers")
-_PACKAGES = ("io", "models", "noise", "operators", "plot", "priors", "simulate", "solvers")
+_PACKAGES = (
+    "continuum",
+    "io",
+    "models",
+    "noise",
+    "operators",
+    "plot",
+    "priors",
+    "simulate",
+    "solvers",
+)
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
 __all__ = ["__version__"]

@@ -271,7 +271,7 @@ class Problem:
 
     def _signal_of(self, jacobian: LinearOperator) -> Floats:
         """Each pixel's signed standard deviation under the prior: exact if G is pointwise."""
-        if isinstance(jacobian, Explicit) and (explicit := jacobian.explicit())._sees_one_point:
+        if isinstance(jacobian, Explicit) and (explicit := jacobian.with_entries())._sees_one_point:
             return explicit.slope * self._pixel_sigma
         first = np.zeros(self.shape)
         first[0] = self.stationary.sigma_on(self.lattice)

@@ -135,7 +135,7 @@ def _through_instrument(
         if as_depth:
             flux = np.maximum(prediction, _DARKEST)
             prediction, outer = -np.log(flux), stencil.scaled((prediction > _DARKEST) / -flux)
-        banded = inner.jacobian.explicit() if isinstance(inner.jacobian, Explicit) else None
+        banded = inner.jacobian.with_entries() if isinstance(inner.jacobian, Explicit) else None
         if isinstance(banded, BandedJacobian):
             return Linearisation(prediction, banded.smoothed(outer))
         return Linearisation(prediction, outer @ inner.jacobian)

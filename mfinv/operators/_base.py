@@ -77,7 +77,7 @@ class Jacobian(Operator):
         super().__init__(dims, dimsd, "G")
         self.slope: Floats = np.ones(dimsd)
 
-    def explicit(self) -> Self:
+    def with_entries(self) -> Self:
         """Itself, since its entries are known."""
         return self
 

@@ -23,7 +23,7 @@ class Explicit(Protocol):
     The entries of any other are found from a few dozen products in each step of a fit.
     """
 
-    def explicit(self) -> ExplicitJacobian:
+    def with_entries(self) -> ExplicitJacobian:
         """The same operator as a :class:`PointwiseJacobian` or a :class:`BandedJacobian`."""
 
 
@@ -49,7 +49,7 @@ def explicit_jacobian(
 ) -> ExplicitJacobian | None:
     """The Jacobian with its entries, or ``None`` if it mixes lines or they would not fit."""
     if isinstance(jacobian, Explicit):
-        return jacobian.explicit()
+        return jacobian.with_entries()
     n_lines, n_nodes = len(offsets) - 1, len(nodes)
     shape = (jacobian.shape[1] // (n_lines * n_nodes or 1), n_lines, n_nodes)
     if not n_lines or mixes_lines(jacobian, shape, offsets):

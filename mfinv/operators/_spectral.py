@@ -78,7 +78,7 @@ class Side(NamedTuple):
 class SpectralCovariance(Operator):
     """The covariance of fields on parallel lines, from their cross-spectra: the paper's (ptilde).
 
-    :meth:`mfinv.PowerSpectrumPrior.covariance` builds one.
+    A prior that follows from a spectrum builds one.
 
     Parameters
     ----------

@@ -43,12 +43,12 @@ def solve_with(
         x, residual = start, remainder
     sizes = [norm(residual)]
     goal = max(tol * whole, reduction * sizes[0])
-    for _ in range(thresholds.MOST_REFINEMENTS):
+    for attempt in range(thresholds.MOST_REFINEMENTS):
         if not sizes[-1] > goal or len(sizes) > max_iterations:
             break
         offered = {
             "M": preconditioner,
-            "rtol": max(goal / sizes[-1] / 2, thresholds.FINEST_CALL),
+            "rtol": max(goal / sizes[-1] / 2 / 100**attempt, thresholds.FINEST_CALL),
             "maxiter": max_iterations + 1 - len(sizes),
         }
         before = operator.matvec_count

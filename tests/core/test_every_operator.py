@@ -15,6 +15,7 @@ from hypothesis import given, settings, strategies as st
 import mfinv
 from mfinv import operators as op, solvers
 from mfinv.parallel import ALONE, Team
+from mfinv.solvers._block_inverse import BlockInverse
 
 EXAMPLES = {}
 KERNEL = mfinv.Matern(2.0)
@@ -52,6 +53,18 @@ def fit(rng):
     return mfinv.invert(surveys.blank("lattice", rng, 2), mfinv.Linear(), SEPARABLE)
 
 
+def noisy_system(rng):
+    noise = mfinv.ContinuumNoise(0.3, 1) + mfinv.CorrelatedNoise(0.2, KERNEL)
+    survey, options = surveys.blank("ragged", rng, size(rng)), {"preconditioner": "sparse_inverse"}
+    return mfinv.Problem(survey, mfinv.Linear(), SEPARABLE, noise, **options).linearise()
+
+
+example("LineTerms")(lambda rng: noisy_system(rng).noise.terms)
+example("CorrelatedPart")(lambda rng: noisy_system(rng).noise.correlated)
+example("AlongSightlines")(lambda rng: noisy_system(rng).noise.correlated.parts[0])
+example("InverseWithTerms")(lambda rng: noisy_system(rng).preconditioner)
+
+
 @example("AcrossCovariance")
 def across(rng):
     return op.AcrossCovariance(KERNEL, places(rng), size(rng), places(rng))
@@ -78,7 +91,7 @@ def banded(rng):
 @example("BlockInverse")
 def block_inverse(rng):
     points = places(rng, 30 * size(rng), 3)
-    return solvers.BlockInverse(points, correlation, *rng.uniform(1, 2, (2, len(points))), points)
+    return BlockInverse(points, correlation, *rng.uniform(1, 2, (2, len(points))), points)
 
 
 @example("BundleInverse")
@@ -125,7 +138,7 @@ def markov(rng):
 
 @example("NoiseCovariance")
 def noise(rng):
-    return op.NoiseCovariance(rng.random(size(rng)))
+    return noisy_system(rng).noise
 
 
 @example("PointwiseJacobian")
@@ -203,9 +216,7 @@ def test_the_adjoint(name, rng):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_a_copy_gives_the_same_products_whether_new_or_used(name, request):
-    if name in ("PosteriorCovariance", "Resolution"):
-        request.applymarker(pytest.mark.xfail(reason="a Problem does not pickle yet"))
+def test_a_copy_gives_the_same_products_whether_new_or_used(name):
     (make, rtol), rng = EXAMPLES[name], np.random.default_rng(0)
     operator = make(rng)
     y, x = (rng.normal(size=n) for n in operator.shape)

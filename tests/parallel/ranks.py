@@ -24,24 +24,31 @@ MASKED = surveys.flux("lattice", COVARIANCE, np.random.default_rng(1), n_sightli
 ON_SKY = dataclasses.replace(MASKED, frame=mfinv.SkyFrame.around(0.0, 80.0, 2.3))
 SPECTRUM = mfinv.PowerSpectrumPrior(lambda k: 4 * np.exp(-(k**2) / 2) / (1 + k**2))
 LOW = mfinv.LowResolution(0.4)
+FEW = MASKED.select([0, 1, 2])
 CASES = {
     "linear": (RAGGED, mfinv.Linear(), PRIOR),
     "linear, short range": (RAGGED.with_values(sigma=1.0), mfinv.Linear(), SMOOTH),
     "linear, two sightlines": (RAGGED.select([0, 1]), mfinv.Linear(), SMOOTH),
     "non-linear": (ON_SKY, LOW, PRIOR),
     "non-linear, one sightline": (MASKED.select([0]), LOW, PRIOR),
-    "independent": (MASKED.select([0, 1, 2]), LOW, dataclasses.replace(PRIOR, across=None)),
+    "independent": (FEW, LOW, dataclasses.replace(PRIOR, across=None)),
     "array mean": (MASKED, LOW, dataclasses.replace(PRIOR, mean=np.linspace(0, 0.5, 12)[:, None])),
     "spectrum, constrained": (
-        MASKED.select([0, 1, 2]),
+        FEW,
         mfinv.Linear(),
         mfinv.ConstrainedPrior(SPECTRUM, [[4, 4, 4], [6, 2, 9]], [0.4, -0.2], 0.2),
     ),
     "thermal": (
-        MASKED.select([0, 1, 2]),
+        FEW,
         mfinv.Thermal(0.4, 1e5, velocity=np.linspace(-30, 30, 12)[:, None]),
         PRIOR,
     ),
+    "free continuum": (RAGGED.with_continuum_sigma(np.inf, 1), mfinv.Linear(), PRIOR),
+    "mixed noise": (FEW, LOW, PRIOR),
+}
+NOISE = {
+    "mixed noise": mfinv.ContinuumNoise([0.05, 0.2, 0.1]).attached(FEW)
+    + mfinv.CorrelatedNoise(0.03, mfinv.Gaussian(1.0))
 }
 
 
@@ -54,7 +61,9 @@ def compare(comm, name, alone, folder):
     survey, model, prior = CASES[name]
     brought = survey if comm.size == 3 else part_of(survey, comm)
     checkpoint = folder / f"{name}-{comm.size}"
-    shared = mfinv.invert(brought, model, prior, 1e-10, checkpoint=checkpoint, comm=comm)
+    shared = mfinv.invert(
+        brought, model, prior, 1e-10, noise=NOISE.get(name), checkpoint=checkpoint, comm=comm
+    )
     targets = np.vstack([dense.grid_points(GRID), survey.points])
     found = shared.mean(targets)
     shared.save(folder / "fit.h5")
@@ -95,7 +104,7 @@ def halo_adjoint(comm):
 def main(folder):
     world, results = MPI.COMM_WORLD, {}
     for name, case in CASES.items():
-        alone = mfinv.invert(*case, 1e-10)
+        alone = mfinv.invert(*case, 1e-10, noise=NOISE.get(name))
         for size in (1, 2, 3, 4):
             comm = world.Split(int(world.rank < size))
             if world.rank < size:

@@ -8,7 +8,7 @@ def test_any_number_of_ranks_gives_the_same_map(mpiexec, tmp_path):
     results = json.loads((tmp_path / "results.json").read_text())
     assert results.pop("failure") == ["broken on one rank"] * 4
     assert abs(results.pop("halo")) < 1e-12
-    assert len(results) == 9 * 4
+    assert len(results) == 11 * 4
     for name, result in results.items():
         assert result["error"] < (1e-8 if name.startswith("linear") else 1e-5), name
         assert result["saved"] < 1e-10, name

@@ -38,7 +38,7 @@ class ContinuumErrors:
             return self._from_own_data(lines)
         n_terms = len(self._all) // (len(self._offsets) - 1)
         chosen = (lines[:, None] * n_terms + np.arange(n_terms)).ravel()
-        return self._all[np.ix_(chosen, chosen)]
+        return self._all.take(chosen, 0).take(chosen, 1)
 
     def _from_own_data(self, lines: Ints) -> Floats:
         rows = self._sums.take(elements_of(self._offsets, lines))
