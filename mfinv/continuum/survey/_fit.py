@@ -1,0 +1,240 @@
+"""Fit the continua of a whole survey, and divide them out.
+
+A pixel's flux is ``continuum × mean flux × calibration × (1 + δ)``, plus noise. Rounds of the fit
+take turns at the sources' terms, the mean shape in their frame and the calibration in ours.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfinv._support import Bools, Floats, Ints, Progress, offsets_of
+from mfinv.continuum.survey._forest import Forest
+from mfinv.continuum.survey._noise import NoiseCheck
+from mfinv.continuum.survey._pixels import Pixels, sums_by
+from mfinv.continuum.survey._population import total
+from mfinv.continuum.survey._stack import believed, chance_of_neighbours, likeness
+from mfinv.continuum.survey._template import NODE_STEP, Template
+from mfinv.continuum.survey._terms import Terms
+from mfinv.continuum.survey._troughs import Troughs
+from mfinv.parallel import ALONE, Team
+from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
+
+_QUORUM = 6.0  # sources of equal weight
+_STEPS = (2, 3, 3, 3, 3)  # of learning the population, in each round
+_BIN = 1e-4 * np.log(10)  # in ln wavelength, of the calibration: one pixel of SDSS
+_SLAB = 32  # bins, over which the forest is nearly independent from one to the next
+# The forest's power on large scales in km/s, at redshift 2.4, and its growth with 1 + redshift.
+# The survey then measures the first, against which this value is worth a few slabs.
+_POWER, _GROWTH, _POWER_WORTH = 25.0, 4.0, 10.0
+_FOREST_WIDTH = 300.0  # km/s: the power over the variance, as a survey's spectrograph sees it
+
+
+@dataclass(frozen=True, eq=False)
+class Continua:
+    """The fit of a survey. Source ``i`` owns ``offsets[i]:offsets[i + 1]`` of the pixels.
+
+    ``expected`` is the flux at δ = 0, and ``variance`` that of the noise in δ. The search
+    found ``n_troughs`` damped lines, for which it dropped ``n_in_troughs`` pixels. The
+    mean shape and the template are given at ``rest`` wavelengths. The mean δ before calibration,
+    and the part of it that was removed, are given at ``observed`` ones.
+    """
+
+    offsets: Ints
+    wavelength: Floats
+    delta: Floats
+    variance: Floats
+    expected: Floats
+    continuum_sigma: Floats
+    n_troughs: int
+    n_in_troughs: int
+    rest: Floats
+    mean_shape: Floats
+    template: Floats
+    observed: Floats
+    stack: Floats
+    calibration: Floats
+    noise: NoiseCheck
+    power: float
+
+    @property
+    def is_kept(self) -> Bools:
+        """The sources that have pixels. One whose continuum came out implausible has none."""
+        return np.diff(self.offsets) > 0
+
+    def pixels_of(self, source: int) -> slice:
+        """Where a source's pixels are."""
+        return slice(*self.offsets[source : source + 2])
+
+    def forest_variance(self, wavelength: Floats) -> Floats:
+        """About what the forest adds to the variance of a pixel, for the weights of picca."""
+        return self.power * _growth(wavelength) / _FOREST_WIDTH
+
+
+def fit_continua(
+    forests: Sequence[Forest],
+    positions: Floats,
+    ends: tuple[float, float],
+    mean_flux: Callable[[Floats], Floats],
+    with_troughs: bool = True,
+    team: Team = ALONE,
+) -> Continua:
+    """Fit forests that are all detected, at these RA and Dec, between ``ends`` in their frame.
+
+    ``mean_flux`` is a function of redshift. Unless ``with_troughs`` is false, damped lines are
+    looked for, masked, and their wings corrected.
+    """
+    with Progress("fitting continua", len(_STEPS), "round") as progress:
+        fit = _Fit(forests, positions, Template.over(*ends), mean_flux, team)
+        fit.round(_STEPS[0])
+        noise = fit.check_noise()
+        troughs = Troughs(fit.pixels)
+        if with_troughs:  # under the mean shape, since a source's own terms sink into them
+            troughs.search(np.outer(fit.terms.brightness, fit.terms.mean_shape))
+        progress.advance()
+        for done, n_steps in enumerate(_STEPS[1:], 2):
+            fit.round(n_steps)
+            if done < len(_STEPS):
+                troughs.refit(fit.terms.continua())
+            progress.advance()
+    pixels, terms = fit.pixels, fit.terms
+    is_usable = pixels.ivar > 0
+    (counts,) = pixels.to_nodes(is_usable * 1.0)
+    keep: Bools = is_usable & terms.is_plausible(counts > 0)[pixels.line]
+    expected = fit.expected[keep]
+    return Continua(
+        offsets_of(pixels.to_sources(keep * 1.0).astype(np.int64)),
+        pixels.wavelength[keep],
+        pixels.flux[keep] / expected - 1,
+        1 / (pixels.ivar[keep] * expected**2),
+        expected,
+        terms.doubts(counts),
+        troughs.count,
+        int((~is_usable).sum()),
+        terms.template.nodes,
+        np.where(fit.has_node, terms.mean_shape, np.nan),
+        terms.template.shape,
+        fit.observed,
+        fit.stack,
+        fit.calibration,
+        noise,
+        fit.power,
+    )
+
+
+def _growth(wavelength: Floats) -> Floats:
+    return np.asarray((wavelength / (3.4 * LYMAN_ALPHA)) ** _GROWTH)
+
+
+class _Fit:
+    """The pixels, and what is known so far of the flux ``expected`` in them."""
+
+    def __init__(
+        self,
+        forests: Sequence[Forest],
+        positions: Floats,
+        template: Template,
+        mean_flux: Callable[[Floats], Floats],
+        team: Team,
+    ) -> None:
+        self.forests, self.positions, self.team = forests, positions, team
+        self.pixels = pixels = Pixels.of(forests, template.nodes)
+        bins = np.rint(np.log(pixels.wavelength) / _BIN).astype(np.intp)
+        first = int(team.min(bins.min(initial=2**30)))
+        self.bin = bins - first
+        self.observed = np.exp(_BIN * np.arange(first, team.max(bins.max(initial=0)) + 1))
+        redshift = self.observed / LYMAN_ALPHA - 1
+        self.mean_flux, self.growth = mean_flux(redshift), _growth(self.observed)
+        self.calibration: Floats = np.zeros(len(redshift))
+        self.stack = self.calibration
+        self.power, self.likeness = _POWER, 1.0
+        self.redshifts = np.array([forest.redshift for forest in forests])
+        self.pixel_widths = np.array([forest.pixel_width for forest in forests])
+        shape = pixels.from_nodes(np.tile(template.shape, (len(forests), 1)))
+        shape *= self.mean_flux[self.bin]
+        flux, model = (pixels.to_sources(pixels.ivar * a) for a in (pixels.flux, shape))
+        self.terms = Terms(template, forests, flux / model)
+        self.expected = shape * self.terms.brightness[pixels.line]
+        self.has_node = np.ones(len(template.nodes), dtype=bool)
+        self.is_rough = True
+
+    def round(self, n_steps: int) -> None:
+        """Refit the mean shape, the sources and the calibration."""
+        pixels, terms, team = self.pixels, self.terms, self.team
+        sums, weights = pixels.to_nodes(*self._weighted())
+        detail, stack_weights = terms.detail, total(team, weights.sum(axis=0))
+        self.has_node = stack_weights > 0
+        if not self.is_rough:  # the terms have had their turn at what is broad
+            # Sources share gas at one wavelength in their frames only if they share a redshift.
+            depth = np.floor(np.log1p(self.redshifts) / (_SLAB * _BIN))
+            cosmic = self._cosmic_variance(weights, depth, NODE_STEP / terms.template.nodes.mean())
+            stack = total(team, ((weights + sums) * terms.with_detail()).sum(axis=0))
+            stack = stack / np.where(self.has_node, stack_weights, np.nan) - 1
+            detail = believed(stack, stack_weights * self._has_quorum(weights), cosmic)
+        terms.refit(sums, weights, detail, n_steps, team)
+        transmitted = self.mean_flux * (1 + self.calibration)
+        self.expected = pixels.from_nodes(terms.continua()) * transmitted[self.bin]
+        self._calibrate()
+        self.is_rough = False
+
+    def check_noise(self) -> NoiseCheck:
+        """Measure the noise, and correct the pixels' variances."""
+        pixels, expected = self.pixels, self.expected
+        delta, variance = pixels.flux / expected - 1, 1 / (pixels.ivar * expected**2)
+        scatters = np.array([forest.scatter for forest in self.forests])
+        noise = NoiseCheck.of(pixels.line, pixels.wavelength, delta, variance, scatters, self.team)
+        pixels.ivar /= noise.at(self.observed)[self.bin]
+        return noise
+
+    def _weighted(self) -> tuple[Floats, Floats]:
+        """wδ and w, with the weights that are right for a mean over many pixels."""
+        pixels = self.pixels
+        ivar = pixels.ivar * self.expected**2
+        forest = (self.power * self.growth)[self.bin] / self.pixel_widths[pixels.line]
+        weights = ivar / (1 + ivar * forest)
+        return weights * (pixels.flux / self.expected - 1), weights
+
+    def _calibrate(self) -> None:
+        """Remove what the spectra share at one observed wavelength."""
+        weighted, n_bins = self._weighted(), len(self.observed)
+        sums, weights = (total(self.team, sums_by(self.bin, a, n_bins)) for a in weighted)
+        slabs = [
+            self.pixels.to_columns(self.bin // _SLAB, n_bins // _SLAB + 1, a) for a in weighted
+        ]
+        self._measure_forest(*slabs)
+        sums = sums * (1 + self.calibration) + weights * self.calibration
+        self.stack = sums / np.where(weights > 0, weights, np.nan)
+        weights *= self._has_quorum(slabs[1]).repeat(_SLAB)[:n_bins]
+        cosmic = self._cosmic_variance(slabs[1], np.zeros(len(self.forests)), _BIN)
+        calibration = believed(self.stack, weights, cosmic)
+        self.expected *= ((1 + calibration) / (1 + self.calibration))[self.bin]
+        self.calibration = calibration
+
+    def _has_quorum(self, weights: Floats) -> Bools:
+        """The columns with enough sources for a stack to be more than their own forests."""
+        first, second = (total(self.team, (weights**power).sum(axis=0)) for power in (1, 2))
+        return first**2 > _QUORUM * second
+
+    def _measure_forest(self, sums: Floats, weights: Floats) -> None:
+        """Its power, and its likeness between neighbours, from Σwδ and Σw in slabs."""
+        team = self.team
+        everyones = np.maximum(total(team, weights.sum(axis=0)), 1e-30)
+        sums = sums - weights * total(team, sums.sum(axis=0)) / everyones
+        deviates = sums / np.sqrt(np.maximum(weights * (1 - weights / everyones), 1e-6))
+        growth = np.append(self.growth[::_SLAB], self.growth[-1])[: weights.shape[1]]
+        # The forest's share of each slab's variance.
+        share = weights * growth * self.power / (_SLAB * _BIN * SPEED_OF_LIGHT)
+        share *= weights < 0.9 * everyones
+        self.likeness = likeness(self.positions, deviates, np.sqrt(share), team)
+        n_slabs = np.maximum((weights > 0).sum(axis=1), 1)
+        expected = np.maximum(1 - self.terms.n_fitted / n_slabs, 0.5)[:, None]
+        excess = team.sum((share * (np.minimum(deviates**2, 25) / expected - 1)).sum())
+        step = excess / (team.sum((share**2).sum()) + _POWER_WORTH)
+        self.power *= float(np.clip(1 + step, 0.3, 3))
+
+    def _cosmic_variance(self, weights: Floats, depth: Floats, bin_width: float) -> float:
+        """What real gas adds to a stack's variance, in bins of this width in ln wavelength."""
+        chance = chance_of_neighbours(self.positions, depth, weights.sum(axis=1), self.team)
+        power = self.power * float(self.growth.mean())
+        return self.likeness * chance * power / (bin_width * SPEED_OF_LIGHT)

@@ -1,0 +1,172 @@
+"""What is kept of a raw spectrum: its forest, and a few numbers from its red side."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mfinv._support import Bools, Floats
+from mfinv.continuum.survey._template import BAND_EDGES
+from mfinv.sky import SPEED_OF_LIGHT
+
+_LEAST_COVER = 0.6  # of a band, for its mean to count
+_QUIET = (
+    1270.0,
+    1500.0,
+)  # Å in the source's frame, where a spectrum is smooth enough to show noise
+_LAG = 3  # pixels, beyond which a pipeline's resampling leaves the noise independent
+_MEDIAN_CHI2 = 0.4549  # of one degree of freedom
+_DETECTED = 3.0  # the least signal-to-noise ratio of a whole forest
+_SURE = 10.0  # the signal-to-noise ratio at which two observations' levels can be compared
+
+
+class Exposure(NamedTuple):
+    """Pixels by rising wavelength in Å. A masked one has zero ``ivar`` and a finite flux."""
+
+    wavelength: Floats
+    flux: Floats
+    ivar: Floats
+
+    def part(self, keep: Bools | slice) -> Exposure:
+        """Some of the pixels."""
+        return Exposure(self.wavelength[keep], self.flux[keep], self.ivar[keep])
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Forest:
+    """One source's forest, with no continuum yet.
+
+    ``bands`` holds the mean flux in each band redward of Lyman-α. ``scatter`` is the variance seen
+    there over the variance that the pipeline states, or NaN. ``fwhm`` is in km/s, or NaN.
+    """
+
+    pixels: Exposure
+    bands: Exposure
+    redshift: float
+    fwhm: float
+    scatter: float
+
+    @classmethod
+    def cut(
+        cls, spectrum: Exposure, redshift: float, ends: tuple[float, float], fwhm: float
+    ) -> Forest:
+        """From a whole spectrum. ``ends`` are in the source's frame."""
+        start, end, low, high = np.searchsorted(
+            spectrum.wavelength, np.array([*ends, *_QUIET]) * (1 + redshift)
+        )
+        # Copies, so that the rest of the spectrum can be freed.
+        pixels = Exposure(*(array[start:end].copy() for array in spectrum))
+        scatter = _scatter(spectrum.part(slice(low, high)))
+        return cls(pixels, _bands(spectrum, redshift), redshift, fwhm, scatter)
+
+    @classmethod
+    def combined(cls, repeats: Sequence[Forest]) -> Forest:
+        """Several observations as one, on the pixels and at the brightness of the first.
+
+        Quasars vary, so unless each is first brought to one level, the sum would jump wherever
+        one of them is masked.
+        """
+        first, *others = repeats
+        if not others:
+            return first
+        alike = [first, *(other._dimmed(_ratio(other, first)) for other in others)]
+        weights = np.array([each.weight for each in alike])
+        return cls(
+            merged([each.pixels for each in alike]),
+            merged([each.bands for each in alike]),
+            first.redshift,
+            _average(np.array([each.fwhm for each in alike]), weights),
+            _average(np.array([each.scatter for each in alike]), weights),
+        )
+
+    @property
+    def weight(self) -> float:
+        """The sum of the forest's inverse variances."""
+        return float(self.pixels.ivar.sum())
+
+    @property
+    def pixel_width(self) -> float:
+        """In km/s."""
+        steps = np.diff(np.log(self.pixels.wavelength))
+        return SPEED_OF_LIGHT * float(np.partition(steps, len(steps) // 2)[len(steps) // 2])
+
+    @property
+    def is_detected(self) -> bool:
+        """Whether there is enough light to fit a continuum to."""
+        return bool(self.pixels.flux @ self.pixels.ivar > _DETECTED * math.sqrt(self.weight))
+
+    def _dimmed(self, factor: float) -> Forest:
+        pixels, bands = (
+            Exposure(at, flux / factor, ivar * factor**2)
+            for at, flux, ivar in (self.pixels, self.bands)
+        )
+        return dataclasses.replace(self, pixels=pixels, bands=bands)
+
+
+def merged(exposures: Sequence[Exposure]) -> Exposure:
+    """The inverse-variance mean of arms or exposures. No pixel is split, so none is correlated."""
+    return functools.reduce(_merged_pair, exposures, Exposure(*np.empty((3, 0))))
+
+
+def _merged_pair(first: Exposure, second: Exposure) -> Exposure:
+    """Each pixel of the second joins the nearest of the first, or extends it."""
+    at, n = first.wavelength, len(first.wavelength)
+    if n < 2:
+        return second if len(second.wavelength) > n else first
+    edges = np.concatenate([[1.5 * at[0] - at[1] / 2], (at[1:] + at[:-1]) / 2, [0.0]])
+    edges[-1] = 2 * at[-1] - edges[-2]
+    low, high = np.searchsorted(second.wavelength, edges[[0, -1]])
+    shared = second.part(slice(low, high))
+    nearest = np.searchsorted(edges[1:-1], shared.wavelength)
+    ivar = first.ivar + np.bincount(nearest, shared.ivar, n)
+    total = first.flux * first.ivar + np.bincount(nearest, shared.flux * shared.ivar, n)
+    middle = Exposure(at, total / np.where(ivar > 0, ivar, 1), ivar)
+    parts = zip(second.part(slice(low)), middle, second.part(slice(high, None)), strict=True)
+    return Exposure(*map(np.concatenate, parts))
+
+
+def _bands(spectrum: Exposure, redshift: float) -> Exposure:
+    """Plain means, since weights that follow the flux would bias an emission line's."""
+    edges = np.searchsorted(spectrum.wavelength, BAND_EDGES * (1 + redshift))
+    at, flux, ivar = spectrum.part(slice(edges[0], edges[-1]))
+    centres, n = (BAND_EDGES[1:] + BAND_EDGES[:-1]) / 2, len(BAND_EDGES) - 1
+    if len(at) < 2:
+        return Exposure(centres, np.zeros(n), np.zeros(n))
+    band, good = np.repeat(np.arange(n), np.diff(edges)), ivar > ivar.mean() / 100
+    band, flux, ivar = band[good], flux[good], ivar[good]
+    count = np.bincount(band, minlength=n)
+    step = (at[-1] - at[0]) / (len(at) - 1) / (1 + redshift)
+    is_covered = count * step > _LEAST_COVER * np.diff(BAND_EDGES)
+    variance = np.where(is_covered, np.bincount(band, 1 / ivar, n), np.inf)
+    return Exposure(centres, np.bincount(band, flux, n) / np.maximum(count, 1), count**2 / variance)
+
+
+def _scatter(red: Exposure) -> float:
+    _, flux, ivar = red.part(red.ivar > 0)
+    if len(flux) < 100:
+        return math.nan
+    chi2 = (flux[_LAG:] - flux[:-_LAG]) ** 2 / (1 / ivar[_LAG:] + 1 / ivar[:-_LAG])
+    return float(np.partition(chi2, len(chi2) // 2)[len(chi2) // 2] / _MEDIAN_CHI2)
+
+
+def _ratio(forest: Forest, reference: Forest) -> float:
+    """How much brighter one observation is than another; 1 if they are too noisy to tell."""
+    (at, flux, ivar), known = forest.pixels, reference.pixels
+    if not (len(at) and len(known.wavelength)):
+        return 1.0
+    other, other_ivar = (np.interp(at, known.wavelength, a, 0, 0) for a in known[1:])
+    both = (ivar > 0) & (other_ivar > 0)
+    weights = 1 / (1 / ivar[both] + 1 / other_ivar[both])
+    ours, theirs = weights @ flux[both], weights @ other[both]
+    return float(ours / theirs) if min(ours, theirs) > _SURE * math.sqrt(weights.sum()) else 1.0
+
+
+def _average(values: Floats, weights: Floats) -> float:
+    known = np.isfinite(values) & (weights > 0)
+    return float(np.average(values[known], weights=weights[known])) if known.any() else math.nan

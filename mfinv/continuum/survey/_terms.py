@@ -1,0 +1,122 @@
+"""Each source's continuum: the survey's mean shape, times a few terms of the source's own."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfinv._support import Bools, Floats
+from mfinv.continuum.survey._forest import Forest
+from mfinv.continuum.survey._population import Population
+from mfinv.continuum.survey._stack import smoothed
+from mfinv.continuum.survey._template import NODE_STEP, Template
+from mfinv.parallel import Team
+
+_NARROW = 5.0 / NODE_STEP  # features of the mean shape finer than this vary in strength together
+_NARROW_SPREAD = 0.3  # by this rms, until the survey says otherwise
+_BAND_ERROR = 0.005  # the least relative error of a band's mean
+_LEAST = 0.05  # of the template, to which a continuum is held so that it stays positive
+_WILDEST = 4.0  # the most that a continuum may vary across its forest, against the mean shape
+_N_POLYNOMIALS = 3  # whose errors are reported
+_UNMEASURED = 0.3  # the rms beyond which a polynomial is left free
+
+
+class Terms:
+    """The state of the fit.
+
+    The continuum at the nodes is ``brightness × template × (1 + detail) × (basis · terms)``. The
+    first column of the basis scales the narrow features of ``detail``, such as a galaxy's
+    absorption lines. The bands' terms follow those of the forest.
+    """
+
+    def __init__(self, template: Template, forests: Sequence[Forest], brightness: Floats) -> None:
+        self.template, self.brightness = template, brightness
+        self.detail: Floats = np.zeros(len(template.nodes))
+        self._basis = np.column_stack([self.detail, template.basis])
+        covariance = np.pad(template.covariance, (1, 0))
+        covariance[0, 0] = _NARROW_SPREAD**2
+        self._population = Population(
+            np.append(0, template.mean), covariance, np.ones(len(forests))
+        )
+        shape = (len(forests), len(template.bands))
+        self._band_flux = np.reshape([f.bands.flux for f in forests], shape) / template.bands
+        self._band_ivar = np.reshape([f.bands.ivar for f in forests], shape) * template.bands**2
+        self._strengths = np.zeros(len(forests))
+        self.n_fitted = np.zeros(len(forests))  # how many degrees of freedom each forest has lost
+        self._n = self._basis.shape[1]
+        self.own = np.ones((len(forests), len(template.nodes)))
+
+    @property
+    def mean_shape(self) -> Floats:
+        """The survey's mean continuum at the nodes."""
+        mean = self._through_forest(self._population.mean)
+        return np.asarray(self.template.shape * (1 + self.detail) * mean)
+
+    def continua(self) -> Floats:
+        """An array (sources, nodes)."""
+        return np.asarray(
+            self.brightness[:, None] * self.own * (self.template.shape * (1 + self.detail))
+        )
+
+    def with_detail(self) -> Floats:
+        """Each continuum over what it would be without ``detail``."""
+        narrow = np.outer(self._strengths, self._basis[:, 0])
+        return np.asarray((1 + self.detail) * self.own / np.maximum(self.own - narrow, _LEAST))
+
+    def refit(
+        self, sums: Floats, weights: Floats, detail: Floats, n_steps: int, team: Team
+    ) -> None:
+        """Given Σwδ and Σw at each source's nodes, and a new ``detail``."""
+        ratio = self.own * ((1 + self.detail) / (1 + detail))
+        broad = smoothed(1 + detail, _NARROW) / smoothed(np.ones(len(detail)), _NARROW)
+        self.detail, self._basis[:, 0] = detail, 1 - broad / (1 + detail)
+        precision, pull = self._of_bands()
+        products = (self._basis[:, :, None] * self._basis[:, None]).reshape(len(detail), -1)
+        n = self._n
+        precision[:, :n, :n] = (weights / ratio**2 @ products).reshape(-1, n, n)
+        pull[:, :n] = (weights + sums) / ratio @ self._basis
+        for _ in range(n_steps):
+            self._population.learn(precision, pull, team)
+        terms, covariance = self._population.posterior(precision, pull)
+        self.n_fitted = (covariance * precision)[:, :n, :n].sum(axis=(1, 2))
+        own = self._through_forest(terms)
+        level = own.mean(axis=1) / self._through_forest(self._population.mean).mean()
+        self.brightness, self.own = self.brightness * level, own / level[:, None]
+        self._strengths = terms[:, 0] / level
+
+    def is_plausible(self, has_data: Bools) -> Bools:
+        """Whether each continuum stays near the mean shape, at the nodes where it has data."""
+        ratio = self.own / self._through_forest(self._population.mean)
+        highest = ratio.max(axis=1, where=has_data, initial=0)
+        return np.asarray(highest < _WILDEST * ratio.min(axis=1, where=has_data, initial=np.inf))
+
+    def doubts(self, counts: Floats) -> Floats:
+        """The rms of each continuum's relative error in its mean, slope and curvature.
+
+        ``counts`` are the pixels at each source's nodes. A forest cannot tell its own mean and
+        slope from the continuum's, so these are the errors that the red side and the survey leave.
+        """
+        covariance = self._population.posterior(*self._of_bands())[1][:, : self._n, : self._n]
+        shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+        earlier: list[Floats] = []
+        rms = np.empty((len(counts), _N_POLYNOMIALS))
+        polynomial = np.ones(counts.shape)
+        for degree in range(_N_POLYNOMIALS):
+            for other in earlier:
+                polynomial -= other * (shares * polynomial * other).sum(axis=1, keepdims=True)
+            polynomial /= np.sqrt((shares * polynomial**2).sum(axis=1, keepdims=True) + 1e-30)
+            earlier.append(polynomial)
+            response = shares * polynomial / self.own @ self._basis
+            rms[:, degree] = np.sqrt(np.einsum("si,sij,sj->s", response, covariance, response))
+            polynomial = polynomial * np.linspace(-1, 1, counts.shape[1])
+        return np.where(rms < _UNMEASURED, rms, np.inf)
+
+    def _through_forest(self, terms: Floats) -> Floats:
+        return np.maximum(terms[..., : self._n] @ self._basis.T, _LEAST)
+
+    def _of_bands(self) -> tuple[Floats, Floats]:
+        """H and b of the likelihood ``exp(bᵀc − cᵀHc / 2)`` that the red side gives."""
+        values = self._band_flux / self.brightness[:, None]
+        weights = self._band_ivar * self.brightness[:, None] ** 2
+        weights = weights / (1 + weights * _BAND_ERROR**2)
+        weights, values = (np.pad(a, ((0, 0), (self._n, 0))) for a in (weights, values))
+        return weights[:, :, None] * np.eye(weights.shape[1]), weights * values
