@@ -8,6 +8,7 @@ from mfinv.errors import MfinvWarning
 from mfinv.io import Map, read_map
 
 EXAMPLE = """\
+  mfinv info spectra/ --quasars catalogue.fits
   mfinv info deltas/ --redshift 2.1 2.6
   mfinv info quasar.fits --error quasar_error.fits --quasar-redshift 3.02
   mfinv info map.fits"""

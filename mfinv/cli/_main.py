@@ -19,6 +19,7 @@ from mfinv.errors import ConvergenceWarning
 COMMANDS = {
     "demo": "invert a mock survey and compare it with the truth; needs no files",
     "info": "say what is in data files, what was dropped and why",
+    "deltas": "fit the continua of raw spectra, and write their deltas as picca does",
     "map": "make a 3D map from a survey's files",
     "plot": "draw a map, a simulated box or a survey",
     "dachshund": "run a dachshund configuration file",
@@ -26,7 +27,7 @@ COMMANDS = {
     "eos": "measure the temperature of the gas from high-resolution spectra",
     "simulate": "make a simulated box and a mock survey of it",
 }
-_SHARED_AMONG_RANKS = ("map", "dachshund")
+_SHARED_AMONG_RANKS = ("deltas", "map", "dachshund")
 
 _OPTION = re.compile(r"option '([a-z_]+)'")
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130

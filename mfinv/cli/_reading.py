@@ -21,14 +21,9 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="+",
         metavar="FILES",
-        help="deltas, pixel files, mocks, a spectrum or a catalogue; or folders, or globs",
+        help="spectra, deltas, pixel files, mocks or a catalogue; or folders, or globs",
     )
-    cuts = parser.add_argument_group("cuts")
-    add_range(cuts, "--ra", "keep this range in degrees; 350 10 crosses zero")
-    add_range(cuts, "--dec", "keep this range in degrees")
-    add_range(cuts, "--redshift", "keep this range of absorption redshift")
-    add_range(cuts, "--wavelength", "keep this range of observed wavelength in Å")
-    add_range(cuts, "--mask", "drop this range of wavelength in Å; may be repeated", "append")
+    cuts = add_cuts(parser)
     cuts.add_argument(
         "--min-pixels", type=int, default=1, metavar="N", help="drop shorter sightlines"
     )
@@ -40,11 +35,9 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     )
     cuts.add_argument("--sigma-floor", type=float, metavar="S", help="raise smaller errors to this")
 
-    spectra = parser.add_argument_group("spectra")
+    add_raw_arguments(parser)
+    spectra = parser.add_argument_group("one spectrum")
     spectra.add_argument("--quasar-redshift", type=float, metavar="Z", help="keep only the forest")
-    add_range(
-        spectra, "--forest", "in Å in the quasar's frame (default: {:g} {:g})".format(*FOREST)
-    )
     spectra.add_argument("--error", metavar="FILE", help="a second file that holds the error")
     spectra.add_argument(
         "--continuum",
@@ -63,6 +56,35 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     meaning.add_argument(
         "--kms-per-mpc", type=float, metavar="H", help="H/(1+redshift), for files of x, y, z"
     )
+    add_table_arguments(meaning)
+
+
+def add_cuts(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """Add the ranges to keep and to drop, and return their group."""
+    cuts = parser.add_argument_group("cuts")
+    add_range(cuts, "--ra", "keep this range in degrees; 350 10 crosses zero")
+    add_range(cuts, "--dec", "keep this range in degrees")
+    add_range(cuts, "--redshift", "keep this range of absorption redshift")
+    add_range(cuts, "--wavelength", "keep this range of observed wavelength in Å")
+    add_range(cuts, "--mask", "drop this range of wavelength in Å; may be repeated", "append")
+    add_range(cuts, "--forest", "in Å in the quasar's frame (default: {:g} {:g})".format(*FOREST))
+    return cuts
+
+
+def add_raw_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the catalogues and masks that go with raw spectra."""
+    raw = parser.add_argument_group("raw spectra, whose continua are fitted")
+    for flag, help in (
+        ("--quasars", "the catalogue: redshifts, and identifiers, positions or files"),
+        ("--sky-mask", "ranges of wavelength to drop, in picca's format"),
+        ("--dlas", "a catalogue of damped lines (default: look for strong ones)"),
+        ("--bals", "a catalogue of broad absorption lines"),
+    ):
+        raw.add_argument(flag, metavar="FILE", help=help)
+
+
+def add_table_arguments(meaning: argparse._ArgumentGroup) -> None:
+    """Add the options that settle an ambiguous file."""
     meaning.add_argument(
         "--columns",
         metavar="NAMES",
@@ -102,6 +124,10 @@ def read_survey(
         continuum=arguments.continuum,
         medium=arguments.medium,
         extension=arguments.extension,
+        quasars=arguments.quasars,
+        sky_mask=arguments.sky_mask,
+        dlas=arguments.dlas,
+        bals=arguments.bals,
     )
     if arguments.sightlines is None:
         return survey
@@ -135,10 +161,9 @@ def product_named(arguments: argparse.Namespace) -> str:
 
 def refuse_overwriting(arguments: argparse.Namespace, *outputs: PathLike | None) -> None:
     """Refuse an output that is one of the inputs, or another of the outputs."""
-    second_files = [
-        name for name in (arguments.error, arguments.continuum) if isinstance(name, str)
-    ]
-    inputs = find_files([*arguments.files, *second_files])
+    options = ("error", "continuum", "quasars", "sky_mask", "dlas", "bals")
+    second_files = [name for name in map(vars(arguments).get, options) if isinstance(name, str)]
+    inputs = find_files(second_files) | find_files(arguments.files, arguments.quasars is not None)
     in_folder = {file.resolve(): was_found for file, was_found in inputs.items()}
     for output in filter(None, outputs):
         target = expanded(output).resolve()

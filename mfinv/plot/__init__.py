@@ -1,6 +1,7 @@
 """Figures. Each function returns a matplotlib figure, to show, change or :func:`save`."""
 
 from mfinv.plot._comparison import comparison
+from mfinv.plot._continua import continua as continua
 from mfinv.plot._convergence import convergence
 from mfinv.plot._coverage import coverage
 from mfinv.plot._equation_of_state import equation_of_state

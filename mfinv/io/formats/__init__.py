@@ -2,7 +2,7 @@
 
 from mfinv.io.formats._files import find_files
 from mfinv.io.formats._fits import Array, Hdu, padded, read_hdus
-from mfinv.io.formats._fits_table import read_fits_table
+from mfinv.io.formats._fits_table import read_fits_table, table_of_hdu
 from mfinv.io.formats._hdf5 import open_hdf5, read_dataset
 from mfinv.io.formats._log import Log
 from mfinv.io.formats._masks import flagged
@@ -10,7 +10,7 @@ from mfinv.io.formats._numerals import is_number, parse_number
 from mfinv.io.formats._options import Range, TableOptions, as_range
 from mfinv.io.formats._roles import ERRORS, WAVELENGTHS
 from mfinv.io.formats._source import Source, UnrecognisedFile, open_source
-from mfinv.io.formats._table import Table, sigma_from
+from mfinv.io.formats._table import Column, Table, sigma_from
 from mfinv.io.formats._tables import open_table, read_table
 from mfinv.io.formats._units import ANGSTROM, DEGREE, air_to_vacuum, conversion
 
@@ -20,6 +20,7 @@ __all__ = [
     "ERRORS",
     "WAVELENGTHS",
     "Array",
+    "Column",
     "Hdu",
     "Log",
     "Range",
@@ -43,4 +44,5 @@ __all__ = [
     "read_hdus",
     "read_table",
     "sigma_from",
+    "table_of_hdu",
 ]

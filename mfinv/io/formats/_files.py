@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from mfinv._support import PathLike, expanded
@@ -15,15 +15,18 @@ _NEVER_DATA = (".cfg", ".ini", ".json", ".log", ".md", ".npy", ".pdf", ".png", "
 _LITTER = re.compile(r"(?i)(\.|~\$).*|.*(~|\.bak|\.swp|\.tmp|\.lock)|#.*#|thumbs\.db")
 
 
-def find_files(paths: PathLike | Iterable[PathLike]) -> dict[Path, bool]:
-    """Each file once, and whether it was only found in a folder rather than asked for."""
+def find_files(paths: PathLike | Iterable[PathLike], deep: bool = False) -> dict[Path, bool]:
+    """Each file once, and whether it was only found in a folder rather than asked for.
+
+    If ``deep``, subfolders are searched too.
+    """
     files: dict[Path, tuple[Path, bool]] = {}
     for given in [paths] if isinstance(paths, str) or not isinstance(paths, Iterable) else paths:
         if not isinstance(given, str | os.PathLike):
             raise InputError(f"a file's name must be text or a path, not {given!r:.60}")
         for path in _matches(given):
             in_folder = path.is_dir()
-            for file in _contents(path) if in_folder else [path]:
+            for file in _contents(path, deep) if in_folder else [path]:
                 files.setdefault(file.resolve(), (file, in_folder))
     return dict(files.values())
 
@@ -41,15 +44,26 @@ def _matches(given: PathLike) -> list[Path]:
     raise InputError(f"{given}: no such file or folder, and no file matches it as a pattern")
 
 
-def _contents(folder: Path) -> list[Path]:
-    if (folder / "Delta").is_dir():  # picca's output, whose other folder holds logs
+def _contents(folder: Path, deep: bool) -> list[Path]:
+    if (folder / "Delta").is_dir() and not deep:  # picca's output, whose other folder holds logs
         folder /= "Delta"
     files = [
         path
-        for path in sorted(folder.iterdir())
+        for path in sorted(_below(folder, set()) if deep else folder.iterdir())
         if not (path.is_dir() or path.name.startswith("README") or _LITTER.fullmatch(path.name))
         and path.suffix.lower() not in _NEVER_DATA
     ]
     if not files:
-        raise InputError(f"{folder}: no data file in this folder; its subfolders are not searched")
+        hint = "" if deep else "; its subfolders are not searched without the option 'quasars'"
+        raise InputError(f"{folder}: no data file in this folder{hint}")
     return files
+
+
+def _below(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """Archives link their folders together, so links are followed, but not in circles."""
+    seen.add(folder.resolve())
+    for path in folder.iterdir():
+        if not path.is_dir():
+            yield path
+        elif not _LITTER.fullmatch(path.name) and path.resolve() not in seen:
+            yield from _below(path, seen)

@@ -25,7 +25,7 @@ def read_fits_table(hdus: list[Hdu], extension: str | int | None = None) -> Tabl
     if extension is not None:
         hdus = _chosen(hdus, str(extension))
     images = [hdu for hdu in hdus if hdu.is_image]
-    tables = [(hdu, translated(_of_table(hdu))) for hdu in hdus if hdu.is_table]
+    tables = [(hdu, translated(table_of_hdu(hdu))) for hdu in hdus if hdu.is_table]
     measured = [
         (hdu, table)
         for hdu, table in tables
@@ -53,7 +53,8 @@ def _chosen(hdus: list[Hdu], extension: str) -> list[Hdu]:
     return chosen
 
 
-def _of_table(hdu: Hdu) -> Table:
+def table_of_hdu(hdu: Hdu) -> Table:
+    """The columns of one FITS table."""
     decoded = functools.cache(hdu.columns)
 
     def load(index: int) -> Array:

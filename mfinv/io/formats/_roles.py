@@ -31,13 +31,15 @@ ROLES = {
     "fwhm": "",
     "resolving_power": "resol",
     "wdisp": "",
+    "identifier": "id targetid thingid losid mockid",
     "file": "filename path",
     "error_file": "errfile",
     "continuum_file": "contfile",
 }
 WAVELENGTHS = ("wavelength", "air_wavelength", "loglam")
 ERRORS = ("sigma", "ivar", "variance")
-FILES = ("file", "error_file", "continuum_file")
+# Read as text. As a float, a long identifier would lose its last digits.
+TEXTS = ("identifier", "file", "error_file", "continuum_file")
 
 _NOT_A_LETTER = re.compile(r"[\W_]")
 _ROLE_OF = {

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,7 +16,9 @@ from mfinv.io.formats._log import Log
 from mfinv.io.formats._numerals import parse_number
 from mfinv.io.formats._roles import ERRORS, WAVELENGTHS, role_of, split_label
 from mfinv.io.formats._source import UnrecognisedFile
-from mfinv.io.formats._units import conversion, conversion_of_power
+from mfinv.io.formats._units import DEGREE, conversion, conversion_of_power
+
+_SEXAGESIMAL = re.compile(r"([-+−]?)(\d+)[:hd ]\s*([0-5]?\d)[:m ]\s*([0-5]?\d(?:[.,]\d*)?)s?")
 
 
 @dataclass(frozen=True)
@@ -157,6 +160,30 @@ class Table:
                 f"to {unit or 'a pure number'}"
             )
         return numbers * factor
+
+    def texts(self, role: str) -> list[str]:
+        """A column as text, which is empty where it is masked."""
+        cells = np.ma.masked_array(self.raw(role)).tolist()
+        return [
+            (c.decode(errors="replace") if isinstance(c, bytes) else str(c or "")).strip()
+            for c in cells
+        ]
+
+    def degrees(self, role: str) -> Floats:
+        """The column ``ra`` or ``dec``: decimal, or sexagesimal in hours (RA) or degrees (Dec)."""
+        is_numeric = self.raw(role).dtype.kind in "iuf"
+        parts = [None] if is_numeric else [_SEXAGESIMAL.fullmatch(t) for t in self.texts(role)]
+        if not all(parts):
+            return self.numbers(role, DEGREE)
+        unit = 15.0 if role == "ra" else 1.0
+        return np.array(
+            [
+                (unit if p[1] in "+" else -unit)
+                * (int(p[2]) + int(p[3]) / 60 + float(p[4].replace(",", ".")) / 3600)
+                for p in parts
+                if p
+            ]
+        )
 
     def sigma(self, unit: str, log: Log) -> Floats:
         """The standard deviation of values in ``unit``, from whichever form is there."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from mfinv.io.formats._ipac import with_bars_between_cells
 from mfinv.io.formats._numerals import decimal_mark, is_number, parse_number
-from mfinv.io.formats._roles import FILES, role_of
+from mfinv.io.formats._roles import TEXTS, role_of
 from mfinv.io.formats._source import Source, UnrecognisedFile
 from mfinv.io.formats._table import Column, Table
 
@@ -69,7 +69,7 @@ class _Rows:
         if self._plain is not None and self._plain.dtype[index].kind == "f":
             return self._plain[f"f{index}"]
         cells = [row[index] for row in self._cells]
-        if role_of(self.layout.labels[index]) in FILES:
+        if role_of(self.layout.labels[index]) in TEXTS:
             return np.array(cells, dtype=object)
         values = [parse_number(cell, self._decimal) for cell in cells]
         if None not in values:
@@ -90,7 +90,7 @@ class _Rows:
         if len(first) != len(self.layout.labels):
             return None
         types = [
-            "f8" if is_number(cell) and role_of(label) not in FILES else "U1"
+            "f8" if is_number(cell) and role_of(label) not in TEXTS else "U1"
             for cell, label in zip(first, self.layout.labels, strict=True)
         ]
         try:
@@ -144,7 +144,7 @@ class _Rows:
     def _decimal(self) -> str:
         roles = [role_of(label) for label in self.layout.labels]
         # Only columns in use count, lest a version or a date in another decide.
-        used = [role not in (None, *FILES) or not any(roles) for role in roles]
+        used = [role not in (None, *TEXTS) or not any(roles) for role in roles]
         lines = (self.lines[index] for index in self._line_indices)
         rows = (itertools.compress(_split(line, self.layout.delimiter), used) for line in lines)
         return self.decimal or decimal_mark(rows, lambda r: f"{self.source.name}: {self.place(r)}")

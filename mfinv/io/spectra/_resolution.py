@@ -9,7 +9,7 @@ from mfinv.io.formats import ANGSTROM, Log, Table, conversion, parse_number
 from mfinv.sky import SPEED_OF_LIGHT
 
 FWHM_IN_SIGMAS = math.sqrt(8 * math.log(2))
-_SDSS_PIXEL = 1e-4 * math.log(10) * SPEED_OF_LIGHT  # km/s
+SDSS_FWHM = FWHM_IN_SIGMAS * 1e-4 * math.log(10) * SPEED_OF_LIGHT  # km/s, for a σ of one pixel
 _RESOLVING_POWER_KEYWORDS = ("SPEC_RES", "SPECRES", "SPEC_RP", "RESPOWER", "RESOL")
 _LEAST_POWER = 50  # a smaller number under those names is a width, in some unit
 
@@ -33,7 +33,7 @@ def _of_columns(table: Table, wavelength: Floats | None) -> tuple[Floats, str] |
         return None
     origin, unit = f"column {table.label(role)}", table.unit(role)
     if role == "wdisp":  # SDSS's σ, in its pixels
-        return table.numbers(role) * _SDSS_PIXEL * FWHM_IN_SIGMAS, origin
+        return table.numbers(role) * SDSS_FWHM, origin
     if role == "resolving_power":
         power = table.numbers(role)
         return np.where(power >= _LEAST_POWER, SPEED_OF_LIGHT / power, np.nan), origin

@@ -69,3 +69,13 @@ class Spectrum:
             f"Spectrum({len(self.flux):,} pixels, {self.wavelength[0]:.1f} to "
             f"{self.wavelength[-1]:.1f} Å; {', '.join(['flux', *has])})"
         )
+
+
+def sigma_of(spectrum: Spectrum) -> Floats:
+    """The error of the flux, which the spectrum must have."""
+    if spectrum.sigma is None:
+        raise InputError(
+            f"{spectrum.name}: it has no error for its flux; give a second file with the option "
+            "'error', or name the column with the option 'columns'"
+        )
+    return spectrum.sigma

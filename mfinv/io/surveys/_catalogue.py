@@ -1,24 +1,21 @@
 """A catalogue of spectra: one row a quasar, with its file, RA, Dec and redshift."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 
-from mfinv._support import Floats, Progress, counted, expanded
+from mfinv._support import Progress, counted, expanded
 from mfinv.errors import InputError
-from mfinv.io.formats import DEGREE, Log, Range, Table, TableOptions, open_table
+from mfinv.io.formats import Log, Range, Table, TableOptions, open_table
 from mfinv.io.spectra import spectrum_of
 from mfinv.io.surveys._forest import forest_of
 from mfinv.io.surveys._pixels import Pixels
 from mfinv.sky import MAX_REDSHIFT
 
-_SEXAGESIMAL = re.compile(r"([-+−]?)(\d+)[:hd ]\s*([0-5]?\d)[:m ]\s*([0-5]?\d(?:[.,]\d*)?)s?")
-
 
 def read_catalogue(table: Table, options: TableOptions, forest: Range, log: Log) -> Pixels:
     """The forests of all the quasars. Files are found relative to the catalogue."""
-    ra, dec = _degrees(table, "ra", 15.0), _degrees(table, "dec", 1.0)
+    ra, dec = table.degrees("ra"), table.degrees("dec")
     redshift = table.numbers(table.require("redshift", "z"), "")
     table.refuse(~np.isfinite(ra), ra, "ra must be finite")
     table.refuse(~(np.abs(dec) <= 90), dec, "dec must lie within ±90 degrees")
@@ -49,30 +46,7 @@ def read_catalogue(table: Table, options: TableOptions, forest: Range, log: Log)
     return Pixels.joined(parts)
 
 
-def _texts(table: Table, role: str) -> list[str]:
-    cells = np.ma.masked_array(table.raw(role)).tolist()
-    return [
-        (c.decode(errors="replace") if isinstance(c, bytes) else str(c or "")).strip()
-        for c in cells
-    ]
-
-
 def _paths(table: Table, role: str) -> list[Path | None]:
     folder = Path(table.name).parent
-    names = [name.replace("\\", "/") for name in _texts(table, role)]
+    names = [name.replace("\\", "/") for name in table.texts(role)]
     return [folder / expanded(name) if name.strip("-") else None for name in names]
-
-
-def _degrees(table: Table, role: str, degrees_per_unit: float) -> Floats:
-    """A column of decimal degrees, or of sexagesimal hours (RA) or degrees (Dec)."""
-    parts = [_SEXAGESIMAL.fullmatch(text) for text in _texts(table, role)]
-    if not all(parts):
-        return table.numbers(role, DEGREE)
-    return np.array(
-        [
-            (degrees_per_unit if p[1] in "+" else -degrees_per_unit)
-            * (int(p[2]) + int(p[3]) / 60 + float(p[4].replace(",", ".")) / 3600)
-            for p in parts
-            if p
-        ]
-    )

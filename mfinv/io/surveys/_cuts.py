@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._support import count, counted, positive
+from mfinv._support import Bools, Floats, count, counted, positive
 from mfinv.errors import InputError
 from mfinv.io.formats import ANGSTROM, DEGREE, Log, Range, as_range
 from mfinv.io.surveys._pixels import Pixels
@@ -44,6 +44,15 @@ class Cuts:
                     "redshift or in wavelength; see Survey.where"
                 )
             return pixels
+        return pixels.where(self.passing(pixels, name, log))
+
+    def holds(self, position: Range) -> bool:
+        """Whether this RA and Dec pass."""
+        ra, dec = position
+        return not (self._beyond_ra(ra) or (self.dec and not self.dec[0] <= dec <= self.dec[1]))
+
+    def passing(self, pixels: Pixels, name: str, log: Log) -> Bools:
+        """Which of some pixels on the sky pass."""
         ra, dec = pixels.positions.T
         if (self.ra or self.dec) and np.isnan(ra).any():
             raise InputError(f"{name}: a lone spectrum has no RA or Dec to cut on")
@@ -54,8 +63,8 @@ class Cuts:
                 f"from 0 to {MAX_REDSHIFT:g}"
             )
         keep = np.ones(len(wavelength), dtype=bool)
-        if self.ra and abs(self.ra[1] - self.ra[0]) < 360:
-            beyond = (ra - self.ra[0]) % 360 > (self.ra[1] - self.ra[0]) % 360
+        if self.ra:
+            beyond = self._beyond_ra(ra)
             keep = log.drop(keep, pixels.each(beyond), "outside RA {:g} to {:g}".format(*self.ra))
         for label, ends, values in (
             ("Dec", self.dec, pixels.each(dec)),
@@ -68,7 +77,11 @@ class Cuts:
         for low, high in self.mask:
             inside = (wavelength >= low) & (wavelength <= high)
             keep = log.drop(keep, inside, f"masked, {low:g} to {high:g} Å")
-        return pixels.where(keep)
+        return keep
+
+    def _beyond_ra(self, ra: Floats | float) -> Bools:
+        start, end = self.ra or (0, 360)
+        return np.asarray(((ra - start) % 360 > (end - start) % 360) & (abs(end - start) < 360))
 
 
 def good_sightlines(

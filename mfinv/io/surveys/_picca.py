@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mfinv._support import Bools, Floats, Ints
+from mfinv.io.archive import stated_terms
 from mfinv.io.formats import Array, Hdu, Log, sigma_from
 from mfinv.io.spectra import FWHM_IN_SIGMAS
 from mfinv.io.surveys._picca_fit import NOT_FITTED, unmeasured_terms
@@ -67,7 +68,7 @@ def _read_tables(forests: list[Hdu], log: Log) -> Pixels:
     is_raw = forests[0].text("PMF") and forests[0].text("DELTA_LAMBDA") and "IVAR" not in arrays
     if is_raw and np.all(arrays.get("CONT") == 1):
         facts["ORDER"][:] = NOT_FITTED
-    return _convert(forests[0], radians, lengths, facts, arrays, log)
+    return _convert(forests[0], radians, lengths, facts, arrays, log, stated_terms(forests))
 
 
 def _read_images(hdus: Mapping[str, Hdu], log: Log) -> Pixels:
@@ -101,6 +102,7 @@ def _convert(
     facts: Mapping[str, Floats],
     arrays: Mapping[str, Array],
     log: Log,
+    terms: Floats | None = None,
 ) -> Pixels:
     # Always radians, even in the files whose TUNIT says degrees.
     if not (valid := (np.abs(radians) <= (2 * np.pi, np.pi / 2)).all(axis=1)).all():
@@ -118,11 +120,15 @@ def _convert(
     redshift = wavelength / LYMAN_ALPHA - 1
     pixels = Pixels(np.degrees(radians), lengths, redshift, delta, sigma, "delta", on_sky=True)
     keep = _in_front(pixels, facts["Z"], log.usable(delta, sigma), hdu, log)
+    if terms is None:
+        terms = unmeasured_terms(facts["ORDER"], hdu.source, log)
+    else:
+        log.note("the errors of the continua are those that mfinv deltas wrote")
     # MEANRESO is a Gaussian's σ in km/s, and zero in mocks.
     fwhm = np.where(facts["MEANRESO"] > 0, FWHM_IN_SIGMAS * facts["MEANRESO"], np.nan)
     return dataclasses.replace(
         pixels,
-        continuum_sigma=unmeasured_terms(facts["ORDER"], hdu.source, log),
+        continuum_sigma=terms,
         fwhm=None if np.isnan(fwhm).all() else fwhm,
     ).where(keep)
 

@@ -1,41 +1,27 @@
 """``mfinv.read``: any supported files in, one survey out."""
 
 import dataclasses
-import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
-from mfinv._support import PathLike, Progress, one_of, positive
+from mfinv._support import PathLike, one_of, positive
 from mfinv.errors import InputError
+from mfinv.io.archive import Companions, TableLike
 from mfinv.io.formats import (
     ANGSTROM,
-    WAVELENGTHS,
     Log,
     Range,
     TableOptions,
-    UnrecognisedFile,
     as_range,
-    find_files,
-    open_source,
-    read_fits_table,
-    read_hdus,
-    read_table,
 )
-from mfinv.io.spectra import Spectrum, spectrum_of
-from mfinv.io.surveys._binary import read_binary
-from mfinv.io.surveys._catalogue import read_catalogue
+from mfinv.io.spectra import Spectrum
 from mfinv.io.surveys._cuts import Cuts, good_sightlines, with_noted_floor
-from mfinv.io.surveys._fake_spectra import is_fake_spectra, read_fake_spectra
-from mfinv.io.surveys._forest import FOREST, forest_of
+from mfinv.io.surveys._forest import FOREST
 from mfinv.io.surveys._mean_flux import MeanFlux, convert
-from mfinv.io.surveys._picca import is_picca, read_picca
-from mfinv.io.surveys._pixel_table import read_pixel_table
-from mfinv.io.surveys._pixels import Pixels
 from mfinv.io.surveys._placing import join, place
-from mfinv.io.surveys._transmissions import is_transmission, read_transmission
-from mfinv.parallel import ALONE, Team
+from mfinv.io.surveys._raw import raw_pixels
+from mfinv.io.surveys._reader import Reader
+from mfinv.parallel import Team
 from mfinv.sky import SkyFrame
 from mfinv.survey import QUANTITIES, Survey
 
@@ -66,11 +52,16 @@ def read(
     continuum: PathLike | float | None = None,
     medium: str | None = None,
     extension: str | int | None = None,
+    quasars: TableLike = None,
+    sky_mask: PathLike | None = None,
+    dlas: TableLike = None,
+    bals: TableLike = None,
 ) -> Survey:
     """Read a survey from files, which are told apart by their content and may be gzipped.
 
-    It reads the deltas of picca and qsonic, dachshund and CLAMATO pixel files, tables of pixels,
-    the mocks of LyaCoLoRe and fake_spectra, one spectrum, or a catalogue of spectra.
+    It reads the raw spectra of SDSS, BOSS and DESI, whose continua it fits; the deltas of picca
+    and qsonic, dachshund and CLAMATO pixel files, tables of pixels, the mocks of LyaCoLoRe and
+    fake_spectra, one spectrum, or a catalogue of spectra.
     ``Survey.notes`` says what was found, chosen and dropped.
 
     Parameters
@@ -121,9 +112,18 @@ def read(
         What the wavelengths of spectra and tables are in, where a file lacks it or has it wrong.
     extension : str or int, optional
         The FITS table to read: its number, or a part of its name such as PypeIt's ``"OBJ0001"``.
+    quasars : path-like or table, optional
+        The catalogue of raw spectra: each source's redshift, and its identifier, position or file.
+        The sources may be galaxies too. Folders are then searched at every depth.
+    sky_mask : path-like, optional
+        For raw spectra: ranges of wavelength to drop, in picca's format.
+    dlas, bals : path-like or table, optional
+        For raw spectra: catalogues of damped lines and of broad absorption lines, to mask. Without
+        ``dlas``, strong damped lines are looked for in the spectra.
 
     Examples
     --------
+    >>> survey = mfinv.read("spectra/", quasars="catalogue.fits")
     >>> survey = mfinv.read("deltas/", redshift=(2.1, 2.6), sigma_floor=0.1)
     >>> survey = mfinv.read("quasar.fits", quasar_redshift=2.77, mask=[(4120, 4135)])
     """
@@ -133,17 +133,22 @@ def read(
         raise InputError("a frame has its own cosmology: give one or the other")
     log, team = Log(), Team(comm)
     with team.together():
-        reader = _Reader(
+        reader = Reader(
             TableOptions(columns, wavelength_unit, decimal, medium, extension),
             Cuts.checked(ra, dec, redshift, wavelength, mask),
             None if quasar_redshift is None else positive(quasar_redshift, "quasar_redshift"),
             as_range(forest, "forest", ANGSTROM),
             error,
             continuum,
+            Companions(quasars, sky_mask, dlas, bals),
             log,
             team,
         )
-        survey = place(join(reader.read(files), log, team), cosmology, frame, kms_per_mpc, team)
+        parts = reader.read(files)
+        if reader.has_raw_spectra:
+            parts["the raw spectra"] = raw_pixels(reader, mean_flux)
+        survey = place(join(parts, log, team), cosmology, frame, kms_per_mpc, team)
+        del parts
         if quantity is not None:
             if team.size > 1 and mean_flux is None and survey.frame is None:
                 raise InputError("under MPI, converting files of x, y and z needs a mean_flux")
@@ -151,100 +156,3 @@ def read(
         survey = good_sightlines(survey, min_pixels, max_sigma, log, team)
         survey = dataclasses.replace(survey, notes=team.gather(log.close())[0] + survey.notes)
         return survey if sigma_floor is None else with_noted_floor(survey, sigma_floor, team)
-
-
-@dataclass
-class _Reader:
-    """Sends each file to the reader for its format."""
-
-    options: TableOptions
-    cuts: Cuts
-    quasar_redshift: float | None
-    forest: Range
-    error: PathLike | None
-    continuum: PathLike | float | None
-    log: Log
-    team: Team
-    n_spectra: int = 0
-
-    def read(self, files: PathLike | Iterable[PathLike] | Spectrum) -> dict[str, Pixels]:
-        if isinstance(files, Spectrum):
-            if self.team.rank:
-                return {}
-            for note in files.notes:
-                self.log.note(note)
-            return {files.name: self.cuts.apply(self._of_spectrum(files), files.name, self.log)}
-        paths, team = list(find_files(files).items()), self.team
-        # Ranks take turns with files, but share the rows of one pixel file.
-        rows_shared = (
-            team.size > 1 and len(paths) == 1 and open_source(paths[0][0]).kind == "binary"
-        )
-        own = paths if rows_shared else paths[team.rank :: team.size]
-        parts, skipped = {}, []
-        with Progress("reading", len(own), "file") as progress:
-            for path, is_optional in own:
-                try:
-                    pixels = self._of_file(path, team if rows_shared else ALONE)
-                    parts[str(path)] = self.cuts.apply(pixels, str(path), self.log)
-                except UnrecognisedFile as fault:
-                    if not is_optional:
-                        raise
-                    skipped.append(fault)
-                    self.log.warn(f"skipped {fault}")
-                progress.advance()
-        n_parts, n_spectra = team.sum(len(parts)), team.sum(self.n_spectra)
-        if not n_parts:
-            raise skipped[0] if skipped else InputError("no files were given")
-        if self.n_spectra and n_parts > 1:
-            raise _needs_catalogue(list(parts)[-1])
-        for name in () if n_spectra else ("quasar_redshift", "error", "continuum"):
-            if getattr(self, name) is not None:
-                raise InputError(f"the option '{name}' is for one spectrum alone")
-        return parts
-
-    def _of_file(self, path: Path, sharers: Team) -> Pixels:
-        source = open_source(path)
-        if source.kind == "binary":
-            return read_binary(source, self.log, sharers)
-        if source.kind == "hdf5" and is_fake_spectra(source):
-            return read_fake_spectra(source, self.log)
-        if source.kind != "fits":
-            table = read_table(source, self.options.decimal)
-        elif is_picca(hdus := read_hdus(source)):
-            return read_picca(hdus, self.log)
-        elif is_transmission(hdus):
-            return read_transmission(hdus, self.forest, self.log)
-        else:
-            table = read_fits_table(hdus, self.options.extension)
-        if table.first("file") and not table.first("flux", "delta"):
-            return read_catalogue(table, self.options, self.forest, self.log)
-        table = table.relabelled(self.options.columns)
-        # Beside wavelengths and fluxes, a column z is the quasar's redshift.
-        has_depths = table.first("z") and not table.first(*WAVELENGTHS)
-        if has_depths or table.first("x", "y", "ra", "dec", "delta"):
-            return read_pixel_table(table, self.options, self.log)
-        spectrum = spectrum_of(table, self.error, self.options, self.log, self.continuum)
-        if self.n_spectra:
-            raise _needs_catalogue(source.name)
-        return self._of_spectrum(spectrum)
-
-    def _of_spectrum(self, spectrum: Spectrum) -> Pixels:
-        self.n_spectra += 1
-        first, last = spectrum.wavelength[[0, -1]]
-        self.log.found[
-            f"spectrum of {len(spectrum.flux):,} pixels, {first:.1f} to {last:.1f} Å"
-        ] += 1
-        if not (self.quasar_redshift or self.cuts.redshift or self.cuts.wavelength):
-            self.log.warn(
-                "the whole spectrum is taken for forest; cut it with the option 'quasar_redshift' "
-                "or the option 'wavelength'"
-            )
-        unknown = (math.nan, math.nan)
-        return forest_of(spectrum, unknown, self.quasar_redshift, self.forest, self.log)
-
-
-def _needs_catalogue(name: str) -> InputError:
-    return InputError(
-        f"{name}: a spectrum has no position among other files; list the spectra in a catalogue, "
-        "a table with the columns file, ra, dec and redshift, and read that"
-    )

@@ -1,0 +1,64 @@
+"""``mfinv deltas``: from raw spectra to picca's files of deltas, and a picture of the fit."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from mfinv._support import counted, expanded
+from mfinv.cli._reading import add_cuts, add_raw_arguments, add_table_arguments, report
+from mfinv.io.archive import Companions, check_delta_folder, write_deltas
+from mfinv.io.formats import TableOptions
+from mfinv.io.surveys import FOREST, Cuts, extract_deltas
+from mfinv.parallel import Team
+
+EXAMPLE = """\
+  mfinv deltas spectra/ --quasars catalogue.fits -o deltas/
+  mfinv deltas spectra/ --quasars catalogue.fits --sky-mask sky.txt --dlas dlas.fits
+  mfinv map deltas/"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILES", help="spectra, folders or globs")
+    out = parser.add_argument_group("output")
+    out.add_argument("-o", "--output", default="deltas", metavar="FOLDER", help="(default: deltas)")
+    picture = out.add_mutually_exclusive_group()
+    picture.add_argument(
+        "--picture", metavar="FILE", help="the fit (default: continua.png in the folder)"
+    )
+    picture.add_argument("--no-picture", action="store_true", help="draw nothing")
+    add_raw_arguments(parser)
+    add_cuts(parser)
+    parser.set_defaults(mask=[], forest=FOREST)
+    add_table_arguments(parser.add_argument_group("what the files leave open"))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    team: Team = arguments.team
+    folder = check_delta_folder(arguments.output)
+    picture = arguments.picture or folder / "continua.png"
+    if arguments.picture and expanded(picture).parent.resolve() != folder.resolve():
+        from mfinv.plot import picture_format
+
+        picture_format(picture)
+
+    def given(*names: str) -> list[Any]:
+        return [getattr(arguments, name) for name in names]
+
+    deltas, keep, notes = extract_deltas(
+        arguments.files,
+        Companions(*given("quasars", "sky_mask", "dlas", "bals")),
+        Cuts.checked(*given("ra", "dec", "redshift", "wavelength", "mask")),
+        arguments.forest,
+        TableOptions(*given("columns", "wavelength_unit", "decimal", "medium", "extension")),
+        team,
+    )
+    n_forests = round(team.sum(write_deltas(folder, deltas, keep, team)))
+    pixels = counted(round(team.sum(np.count_nonzero(keep))), "pixel")
+    report({"deltas": f"{counted(n_forests, 'forest')}, {pixels}"}, notes)
+    report({"wrote": f"{folder / 'Delta'} and {folder / 'Log'}"})
+    if not (arguments.no_picture or team.rank):
+        from mfinv import plot
+
+        plot.save(plot.continua(deltas), picture)
+        report({"wrote": str(picture)})

@@ -1,0 +1,126 @@
+"""DESI: a ``coadd`` file has a row a target, and a ``spectra`` file a row an exposure."""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Hashable
+
+import numpy as np
+
+from mfinv._support import Floats
+from mfinv.io.archive._target import Arm, Target, beside, columns_of, doubt_of
+from mfinv.io.formats import Array, Hdu
+from mfinv.io.spectra import FWHM_IN_SIGMAS
+from mfinv.sky import SPEED_OF_LIGHT
+
+# The bits of FIBERSTATUS for which desispec leaves an exposure out of a coadd: a broken, misplaced
+# or bad fibre, a bright neighbour, a bad trace, flat or arc, or many rejected pixels.
+_FATAL = sum(1 << bit for bit in (2, 8, 9, 11, 16, 17, 18, 19, 21))
+_BAD_AMPLIFIER = {"B": 1 << 22, "R": 1 << 23, "Z": 1 << 24}
+
+
+def is_desi(hdus: list[Hdu]) -> bool:
+    """Whether these are the parts of a file of DESI's spectra."""
+    names = [hdu.name for hdu in hdus]
+    return "FIBERMAP" in names and any(name.endswith("_WAVELENGTH") for name in names)
+
+
+def read_desi(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
+    """Every row. Redshifts are in the file, or in redrock's beside it."""
+    by_name = {hdu.name: hdu for hdu in hdus}
+    fibres = columns_of(by_name["FIBERMAP"])
+    if "TARGETID" not in fibres:
+        raise by_name["FIBERMAP"].error("FIBERMAP has no column TARGETID")
+    ids = np.ma.filled(fibres["TARGETID"], -1).tolist()
+    arms = [name.removesuffix("_WAVELENGTH") for name in by_name if name.endswith("_WAVELENGTH")]
+    cameras = [_Camera(by_name, arm, len(ids)) for arm in arms]
+    ra, dec, status = (
+        np.broadcast_to(next((fibres[key] for key in keys if key in fibres), absent), len(ids))
+        for keys, absent in (
+            (("TARGET_RA", "RA_TARGET"), math.nan),
+            (("TARGET_DEC", "DEC_TARGET"), math.nan),
+            (("FIBERSTATUS", "COADD_FIBERSTATUS"), 0),
+        )
+    )
+
+    def load(row: int, low: float, high: float) -> list[Arm]:
+        found = (camera.arm(row, int(status[row]), low, high) for camera in cameras)
+        return sorted(filter(None, found), key=lambda arm: float(arm.pixels.wavelength[0]))
+
+    exposures = _exposures(by_name, fibres, ids)
+    redshifts = _redshifts(hdus) if with_redshift else {}
+    return [
+        Target(
+            {"TARGETID": id} if id >= 0 else {},
+            (float(ra[row]), float(dec[row])),
+            functools.partial(load, row),
+            exposures[row],
+            *redshifts.get(id, (math.nan, "")),
+        )
+        for row, id in enumerate(ids)
+    ]
+
+
+class _Camera:
+    """One arm of all the spectra. Its images are not touched until a row is wanted."""
+
+    def __init__(self, hdus: dict[str, Hdu], name: str, n_rows: int) -> None:
+        self.hdus, self.name, self.n_rows = hdus, name, n_rows
+        self.axis = hdus[f"{name}_WAVELENGTH"]
+        self.wavelength: Floats = self.axis.image().astype(np.float64).ravel()
+        if len(self.wavelength) < 2 or not (np.diff(self.wavelength, prepend=0) > 0).all():
+            raise self.axis.error("its wavelengths do not rise")
+        self.pixel_width = SPEED_OF_LIGHT * np.gradient(np.log(self.wavelength))
+        self.fatal = _FATAL | _BAD_AMPLIFIER.get(name, 0)
+
+    def arm(self, row: int, status: int, low: float, high: float) -> Arm | None:
+        part = slice(*np.searchsorted(self.wavelength, (low, high)))
+        if part.start == part.stop:
+            return None
+        flux, ivar, mask, peak = (image[row, part] for image in self._images)
+        is_bad = (mask != 0) | bool(status & self.fatal)
+        # A line's profile sums to 1, so its peak gives its width, the pixel's own included.
+        sigma = self.pixel_width[part] / (math.sqrt(2 * math.pi) * np.where(peak > 0, peak, np.inf))
+        return Arm.of(self.wavelength[part], flux, ivar, is_bad, FWHM_IN_SIGMAS * sigma)
+
+    @functools.cached_property
+    def _images(self) -> list[Array]:
+        shape, images = (self.n_rows, len(self.wavelength)), []
+        for kind in ("FLUX", "IVAR", "MASK", "RESOLUTION"):
+            hdu = self.hdus.get(f"{self.name}_{kind}")
+            if hdu is None and kind in ("FLUX", "IVAR"):
+                raise self.axis.source.error(f"truncated or incomplete: no {self.name}_{kind}")
+            image = np.broadcast_to(0.0, shape) if hdu is None else hdu.image()
+            if kind == "RESOLUTION" and image.ndim == 3:  # its diagonals
+                image = image[:, image.shape[1] // 2]
+            if image.shape != shape:
+                raise (hdu or self.axis).error(f"{kind} has shape {image.shape}, not {shape}")
+            images.append(image)
+        return images
+
+
+def _exposures(
+    hdus: dict[str, Hdu], fibres: dict[str, Array], ids: list[int]
+) -> list[frozenset[Hashable]]:
+    """What each row was made from. Failing that, a coadd is known by the name of its spectra."""
+    if "EXP_FIBERMAP" in hdus and "EXPID" in (used := columns_of(hdus["EXP_FIBERMAP"])):
+        of_target = defaultdict(set)
+        for id, exposure in zip(used["TARGETID"].tolist(), used["EXPID"].tolist(), strict=True):
+            of_target[id].add(exposure)
+        return [frozenset(of_target[id]) for id in ids]
+    path = hdus["FIBERMAP"].source.path
+    name = path.name.partition("-")[2].removesuffix(".gz")
+    shared = {(path.parent, name)} if name else set()
+    if "EXPID" in fibres:
+        return [frozenset({*shared, exposure}) for exposure in fibres["EXPID"].tolist()]
+    return [frozenset(shared)] * len(ids)
+
+
+def _redshifts(hdus: list[Hdu]) -> dict[int, tuple[float, str]]:
+    for hdu in hdus + beside(hdus[0], "redrock", "zbest"):
+        table = columns_of(hdu) if hdu.name in ("REDSHIFTS", "ZBEST", "FIBERMAP") else {}
+        if {"TARGETID", "Z"} <= table.keys():
+            warnings = np.broadcast_to(table.get("ZWARN", 0), len(table["Z"]))
+            facts = zip(table["Z"].tolist(), map(doubt_of, warnings), strict=True)
+            return dict(zip(table["TARGETID"].tolist(), facts, strict=True))
+    return {}

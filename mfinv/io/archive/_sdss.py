@@ -1,0 +1,128 @@
+"""SDSS, BOSS and eBOSS: a ``spec`` file holds one spectrum, and an ``spPlate`` file a plate's."""
+
+import functools
+import math
+import re
+
+import numpy as np
+
+from mfinv._support import Floats
+from mfinv.io.archive._target import (
+    FIBRE,
+    NOWHERE,
+    Arm,
+    Target,
+    beside,
+    columns_of,
+    doubt_of,
+    fibre_number,
+)
+from mfinv.io.formats import Array, Hdu
+from mfinv.io.spectra import SDSS_FWHM
+
+_BLUEST = 3600.0  # Å. Below it the calibration fails, and picca stops too.
+_NAME = re.compile(r"(?:spec|spPlate)-(\d+)-(\d+)(?:-(\d+))?")
+_POSITIONS = (("PLUG_RA", "PLUG_DEC"), ("FIBER_RA", "FIBER_DEC"), ("RACAT", "DECCAT"))
+_MANY_OUTLIERS = 16  # a bit of ZWARNING that bright spectra set, though their redshift is right
+
+
+def is_spec(hdus: list[Hdu]) -> bool:
+    """Whether these are the parts of a ``spec`` file."""
+    has_table = len(hdus) > 1 and hdus[1].is_table
+    return has_table and {"FLUX", "LOGLAM", "IVAR"} <= set(map(str.upper, hdus[1].labels))
+
+
+def is_plate(hdus: list[Hdu]) -> bool:
+    """Whether these are the parts of an ``spPlate`` file."""
+    shape = hdus[0].shape
+    is_stack = len(hdus) > 2 and len(shape) == 2 and hdus[1].shape == hdus[2].shape == shape
+    return is_stack and bool(hdus[0].text("COEFF0")) and hdus[1].is_image
+
+
+def read_spec(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
+    """The coadded spectrum. The single exposures that may follow it are in it already."""
+    primary, pixels = hdus[0], columns_of(hdus[1])
+    if any(pixels[name].ndim != 1 for name in ("FLUX", "LOGLAM", "IVAR")):
+        raise hdus[1].error("FLUX, LOGLAM and IVAR must hold one number a row")
+
+    @functools.cache  # hundreds of columns, which are seldom needed
+    def summary() -> dict[str, Array]:
+        is_there = len(hdus) > 2 and hdus[2].is_table and hdus[2].shape[0] == 1
+        return columns_of(hdus[2]) if is_there else {}
+
+    def fact(key: str) -> float:
+        if primary.text(key):
+            return primary.number(key)
+        return float(np.ma.filled(summary()[key][0], 0)) if key in summary() else math.nan
+
+    # RA and DEC may be the plate's, so they can serve only to find a row of a catalogue.
+    keys = _POSITIONS if with_redshift else (*_POSITIONS, ("RA", "DEC"))
+    positions = ((fact(ra), fact(dec)) for ra, dec in keys)
+    position = next((found for found in positions if not math.isnan(sum(found))), NOWHERE)
+    identifiers = _fibre(primary, None)
+    if (thing := fact("THING_ID")) > 0:
+        identifiers["THING_ID"] = int(thing)
+    wavelength = _wavelengths(hdus[1], pixels["LOGLAM"])
+    absent = np.zeros(len(wavelength))
+    arrays = [pixels.get(name, absent) for name in ("FLUX", "IVAR", "AND_MASK", "WDISP")]
+    load = functools.partial(_arms, wavelength, arrays)
+    exposures = frozenset([identifiers.get(FIBRE, primary.source.name)])
+    own = (fact("Z"), _doubt(fact("ZWARNING"))) if with_redshift else (math.nan, "")
+    return [Target(identifiers, position, load, exposures, *own)]
+
+
+def read_plate(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
+    """Every fibre. Its parts are known by their order, and its redshifts are in ``spZbest``."""
+    primary, (n_fibres, n_pixels) = hdus[0], hdus[0].shape
+    loglam = primary.number("COEFF0") + primary.number("COEFF1") * np.arange(n_pixels)
+    wavelength = _wavelengths(primary, loglam)
+    has_widths = len(hdus) > 4 and hdus[4].is_image and hdus[4].shape == primary.shape
+    images = [hdu.image() for hdu in hdus[:3]]
+    images.append(hdus[4].image() if has_widths else np.broadcast_to(0.0, primary.shape))
+    facts = [
+        next((columns_of(h) for h in parts if h.is_table and h.shape[0] == n_fibres), {})
+        for parts in (hdus, beside(primary, "spZbest") if with_redshift else [])
+    ]
+    ra, dec, redshift, warning = (
+        np.broadcast_to(table.get(key, math.nan), n_fibres).tolist()
+        for table, keys in zip(facts, (("RA", "DEC"), ("Z", "ZWARNING")), strict=True)
+        for key in keys
+    )
+    targets = []
+    for row in range(n_fibres):
+        identifiers = _fibre(primary, row + 1)
+        load = functools.partial(_arms, wavelength, [image[row] for image in images])
+        exposures = frozenset([identifiers.get(FIBRE, (primary.source.name, row))])
+        own = (redshift[row], _doubt(warning[row]))
+        targets.append(Target(identifiers, (ra[row], dec[row]), load, exposures, *own))
+    return targets
+
+
+def _fibre(primary: Hdu, fibre: int | None) -> dict[str, int]:
+    """The observation, by the header or else by the file's name."""
+    named = _NAME.match(primary.source.path.name)
+    texts = [primary.text(key) for key in ("PLATEID", "MJD", "FIBERID")]
+    if named:  # a coadd's header may give the date of an earlier night
+        texts = [part or text for part, text in zip(named.groups(), texts, strict=True)]
+    texts[2] = texts[2] if fibre is None else str(fibre)
+    if not all(text.isdecimal() for text in texts):
+        return {}
+    return {FIBRE: int(fibre_number(*map(int, texts)))}
+
+
+def _doubt(warning: float) -> str:
+    return doubt_of(0 if math.isnan(warning) else int(warning) & ~_MANY_OUTLIERS)
+
+
+def _wavelengths(hdu: Hdu, loglam: Array) -> Floats:
+    exponent = np.ma.filled(loglam.astype(np.float64), np.nan)
+    if not ((np.diff(exponent) > 0).all() and (np.abs(exponent) < 10).all()):
+        raise hdu.error("its wavelengths are not rising logarithms")
+    return np.asarray(np.exp(math.log(10) * exponent))
+
+
+def _arms(wavelength: Floats, arrays: list[Array], low: float, high: float) -> list[Arm]:
+    """Any bit of the mask that all exposures share marks a bad pixel, as in picca."""
+    part = slice(*np.searchsorted(wavelength, (max(low, _BLUEST), max(high, _BLUEST))))
+    flux, ivar, mask, width = (array[part] for array in arrays)
+    return [Arm.of(wavelength[part], flux, ivar, mask, SDSS_FWHM * width)]

@@ -1,0 +1,78 @@
+"""One spectrum in a file: what it says of itself, before its pixels are read."""
+
+import hashlib
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mfinv._support import Floats
+from mfinv.continuum.survey import Exposure
+from mfinv.io.formats import Array, Hdu, Range, open_source, read_hdus
+
+FIBRE, FILE = "PLATE, MJD and FIBERID", "FILE"  # kinds of identifier
+NOWHERE = (math.nan, math.nan)
+
+
+class Arm(NamedTuple):
+    """The pixels of one spectrograph, and the resolution of each in km/s."""
+
+    pixels: Exposure
+    fwhm: Floats
+
+    @classmethod
+    def of(cls, wavelength: Array, flux: Array, ivar: Array, is_bad: Array, fwhm: Array) -> "Arm":
+        """From arrays as they are stored."""
+        with np.errstate(invalid="ignore"):
+            flux, ivar = (np.ma.filled(a.astype(np.float64), np.nan) for a in (flux, ivar))
+            good = (ivar > 0) & np.isfinite(flux + ivar) & (np.ma.filled(is_bad, 1) == 0)
+        return cls(Exposure(wavelength, np.where(good, flux, 0), np.where(good, ivar, 0)), fwhm)
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    """``load`` returns the arms within a range in Å. A number that the file lacks is NaN.
+
+    ``exposures`` tell when two files hold the same light. ``doubt`` is why the file's own redshift
+    should not be used, if there is a reason.
+    """
+
+    identifiers: Mapping[str, int]
+    position: Range
+    load: Callable[[float, float], list[Arm]]
+    exposures: frozenset[Hashable]
+    redshift: float = math.nan
+    doubt: str = ""
+
+
+def fibre_number(plate: Array | int, mjd: Array | int, fibre: Array | int) -> Array | int:
+    """One number for an observation by SDSS."""
+    return (plate * 100_000 + mjd) * 10_000 + fibre
+
+
+def file_number(name: str) -> int:
+    """One number for a file's name, whatever its folder and compression."""
+    bare = Path(name.replace("\\", "/")).name.removesuffix(".gz")
+    return int.from_bytes(hashlib.blake2b(bare.encode(errors="replace"), digest_size=7).digest())
+
+
+def columns_of(hdu: Hdu) -> dict[str, Array]:
+    """A table's columns by their names in capitals."""
+    return dict(zip(map(str.upper, hdu.labels), hdu.columns(), strict=True))
+
+
+def beside(hdu: Hdu, *prefixes: str) -> list[Hdu]:
+    """The parts of the file whose name differs from this one's only before the first dash."""
+    path = hdu.source.path
+    rest = path.name.partition("-")[2].removesuffix(".gz")
+    names = [f"{prefix}-{rest}{packing}" for prefix in prefixes for packing in ("", ".gz")]
+    found = next(filter(Path.is_file, (path.parent / name for name in names)), None)
+    return read_hdus(open_source(found)) if found else []
+
+
+def doubt_of(warning: float) -> str:
+    """What a pipeline's ZWARN or ZWARNING says of its redshift."""
+    return "the pipeline doubts its redshift" if warning else ""

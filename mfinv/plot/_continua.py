@@ -1,0 +1,91 @@
+"""How a survey's continua were fitted: the mean shape, the calibration, the noise and some fits."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mfinv._support import Floats, row_of_each
+from mfinv.continuum.survey import Continua, NoiseCheck
+from mfinv.io.archive import Deltas
+from mfinv.plot._figure import ALERT, DATA, FIT, INK, new_figure
+
+_QUANTILES = (1.0, 0.75, 0.5, 0.15)  # of signal-to-noise ratio, at which fits are shown
+_MOST_DOTS = 3000
+_OBSERVED = "observed wavelength [Å]"
+
+
+def continua(deltas: Deltas) -> Figure:
+    """Draw what was learned from a survey's raw spectra."""
+    figure, fit = new_figure(14, 9), deltas.fit
+    rows = figure.add_gridspec(2, 1, height_ratios=(2, 3))
+    top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
+    shape, shared, scatter, factor = top.subplots(1, 4, width_ratios=(3, 3, 2, 2))
+    _draw_shape(shape, fit)
+    _draw_calibration(shared, fit)
+    _draw_noise(scatter, factor, fit.noise)
+    quality = np.bincount(row_of_each(fit.offsets), 1 / fit.variance)
+    order = np.flatnonzero(quality)[np.argsort(quality[quality > 0])]
+    ranks = dict.fromkeys(round(q * (len(order) - 1)) for q in _QUANTILES if len(order))
+    for place, rank in enumerate(ranks, 1):
+        _draw_fit(bottom.add_subplot(2, 2, place), deltas, order[rank])
+    return figure
+
+
+def _draw_shape(axes: Axes, fit: Continua) -> None:
+    known = np.isfinite(fit.mean_shape)
+    template = fit.template / fit.template[known].mean()
+    axes.plot(fit.rest, template, color=DATA, linestyle="--", label="published quasar lines")
+    axes.plot(fit.rest, fit.mean_shape / fit.mean_shape[known].mean(), color=FIT, label="fitted")
+    axes.set(title="Mean continuum", xlabel="wavelength at the source [Å]", ylabel="relative flux")
+    axes.legend(frameon=False)
+
+
+def _draw_calibration(axes: Axes, fit: Continua) -> None:
+    axes.plot(fit.observed, fit.stack, color=DATA, linewidth=0.5, label="mean of all")
+    axes.plot(fit.observed, fit.calibration, color=FIT, label="removed")
+    limit = max(2 * np.nanquantile(np.abs(fit.stack), 0.9), 1.3 * np.abs(fit.calibration).max())
+    axes.set(title="What the spectra share", xlabel=_OBSERVED, ylabel=r"$\delta_F$")
+    axes.set_ylim(-limit, limit)
+    axes.legend(frameon=False, loc="upper left", ncols=2)
+
+
+def _draw_noise(scatter: Axes, factor: Axes, noise: NoiseCheck) -> None:
+    some = slice(None, None, len(noise.stated) // _MOST_DOTS + 1)
+    stated, seen = np.sqrt(noise.stated[some]), np.sqrt(noise.seen[some])
+    scatter.loglog(stated, seen, ".", color=DATA, markersize=3)
+    ends = np.array([stated.min() / 1.5, stated.max() * 1.5])
+    scatter.plot(ends, ends, color=INK, linewidth=0.8, label="equal")
+    scatter.set(title="Noise check", xlabel=r"pipeline's error of $\delta_F$")
+    scatter.set(ylabel="scatter, with some forest")
+    for axis in (scatter.xaxis, scatter.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] == "3" else "")
+    scatter.legend(frameon=False)
+    on_sigma = np.sqrt(noise.factor)
+    factor.errorbar(noise.wavelength, on_sigma, noise.error / (2 * on_sigma), fmt="o-", color=FIT)
+    factor.axhline(1, color=INK, linewidth=0.8)
+    if np.isfinite(noise.on_red_side):
+        red = np.sqrt(noise.on_red_side)
+        factor.axhline(red, color=ALERT, linestyle="--", label="redward of Lyα")
+        factor.legend(frameon=False)
+    factor.set(title="Factor put on the noise", xlabel=_OBSERVED)
+
+
+def _draw_fit(axes: Axes, deltas: Deltas, row: int) -> None:
+    fit, own = deltas.fit, deltas.fit.pixels_of(row)
+    at, expected = fit.wavelength[own], fit.expected[own]
+    flux, sigma = expected * (1 + fit.delta[own]), expected * np.sqrt(fit.variance[own])
+    axes.plot(*_broken(at, flux), color=DATA, linewidth=0.6, label="flux")
+    axes.plot(*_broken(at, sigma), color=ALERT, linewidth=0.6, label="error")
+    axes.plot(*_broken(at, expected), color=FIT, label="continuum × mean flux")
+    name = f"{deltas.numbers[row]}, " if deltas.numbers[row] >= 0 else ""
+    axes.set(title=f"{name}redshift {deltas.redshifts[row]:.3f}", xlabel=_OBSERVED, ylabel="flux")
+    axes.set_ylim(min(0, np.quantile(flux, 0.01)), 1.35 * np.quantile(flux, 0.99))
+    axes.legend(frameon=False, loc="upper right", ncols=3)
+
+
+def _broken(wavelength: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """With a gap in the line where pixels are masked."""
+    steps = np.diff(wavelength)
+    gaps = np.flatnonzero(steps > 2.5 * np.median(steps)) + 1
+    return np.insert(wavelength, gaps, np.nan), np.insert(values, gaps, np.nan)

@@ -1,0 +1,68 @@
+"""Raw spectra on the command line."""
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from matplotlib.image import imread
+from mock_archive import REDSHIFT, write_desi
+
+import mfinv
+from mfinv.cli import main
+
+
+def deltas(desi, folder, *options):
+    return main(["deltas", str(desi[0]), "--quasars", str(desi[1]), "-o", str(folder), *options])
+
+
+def test_deltas_read_back_whole(mock, desi, tmp_path):
+    mock.ivar[0, mock.redshift[0] < REDSHIFT] = 0  # so that its level is not measured
+    write_desi(desi[0], mock, np.arange(4))
+    assert deltas(desi, tmp_path / "out") == 0
+    direct, again = mfinv.read(desi[0], quasars=desi[1]), mfinv.read(tmp_path / "out")
+    assert np.isinf(direct.continuum_sigma).sum() == 1
+    for name in ("xy", "z", "values", "sigma", "fwhm", "continuum_sigma"):
+        assert getattr(again, name) == pytest.approx(getattr(direct, name), rel=1e-9, abs=1e-9)
+    assert imread(tmp_path / "out/continua.png").std() > 0.05
+
+
+def test_deltas_have_what_picca_reads(mock, desi, tmp_path):
+    mock.ivar[3] = 0
+    write_desi(desi[0], mock, np.arange(4))
+    assert deltas(desi, tmp_path, "--no-picture") == 0
+    with fits.open(tmp_path / "Delta/delta-0.fits.gz") as hdus:
+        hdus.verify("exception")
+        header, table = hdus["1"].header, hdus["1"].data
+        assert np.degrees([header["RA"], header["DEC"]]) == pytest.approx([mock.ra[0], mock.dec[0]])
+        assert (header["LOS_ID"], header["Z"], header["BLINDING"]) == (1, mock.redshift[0], "none")
+        flux = mock.flux[0, np.searchsorted(1215.67 * (1 + REDSHIFT), table["LAMBDA"] - 0.01)]
+        assert table["CONT"] * (1 + table["DELTA"]) == pytest.approx(flux, rel=1e-5)
+        assert (table["WEIGHT"] < table["IVAR"] * table["CONT"] ** 2).all()
+    assert fits.getval(tmp_path / "Log/delta_attributes.fits.gz", "FITORDER", "FIT_METADATA") == 1
+    (rejected,) = fits.getdata(tmp_path / "Log/rejection_log.fits.gz")
+    assert (rejected["LOS_ID"], rejected["REJECTION_STATUS"]) == (4, "its forest is wholly masked")
+
+
+def test_only_our_own_deltas_are_replaced(desi, tmp_path, capsys):
+    assert deltas(desi, tmp_path, "--no-picture") == 0
+    (tmp_path / "Delta/delta-0.fits.gz").rename(tmp_path / "Delta/delta-7.fits.gz")
+    assert deltas(desi, tmp_path, "--no-picture", "--redshift", "2.3", "2.4") == 0
+    assert [path.name for path in (tmp_path / "Delta").iterdir()] == ["delta-0.fits.gz"]
+    fits.PrimaryHDU().writeto(tmp_path / "Delta/delta-9.fits.gz")
+    assert deltas(desi, tmp_path, "--no-picture") == 1
+    assert "delta-9.fits.gz is not from mfinv deltas" in capsys.readouterr().err
+
+
+def test_info_says_what_was_rejected(data, capsys):
+    assert main(["info", str(data / "desi"), "--quasars", str(data / "desi/quasars.fits.gz")]) == 0
+    assert "5 rows of the catalogue matched no spectrum" in capsys.readouterr().out
+
+
+def test_map_from_raw_spectra(data, tmp_path, capsys):
+    words = ["map", str(data / "desi"), "--quasars", str(data / "desi/quasars.fits.gz")]
+    assert main([*words, "-o", str(tmp_path / "map.fits"), "--no-picture"]) == 0
+    assert any("5 forests" in note for note in mfinv.io.read_map(tmp_path / "map.fits").notes)
+
+
+def test_the_catalogue_is_not_overwritten(desi, capsys):
+    assert main(["map", str(desi[0]), "--quasars", str(desi[1]), "-o", str(desi[1])]) == 1
+    assert "this command also reads" in capsys.readouterr().err

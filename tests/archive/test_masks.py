@@ -1,0 +1,85 @@
+"""Sky lines, damped lines and outflows."""
+
+import numpy as np
+import pytest
+from mock_archive import WAVELENGTH, write_desi
+from scipy.special import voigt_profile
+
+import mfinv
+from mfinv.errors import InputError, MfinvWarning
+
+
+def first_forest(survey, mock):
+    line = np.abs(survey.frame.ra_dec(survey.xy)[:, 0] - mock.ra[0]).argmin()
+    own = survey.sightline == line
+    return survey.frame.wavelength(survey.z[own]), survey.values[own]
+
+
+def lost(desi, mock, **masks):
+    """The wavelengths that masks take from the first source."""
+    before, after = (
+        first_forest(mfinv.read(desi[0], quasars=desi[1], **given), mock)[0]
+        for given in ({}, masks)
+    )
+    return np.setdiff1d(before.round(3), after.round(3))
+
+
+def test_lines_are_masked_in_either_frame(desi, mock, tmp_path):
+    (path := tmp_path / "lines.txt").write_text("# veto\nsky 4000 4010 OBS\nFe 1150 1152 RF\n")
+    rest = WAVELENGTH / (1 + mock.redshift[0])
+    inside = ((WAVELENGTH > 4000) & (WAVELENGTH < 4010)) | ((rest > 1150) & (rest < 1152))
+    assert lost(desi, mock, sky_mask=path) == pytest.approx(WAVELENGTH[inside], abs=1e-3)
+
+
+@pytest.mark.parametrize("row", ["sky 4010 4000 OBS", "sky 4000 OBS", "sky 4000 4010 AIR"])
+def test_a_bad_line_of_a_mask_is_named(desi, tmp_path, row):
+    (path := tmp_path / "lines.txt").write_text(f"sky 3900 3910 OBS\n{row}\n")
+    with pytest.raises(InputError, match=r"lines\.txt: line 2"):
+        mfinv.read(desi[0], quasars=desi[1], sky_mask=path)
+
+
+def test_an_outflow_is_masked_in_each_of_its_lines(desi, mock):
+    bals = {"TARGETID": [1], "VMIN_CIV_450": [[9000.0, -1]], "VMAX_CIV_450": [[10_000.0, -1]]}
+    rest = lost(desi, mock, bals=bals) / (1 + mock.redshift[0])
+    lines = np.array([1074, 1117, 1128, 1175, 1216.1])
+    speeds = 299_792.458 * (1 - rest[:, None] / lines)
+    inside = (speeds > 9000) & (speeds < 10_000)
+    assert inside.any(axis=1).all()
+    assert inside[:, 1:].sum(axis=0) == pytest.approx(15, abs=1)
+
+
+def test_catalogued_wings_are_corrected(desi, mock, tmp_path):
+    at, clean = first_forest(mfinv.read(desi[0], quasars=desi[1]), mock)
+    speed = 299_792.458 * (WAVELENGTH / (1215.67 * 3.33) - 1)
+    passed = np.exp(-1.344e-12 * 10**20.8 * voigt_profile(speed, 20.0, 0.00606))
+    mock.flux[0] *= passed
+    path = write_desi(tmp_path / "damped.fits", mock, np.arange(4))
+    dlas = {"TARGETID": [1], "Z_DLA": [2.33], "NHI": [20.8]}
+    kept, delta = first_forest(mfinv.read(path, quasars=desi[1], dlas=dlas), mock)
+    passed = np.interp(kept, WAVELENGTH, passed)
+    assert passed.min() == pytest.approx(0.8, abs=0.015)
+    assert abs((delta - np.interp(kept, at, clean))[passed < 0.95].mean()) < 0.03
+
+
+def test_picca_catalogues_are_read(data, mock, tmp_path):
+    mock.redshift[1] = 2.7
+    path = write_desi(tmp_path / "coadd.fits", mock, np.arange(4), TARGETID=10_000 + np.arange(4))
+    quasars = {"TARGETID": 10_000 + np.arange(4), "THING_ID": 10_000 + np.arange(4)}
+    survey = mfinv.read(
+        path,
+        quasars=quasars | {"Z": mock.redshift},
+        sky_mask=data / "masks/dr16-line-sky-mask.txt",
+        dlas=data / "masks/dummy_absorbers_cat.fits.gz",
+        bals=data / "masks/baltestcat.fits.gz",
+    )
+    notes = "\n".join(survey.notes)
+    assert notes.count("has rows for 2 spectra") == 2
+    for reason in ("masked range", "catalogued outflow", "catalogued damped line"):
+        assert reason in notes
+
+
+def test_a_catalogue_that_matches_nothing_is_a_warning(desi):
+    with pytest.warns(MfinvWarning, match="no row matches a spectrum; tried"):
+        mfinv.read(desi[0], quasars=desi[1], dlas={"ID": [77], "Z": [2.2], "NHI": [21.0]})
+    with pytest.raises(InputError, match="NHI reaches 1e"):
+        mfinv.read(desi[0], quasars=desi[1], dlas={"ID": [1], "Z": [2.2], "NHI": [1e21]})
