@@ -82,6 +82,8 @@ HALOS = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 6.0, 9.0, 14.0, 25.0, 50.0)
 COSTLY_HALOS = HALOS[:6]
 # The error allowed in the corner of a window. Most targets lie well inside, and err far less.
 ERROR_AT_WORST = 0.01
+# Once it is this small, a wider halo that leaves this share of it shows that it has another cause.
+ERROR_WORTH_ENDING, ERROR_LEFT = 0.03, 0.8
 # Errors in a std below this fraction of the prior's count against that fraction instead.
 SMALLEST_STD = 0.01
 # Samples that give a std to 1.8%, and to 5% for a map with so many voxels and pixels together.
@@ -109,7 +111,7 @@ LARGEST_PRODUCT = 1 << 14
 SAME_LAG = 1e-7
 # The sums of each sightline from which the errors of its continuum are found: the more, the
 # better neighbours are compared where they overlap. Only a few fit the blocks of a large survey.
-FEWEST_SUMS, MOST_SUMS = 5, 16
+FEWEST_SUMS, MOST_SUMS = 10, 16
 
 # The evidence
 

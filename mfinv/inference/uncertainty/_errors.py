@@ -96,9 +96,11 @@ def _estimate(laplace: Laplace, targets: Targets, field: str, sigma: Floats) -> 
         return math.sqrt(np.mean(np.square((std - exact[: len(std)]) / scale[: len(std)])))
 
     tried = probes if laplace.is_separable else probes[: thresholds.N_COSTLY_PROBES]
+    error = math.inf
     for halo in thresholds.HALOS if laplace.is_separable else thresholds.COSTLY_HALOS:
-        error = error_of(_remaining(sigma[tried], solver.at_worst(tried, halo)))
-        if error <= thresholds.ERROR_AT_WORST or solver.is_full:
+        before, error = error, error_of(_remaining(sigma[tried], solver.at_worst(tried, halo)))
+        has_stalled = thresholds.ERROR_LEFT * before < error < thresholds.ERROR_WORTH_ENDING
+        if error <= thresholds.ERROR_AT_WORST or has_stalled or solver.is_full:
             break
     # Most targets lie well inside their windows, and err far less than this worst case.
     if error > 2 * _sampling_error(_usual_samples(laplace, targets)):
