@@ -128,9 +128,9 @@ def write_table(
     from astropy.table import Table
 
     table = Table(dict(columns), units={name: units[name] for name in units if name in columns})
-    # FITS headers hold only ASCII.
+    # FITS headers hold only ASCII, and no infinity.
     table.meta = {
-        name: ascii(value)[1:-1] if isinstance(value, str) else value
+        name: ascii(str(value))[1:-1] if isinstance(value, str) or value == np.inf else value
         for name, value in {"mfinv_version": __version__, **header}.items()
     }
     with atomic_path(path) as scratch, warnings.catch_warnings():

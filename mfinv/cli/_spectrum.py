@@ -15,6 +15,7 @@ from mfinv.errors import InputError
 from mfinv.inference import Posterior, invert
 from mfinv.kernels import Exponential
 from mfinv.models import Amplitude, Thermal
+from mfinv.noise import ContinuumNoise
 from mfinv.priors import Prior, SeparablePrior
 from mfinv.survey import Survey
 
@@ -52,6 +53,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     fit.add_argument("--length", type=float, metavar="L", help="in Mpc/h (default: 80 km/s)")
     fit.add_argument("--prior-sigma", type=float, metavar="S", help="of log density (default: 1.1)")
     fit.add_argument("--prior-mean", type=float, metavar="M", help="of log density (default: -1)")
+    fit.add_argument(
+        "--continuum-sigma",
+        type=float,
+        metavar="S",
+        help="the relative error of the continuum's level, such as 0.02, or inf to leave it free "
+        "(default: what the file states, or 0)",
+    )
     fit.add_argument("--tol", type=float, default=1e-4, help="the solver's (default: 1e-4)")
     fit.add_argument("--max-steps", type=int, default=500, metavar="N", help="(default: 500)")
     _velocity.add_velocity_arguments(parser)
@@ -72,10 +80,21 @@ def run(arguments: argparse.Namespace) -> None:
     prior, prior_settings = _prior(survey, arguments)
     model, settings = _model(survey, prior, arguments)
     settings |= {**prior_settings, "tol": arguments.tol, "max_steps": arguments.max_steps}
+    noise = None
+    if (sigma := arguments.continuum_sigma) is not None:
+        if not sigma >= 0:
+            raise InputError(f"--continuum-sigma must be 0 or more, not {sigma:g}")
+        noise, settings["continuum_sigma"] = ContinuumNoise(sigma), sigma
     report({"options": _lines.as_options(settings)})
 
     fit = invert(
-        survey, model, prior, arguments.tol, robust=arguments.robust, max_steps=arguments.max_steps
+        survey,
+        model,
+        prior,
+        arguments.tol,
+        noise=noise,
+        robust=arguments.robust,
+        max_steps=arguments.max_steps,
     )
     lines = {"fit": f"{fit.message}; χ² per pixel {fit.reduced_chi2:.3f}"}
     if arguments.robust:

@@ -80,6 +80,7 @@ def test_an_unconverged_fit_is_written_but_flagged():
         ("--amplitude 0", "--amplitude must be positive"),
         ("--prior-sigma 0", "--prior-sigma must be positive"),
         ("--fwhm -1", "--fwhm must not be negative"),
+        ("--continuum-sigma -1", "--continuum-sigma must be 0 or more"),
         ("--span 1 2", "--span holds no pixel"),
         ("--velocity strong --length 1", "sets the prior's length"),
         ("-o density.doc", "must end in"),
@@ -172,3 +173,14 @@ def test_the_files_redshift_sets_the_forest_unless_the_user_does(header, cut, la
     write_quasar("dated.fits", **header)
     table = fitted("dated.fits", "--no-picture", *cut.split())
     assert table["wavelength"][-1] == pytest.approx(last, abs=0.25)
+
+
+@pytest.mark.parametrize("sigma", ["0.05", "inf"])
+def test_an_error_of_the_continuum_is_not_taken_for_gas(sigma):
+    write_quasar("right.fits")
+    write_quasar("bright.fits", scale=1.08)
+    options = ["--amplitude", "0.4", "--no-robust", "--no-picture"]
+    right, wrong = (fitted(name, *options)["log_density"] for name in ("right.fits", "bright.fits"))
+    mended = fitted("bright.fits", *options, "--continuum-sigma", sigma)
+    assert np.abs(mended["log_density"] - right).mean() < 0.5 * np.abs(wrong - right).mean()
+    assert float(mended.meta["continuum_sigma"]) == float(sigma)
