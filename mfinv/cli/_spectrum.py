@@ -1,6 +1,7 @@
 """``mfinv spectrum``: the density along one resolved spectrum, and its picture."""
 
 import argparse
+import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mfinv.cli import _lines, _velocity
 from mfinv.cli._defaults import rounded
 from mfinv.cli._reading import add_range, add_reading_arguments, describe, report
 from mfinv.cli._resolved import Resolved, read_resolved
-from mfinv.errors import InputError
+from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference import Posterior, invert
 from mfinv.kernels import Exponential
 from mfinv.models import Amplitude, Thermal
@@ -25,6 +26,7 @@ EXAMPLE = """\
   mfinv spectrum quasar.fits --wavelength 4200 4250 --velocity strong"""
 
 _UNITS = {"wavelength": "Angstrom", "temperature": "K", "velocity": "km/s"}
+_MOST_SHIFT = 0.1  # of the continuum: about the error of the worst that are fitted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--continuum-sigma",
         type=float,
         metavar="S",
-        help="the relative error of the continuum's level, such as 0.02, or inf to leave it free "
+        help="the relative error of the continuum's level, such as 0.005 "
         "(default: what the file states, or 0)",
     )
     fit.add_argument("--tol", type=float, default=1e-4, help="the solver's (default: 1e-4)")
@@ -99,7 +101,7 @@ def run(arguments: argparse.Namespace) -> None:
     lines = {"fit": f"{fit.message}; χ² per pixel {fit.reduced_chi2:.3f}"}
     if arguments.robust:
         lines["set aside"] = f"{fit.outliers.sum():,} of {survey.n_pixels:,} pixels, not in χ²"
-    report(lines)
+    report(lines | _continuum_level(fit, arguments.continuum_sigma))
     if arguments.save:
         fit.save(arguments.save)
         report({"wrote": arguments.save})
@@ -116,6 +118,21 @@ def run(arguments: argparse.Namespace) -> None:
             add_velocity(figure, fit)
         plot.save(figure, picture)
         report({"wrote": picture})
+
+
+def _continuum_level(fit: Posterior, sigma: float | None) -> dict[str, str]:
+    """How far the fit moved the continuum, with a warning if that is not to be believed."""
+    if not fit.shared_noise.any():
+        return {}
+    shift = float(fit.shared_noise.sum() / fit.prediction.sum())
+    if abs(shift) > min(3 * (sigma or np.inf), _MOST_SHIFT):
+        warnings.warn(
+            f"the fit moved the continuum by {shift:+.1%}, so the low densities are not to be "
+            "trusted: the prior pulls on a loose continuum, so give a smaller --continuum-sigma",
+            MfinvWarning,
+            stacklevel=1,
+        )
+    return {"continuum": f"moved by {shift:+.1%} in the fit"}
 
 
 def _check_span(survey: Survey, span: list[float] | None) -> None:
@@ -177,7 +194,7 @@ def _columns(fit: Posterior, data: Resolved, with_velocity: bool) -> dict[str, A
         "z": survey.z,
         survey.quantity: survey.values,
         "sigma": survey.sigma,
-        "prediction": fit.prediction,
+        "prediction": fit.prediction + fit.shared_noise,
         "outliers": fit.outliers.astype(np.int16),
         "log_density": log_density,
         "density": np.exp(log_density),

@@ -68,7 +68,8 @@ def spectrum(
     _line(panels[0], at, sigma, color=ALERT, linewidth=0.5, label="error")
     panels[0].set(ylabel=label_of(survey.quantity), ylim=_limits(values, sigma))
     if not isinstance(fit, Survey):
-        _line(panels[0], at, fit.prediction[pixels], color=FIT, linewidth=1, label="fit")
+        fitted = (fit.prediction + fit.shared_noise)[pixels]
+        _line(panels[0], at, fitted, color=FIT, linewidth=1, label="fit")
         if (aside := fit.outliers[pixels]).any():
             panels[0].plot(at[aside], values[aside], "x", color=INK, ms=3, label="set aside")
         _draw_residuals(panels[1], at, fit.residuals[pixels])

@@ -175,12 +175,26 @@ def test_the_files_redshift_sets_the_forest_unless_the_user_does(header, cut, la
     assert table["wavelength"][-1] == pytest.approx(last, abs=0.25)
 
 
-@pytest.mark.parametrize("sigma", ["0.05", "inf"])
-def test_an_error_of_the_continuum_is_not_taken_for_gas(sigma):
+def test_flux_above_the_continuum_is_not_taken_for_empty_voids(capsys):
     write_quasar("right.fits")
     write_quasar("bright.fits", scale=1.08)
     options = ["--amplitude", "0.4", "--no-robust", "--no-picture"]
     right, wrong = (fitted(name, *options)["log_density"] for name in ("right.fits", "bright.fits"))
-    mended = fitted("bright.fits", *options, "--continuum-sigma", sigma)
-    assert np.abs(mended["log_density"] - right).mean() < 0.5 * np.abs(wrong - right).mean()
-    assert float(mended.meta["continuum_sigma"]) == float(sigma)
+    mended = fitted("bright.fits", *options, "--continuum-sigma", "0.005")
+    assert np.abs(mended["log_density"] - right).mean() < 0.3 * np.abs(wrong - right).mean()
+    assert np.mean(mended["flux"] - mended["prediction"]) == pytest.approx(0, abs=0.01)
+    assert "continuum moved by +7" in capsys.readouterr().out
+
+
+def test_a_continuum_that_runs_away_gets_a_warning(capsys):
+    assert fitted(*COMMAND[1:], "--no-picture", "--continuum-sigma", "inf").meta["converged"]
+    assert "not to be trusted" in capsys.readouterr().err
+
+
+def test_an_unnormalised_spectrum_gets_a_continuum_and_the_same_gas(capsys):
+    write_quasar("normalised.fits")
+    write_quasar("raw.fits", scale=3e-16 * np.linspace(1, 1.4, 600))
+    known, raw = fitted("normalised.fits", "--no-picture"), fitted("raw.fits")
+    np.testing.assert_allclose(raw["continuum"], 3e-16 * np.linspace(1, 1.4, 600), rtol=0.04)
+    assert np.corrcoef(known["log_density"], raw["log_density"])[0, 1] > 0.97
+    assert "a continuum was fitted" in capsys.readouterr().err and "continuum" not in known.columns
