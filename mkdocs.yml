@@ -16,6 +16,7 @@ nav:
       - formats.md
       - sky.md
       - priors.md
+      - noise.md
       - uncertainty.md
       - spectra.md
       - temperature.md

@@ -101,6 +101,20 @@ def halo_adjoint(comm):
     return team.sum(exchange.matvec(x) @ y - x @ exchange.rmatvec(y))
 
 
+def refusals(comm):
+    def refusal(**options):
+        try:
+            mfinv.invert(MASKED, LOW, PRIOR, comm=comm, **options)
+        except mfinv.InputError as error:
+            return str(error)
+
+    class Sky(mfinv.noise.Noise):
+        def covariance(self, survey):
+            return 0.01 * np.equal.outer(survey.z, survey.z)
+
+    return [refusal(noise=np.eye(MASKED.n_pixels)), refusal(noise=Sky()), refusal(solver=print)]
+
+
 def main(folder):
     world, results = MPI.COMM_WORLD, {}
     for name, case in CASES.items():
@@ -110,6 +124,7 @@ def main(folder):
             if world.rank < size:
                 results[f"{name} on {size}"] = compare(comm, name, alone, folder)
     results["halo"] = halo_adjoint(world)
+    results["refusals"] = refusals(world)
     results["failure"] = failure(world)
     if world.rank == 0:
         (folder / "results.json").write_text(json.dumps(results))

@@ -7,6 +7,8 @@ def test_any_number_of_ranks_gives_the_same_map(mpiexec, tmp_path):
     assert run.returncode == 0, run.stderr
     results = json.loads((tmp_path / "results.json").read_text())
     assert results.pop("failure") == ["broken on one rank"] * 4
+    causes = ["bare operator", "noise mixes sightlines", "leave out solver"]
+    assert all(c in text for c, text in zip(causes, results.pop("refusals"), strict=True))
     assert abs(results.pop("halo")) < 1e-12
     assert len(results) == 11 * 4
     for name, result in results.items():
