@@ -8,6 +8,7 @@ import inspect
 from pathlib import Path
 
 import mfinv
+from mfinv.cli._flags import released_flags
 from mfinv.cli._main import COMMANDS, _parser
 from mfinv.inference import eos, uncertainty, validation, velocity
 
@@ -57,6 +58,7 @@ def surface():
             lines = members_of(f"{module.__name__}.{name}", getattr(module, name))
             yield from (line for line in lines if f".{name}(" not in line)
     for command in COMMANDS:
+        yield from (f"mfinv {command} {flag}" for flag in released_flags(command))
         (subparsers,) = _parser(command)._subparsers._group_actions
         for action in subparsers.choices[command]._actions:
             yield from (

@@ -10,6 +10,7 @@ import numpy as np
 
 from mfinv._support import positive
 from mfinv.cli import _defaults, _velocity
+from mfinv.cli._flags import flag_of
 from mfinv.cli._overview import Overview
 from mfinv.errors import InputError
 from mfinv.io import convert
@@ -96,11 +97,11 @@ def check_fit_arguments(arguments: argparse.Namespace) -> None:
     scales = ("length", "length_along", "prior_sigma", "noise_scale")
     for name in (*scales, "amplitude", "alpha", "temperature"):
         if (value := getattr(arguments, name)) is not None:
-            positive(value, f"--{name.replace('_', '-')}")
+            positive(value, flag_of(name))
     for name in ("amplitude", "alpha", "temperature", "beta", "velocity"):
         owners = [model for model, names in _OPTIONS_OF_MODEL.items() if name in names]
         if getattr(arguments, name) is not None and arguments.model not in owners:
-            raise InputError(f"--{name} belongs to --model {' or '.join(owners)}")
+            raise InputError(f"{flag_of(name)} belongs to --model {' or '.join(owners)}")
     _velocity.check_velocity_arguments(arguments)
 
 

@@ -7,7 +7,7 @@ import math
 import mfinv
 from mfinv._support import Floats
 from mfinv.cli._outputs import check_paths
-from mfinv.cli._ranks import add_mpi_argument, lead
+from mfinv.cli._ranks import lead
 from mfinv.io.maps import require_room, write_dachshund_map
 from mfinv.io.surveys import DachshundConfig, read_dachshund_config, read_dachshund_pixels
 from mfinv.parallel import Team
@@ -21,7 +21,6 @@ _LOOSEST_TOL, _TIGHTEST_TOL = 1e-3, 1e-12
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", help="its paths are relative to the working directory")
-    add_mpi_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:

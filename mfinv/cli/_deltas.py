@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfinv._support import counted, expanded
+from mfinv.cli._outputs import check_outputs
 from mfinv.cli._reading import add_cuts, add_raw_arguments, add_table_arguments, report
 from mfinv.io.archive import Companions, check_delta_folder, write_deltas
 from mfinv.io.formats import TableOptions
@@ -41,6 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
         from mfinv.plot import picture_format
 
         picture_format(picture)
+        check_outputs(arguments, "picture")
 
     def given(*names: str) -> list[Any]:
         return [getattr(arguments, name) for name in names]

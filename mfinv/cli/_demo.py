@@ -9,7 +9,7 @@ from mfinv._support import count, expanded, positive
 from mfinv.cli._outputs import check_outputs
 from mfinv.plot import comparison, picture_format, save
 
-EXAMPLE = "  mfinv demo\n  mfinv demo --sightlines 100 --snr 5 --output sparse.png"
+EXAMPLE = "  mfinv demo\n  mfinv demo --n-sightlines 100 --snr 5 --output sparse.png"
 
 _SHAPE, _SIZE = (40, 112, 168), (7.5, 21.0, 31.5)  # cells, and h⁻¹ Mpc
 _JEANS_LENGTH = 0.15  # pressure smooths the gas on this scale
@@ -18,7 +18,14 @@ _JEANS_LENGTH = 0.15  # pressure smooths the gas on this scale
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", default="mfinv-demo.png", metavar="FILE", help="default: %(default)s")
-    add("--sightlines", type=int, default=900, metavar="N", help="default: %(default)s")
+    add(
+        "--n-sightlines",
+        dest="sightlines",
+        type=int,
+        default=900,
+        metavar="N",
+        help="default: %(default)s",
+    )
     add("--snr", type=float, default=25, help="signal to noise in a pixel (default: %(default)s)")
     add("--rng", type=int, default=3, metavar="SEED", help="another seed gives another universe")
 
@@ -28,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs(arguments, "output")
     snr = positive(arguments.snr, "--snr")
     xy = simulate.random_sightlines(
-        _SIZE[:2], count(arguments.sightlines, "--sightlines"), arguments.rng
+        _SIZE[:2], count(arguments.sightlines, "--n-sightlines"), arguments.rng
     )
 
     print(f"Simulating {math.prod(_SHAPE):,} particles to redshift 2 ...", flush=True)

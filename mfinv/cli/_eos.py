@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    picture = _lines.checked_outputs(arguments)
+    _lines.check_arguments(arguments)
     for temperature in arguments.temperatures:
         for beta in arguments.betas:
             Thermal(1.0, temperature, beta)  # refuses a bad grid before the fit, not after it
@@ -102,11 +102,11 @@ def run(arguments: argparse.Namespace) -> None:
         header["peak_caveat"] = fit.peak.caveat.replace("β", "beta")
     _lines.write_table(arguments.output, _columns(scan), {"temperature": "K"}, header)
     report({"wrote": arguments.output})
-    if picture:
+    if arguments.picture:
         from mfinv import plot
 
-        plot.save(plot.equation_of_state(scan, fit), picture)
-        report({"wrote": picture})
+        plot.save(plot.equation_of_state(scan, fit), arguments.picture)
+        report({"wrote": arguments.picture})
 
 
 def _read_spectra(arguments: argparse.Namespace) -> Survey:
@@ -116,8 +116,8 @@ def _read_spectra(arguments: argparse.Namespace) -> Survey:
         arguments.error or arguments.quasar_redshift or isinstance(arguments.continuum, str)
     ):
         raise InputError(
-            "--error, --continuum and --quasar-redshift are for one spectrum: cut several with "
-            "--redshift, or list them in a catalogue"
+            "--error-file, --continuum and --quasar-redshift are for one spectrum: cut several "
+            "with --redshift, or list them in a catalogue"
         )
     surveys, one_file = [], copy.copy(arguments)
     for files in [arguments.files] if any(found.values()) else [[str(path)] for path in found]:

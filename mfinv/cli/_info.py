@@ -10,7 +10,7 @@ from mfinv.io import Map, read_map
 EXAMPLE = """\
   mfinv info spectra/ --quasars catalogue.fits
   mfinv info deltas/ --redshift 2.1 2.6
-  mfinv info quasar.fits --error quasar_error.fits --quasar-redshift 3.02
+  mfinv info quasar.fits --error-file quasar_error.fits --quasar-redshift 3.02
   mfinv info map.fits"""
 
 

@@ -1,6 +1,7 @@
 """What the two commands for resolved spectra share: their options, and the tables they write."""
 
 import argparse
+import io
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,35 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._support import atomic_path, check_writable, non_negative, positive
+from mfinv._support import atomic_hdf5, atomic_path, non_negative, positive
 from mfinv._version import __version__
 from mfinv.analysis.eos import pixel_width
+from mfinv.cli import _outputs
 from mfinv.cli._defaults import rounded
-from mfinv.cli._reading import refuse_overwriting
+from mfinv.cli._flags import flag_of
 from mfinv.errors import InputError
 from mfinv.models import Instrument
 from mfinv.survey import Survey
 
-_FORMATS: dict[str, dict[str, Any]] = {
-    ".fits": {"format": "fits"},
-    ".ecsv": {"format": "ascii.ecsv"},
-    ".csv": {"format": "ascii.csv"},
-    ".txt": {"format": "ascii.commented_header"},
-    ".h5": {"format": "hdf5", "path": "table"},
+_FORMATS = {
+    ".fits": "fits",
+    ".ecsv": "ascii.ecsv",
+    ".csv": "ascii.csv",
+    ".txt": "ascii.commented_header",
+    ".h5": "hdf5",
 }
 _FINE_PIXEL = 6.0  # km/s: finer ones widen no hydrogen line by more than 2%
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, default: str) -> argparse._ArgumentGroup:
     """Add the options that name a table and its picture."""
-    group = parser.add_argument_group("output")
-    kinds = f"{', '.join(_FORMATS)} (default: {default})"
-    group.add_argument("-o", "--output", default=default, metavar="TABLE", help=kinds)
-    picture = group.add_mutually_exclusive_group()
-    picture.add_argument("--picture", metavar="FILE", help="(default: the table's name.png)")
-    picture.add_argument("--no-picture", action="store_true", help="draw nothing")
-    group.add_argument("--save", metavar="FILE", help="also save the fit, for mfinv.load")
-    return group
+    return _outputs.add_output_arguments(parser, "table", default, ", ".join(_FORMATS))
 
 
 def add_line_arguments(group: argparse._ArgumentGroup) -> None:
@@ -73,22 +68,14 @@ def add_line_arguments(group: argparse._ArgumentGroup) -> None:
     )
 
 
-def checked_outputs(arguments: argparse.Namespace) -> str | None:
-    """Refuse now whatever would fail after the fit, and return the picture's name."""
+def check_arguments(arguments: argparse.Namespace) -> None:
+    """Refuse now whatever would fail after the fit."""
     if Path(arguments.output).suffix.lower() not in _FORMATS:
         raise InputError(f"cannot write {arguments.output}: it must end in {', '.join(_FORMATS)}")
-    picture = None
-    if not arguments.no_picture:
-        from mfinv.plot import picture_format
-
-        picture = str(arguments.picture or Path(arguments.output).with_suffix(".png"))
-        picture_format(picture)
-    for path in filter(None, (arguments.output, arguments.save)):
-        check_writable(path)
-    refuse_overwriting(arguments, arguments.output, picture, arguments.save)
+    _outputs.settle_picture(arguments)
+    _outputs.check_outputs(arguments, "output", "picture", "save")
     if arguments.amplitude is not None:
         positive(arguments.amplitude, "--amplitude")
-    return picture
 
 
 def instrument_of(survey: Survey, arguments: argparse.Namespace) -> Instrument:
@@ -112,11 +99,11 @@ def as_options(settings: Mapping[str, Any]) -> str:
     """The words that would give these settings again."""
     words = []
     for name, value in settings.items():
-        flag = name.replace("_", "-")
+        flag = flag_of(name)
         if isinstance(value, bool):
-            words.append(f"--{flag}" if value else f"--no-{flag}")
+            words.append(flag if value else f"--no-{flag[2:]}")
         else:
-            words.append(" ".join([f"--{flag}", *map(str, np.ravel(value))]))
+            words.append(" ".join([flag, *map(str, np.ravel(value))]))
     return " ".join(words)
 
 
@@ -133,7 +120,16 @@ def write_table(
         name: ascii(str(value))[1:-1] if isinstance(value, str) or value == np.inf else value
         for name, value in {"mfinv_version": __version__, **header}.items()
     }
-    with atomic_path(path) as scratch, warnings.catch_warnings():
+    kind = _FORMATS[Path(path).suffix.lower()]
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", VerifyWarning)  # of long keywords
         warnings.filterwarnings("ignore", "table contains column")  # HDF5 has no units
-        table.write(scratch, **_FORMATS[Path(path).suffix.lower()])
+        if kind == "hdf5":
+            with atomic_hdf5(path) as file:
+                table.write(file, format=kind, path="table")
+            return
+        # Made in memory, as astropy can miss a failed write.
+        table.write(buffer := io.BytesIO() if kind == "fits" else io.StringIO(), format=kind)
+    content = buffer.getvalue()
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content if isinstance(content, bytes) else content.encode())

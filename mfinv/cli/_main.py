@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from mfinv._version import __version__
+from mfinv.cli._flags import flag_of, in_todays_words
 from mfinv.cli._process import Interruption, Patient, owning_the_process
 from mfinv.errors import ConvergenceWarning
 
@@ -30,6 +31,7 @@ COMMANDS = {
 _SHARED_AMONG_RANKS = ("deltas", "map", "dachshund")
 
 _OPTION = re.compile(r"option '([a-z_]+)'")
+_MOST_NAMED = 6
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
 
 
@@ -83,6 +85,7 @@ def _run(words: list[str], written: list[str], stack: contextlib.ExitStack) -> i
     warnings.simplefilter("always", ConvergenceWarning)
     warnings.showwarning = show  # type: ignore[assignment]
     command = words[0] if words else ""
+    words = in_todays_words(command, words)
     team = launched_team(words) if command in _SHARED_AMONG_RANKS else ALONE
     if team.rank:  # the first speaks for all
         stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
@@ -113,6 +116,10 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
             module = importlib.import_module(f"mfinv.cli._{name}")
             subparser.epilog = f"example:\n{module.EXAMPLE}"
             module.add_arguments(subparser)
+            if name in _SHARED_AMONG_RANKS:
+                subparser.add_argument(
+                    "--no-mpi", action="store_true", help="work alone, even under mpiexec or srun"
+                )
             files = [action.dest for action in subparser._actions if action.metavar == "FILE"]
             subparser.set_defaults(run=module.run, file_options=files)
     return parser
@@ -129,10 +136,13 @@ def _describe(error: Exception) -> str:
 def _describe_interruption(written: list[str]) -> str:
     if not written:
         return "interrupted; earlier outputs are untouched"
-    return f"interrupted after writing {', '.join(dict.fromkeys(written))}, and nothing else"
+    names = list(dict.fromkeys(written))
+    if len(names) > _MOST_NAMED:
+        return f"interrupted after writing {len(names):,} files, from {names[0]} to {names[-1]}"
+    return f"interrupted after writing {', '.join(names)}, and nothing else"
 
 
 def _say(kind: str, message: object) -> None:
     # The library names its options as Python does.
-    text = _OPTION.sub(lambda found: f"option --{found[1].replace('_', '-')}", str(message))
+    text = _OPTION.sub(lambda found: f"option {flag_of(found[1])}", str(message))
     print(f"mfinv: {kind}: {' '.join(text.split())}", file=sys.stderr)

@@ -16,9 +16,10 @@ from mfinv.cli._choices import (
     prior_of,
     with_scaled_noise,
 )
+from mfinv.cli._flags import flag_of
 from mfinv.cli._outputs import add_output_arguments, check_outputs, settle_picture
 from mfinv.cli._overview import Overview
-from mfinv.cli._ranks import add_mpi_argument, lead
+from mfinv.cli._ranks import lead
 from mfinv.cli._reading import (
     add_reading_arguments,
     describe,
@@ -35,7 +36,7 @@ from mfinv.parallel import Team
 
 EXAMPLE = """\
   mfinv map deltas/ -o map.fits
-  mfinv map deltas/ --redshift 2.1 2.6 --length 13 --prior-sigma 0.1 --smoothing 13
+  mfinv map deltas/ --redshift 2.1 2.6 --length 13 --prior-sigma 0.1 --smooth-map 13
   mfinv map deltas/ --fit-prior --errors --samples 10
   mfinv map pixels.csv --model low-resolution -o density.h5 --save fit.h5"""
 
@@ -46,13 +47,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--voxel", type=float, metavar="L", help="in Mpc/h (default: half of --length)"
     )
     out.add_argument(
-        "--smoothing", type=float, metavar="L", help="by a Gaussian of this sigma, Mpc/h"
+        "--smooth-map",
+        dest="smoothing",
+        type=float,
+        metavar="L",
+        help="by a Gaussian of this sigma, Mpc/h",
     )
 
     add_fit_arguments(parser)
     _uncertainty.add_uncertainty_arguments(parser)
     add_reading_arguments(parser)
-    add_mpi_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -121,11 +125,11 @@ def _check_output_arguments(arguments: argparse.Namespace) -> None:
     check_outputs(arguments, "output", "picture", "save", "checkpoint")
     for name in ("smoothing", "voxel"):
         if (value := getattr(arguments, name)) is not None:
-            positive(value, f"--{name}")
+            positive(value, flag_of(name))
 
 
 def _report_choices(settings: dict[str, Setting], choices: Choices, grid: Grid) -> None:
-    options = [f"--{name.replace('_', '-')} {value}" for name, value in settings.items()]
+    options = [f"{flag_of(name)} {value}" for name, value in settings.items()]
     steps = [float(a[1] - a[0]) if len(a) > 1 else 0.0 for a in (grid.x, grid.y, grid.z)]
     voxels = "{} × {} × {} voxels of {:.3g} × {:.3g} × {:.3g} Mpc/h".format(*grid.shape, *steps)
     report({"options": " ".join(options), "grid": voxels})

@@ -1,11 +1,14 @@
 """Refuse, before the work, any output that would fail after it or would destroy an input."""
 
 import argparse
+import contextlib
 from collections.abc import Iterable
 from pathlib import Path
 
 from mfinv._support import PathLike, check_writable, expanded
 from mfinv.errors import InputError
+from mfinv.io.formats import find_files, open_source
+from mfinv.io.maps import product_of
 
 
 def add_output_arguments(
@@ -33,10 +36,18 @@ def settle_picture(arguments: argparse.Namespace) -> None:
 
 def check_outputs(arguments: argparse.Namespace, *options: str) -> None:
     """Check the files that these options name. FILES and every other FILE option are inputs."""
-    inputs = [getattr(arguments, name) for name in arguments.file_options if name not in options]
+    outputs = [getattr(arguments, name) for name in options]
+    inputs: list[Path] = []
+    for name in set(arguments.file_options) - set(options):
+        with contextlib.suppress(InputError):  # it names no file, which its reader will judge
+            inputs += find_files([getattr(arguments, name)])
     if "files" in arguments:
-        inputs += _data_files(arguments.files, [getattr(arguments, name) for name in options])
-    check_paths([getattr(arguments, name) for name in options], inputs)
+        targets = {check_writable(path) for path in filter(None, outputs)}
+        for file, was_found in find_files(arguments.files, arguments.quasars is not None).items():
+            # An earlier map in the data's folder is not one of the inputs.
+            if not (was_found and file.resolve() in targets and product_of(open_source(file))):
+                inputs.append(file)
+    check_paths(outputs, inputs)
 
 
 def check_paths(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
@@ -48,16 +59,3 @@ def check_paths(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | 
                 f"cannot write {path}: this command also reads or writes it, and would overwrite it"
             )
         taken.add(target)
-
-
-def _data_files(names: list[str], outputs: list[str | None]) -> list[Path]:
-    """The files behind FILES, but for an earlier run's outputs that lie in the data's folder."""
-    from mfinv.io.formats import find_files, open_source
-    from mfinv.io.maps import product_of
-
-    targets = {check_writable(path) for path in filter(None, outputs)}
-    return [
-        file
-        for file, was_found in find_files(names).items()
-        if not (was_found and file.resolve() in targets and product_of(open_source(file)))
-    ]

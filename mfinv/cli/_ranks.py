@@ -1,6 +1,5 @@
 """Running a command under mpiexec or srun."""
 
-import argparse
 import contextlib
 import functools
 import os
@@ -27,11 +26,6 @@ timer.start()
 sys.stdin.read()
 timer.cancel()
 """
-
-
-def add_mpi_argument(parser: argparse.ArgumentParser) -> None:
-    """Add the option that turns MPI off."""
-    parser.add_argument(_NO_MPI, action="store_true", help="work alone, even under mpiexec or srun")
 
 
 def launched_team(words: Sequence[str]) -> Team:

@@ -4,11 +4,11 @@ import argparse
 
 import numpy as np
 
-from mfinv._support import PathLike, counted, expanded
+from mfinv._support import counted, expanded
 from mfinv.cli._overview import Overview, in_order
 from mfinv.errors import InputError
 from mfinv.io import read
-from mfinv.io.formats import find_files, open_source
+from mfinv.io.formats import open_source
 from mfinv.io.maps import product_of
 from mfinv.io.surveys import FOREST
 from mfinv.parallel import ALONE, Team
@@ -31,14 +31,20 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-sigma", type=float, metavar="S", help="drop sightlines with a larger median error"
     )
     cuts.add_argument(
-        "--sightlines", type=_indices, metavar="LIST", help="keep only these, such as 0:50,72"
+        "--keep-sightlines",
+        dest="sightlines",
+        type=_indices,
+        metavar="LIST",
+        help="keep only these, such as 0:50,72",
     )
     cuts.add_argument("--sigma-floor", type=float, metavar="S", help="raise smaller errors to this")
 
     add_raw_arguments(parser)
     spectra = parser.add_argument_group("one spectrum")
     spectra.add_argument("--quasar-redshift", type=float, metavar="Z", help="keep only the forest")
-    spectra.add_argument("--error", metavar="FILE", help="a second file that holds the error")
+    spectra.add_argument(
+        "--error-file", dest="error", metavar="FILE", help="a second file that holds the error"
+    )
     spectra.add_argument(
         "--continuum",
         type=_number_or_text,
@@ -139,7 +145,7 @@ def read_survey(
             raise InputError(f"there is no sightline {part.start} among {len(order)}")
         chosen[order[part]] = True
     if not chosen.any():
-        raise InputError("no usable pixel: --sightlines keeps none")
+        raise InputError("no usable pixel: --keep-sightlines keeps none")
     own = chosen[sum(map(len, everyones[: team.rank])) :][survey.sightline]
     return kept(survey, own).with_notes(
         f"kept {chosen.sum():,} of {len(order):,} sightlines, as asked"
@@ -157,20 +163,6 @@ def product_named(arguments: argparse.Namespace) -> str:
             if name != "files" and getattr(arguments, name) != unset:
                 raise InputError(f"the option '{name}' is for data, and this is an {product}")
     return product
-
-
-def refuse_overwriting(arguments: argparse.Namespace, *outputs: PathLike | None) -> None:
-    """Refuse an output that is one of the inputs, or another of the outputs."""
-    options = ("error", "continuum", "quasars", "sky_mask", "dlas", "bals")
-    second_files = [name for name in map(vars(arguments).get, options) if isinstance(name, str)]
-    inputs = find_files(second_files) | find_files(arguments.files, arguments.quasars is not None)
-    in_folder = {file.resolve(): was_found for file, was_found in inputs.items()}
-    for output in filter(None, outputs):
-        target = expanded(output).resolve()
-        # An earlier map in the data's folder is not one of the inputs.
-        if target in in_folder and not (in_folder[target] and product_of(open_source(target))):
-            raise InputError(f"cannot write {output}: this command also reads or writes it")
-        in_folder[target] = False
 
 
 def describe(data: Survey | Overview) -> dict[str, str]:

@@ -7,6 +7,7 @@ from typing import Any
 import mfinv
 from mfinv import simulate
 from mfinv._support import Floats, count, non_negative, positive
+from mfinv.cli._flags import flag_of
 from mfinv.cli._outputs import check_outputs
 from mfinv.errors import InputError
 from mfinv.io import read_power
@@ -51,7 +52,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--size", type=float, nargs="+", metavar="L", help=f"its sides (default: {_CELL} a cell)")
     add("--redshift", type=float, metavar="Z", help=f"default: {_REDSHIFT:g}")
     add("--steps", type=int, metavar="N", help="of the particle mesh")
-    add("--smoothing", type=float, metavar="L", help="of the other methods' initial field")
+    add(
+        "--initial-smoothing",
+        dest="smoothing",
+        type=float,
+        metavar="L",
+        help="of the other methods' initial field",
+    )
 
     add = parser.add_argument_group("the universe; by default the paper's").add_argument
     add("--cosmology", metavar="NAME", help="an astropy name, such as Planck18")
@@ -63,17 +70,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("or a box that you have").add_argument
     add("--from", dest="source", metavar="FILE", help="HDF5 or .npy; your own also needs --size")
     add("--density", metavar="NAME", help="the dataset of ρ/ρ̄ (default: density)")
-    add("--velocity", metavar="FILE", help="the .npy file or the dataset of v_z, in km/s")
+    add(
+        "--velocity-field",
+        dest="velocity",
+        metavar="FILE",
+        help="the .npy file or the dataset of v_z, in km/s",
+    )
     add("--kms-per-mpc", type=float, metavar="H", help="H/(1+redshift), in km/s per Mpc/h")
 
     survey = parser.add_argument_group("the survey")
     add = survey.add_mutually_exclusive_group().add_argument
-    add("--sightlines", type=int, metavar="N", help=f"at random places (default: {_SIGHTLINES})")
+    add(
+        "--n-sightlines",
+        dest="sightlines",
+        type=int,
+        metavar="N",
+        help=f"at random places (default: {_SIGHTLINES})",
+    )
     add("--spacing", type=float, metavar="L", help="or on a square lattice")
     add = survey.add_argument
     add("--pixel", type=float, metavar="L", help="default: one cell")
     add("--snr", type=float, default=25, help="signal to noise in a pixel (default: 25)")
-    add("--floor", type=float, default=0.01, help="the noise at zero flux (default: 0.01)")
+    add(
+        "--zero-flux-noise",
+        dest="floor",
+        type=float,
+        default=0.01,
+        help="the noise at zero flux (default: 0.01)",
+    )
     add("--model", choices=("low-resolution", "thermal"), default="low-resolution")
     add("--amplitude", type=float, default=0.22, metavar="A", help="τ = A ρ^α (default: 0.22)")
     add("--alpha", type=float, help="of the low-resolution model (default: 1.7)")
@@ -122,7 +146,7 @@ def _settle(arguments: argparse.Namespace, defaults: dict[str, Any], apply: bool
         if getattr(arguments, name) is None:
             setattr(arguments, name, default if apply else None)
         elif not apply:
-            raise InputError(f"--{name.replace('_', '-')} {why}")
+            raise InputError(f"{flag_of(name, 'simulate')} {why}")
 
 
 def _check_before_work(arguments: argparse.Namespace) -> None:
@@ -132,10 +156,10 @@ def _check_before_work(arguments: argparse.Namespace) -> None:
             raise InputError(f"cannot write {output}: it is HDF5, so name it .h5 or .hdf5")
     for name in ("snr", "pixel", "spacing"):
         if getattr(arguments, name) is not None:
-            positive(getattr(arguments, name), f"--{name}")
-    non_negative(arguments.floor, "--floor")
+            positive(getattr(arguments, name), flag_of(name, "simulate"))
+    non_negative(arguments.floor, "--zero-flux-noise")
     if arguments.sightlines is not None:
-        count(arguments.sightlines, "--sightlines")
+        count(arguments.sightlines, "--n-sightlines")
 
 
 def _load(arguments: argparse.Namespace) -> simulate.Box:

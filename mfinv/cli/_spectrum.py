@@ -10,6 +10,7 @@ from mfinv._support import positive
 from mfinv.analysis.eos import default_amplitude, usual_prior
 from mfinv.cli import _lines, _velocity
 from mfinv.cli._defaults import rounded
+from mfinv.cli._flags import flag_of
 from mfinv.cli._reading import add_range, add_reading_arguments, describe, report
 from mfinv.cli._resolved import Resolved, read_resolved
 from mfinv.errors import InputError, MfinvWarning
@@ -22,8 +23,8 @@ from mfinv.survey import Survey
 
 EXAMPLE = """\
   mfinv spectrum quasar.fits --quasar-redshift 2.77 --fwhm 6.6
-  mfinv spectrum flux.fits --error error.fits --wavelength 4000 4500 -o density.csv
-  mfinv spectrum quasar.fits --wavelength 4200 4250 --velocity strong"""
+  mfinv spectrum flux.fits --error-file error.fits --wavelength 4000 4500 -o density.csv
+  mfinv spectrum quasar.fits --wavelength 4200 4250 --fit-velocity strong"""
 
 _UNITS = {"wavelength": "Angstrom", "temperature": "K", "velocity": "km/s"}
 _MOST_SHIFT = 0.1  # of the continuum: about the error of the worst that are fitted
@@ -69,13 +70,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    picture = _lines.checked_outputs(arguments)
+    _lines.check_arguments(arguments)
     _velocity.check_velocity_arguments(arguments)
     data = read_resolved(arguments)
     survey = data.survey
     if survey.n_sightlines > 1:
         raise InputError(
-            f"there are {survey.n_sightlines:,} sightlines: choose one, as with --sightlines 0"
+            f"there are {survey.n_sightlines:,} sightlines: choose one, as with --keep-sightlines 0"
         )
     _check_span(survey, arguments.span)
     report(describe(survey), survey.notes)
@@ -109,15 +110,15 @@ def run(arguments: argparse.Namespace) -> None:
     header = {"input": arguments.files[0], **settings, **outcome}
     _lines.write_table(arguments.output, _columns(fit, data, arguments.velocity), _UNITS, header)
     report({"wrote": arguments.output})
-    if picture:
+    if arguments.picture:
         from mfinv import plot
         from mfinv.plot import add_velocity
 
         figure = plot.spectrum(fit, span=arguments.span, source=data.source, troughs=data.troughs)
         if arguments.velocity:
             add_velocity(figure, fit)
-        plot.save(figure, picture)
-        report({"wrote": picture})
+        plot.save(figure, arguments.picture)
+        report({"wrote": arguments.picture})
 
 
 def _continuum_level(fit: Posterior, sigma: float | None) -> dict[str, str]:
@@ -144,12 +145,12 @@ def _check_span(survey: Survey, span: list[float] | None) -> None:
 def _prior(survey: Survey, arguments: argparse.Namespace) -> tuple[Prior, dict[str, Any]]:
     for name in ("length", "prior_sigma"):
         if (value := getattr(arguments, name)) is not None:
-            positive(value, f"--{name.replace('_', '-')}")
+            positive(value, flag_of(name))
     usual = usual_prior(survey)
     sigma = arguments.prior_sigma or usual.sigma
     if arguments.velocity:
         if arguments.length is not None or arguments.prior_mean is not None:
-            raise InputError("with --velocity, the spectrum sets the prior's length and mean")
+            raise InputError("with --fit-velocity, the spectrum sets the prior's length and mean")
         settings = {"prior_sigma": sigma, **_velocity.velocity_settings(survey, arguments)}
         return _velocity.density_prior(survey, arguments, sigma), settings
     length = arguments.length or rounded(usual.along.length)

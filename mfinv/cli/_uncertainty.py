@@ -43,7 +43,9 @@ def check_uncertainty_arguments(arguments: argparse.Namespace) -> None:
         if getattr(arguments, option) and holds_one_layer:
             raise InputError(f"{arguments.output} cannot hold {option} too: use .fits or .h5")
     if arguments.fit_prior and arguments.velocity:
-        raise InputError("--fit-prior learns a separable prior, and --velocity needs a spectrum")
+        raise InputError(
+            "--fit-prior learns a separable prior, and --fit-velocity needs a spectrum"
+        )
     if arguments.fit_prior and arguments.team.size > 1:
         raise InputError(
             "--fit-prior runs on one process: learn from part of the survey, and pass the options "

@@ -8,6 +8,7 @@ import numpy as np
 
 from mfinv._support import Floats, positive
 from mfinv.cli._defaults import rounded
+from mfinv.cli._flags import flag_of
 from mfinv.errors import InputError
 from mfinv.priors import PowerSpectrumPrior
 from mfinv.survey import Survey
@@ -19,10 +20,11 @@ _FLUX_BIAS, _FLUX_KAISER, _BIAS_REDSHIFT, _BIAS_EVOLUTION = -0.117, 1.67, 2.334,
 
 
 def add_velocity_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add ``--velocity`` and the options of its prior."""
+    """Add ``--fit-velocity`` and the options of its prior."""
     group = parser.add_argument_group("peculiar velocities")
     group.add_argument(
-        "--velocity",
+        "--fit-velocity",
+        dest="velocity",
         choices=("strong", "floating"),
         help="recover the gas's velocity too: the most likely one given the density, or one "
         "that may depart from it",
@@ -47,9 +49,11 @@ def add_velocity_arguments(parser: argparse.ArgumentParser) -> None:
 def check_velocity_arguments(arguments: argparse.Namespace) -> None:
     """Refuse options that are out of range, or that would do nothing."""
     for name in ("power", "window", "growth_rate"):
-        value, option = getattr(arguments, name), f"--{name.replace('_', '-')}"
+        value, option = getattr(arguments, name), flag_of(name)
         if value is not None and not arguments.velocity:
-            raise InputError(f"{option} belongs to --velocity strong or --velocity floating")
+            raise InputError(
+                f"{option} belongs to --fit-velocity strong or --fit-velocity floating"
+            )
         if isinstance(value, float):
             positive(value, option)
 

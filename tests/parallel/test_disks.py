@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 import mfinv
 from mfinv._support import _hdf5, _memory, atomic_path
 from mfinv.cli import main
+from mfinv.cli._lines import write_table
 from mfinv.io import Map, write_map
 from mfinv.io.maps import _map_files
 from mfinv.io.surveys import write_survey
@@ -37,6 +38,10 @@ def fit(**options):
 WRITERS = {
     **{f"map.{kind}": lambda path: write_map(path, MAP) for kind in ("fits", "h5", "npy", "bin")},
     **{f"a.{kind}": lambda path: mfinv.plot.save(Figure(), path) for kind in ("png", "pdf", "svg")},
+    **{
+        f"table.{kind}": lambda path: write_table(path, {"a": np.arange(360.0)}, {}, {})
+        for kind in ("fits", "h5", "ecsv", "csv", "txt")
+    },
     "fit.h5": lambda path: fit().save(path),
     "checkpoint.h5": lambda path: fit(checkpoint=path),
     "box.h5": BOX.save,
