@@ -1,7 +1,6 @@
 """``mfinv spectrum``: the density along one resolved spectrum, and its picture."""
 
 import argparse
-import warnings
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from mfinv.cli._defaults import rounded
 from mfinv.cli._flags import flag_of
 from mfinv.cli._reading import add_range, add_reading_arguments, describe, report
 from mfinv.cli._resolved import Resolved, read_resolved
-from mfinv.errors import InputError, MfinvWarning
+from mfinv.errors import InputError
 from mfinv.inference import Posterior, invert
 from mfinv.kernels import Exponential
 from mfinv.models import Amplitude, Thermal
@@ -27,7 +26,6 @@ EXAMPLE = """\
   mfinv spectrum quasar.fits --wavelength 4200 4250 --fit-velocity strong"""
 
 _UNITS = {"wavelength": "Angstrom", "temperature": "K", "velocity": "km/s"}
-_MOST_SHIFT = 0.1  # of the continuum: about the error of the worst that are fitted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -102,7 +100,7 @@ def run(arguments: argparse.Namespace) -> None:
     lines = {"fit": f"{fit.message}; χ² per pixel {fit.reduced_chi2:.3f}"}
     if arguments.robust:
         lines["set aside"] = f"{fit.outliers.sum():,} of {survey.n_pixels:,} pixels, not in χ²"
-    report(lines | _continuum_level(fit, arguments.continuum_sigma))
+    report(lines | _continuum_level(fit))
     if arguments.save:
         fit.save(arguments.save)
         report({"wrote": arguments.save})
@@ -121,19 +119,10 @@ def run(arguments: argparse.Namespace) -> None:
         report({"wrote": arguments.picture})
 
 
-def _continuum_level(fit: Posterior, sigma: float | None) -> dict[str, str]:
-    """How far the fit moved the continuum, with a warning if that is not to be believed."""
-    if not fit.shared_noise.any():
-        return {}
+def _continuum_level(fit: Posterior) -> dict[str, str]:
+    """How far the fit moved the continuum."""
     shift = float(fit.shared_noise.sum() / fit.prediction.sum())
-    if abs(shift) > min(3 * (sigma or np.inf), _MOST_SHIFT):
-        warnings.warn(
-            f"the fit moved the continuum by {shift:+.1%}, so the low densities are not to be "
-            "trusted: the prior pulls on a loose continuum, so give a smaller --continuum-sigma",
-            MfinvWarning,
-            stacklevel=1,
-        )
-    return {"continuum": f"moved by {shift:+.1%} in the fit"}
+    return {"continuum": f"moved by {shift:+.1%} in the fit"} if shift else {}
 
 
 def _check_span(survey: Survey, span: list[float] | None) -> None:

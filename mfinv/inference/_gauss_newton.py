@@ -13,7 +13,6 @@ from mfinv.inference._descent import Descent
 from mfinv.inference._objective import Objective, Offset, Point, reduced_chi2
 from mfinv.inference._problem import Problem
 from mfinv.models import Estimating, respond
-from mfinv.noise import solve_noise
 from mfinv.operators import NoiseCovariance
 from mfinv.solvers import CGResult
 
@@ -159,7 +158,7 @@ class _Iteration:
         field = pointwise.estimate(self.survey)
         response = respond(pointwise, field, self.survey)
         jacobian = problem._sampling.scaled(response.slope)
-        likelihood = problem._likelihood_at(response.prediction)
+        likelihood = Objective(problem, response.prediction).likelihood
         rhs = response.slope * (field - problem.prior.mean_on(self.survey))
         noise = likelihood.covariance(likelihood.variance)
         solve = self._solve(jacobian, noise, rhs, thresholds.REDUCTION)
@@ -221,12 +220,14 @@ class _Iteration:
             rhs += shared
             if self.weights is not None and self.problem._noise_follows_flux:
                 # Under the new U the last W would stand for a wildly different continuum.
-                self.weights = solve_noise(noise, noise.variance * self.weights + shared)
+                self.weights = objective.likelihood.solve(
+                    noise, noise.variance * self.weights + shared
+                )
         solve = self._solve(jacobian, noise, rhs, reduction)
         step = self._lift(jacobian, solve.x).plus(point.offset, -1.0)
         change = jacobian.matvec(step.deviation.ravel())
         size = objective.dot(step.dual, step.deviation)
-        return solve, step, size + objective.dot(solve_noise(noise, change), change)
+        return solve, step, size + objective.dot(objective.likelihood.solve(noise, change), change)
 
     def _solve(
         self, jacobian: LinearOperator, noise: NoiseCovariance, rhs: Floats, reduction: float

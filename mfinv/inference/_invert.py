@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from mfinv._support import Floats, PathLike
-from mfinv.errors import ConvergenceWarning, InputError
+from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
 from mfinv.inference._checkpoint import checkpointing
 from mfinv.inference._gauss_newton import find_mode
+from mfinv.inference._objective import continuum_drift
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem, check_kinds
 from mfinv.inference._shared_posterior import SharedPosterior
@@ -136,8 +137,17 @@ def invert(
         with checkpointing(checkpoint, checkpoint_interval, problem) as saver:
             fit = find_mode(problem, None if start is None else start._fit.dual, saver)
         posterior = (Posterior if team.size == 1 else SharedPosterior)(problem, fit)
+        drift = continuum_drift(problem, fit.prediction, fit.shared_noise)
     if not fit.converged:
         warnings.warn(fit.message, ConvergenceWarning, stacklevel=2)
+    if drift:
+        warnings.warn(
+            f"the most probable fit moved the continuum by {drift:+.0%} on average, which pleases "
+            "the prior but biases the density: allow the continuum a smaller error, or with many "
+            "sightlines make it balanced",
+            MfinvWarning,
+            stacklevel=2,
+        )
     return posterior
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfinv._support import Bools, Floats
+from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._problem import Problem
 from mfinv.models import Linearisation
 from mfinv.solvers import dot
@@ -44,7 +45,9 @@ class Objective:
 
     def __init__(self, problem: Problem, prediction: Floats, inflation: float = 1.0) -> None:
         self.problem, self.inflation = problem, inflation
-        self.likelihood = problem._likelihood_at(prediction, inflation)
+        likelihood = problem._likelihood_at(prediction, inflation)
+        # Only the search for the peak needs the balance, so errors leave the mean flux uncertain.
+        self.likelihood = likelihood.balanced() if problem._noise_follows_flux else likelihood
 
     def at(self, offset: Offset, model: Linearisation | None = None) -> Point:
         """Evaluate the objective, and the model too unless it is given."""
@@ -94,3 +97,17 @@ def reduced_chi2(
         total += dot(own / np.where(problem.survey.sigma > 0, variance, np.inf), shared)
     total = problem.team.sum(total)
     return total / n_kept if n_kept else np.inf
+
+
+def continuum_drift(problem: Problem, prediction: Floats, shared: Floats | None) -> float:
+    """The mean relative change that a fit made to the continua, or 0 if chance explains it."""
+    rms, team = problem.likelihood.continuum_sigma, problem.team
+    if not problem._noise_follows_flux or rms is None or shared is None:
+        return 0.0
+    drift, lengths = (
+        team.sum(shared.sum()) / team.sum(prediction.sum()),
+        np.diff(problem.survey.offsets),
+    )
+    chance = np.sqrt(team.sum(np.square(rms[:, 0] * lengths).sum())) / team.sum(lengths.sum())
+    least, most = thresholds.NOTABLE_DRIFTS
+    return drift if abs(drift) > min(max(3 * chance, least), most) else 0.0

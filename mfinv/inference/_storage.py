@@ -22,6 +22,7 @@ from mfinv._support import (
 from mfinv._version import __version__
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference._gauss_newton import Fit
+from mfinv.inference._objective import Objective
 from mfinv.inference._problem import Problem
 from mfinv.sky import SkyFrame  # noqa: F401  (a class becomes storable when it is imported)
 
@@ -101,7 +102,7 @@ def _check_reproduced(problem: Problem, fit: Fit) -> None:
         raise InputError("the model or prior given is not the one that it was fitted with")
     if fit.shared_noise is not None and problem.survey.sigma.all():
         residual = problem.survey.values - prediction
-        own = problem._likelihood_at(prediction).misfit(residual).own
+        own = Objective(problem, prediction).likelihood.misfit(residual).own
         shared = 0 if own is None else residual - own
         if np.linalg.norm(shared - fit.shared_noise) > 0.02 * np.linalg.norm(fit.shared_noise):
             raise InputError("the noise given is not the one that it was fitted with")

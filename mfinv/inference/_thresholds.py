@@ -13,6 +13,9 @@ EXACT_MISS = 1e-3
 HIGHEST_SIGNAL_TO_NOISE = 1 / EXACT_NOISE
 # Gaussian noise puts one pixel in 16,000 beyond this many σ.
 OUTLIER_SIGMAS = 4.0
+# A mean change of the continua below the first biases log density by less than 0.1, and one above
+# the second is reported even if their errors allow it.
+NOTABLE_DRIFTS = (0.02, 0.1)
 
 # The Gauss-Newton iteration
 

@@ -11,7 +11,7 @@ from mfinv.noise._base import (
 )
 from mfinv.noise._continuum import ContinuumNoise
 from mfinv.noise._correlated import CorrelatedNoise
-from mfinv.noise._likelihood import Likelihood as Likelihood, solve_noise as solve_noise
+from mfinv.noise._likelihood import Likelihood as Likelihood
 from mfinv.noise._student import ROBUST as ROBUST, StudentTNoise
 
 __all__ = ["ContinuumNoise", "CorrelatedNoise", "Drawing", "Noise", "StudentTNoise"]

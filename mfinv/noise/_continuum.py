@@ -33,6 +33,10 @@ class ContinuumNoise(Noise):
         continuum fit, and zero makes the continuum exact.
     order : int
         The highest degree: 0 for an offset, and 1 for a slope as well.
+    balanced : bool
+        Make the offsets of a non-linear fit to flux average to zero over the survey, as they do
+        if the continua were tied to the mean flux. Without that, the most probable fit raises
+        every continuum, since denser and more even voids please the prior.
 
     Notes
     -----
@@ -42,6 +46,7 @@ class ContinuumNoise(Noise):
 
     sigma: Any
     order: int = 0
+    balanced: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "order", count(self.order, "order", minimum=0))
@@ -54,20 +59,22 @@ class ContinuumNoise(Noise):
 
     def covariance(self, survey: Survey) -> LinearOperator:
         """``U Uᵀ``, for δ or for a flux of 1."""
-        terms, _ = polynomial_terms(survey, self._rms_on(survey))
+        terms, *_ = polynomial_terms(survey, self._rms_on(survey))
         return terms @ terms.H
 
     def _rms_on(self, survey: Survey) -> Floats:
         return on_sightlines(self.sigma, survey, _NAME, self.order + 1)
 
     def __repr__(self) -> str:
-        return f"ContinuumNoise({describe_profile(self.sigma)}, order={self.order})"
+        extra = ", balanced=True" * self.balanced
+        return f"ContinuumNoise({describe_profile(self.sigma)}, order={self.order}{extra})"
 
 
-def polynomial_terms(survey: Survey, rms: Floats) -> tuple[LineTerms, float]:
+def polynomial_terms(survey: Survey, rms: Floats) -> tuple[LineTerms, float, Floats]:
     """The terms of this rms, and what to add to the log evidence for those that were too large.
 
-    That gives a free term a flat prior of unit density.
+    That gives a free term a flat prior of unit density. Last come the weights with which the
+    coefficients add up to the sum of the offsets over all pixels.
     """
     lengths = np.diff(survey.offsets)
     size = np.maximum(np.sqrt(np.add.reduceat(survey.values**2, survey.offsets[:-1]) / lengths), 1)
@@ -75,4 +82,5 @@ def polynomial_terms(survey: Survey, rms: Floats) -> tuple[LineTerms, float]:
     terms = LineTerms.polynomials(survey.offsets, survey.z, used)
     is_capped = (used < rms) & (np.arange(rms.shape[1]) < lengths[:, None])
     wanted = np.where(np.isinf(rms), 1 / np.sqrt(2 * np.pi), rms)
-    return terms, float(np.log(used[is_capped] / wanted[is_capped]).sum())
+    level = used * lengths[:, None] * (np.arange(rms.shape[1]) == 0)
+    return terms, float(np.log(used[is_capped] / wanted[is_capped]).sum()), level

@@ -13,7 +13,7 @@ from mfinv.errors import InputError
 from mfinv.noise._base import Drawing, Noise, parts_of
 from mfinv.noise._continuum import ContinuumNoise, polynomial_terms
 from mfinv.noise._student import ROBUST, StudentTNoise
-from mfinv.operators import CorrelatedPart, LineTerms, NoiseCovariance, as_operator
+from mfinv.operators import Balance, CorrelatedPart, LineTerms, NoiseCovariance, as_operator
 from mfinv.parallel import ALONE, Team
 from mfinv.solvers import InverseWithTerms, Jacobi, conjugate_gradient, whiten
 from mfinv.survey import Survey
@@ -44,20 +44,26 @@ class Likelihood:
         self, survey: Survey, noise: Noise | None, robust: bool = False, team: Team = ALONE
     ) -> None:
         parts = parts_of(noise)
-        self._sigma, self._inflation = survey.sigma, 1.0
+        self._sigma, self._inflation, self._team = survey.sigma, 1.0, team
         self.tails = _tails_of([p for p in parts if isinstance(p, StudentTNoise)], robust)
-        continua = [part._rms_on(survey) for part in parts if isinstance(part, ContinuumNoise)]
-        rms = _in_quadrature(continua) if continua else survey.continuum_sigma
+        continua = [part for part in parts if isinstance(part, ContinuumNoise)]
+        rms = (
+            _in_quadrature([c._rms_on(survey) for c in continua])
+            if continua
+            else survey.continuum_sigma
+        )
         self.continuum_sigma = rms if team.any(rms is not None and rms.any()) else None
         self.terms: LineTerms | None = None
-        self._log_free_range = 0.0
+        self._log_free_range, self._balance = 0.0, None
         if self.continuum_sigma is not None:
-            self.terms, self._log_free_range = polynomial_terms(survey, self.continuum_sigma)
+            self.terms, self._log_free_range, level = polynomial_terms(survey, self.continuum_sigma)
+            # A survey's own continua were tied to its mean flux.
+            self._balance = Balance(level, team) if all(c.balanced for c in continua) else None
         others = [p for p in parts if not isinstance(p, ContinuumNoise | StudentTNoise)]
         self.is_white = self.terms is None and not others
         self.correlated: CorrelatedPart | None = None
-        if others and survey.n_pixels:
-            operators = [_operator_of(part, survey) for part in others]
+        if others:
+            operators = [_operator_of(part, survey) for part in others if survey.n_pixels]
             self.correlated = CorrelatedPart(operators, survey.offsets)
 
     def about(self, flux: Floats | None, inflation: float = 1.0) -> Self:
@@ -67,6 +73,14 @@ class Likelihood:
         result._inflation = inflation
         if self.terms is not None and flux is not None:
             result.terms = self.terms.scaled(flux)
+        return result
+
+    def balanced(self) -> Self:
+        """The same, with offsets that average to zero if that was asked for."""
+        result = copy.copy(self)
+        if self.terms is not None and self._balance is not None:
+            result.terms = copy.copy(self.terms)
+            result.terms.balance = self._balance
         return result
 
     @functools.cached_property
@@ -93,16 +107,35 @@ class Likelihood:
         What pixels share takes its most probable value, which for Gaussian noise is the same as
         integrating over it.
         """
-        if self.is_white or not np.isfinite(residual).all():
+        if self.is_white or self._team.any(not np.isfinite(residual).all()):
             return Misfit(self._own_misfit(residual))
-        variance, pull = self.variance, solve_noise(self.covariance(self.variance), residual)
+        variance, pull = self.variance, self.solve(self.covariance(self.variance), residual)
         for _ in range(0 if self.tails is None else _MOST_REWEIGHTINGS):
             renewed = self.reweighted(variance * pull)
-            if np.abs(renewed / variance - 1).max(initial=0) < _WEIGHTS_TOL:
+            if self._team.max(np.abs(renewed / variance - 1).max(initial=0)) < _WEIGHTS_TOL:
                 break
-            variance, pull = renewed, solve_noise(self.covariance(renewed), residual, pull)
+            variance, pull = renewed, self.solve(self.covariance(renewed), residual, pull)
         own = variance * pull
         return Misfit(self._own_misfit(own) + float(pull @ (residual - own)), own)
+
+    def solve(self, noise: NoiseCovariance, x: Floats, start: Floats | None = None) -> Floats:
+        """``noise⁻¹ x``, for a C_d from :meth:`covariance`."""
+        if self.is_white:
+            return x / noise.variance
+        inverse: LinearOperator = Jacobi(noise._rough_diagonal)
+        if noise.terms is not None:
+            inverse = InverseWithTerms(inverse, noise.terms)
+        if noise.correlated is None:
+            return np.asarray(inverse.matvec(x))
+        return conjugate_gradient(
+            noise,
+            x,
+            inverse,
+            tol=_SOLVE_TOL,
+            max_iterations=_MOST_ITERATIONS,
+            start=start,
+            comm=self._team.comm,
+        ).x
 
     def normalisation(self, variance: Floats) -> float:
         """What turns ``misfit + ln det S`` into ``−2 ln`` of a density, if S has this variance."""
@@ -146,8 +179,8 @@ class Likelihood:
         """The fit to these values of the terms that are free, as a continuum fit would find it."""
         if (free := self._some_terms(free=True)) is None:
             return np.zeros_like(values)
-        weights = np.maximum(self.variance, 1e-6 * (self.variance.max() or 1))
-        return free.forward(InverseWithTerms(Jacobi(weights), free).coefficients(values))
+        scatter = self.variance + (values.var() or 1)  # the forest's own counts as noise there
+        return free.forward(InverseWithTerms(Jacobi(scatter), free).coefficients(values))
 
     def finite_variance(self) -> Floats:
         """Each pixel's variance from every kind of noise but free terms."""
@@ -165,20 +198,6 @@ class Likelihood:
     def _own_misfit(self, own: Floats) -> float:
         squares = np.square(own) / self.variance
         return float((squares if self.tails is None else self.tails._misfit(squares)).sum())
-
-
-def solve_noise(noise: NoiseCovariance, x: Floats, start: Floats | None = None) -> Floats:
-    """``C_d⁻¹ x``, on this rank."""
-    if noise._is_white or not len(x):
-        return x / noise.variance
-    inverse: LinearOperator = Jacobi(noise._rough_diagonal)
-    if noise.terms is not None:
-        inverse = InverseWithTerms(inverse, noise.terms)
-    if noise.correlated is None:
-        return np.asarray(inverse.matvec(x))
-    return conjugate_gradient(
-        noise, x, inverse, tol=_SOLVE_TOL, max_iterations=_MOST_ITERATIONS, start=start
-    ).x
 
 
 def _by_products(noise: NoiseCovariance, n_draws: int, rng: np.random.Generator) -> Floats:

@@ -25,7 +25,11 @@ from mfinv.operators._explicit import (
     mixes_lines as mixes_lines,
 )
 from mfinv.operators._halo import Halo as Halo, HaloExchange as HaloExchange
-from mfinv.operators._line_terms import LineTerms, terms_as_matrix as terms_as_matrix
+from mfinv.operators._line_terms import (
+    Balance as Balance,
+    LineTerms,
+    terms_as_matrix as terms_as_matrix,
+)
 from mfinv.operators._markov import MarkovCovariance
 from mfinv.operators._modes import (
     FEWEST_NODES as FEWEST_NODES,

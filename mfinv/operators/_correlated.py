@@ -52,7 +52,7 @@ class CorrelatedPart(SymmetricOperator):
             _check(part, int(offsets[-1]))
 
     def forward(self, x: Floats) -> Floats:
-        return np.asarray(sum(part.matvec(x) for part in self.parts), dtype=float)
+        return sum((part.matvec(x) for part in self.parts), np.zeros_like(x))
 
     @functools.cached_property
     def mixes_lines(self) -> bool:

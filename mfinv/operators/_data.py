@@ -60,7 +60,7 @@ class NoiseCovariance(SymmetricOperator):
 
         in_parallel(add_white, len(x), 1)
         if self.terms is not None:
-            y += self.terms.forward(self.terms.backward(x))
+            y += self.terms._covariance_times(x)
         if self.correlated is not None:
             y += self.correlated.forward(x)
         return y

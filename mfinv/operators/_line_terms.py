@@ -1,6 +1,7 @@
 """A few unknown terms on each line, such as a mean and a slope."""
 
 import copy
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from mfinv._support import Floats, Ints, compiled, plain, recycled_array
 from mfinv.errors import InputError
 from mfinv.operators._base import Operator
 from mfinv.operators._pointwise import checked_offsets
-from mfinv.parallel import in_parallel
+from mfinv.parallel import Team, in_parallel
 
 _DEPENDENT = 1e-10  # the share of a shape that must be new, or the earlier ones already span it
 
@@ -36,6 +37,7 @@ class LineTerms(Operator):
             raise InputError(f"shapes must have shape (n_terms, n_pixels), not {self.shapes.shape}")
         n_terms, n_pixels = self.shapes.shape
         self.offsets = checked_offsets(offsets, n_pixels)
+        self.balance: Balance | None = None
         super().__init__((len(offsets) - 1, n_terms), (n_pixels,), "U")
         self._cost = self.shapes.size / max(len(offsets) - 1, 1) / 2
 
@@ -68,6 +70,13 @@ class LineTerms(Operator):
         result.shapes = self.shapes * factors
         return result
 
+    def _covariance_times(self, y: Floats) -> Floats:
+        """``U Uᵀ y``, for coefficients that obey any ``balance``."""
+        x = self.backward(y)
+        return self.forward(
+            x if self.balance is None else self.balance.imposed(x, self.balance.weights)
+        )
+
     def forward(self, x: Floats) -> Floats:
         y = recycled_array(self.dimsd)
         in_parallel(lambda a, b: _add_up(self.offsets, self.shapes, x, y, a, b), len(x), self._cost)
@@ -79,6 +88,22 @@ class LineTerms(Operator):
             lambda a, b: _project(self.offsets, self.shapes, x, y, a, b), len(x), self._cost
         )
         return x
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """The rule that the coefficients of all ranks, times their ``weights``, add up to zero."""
+
+    weights: Floats
+    team: Team
+
+    def imposed(self, coefficients: Floats, direction: Floats) -> Floats:
+        """The coefficients, moved along ``direction`` until the rule holds."""
+        return coefficients - direction * (self.total(coefficients) / (self.total(direction) or 1))
+
+    def total(self, coefficients: Floats) -> float:
+        """The sum that should be zero."""
+        return self.team.sum(np.vdot(self.weights, coefficients))
 
 
 def terms_as_matrix(shapes: Floats, line: Ints, n_lines: int) -> Any:

@@ -38,6 +38,7 @@ class InverseWithTerms(SymmetricOperator):
             if overlaps is None
             else _AllLines(overlaps, _team.gather(terms.dims[0]), _team)
         )
+        self._yielding = terms.balance and self._core.solve(terms.balance.weights)
 
     @property
     def log_determinant(self) -> float:
@@ -46,7 +47,11 @@ class InverseWithTerms(SymmetricOperator):
 
     def coefficients(self, x: Floats) -> Floats:
         """The most probable coefficients behind pixels ``x`` of covariance ``A + U Uᵀ``."""
-        return self._core.solve(self._terms.backward(self.inverse.matvec(x)))
+        best, balance = (
+            self._core.solve(self._terms.backward(self.inverse.matvec(x))),
+            self._terms.balance,
+        )
+        return best if balance is None else balance.imposed(best, np.asarray(self._yielding))
 
     def forward(self, x: Floats) -> Floats:
         return np.asarray(self.inverse.matvec(x - self._terms.forward(self.coefficients(x))))

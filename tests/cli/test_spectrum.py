@@ -188,7 +188,7 @@ def test_flux_above_the_continuum_is_not_taken_for_empty_voids(capsys):
 
 def test_a_continuum_that_runs_away_gets_a_warning(capsys):
     assert fitted(*COMMAND[1:], "--no-picture", "--continuum-sigma", "inf").meta["converged"]
-    assert "not to be trusted" in capsys.readouterr().err
+    assert "biases the density" in capsys.readouterr().err
 
 
 def test_an_unnormalised_spectrum_gets_a_continuum_and_the_same_gas(capsys):

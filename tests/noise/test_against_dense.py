@@ -10,6 +10,8 @@ from scipy.stats import t as student
 import mfinv
 from mfinv.inference import _thresholds
 
+pytestmark = pytest.mark.filterwarnings("ignore:the most probable fit moved")
+
 RNG = np.random.default_rng(0)
 XY = RNG.uniform(0, 5, (6, 2))
 ROWS = [np.arange(start, stop) * 0.5 for start, stop in RNG.integers([0, 45], [15, 60], (6, 2))]

@@ -102,6 +102,24 @@ def test_mock_flux_has_relative_errors_and_heavy_tails():
     assert beyond == pytest.approx(0.05, abs=0.006)  # from tables of t
 
 
+def test_balanced_continua_do_not_drift_and_others_are_reported():
+    model, prior = mfinv.LowResolution(0.2), mfinv.SeparablePrior(0.8, *[mfinv.Gaussian(1.5)] * 2)
+    noise = ContinuumNoise(0.1)
+    mock = mock_sightlines(prior, model, XY, Z, floor=0.05, noise=noise, rng=0)
+    own = invert(mock.survey, model, prior)
+    given = invert(mock.survey, model, prior, noise=ContinuumNoise(0.1, balanced=True))
+    np.testing.assert_allclose(own.prediction, given.prediction)
+    offsets = (own.shared_noise / own.prediction).reshape(12, -1)
+    assert abs(offsets.mean()) < 1e-6 < 0.05 < offsets.std()
+    with pytest.warns(mfinv.MfinvWarning, match=r"moved the continuum by \+"):
+        drifted = invert(mock.survey, model, prior, noise=noise)
+    ignored = invert(mock.survey, model, prior, noise=ContinuumNoise(0))
+    errors = [
+        np.mean((f.on_pixels() - mock.log_density.ravel()) ** 2) for f in (own, drifted, ignored)
+    ]
+    assert errors[0] < 0.8 * min(errors[1:])
+
+
 def test_learning_is_unbiased_only_if_it_is_told():
     xy = np.random.default_rng(0).uniform(0, 18, (30, 2))
     noise = ContinuumNoise(0.3) + CorrelatedNoise(0.15, mfinv.Gaussian(1.0))

@@ -47,7 +47,7 @@ CASES = {
     "mixed noise": (FEW, LOW, PRIOR),
 }
 NOISE = {
-    "mixed noise": mfinv.ContinuumNoise([0.05, 0.2, 0.1]).attached(FEW)
+    "mixed noise": mfinv.ContinuumNoise([0.05, 0.2, 0.1], balanced=True).attached(FEW)
     + mfinv.CorrelatedNoise(0.03, mfinv.Gaussian(1.0))
 }
 
