@@ -36,7 +36,7 @@ LINES = {
 
 @dataclass
 class Mock:
-    """One row a source, on ``WAVELENGTH``."""
+    """One row a source, on ``WAVELENGTH``. Identifiers count up from ``first``."""
 
     ra: np.ndarray
     dec: np.ndarray
@@ -44,6 +44,7 @@ class Mock:
     continuum: np.ndarray
     flux: np.ndarray
     ivar: np.ndarray
+    first: int = 1
 
 
 def continuum(kind: str, redshift: float, rng: np.random.Generator) -> np.ndarray:
@@ -85,17 +86,17 @@ def observe(n, snr, kind="quasar", seed=0, side=10.0, redshifts=(2.2, 3.2), delt
 
 
 def write_catalogue(path: Path, mock: Mock, identifier: str = "THING_ID") -> Path:
-    """Source ``i`` has the identifier ``i + 1``."""
-    columns = {identifier: 1 + np.arange(len(mock.ra)), "RA": mock.ra, "DEC": mock.dec}
+    """In picca's format."""
+    columns = {identifier: mock.first + np.arange(len(mock.ra)), "RA": mock.ra, "DEC": mock.dec}
     _write(path, [fits.PrimaryHDU(), _table(columns | {"Z": mock.redshift}, "CATALOG")])
     return path
 
 
 def write_spec(folder: Path, mock: Mock, row: int, mjd: int = 55000, **columns: np.ndarray) -> Path:
     """A gzipped SDSS ``spec`` file, with the columns of a real one."""
-    plate, fibre = 4000 + row // 1000, row % 1000 + 1
+    plate, fibre = divmod(4_000_000 + mock.first + row, 1000)
     primary = fits.PrimaryHDU()
-    primary.header.update(PLATEID=plate, MJD=mjd, FIBERID=fibre, THING_ID=row + 1)
+    primary.header.update(PLATEID=plate, MJD=mjd, FIBERID=fibre, THING_ID=mock.first + row)
     primary.header.update(PLUG_RA=mock.ra[row], PLUG_DEC=mock.dec[row])
     none, flux = np.zeros(len(LOGLAM), np.int32), mock.flux[row]
     pixels = {"flux": flux, "loglam": LOGLAM, "ivar": mock.ivar[row], "wdisp": none + 1.0}
@@ -125,7 +126,7 @@ def write_plate(folder: Path, mock: Mock, rows: slice, plate: int = 4000) -> Pat
 
 def write_desi(path: Path, mock: Mock, rows: np.ndarray, **fibermap: np.ndarray) -> Path:
     """A DESI file of three arms that overlap, though on the pixels of SDSS."""
-    fibres = {"TARGETID": rows + 1, "TARGET_RA": mock.ra[rows], "TARGET_DEC": mock.dec[rows]}
+    fibres = {"TARGETID": mock.first + rows, "TARGET_RA": mock.ra[rows], "TARGET_DEC": mock.dec[rows]}
     hdus = [fits.PrimaryHDU(), _table(fibres | fibermap, "FIBERMAP")]
     profile = np.exp(-(np.arange(-2, 3) ** 2) / 1.28)  # σ is 0.8 pixels
     for arm, part in zip("BRZ", np.s_[33:800, 700:3200, 3100:], strict=True):
