@@ -126,7 +126,11 @@ def write_plate(folder: Path, mock: Mock, rows: slice, plate: int = 4000) -> Pat
 
 def write_desi(path: Path, mock: Mock, rows: np.ndarray, **fibermap: np.ndarray) -> Path:
     """A DESI file of three arms that overlap, though on the pixels of SDSS."""
-    fibres = {"TARGETID": mock.first + rows, "TARGET_RA": mock.ra[rows], "TARGET_DEC": mock.dec[rows]}
+    fibres = {
+        "TARGETID": mock.first + rows,
+        "TARGET_RA": mock.ra[rows],
+        "TARGET_DEC": mock.dec[rows],
+    }
     hdus = [fits.PrimaryHDU(), _table(fibres | fibermap, "FIBERMAP")]
     profile = np.exp(-(np.arange(-2, 3) ** 2) / 1.28)  # σ is 0.8 pixels
     for arm, part in zip("BRZ", np.s_[33:800, 700:3200, 3100:], strict=True):

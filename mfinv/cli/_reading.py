@@ -202,11 +202,12 @@ def _resolution(survey: Survey) -> dict[str, str]:
 
 
 def _continuum(survey: Survey) -> dict[str, str]:
-    terms = []
-    for order, sigma in enumerate(
-        () if survey.continuum_sigma is None else survey.continuum_sigma.T
-    ):
-        name = {0: "mean", 1: "slope"}.get(order, f"term {order}")
+    if survey.continuum_sigma is None:
+        return {}
+    terms, n_terms = [], survey.continuum_sigma.shape[1]
+    higher = np.linalg.norm(survey.continuum_sigma[:, 2:], axis=1, keepdims=True)
+    columns = np.hstack([survey.continuum_sigma[:, :2], higher]).T[:n_terms]
+    for name, sigma in zip(("mean", "slope", "higher terms"), columns, strict=False):
         if (is_free := np.isinf(sigma)).any():
             terms.append(f"{name} not measured{_share(is_free.sum(), survey)}")
         if (errors := sigma[~is_free & (sigma > 0)]).size:

@@ -14,12 +14,10 @@ def deltas(desi, folder, *options):
     return main(["deltas", str(desi[0]), "--quasars", str(desi[1]), "-o", str(folder), *options])
 
 
-def test_deltas_read_back_whole(mock, desi, tmp_path):
-    mock.ivar[0, mock.redshift[0] < REDSHIFT] = 0  # so that its level is not measured
-    write_desi(desi[0], mock, np.arange(4))
+def test_deltas_read_back_whole(desi, tmp_path):
     assert deltas(desi, tmp_path / "out") == 0
     direct, again = mfinv.read(desi[0], quasars=desi[1]), mfinv.read(tmp_path / "out")
-    assert np.isinf(direct.continuum_sigma).sum() == 1
+    assert 0 < np.isinf(direct.continuum_sigma).mean() < 1
     for name in ("xy", "z", "values", "sigma", "fwhm", "continuum_sigma"):
         assert getattr(again, name) == pytest.approx(getattr(direct, name), rel=1e-9, abs=1e-9)
     assert imread(tmp_path / "out/continua.png").std() > 0.05

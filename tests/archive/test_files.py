@@ -20,8 +20,8 @@ def says(survey, text):
 
 def assert_same(survey, other):
     assert survey.frame.ra_dec(survey.xy) == pytest.approx(other.frame.ra_dec(other.xy))
-    assert survey.values == pytest.approx(other.values, abs=2e-3)
-    assert survey.sigma == pytest.approx(other.sigma, rel=2e-3)
+    assert survey.values == pytest.approx(other.values, abs=0.01)  # a spec rounds its wavelengths
+    assert survey.sigma == pytest.approx(other.sigma, rel=0.01)
 
 
 @pytest.mark.parametrize(("raw", "deltas"), [("boss", "eboss_ivar"), ("desi", "desi_linear")])
@@ -173,8 +173,11 @@ def test_spectra_of_any_format_match_by_file_or_header(mock, tmp_path):
 
 def test_cuts_on_the_sky_and_in_depth(mock, desi):
     whole = mfinv.read(desi[0], quasars=desi[1])
-    part = mfinv.read(desi[0], quasars=desi[1], redshift=(2.3, 2.4), frame=whole.frame)
+    part = mfinv.read(desi[0], quasars=desi[1], redshift=(2.3, 2.32), frame=whole.frame)
     assert part.values == pytest.approx(whole.values[np.isin(whole.z, part.z)])
+    # The pixels that were cut away still measure the continuum of those that are left.
+    assert np.isinf(whole.continuum_sigma[:, 0]).all()
+    assert ((part.continuum_sigma[:, 0] > 0.02) & (part.continuum_sigma[:, 0] < 0.15)).all()
     north = mfinv.read(desi[0], quasars=desi[1], dec=(np.median(mock.dec), 90))
     assert north.n_sightlines == 2
 

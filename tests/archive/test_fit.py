@@ -43,8 +43,10 @@ def test_a_handful_falls_back_on_published_lines(n):
 
 
 def test_the_level_is_known_only_from_the_red_side():
-    mock = observe(60, 10)
-    assert 0.02 < np.median(fitted(mock)[0].continuum_sigma[:, 0]) < 0.08
+    mock = observe(60, 0.5)
+    mock.ivar[mock.redshift[:, None] < REDSHIFT] *= 400
+    mock.flux = np.where(mock.redshift[:, None] < REDSHIFT, mock.continuum, mock.flux)
+    assert 0.02 < np.median(fitted(mock)[0].continuum_sigma[:, 0]) < 0.15
     mock.ivar[mock.redshift[:, None] < REDSHIFT] = 0
     assert np.isinf(fitted(mock)[0].continuum_sigma[:, 0]).all()
 

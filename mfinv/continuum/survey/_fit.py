@@ -28,6 +28,9 @@ _SLAB = 32  # bins, over which the forest is nearly independent from one to the 
 # The forest's power on large scales in km/s, at redshift 2.4, and its growth with 1 + redshift.
 # The survey then measures the first, against which this value is worth a few slabs.
 _POWER, _GROWTH, _POWER_WORTH = 25.0, 4.0, 10.0
+# The longest waves of the forest have more power than slabs show, and cannot be told from the
+# continuum. Fitting them away costs more than too stiff a continuum, so their power is raised.
+_CAUTION = 1.7
 _FOREST_WIDTH = 300.0  # km/s: the power over the variance, as a survey's spectrograph sees it
 
 
@@ -35,10 +38,10 @@ _FOREST_WIDTH = 300.0  # km/s: the power over the variance, as a survey's spectr
 class Continua:
     """The fit of a survey. Source ``i`` owns ``offsets[i]:offsets[i + 1]`` of the pixels.
 
-    ``expected`` is the flux at δ = 0, and ``variance`` that of the noise in δ. The search
-    found ``n_troughs`` damped lines, for which it dropped ``n_in_troughs`` pixels. The
-    mean shape and the template are given at ``rest`` wavelengths. The mean δ before calibration,
-    and the part of it that was removed, are given at ``observed`` ones.
+    ``expected`` is the flux at δ = 0, and ``variance`` that of the noise in δ. The search found
+    ``n_troughs`` damped lines, for which it dropped ``n_in_troughs`` pixels. The mean shape and the
+    template are given at ``rest`` wavelengths. The mean δ before calibration, and the part of it
+    that was removed, are given at ``observed`` ones. ``power`` is the forest's, in km/s.
     """
 
     offsets: Ints
@@ -78,12 +81,14 @@ def fit_continua(
     ends: tuple[float, float],
     mean_flux: Callable[[Floats], Floats],
     with_troughs: bool = True,
+    span: tuple[float, float] = (0.0, np.inf),
     team: Team = ALONE,
 ) -> Continua:
     """Fit forests that are all detected, at these RA and Dec, between ``ends`` in their frame.
 
     ``mean_flux`` is a function of redshift. Unless ``with_troughs`` is false, damped lines are
-    looked for, masked, and their wings corrected.
+    looked for, masked, and their wings corrected. ``continuum_sigma`` is for the pixels in
+    ``span``, in observed Å.
     """
     with Progress("fitting continua", len(_STEPS), "round") as progress:
         fit = _Fit(forests, positions, Template.over(*ends), mean_flux, team)
@@ -100,8 +105,9 @@ def fit_continua(
             progress.advance()
     pixels, terms = fit.pixels, fit.terms
     is_usable = pixels.ivar > 0
-    (counts,) = pixels.to_nodes(is_usable * 1.0)
-    keep: Bools = is_usable & terms.is_plausible(counts > 0)[pixels.line]
+    is_mapped = is_usable & (pixels.wavelength >= span[0]) & (pixels.wavelength <= span[1])
+    n_usable, n_mapped = pixels.to_nodes(is_usable * 1.0, is_mapped * 1.0)
+    keep: Bools = is_usable & terms.is_plausible(n_usable > 0)[pixels.line]
     expected = fit.expected[keep]
     return Continua(
         offsets_of(pixels.to_sources(keep * 1.0).astype(np.int64)),
@@ -109,7 +115,7 @@ def fit_continua(
         pixels.flux[keep] / expected - 1,
         1 / (pixels.ivar[keep] * expected**2),
         expected,
-        terms.doubts(counts),
+        terms.doubts(n_mapped, pixels.to_sources(is_mapped * fit.weighted()[1])),
         troughs.count,
         int((~is_usable).sum()),
         terms.template.nodes,
@@ -162,7 +168,7 @@ class _Fit:
     def round(self, n_steps: int) -> None:
         """Refit the mean shape, the sources and the calibration."""
         pixels, terms, team = self.pixels, self.terms, self.team
-        sums, weights = pixels.to_nodes(*self._weighted())
+        sums, weights = pixels.to_nodes(*self.weighted())
         detail, stack_weights = terms.detail, total(team, weights.sum(axis=0))
         self.has_node = stack_weights > 0
         if not self.is_rough:  # the terms have had their turn at what is broad
@@ -172,7 +178,10 @@ class _Fit:
             stack = total(team, ((weights + sums) * terms.with_detail()).sum(axis=0))
             stack = stack / np.where(self.has_node, stack_weights, np.nan) - 1
             detail = believed(stack, stack_weights * self._has_quorum(weights), cosmic)
-        terms.refit(sums, weights, detail, n_steps, team)
+        width = NODE_STEP / terms.template.nodes * SPEED_OF_LIGHT
+        forest = self.power * _growth(np.outer(1 + self.redshifts, terms.template.nodes)) / width
+        caution = 1 / (1 + (_CAUTION - 1) * forest * weights)
+        terms.refit(caution * sums, caution * weights, detail, n_steps, team)
         transmitted = self.mean_flux * (1 + self.calibration)
         self.expected = pixels.from_nodes(terms.continua()) * transmitted[self.bin]
         self._calibrate()
@@ -187,7 +196,7 @@ class _Fit:
         pixels.ivar /= noise.at(self.observed)[self.bin]
         return noise
 
-    def _weighted(self) -> tuple[Floats, Floats]:
+    def weighted(self) -> tuple[Floats, Floats]:
         """wδ and w, with the weights that are right for a mean over many pixels."""
         pixels = self.pixels
         ivar = pixels.ivar * self.expected**2
@@ -197,7 +206,7 @@ class _Fit:
 
     def _calibrate(self) -> None:
         """Remove what the spectra share at one observed wavelength."""
-        weighted, n_bins = self._weighted(), len(self.observed)
+        weighted, n_bins = self.weighted(), len(self.observed)
         sums, weights = (total(self.team, sums_by(self.bin, a, n_bins)) for a in weighted)
         slabs = [
             self.pixels.to_columns(self.bin // _SLAB, n_bins // _SLAB + 1, a) for a in weighted

@@ -16,8 +16,7 @@ _NARROW_SPREAD = 0.3  # by this rms, until the survey says otherwise
 _BAND_ERROR = 0.005  # the least relative error of a band's mean
 _LEAST = 0.05  # of the template, to which a continuum is held so that it stays positive
 _WILDEST = 4.0  # the most that a continuum may vary across its forest, against the mean shape
-_N_POLYNOMIALS = 3  # whose errors are reported
-_UNMEASURED = 0.3  # the rms beyond which a polynomial is left free
+_N_POLYNOMIALS = 8  # whose errors are reported
 
 
 class Terms:
@@ -77,6 +76,7 @@ class Terms:
         for _ in range(n_steps):
             self._population.learn(precision, pull, team)
         terms, covariance = self._population.posterior(precision, pull)
+        self._covariance = covariance[:, :n, :n].copy()
         self.n_fitted = (covariance * precision)[:, :n, :n].sum(axis=(1, 2))
         own = self._through_forest(terms)
         level = own.mean(axis=1) / self._through_forest(self._population.mean).mean()
@@ -89,13 +89,18 @@ class Terms:
         highest = ratio.max(axis=1, where=has_data, initial=0)
         return np.asarray(highest < _WILDEST * ratio.min(axis=1, where=has_data, initial=np.inf))
 
-    def doubts(self, counts: Floats) -> Floats:
-        """The rms of each continuum's relative error in its mean, slope and curvature.
+    def doubts(self, counts: Floats, weights: Floats) -> Floats:
+        """The rms error to allow in each continuum's mean, slope and higher polynomials.
 
-        ``counts`` are the pixels at each source's nodes. A forest cannot tell its own mean and
-        slope from the continuum's, so these are the errors that the red side and the survey leave.
+        ``counts`` are the pixels to be mapped at each source's nodes, and ``weights`` their Σw.
+
+        Notes
+        -----
+        The fit leaves a term with a variance p, where the forest and its noise have v = 1 / Σw.
+        That error is not independent of the forest, since the fit has taken up a part of its true
+        waves. A solver that takes it as independent gets its own errors right with
+        ``σ² = p / (1 − 2p / v)``, and must leave the term free if p ≥ v / 2.
         """
-        covariance = self._population.posterior(*self._of_bands())[1][:, : self._n, : self._n]
         shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
         earlier: list[Floats] = []
         rms = np.empty((len(counts), _N_POLYNOMIALS))
@@ -106,9 +111,12 @@ class Terms:
             polynomial /= np.sqrt((shares * polynomial**2).sum(axis=1, keepdims=True) + 1e-30)
             earlier.append(polynomial)
             response = shares * polynomial / self.own @ self._basis
-            rms[:, degree] = np.sqrt(np.einsum("si,sij,sj->s", response, covariance, response))
+            rms[:, degree] = np.sqrt(
+                np.einsum("si,sij,sj->s", response, self._covariance, response)
+            )
             polynomial = polynomial * np.linspace(-1, 1, counts.shape[1])
-        return np.where(rms < _UNMEASURED, rms, np.inf)
+        room = 1 - 2 * rms**2 * weights[:, None]
+        return np.where(room > 0, rms / np.sqrt(np.maximum(room, 1e-12)), np.inf)
 
     def _through_forest(self, terms: Floats) -> Floats:
         return np.maximum(terms[..., : self._n] @ self._basis.T, _LEAST)

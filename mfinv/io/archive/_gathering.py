@@ -96,8 +96,8 @@ class RawForests:
         else:
             self._keep("spectrum", source.name, [target])
 
-    def fit(self, mean_flux: Callable[[Floats], Floats], team: Team) -> Deltas:
-        """Combine each source's observations, fit the continua, and note what happened."""
+    def fit(self, mean_flux: Callable[[Floats], Floats], span: Range, team: Team) -> Deltas:
+        """Combine each source's spectra and fit them, for a map of ``span`` in observed Å."""
         sources, forests, tally = [], [], self.tally
         for repeats in by_source(self._observations, team):
             forest, reasons = combined(repeats)
@@ -111,7 +111,9 @@ class RawForests:
         if not team.sum(len(forests)):
             raise tally.pooled(team).nothing_left(self.quasars)
         positions = np.reshape([source.position for source in sources], (-1, 2))
-        fit = fit_continua(forests, positions, self.ends, mean_flux, not self.masks.dlas, team)
+        fit = fit_continua(
+            forests, positions, self.ends, mean_flux, not self.masks.dlas, span, team
+        )
         tally.rejected += [(sources[row], _ASTRAY) for row in np.flatnonzero(~fit.is_kept)]
         if not (n_forests := round(team.sum(fit.is_kept.sum()))):
             raise tally.pooled(team).nothing_left(self.quasars)

@@ -51,7 +51,7 @@ def by_source(observations: list[Observation], team: Team) -> Iterator[list[Obse
 def combined(repeats: list[Observation]) -> tuple[Forest, list[str]]:
     """One forest, and the reason for each observation that was left out of it."""
     best, seen = repeats[0].source.redshift, set[Hashable]()
-    forests, reasons = [], []
+    forests, reasons = list[Forest](), []
     for each in repeats:
         if abs(each.source.redshift - best) > _SAME_REDSHIFT * (1 + best):
             reasons.append("its redshift differs from that of a better spectrum of the same source")

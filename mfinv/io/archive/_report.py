@@ -100,12 +100,7 @@ def note_fit(fit: Continua, log: Log, team: Team) -> None:
     """What the fit learned and corrected."""
     n_forests = round(team.sum(fit.is_kept.sum()))
     shape = "the survey's mean shape" if n_forests >= _FEW else "mostly published emission lines"
-    errors = np.concatenate(team.gather(fit.continuum_sigma[fit.is_kept, 0]))
-    known = errors[np.isfinite(errors)]
-    levels = [f"is known to {np.median(known):.0%} from the red side"] if len(known) else []
-    if n_free := len(errors) - len(known):
-        levels.append(f"is left free in {counted(n_free, 'forest')}")
-    log.note(f"each continuum was fitted from {shape}; its level {', and '.join(levels)}")
+    log.note(f"each continuum was fitted from {shape}, and a map allows for its error")
     low, high = np.sqrt([fit.noise.factor.min(), fit.noise.factor.max()])
     say = log.warn if max(high, 1 / low) > _NOISE_AMISS else log.note
     say(f"the pipeline's noise was checked, and multiplied by {low:.2f} to {high:.2f}")

@@ -46,6 +46,13 @@ class Cuts:
             return pixels
         return pixels.where(self.passing(pixels, name, log))
 
+    @property
+    def span(self) -> Range:
+        """The range of observed wavelength that passes, in Å."""
+        near, far = self.redshift or (0, np.inf)
+        low, high = self.wavelength or (0, np.inf)
+        return max(low, LYMAN_ALPHA * (1 + near)), min(high, LYMAN_ALPHA * (1 + far))
+
     def holds(self, position: Range) -> bool:
         """Whether this RA and Dec pass."""
         ra, dec = position

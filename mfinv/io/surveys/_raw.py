@@ -55,7 +55,7 @@ def _fitted(reader: Reader, mean_flux: MeanFlux) -> tuple[Deltas, Pixels, Bools]
             raise InputError("the mean flux must lie between 0 and 1 at every pixel")
         return mean.astype(np.float64)
 
-    deltas = reader.raw.fit(mean_at, reader.team)
+    deltas = reader.raw.fit(mean_at, reader.cuts.span, reader.team)
     fit = deltas.fit
     pixels = Pixels(
         deltas.positions,
