@@ -15,7 +15,7 @@ from mfinv._support._checks import (
     positive,
 )
 from mfinv._support._compile import compiled, plain
-from mfinv._support._hdf5 import HELD_OPEN, is_held_open
+from mfinv._support._hdf5 import HELD_OPEN, is_held_open, reading_hdf5
 from mfinv._support._memory import require_memory, total_memory, ulimit
 from mfinv._support._paths import expanded
 from mfinv._support._progress import Progress
@@ -61,6 +61,7 @@ __all__ = [
     "one_of",
     "plain",
     "positive",
+    "reading_hdf5",
     "recording_writes",
     "recycled_array",
     "recycling",

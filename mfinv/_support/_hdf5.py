@@ -21,6 +21,27 @@ def is_held_open(error: BaseException) -> bool:
 
 
 @contextlib.contextmanager
+def reading_hdf5(path: Path) -> Iterator[Any]:
+    """Yield a file to read. It takes no lock, which some clusters' disks would refuse.
+
+    If it proves incomplete while another process holds it, the error is one of those that
+    :func:`is_held_open` knows.
+    """
+    import h5py
+
+    try:
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
+            yield file
+    except Exception:
+        try:
+            h5py.File(path, "r").close()
+        except OSError as error:
+            if is_held_open(error):
+                raise
+        raise
+
+
+@contextlib.contextmanager
 def new_hdf5(path: Path) -> Iterator[Any]:
     """Yield a new ``h5py.File``. A failed write is raised at the end, or sooner by ``flush``.
 

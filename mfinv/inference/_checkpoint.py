@@ -19,6 +19,7 @@ from mfinv._support import (
     expanded,
     is_held_open,
     non_negative,
+    reading_hdf5,
     uninterrupted,
     unwinding_on_sigterm,
 )
@@ -100,11 +101,9 @@ def checkpointing(
 
 
 def _read(path: Path, fingerprint: str) -> Snapshot:
-    import h5py
-
     remedy = "delete it, or choose another path"
     try:
-        with h5py.File(path, "r") as file:
+        with reading_hdf5(path) as file:
             if file.attrs["format"] != FORMAT or file.attrs["format_version"] > FORMAT_VERSION:
                 raise KeyError("format")
             if file.attrs["fingerprint"] != fingerprint:

@@ -17,6 +17,7 @@ from mfinv._support import (
     atomic_hdf5,
     expanded,
     is_held_open,
+    reading_hdf5,
     require_memory,
 )
 from mfinv._version import __version__
@@ -56,14 +57,12 @@ def save(problem: Problem, fit: Fit, path: PathLike) -> None:
 
 def read(path: PathLike, given: dict[str, Any]) -> tuple[Problem, Fit]:
     """What :func:`save` wrote, with the ``given`` parts in place of those that were code."""
-    import h5py
-
     path, supplied = expanded(path), any(part is not None for part in given.values())
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     path.open("rb").close()  # a file that may not be read is not a damaged one
     try:
-        with h5py.File(path, "r") as file:
+        with reading_hdf5(path) as file:
             _check_format(file)
             survey, settings, fit, nodes = (
                 _read(file[name]) for name in ("survey", "settings", "fit", "nodes")

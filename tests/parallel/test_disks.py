@@ -185,11 +185,20 @@ def test_only_dead_runs_partial_files_are_cleared_away(tmp_path):
 )
 def test_a_file_held_open_is_not_called_damaged(name, read, folder):
     WRITERS[name](name)
+    os.truncate(name, 4000)
     with Path(name).open("rb") as held:
         fcntl.flock(held, fcntl.LOCK_EX)  # as HDF5 does in a process that writes
         with pytest.raises(ValueError, match=f"{name}: it is held open by another process"):
             read(name)
-    read(name)
+    with pytest.raises(ValueError, match=r"not a whole|not a checkpoint|damaged"):
+        read(name)
+
+
+def test_a_whole_fit_is_loaded_without_a_lock(folder):
+    fit().save("fit.h5")
+    with Path("fit.h5").open("rb") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        assert mfinv.load("fit.h5").survey.n_pixels == SURVEY.n_pixels
 
 
 def test_loops_run_without_a_cache_or_with_a_full_one(tmp_path):
