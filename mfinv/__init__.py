@@ -11,6 +11,7 @@ from mfinv._version import __version__
 if TYPE_CHECKING:
     from mfinv import (
         continuum as continuum,
+        discovery as discovery,
         io as io,
         models as models,
         noise as noise,
@@ -33,6 +34,12 @@ if TYPE_CHECKING:
         invert_in_two_steps as invert_in_two_steps,
         quality_factor as quality_factor,
         velocity_filter as velocity_filter,
+    )
+    from mfinv.discovery import (
+        at_galaxies as at_galaxies,
+        cosmic_web as cosmic_web,
+        find_structures as find_structures,
+        stack_galaxies as stack_galaxies,
     )
     from mfinv.errors import (
         ConvergenceWarning as ConvergenceWarning,
@@ -86,6 +93,7 @@ _NAMES = {
     "analysis.eos": ("fit_equation_of_state", "scan_equation_of_state"),
     "analysis.validation": ("cross_validate", "forecast", "fit_prior"),
     "analysis.velocity": ("invert_in_two_steps", "quality_factor", "velocity_filter"),
+    "discovery": ("at_galaxies", "cosmic_web", "find_structures", "stack_galaxies"),
     "io": ("read",),
     "kernels": ("Exponential", "Gaussian", "Kernel", "Matern"),
     "lines": ("Lines",),
@@ -97,6 +105,7 @@ _NAMES = {
 }
 _PACKAGES = (
     "continuum",
+    "discovery",
     "io",
     "models",
     "noise",

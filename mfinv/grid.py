@@ -80,3 +80,21 @@ class Grid:
         axes = zip("xyz", (self.x, self.y, self.z), strict=True)
         spans = ", ".join(f"{name} {a.min():g} to {a.max():g}" for name, a in axes)
         return f"Grid({' × '.join(map(str, self.shape))}; {spans} Mpc/h)"
+
+
+def axes_of(grid: Grid) -> tuple[Floats, Floats, Floats]:
+    """The grid's three coordinate arrays."""
+    return grid.x, grid.y, grid.z
+
+
+def steps_of(grid: Grid, purpose: str) -> list[float]:
+    """The spacing of each axis, which must be even. An axis of one point has a spacing of 1."""
+    steps = []
+    for name, axis in zip("xyz", axes_of(grid), strict=True):
+        step = float(axis[-1] - axis[0]) / (len(axis) - 1) if len(axis) > 1 else 1.0
+        if not step or np.abs(axis - axis[0] - step * np.arange(len(axis))).max() > 1e-3 * abs(
+            step
+        ):
+            raise InputError(f"{purpose} needs an evenly spaced grid, and its {name} is not")
+        steps.append(step)
+    return steps

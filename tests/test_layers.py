@@ -23,6 +23,7 @@ LAYERS = [
     "continuum",
     "analysis",
     "io",
+    "discovery",
     "plot",
     "cli __init__ __main__",
 ]

@@ -1,9 +1,9 @@
 """Wording shared by messages."""
 
 
-def counted(n: int, noun: str) -> str:
+def counted(n: int, noun: str, plural: str = "") -> str:
     """``1 file``, ``1,200 files``."""
-    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+    return f"{n:,} {noun if n == 1 else plural or noun + 's'}"
 
 
 def in_bytes(n_bytes: float) -> str:

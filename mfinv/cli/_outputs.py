@@ -18,11 +18,16 @@ def add_output_arguments(
     group = parser.add_argument_group("output")
     kinds = f"{formats} (default: {default})"
     group.add_argument("-o", "--output", default=default, metavar=product.upper(), help=kinds)
+    add_picture_arguments(group, product)
+    group.add_argument("--save", metavar="FILE", help="also save the fit, for mfinv.load")
+    return group
+
+
+def add_picture_arguments(group: argparse._ActionsContainer, product: str) -> None:
+    """Add the options that name a product's picture, or ask for none."""
     picture = group.add_mutually_exclusive_group()
     picture.add_argument("--picture", metavar="FILE", help=f"(default: the {product}'s name.png)")
     picture.add_argument("--no-picture", action="store_true", help="draw nothing")
-    group.add_argument("--save", metavar="FILE", help="also save the fit, for mfinv.load")
-    return group
 
 
 def settle_picture(arguments: argparse.Namespace) -> None:

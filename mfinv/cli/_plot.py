@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from mfinv import plot
 from mfinv._support import expanded
+from mfinv.cli._any_map import map_of_box
 from mfinv.cli._outputs import check_outputs
 from mfinv.cli._reading import (
     add_range,
@@ -68,13 +69,7 @@ def _draw_map(arguments: argparse.Namespace) -> Figure:
 
 
 def _draw_box(arguments: argparse.Namespace) -> Figure:
-    from mfinv.simulate import Box
-
-    box = Box.load(arguments.files[0])
-    layers = {"log_density": box.log_density}
-    if box.velocity is not None:
-        layers["velocity"] = box.velocity
-    return _draw_slices(Map(box.grid, layers, "log_density"), arguments)
+    return _draw_slices(map_of_box(arguments.files[0]), arguments)
 
 
 def _draw_slices(map: Map, arguments: argparse.Namespace) -> Figure:

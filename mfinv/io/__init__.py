@@ -1,5 +1,12 @@
 """Files in and out, one module a format."""
 
+from mfinv.io._bare_map import read_bare_map
+from mfinv.io._catalogues import (
+    catalogue_format as catalogue_format,
+    points_of as points_of,
+    read_catalogue,
+    write_catalogue,
+)
 from mfinv.io._power_table import read_power
 from mfinv.io.maps import Map, read_map, write_map
 from mfinv.io.spectra import Spectrum, read_spectrum
@@ -11,9 +18,12 @@ __all__ = [
     "becker_mean_flux",
     "convert",
     "read",
+    "read_bare_map",
+    "read_catalogue",
     "read_map",
     "read_power",
     "read_spectrum",
+    "write_catalogue",
     "write_map",
     "write_survey",
 ]

@@ -9,6 +9,7 @@ from mfinv.plot._figure import picture_format as picture_format, save
 from mfinv.plot._resolution import resolution
 from mfinv.plot._slices import slices
 from mfinv.plot._spectrum import spectrum
+from mfinv.plot._stack import stack
 from mfinv.plot._velocity_trace import add_velocity as add_velocity
 
 __all__ = [
@@ -20,4 +21,5 @@ __all__ = [
     "save",
     "slices",
     "spectrum",
+    "stack",
 ]

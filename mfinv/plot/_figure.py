@@ -57,6 +57,11 @@ def label_of(quantity: str) -> str:
     return _LABELS.get(quantity) or quantity.replace("_", " ").replace("$", r"\$")
 
 
+def colours_of(quantity: str) -> str:
+    """A scale on which dense gas is red: it absorbs, so its flux contrast is negative."""
+    return "RdBu" if quantity in ("delta", "flux") else "RdBu_r"
+
+
 def length_label(axis: str) -> str:
     """The label of the x, y or z axis."""
     return f"${axis}$ [{LENGTH_UNIT}]"

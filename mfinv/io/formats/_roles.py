@@ -10,6 +10,8 @@ ROLES = {
     "ra": "radeg raj2000 rightascension targetra",
     "dec": "decdeg dej2000 decj2000 declination targetdec",
     "redshift": "zqso zem quasarredshift",
+    "galaxy_redshift": "zspec specz zsys zbest zgal",
+    "photometric_redshift": "zphot photoz",
     "wavelength": "wave lambda wav wavel wl wa wavelengths optwave λ wavevac wavelengthvac "
     "lambdavac vacuumwavelength wavedatavacbary",
     "air_wavelength": "waveair awav airwave wavelengthair lambdaair wavedataairbary",

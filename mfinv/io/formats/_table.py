@@ -29,6 +29,7 @@ class Column:
     load: Callable[[], NDArray[Any]]
     unit: str = ""
     meaning: str = ""  # the label that it is read by, if not its own
+    cells: Callable[[], list[str]] | None = None  # as they were typed, in a file of text
 
     @classmethod
     def of(cls, label: str, values: NDArray[Any], unit: str = "") -> "Column":

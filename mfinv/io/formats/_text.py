@@ -48,7 +48,12 @@ def read_text_table(source: Source, decimal: str | None = None) -> Table:
     layout = _layout(source, lines)
     rows = _Rows(source, lines, layout, decimal)
     columns = [
-        Column(label, functools.partial(rows.column, index), unit)
+        Column(
+            label,
+            functools.partial(rows.column, index),
+            unit,
+            cells=functools.partial(rows.cells, index),
+        )
         for index, (label, unit) in enumerate(zip(layout.labels, layout.units, strict=True))
     ]
     preamble = "\n".join(lines[: layout.start])
@@ -68,7 +73,7 @@ class _Rows:
     def column(self, index: int) -> NDArray[Any]:
         if self._plain is not None and self._plain.dtype[index].kind == "f":
             return self._plain[f"f{index}"]
-        cells = [row[index] for row in self._cells]
+        cells = self.cells(index)
         if role_of(self.layout.labels[index]) in TEXTS:
             return np.array(cells, dtype=object)
         values = [parse_number(cell, self._decimal) for cell in cells]
@@ -77,6 +82,9 @@ class _Rows:
         # Words are left as they are, for the table to name in its error.
         mixed = [c if v is None else v for c, v in zip(cells, values, strict=True)]
         return np.array(mixed, dtype=object)
+
+    def cells(self, index: int) -> list[str]:
+        return [row[index] for row in self._cells]
 
     def place(self, row: int) -> str:
         return f"line {self._line_indices[row] + 1}"

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, Floats, as_floats, finite_floats, one_of, positive
 from mfinv.errors import InputError
-from mfinv.grid import Grid
+from mfinv.grid import Grid, axes_of, steps_of
 from mfinv.sky import SkyFrame
 from mfinv.survey import Survey
 
@@ -162,24 +162,6 @@ class _Smoothed:
         values = self.source._window(self.name, window)
         smooth: Floats = gaussian_filter(values, self.widths, radius=radii, axes=(-3, -2, -1))
         return smooth[..., inner[0], inner[1], inner[2]]
-
-
-def axes_of(grid: Grid) -> tuple[Floats, Floats, Floats]:
-    """The grid's three coordinate arrays."""
-    return grid.x, grid.y, grid.z
-
-
-def steps_of(grid: Grid, purpose: str) -> list[float]:
-    """The spacing of each axis, which must be even. An axis of one point has a spacing of 1."""
-    steps = []
-    for name, axis in zip("xyz", axes_of(grid), strict=True):
-        step = float(axis[-1] - axis[0]) / (len(axis) - 1) if len(axis) > 1 else 1.0
-        if not step or np.abs(axis - axis[0] - step * np.arange(len(axis))).max() > 1e-3 * abs(
-            step
-        ):
-            raise InputError(f"{purpose} needs an evenly spaced grid, and its {name} is not")
-        steps.append(step)
-    return steps
 
 
 def _fitting(values: Floats, name: str, grid: Grid) -> Floats:

@@ -10,8 +10,9 @@ import numpy as np
 from mfinv._support import PathLike, atomic_path
 from mfinv._version import __version__
 from mfinv.errors import InputError
+from mfinv.grid import axes_of, steps_of
 from mfinv.io.formats import Source, padded, read_hdus
-from mfinv.io.maps._map import Map, axes_of, steps_of
+from mfinv.io.maps._map import Map
 from mfinv.io.maps._map_record import FORMAT_VERSION, Record, map_of, record_of
 from mfinv.sky import LYMAN_ALPHA, SINGULAR_MARGIN, SkyFrame
 

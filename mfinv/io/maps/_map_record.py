@@ -9,9 +9,9 @@ from typing import Any
 from mfinv._support import Floats
 from mfinv._version import __version__
 from mfinv.errors import InputError
-from mfinv.grid import Grid
+from mfinv.grid import Grid, axes_of
 from mfinv.io.formats import Source
-from mfinv.io.maps._map import Map, axes_of
+from mfinv.io.maps._map import Map
 from mfinv.sky import SkyFrame
 
 FORMAT_VERSION = 1

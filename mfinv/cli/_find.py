@@ -1,0 +1,97 @@
+"""``mfinv find``: a catalogue of a map's voids and overdensities."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+from mfinv._support import counted
+from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
+from mfinv.cli._outputs import check_outputs
+from mfinv.cli._reading import report
+from mfinv.discovery import Criteria, Field, find_structures
+from mfinv.io import catalogue_format, write_catalogue
+
+EXAMPLE = """\
+  mfinv find map.fits -o structures.ecsv
+  mfinv find map.fits --smooth-map 4 --peak 3.5
+  mfinv find run.cfg --smooth-map 0 --unit 1 --void-centre 0.192 --void-mean 0.152 --no-trim"""
+
+_THRESHOLDS = {
+    "void_centre": "a void's centre is at least this empty",
+    "void_mean": "and it grows until its mean falls to this",
+    "peak": "an overdensity's peak is at least this dense",
+    "boundary": "and it ends at this",
+}
+_LIKELY = 0.8
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o",
+        "--output",
+        default="structures.ecsv",
+        metavar="TABLE",
+        help=".ecsv, .fits, .vot or .csv (default: structures.ecsv)",
+    )
+    add_field_arguments(parser, "mean", "2, or more for a coarse map")
+    group = parser.add_argument_group("thresholds, as departures from the smoothed map's mean")
+    for name, meaning in _THRESHOLDS.items():
+        help = f"{meaning} (default: {getattr(Criteria, name):g})"
+        group.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="T", help=help)
+    group.add_argument(
+        "--unit", type=float, metavar="U", help="theirs (default: the smoothed map's rms)"
+    )
+    group.add_argument(
+        "--min-radius", type=float, metavar="L", help="in Mpc/h (default: the smoothing)"
+    )
+    group.add_argument(
+        "--no-trim",
+        dest="trim",
+        action="store_false",
+        help="let the thresholds alone set sizes, however deep a structure is",
+    )
+    add_map_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    catalogue_format(arguments.output)
+    check_outputs(arguments, "output")
+    map = open_map(arguments)
+    given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Criteria)}
+    criteria = {name: value for name, value in given.items() if value is not None}
+    table = find_structures(map, arguments.layer, smoothing=arguments.smoothing, **criteria)
+    report(_describe(table, Field.of(map, arguments.layer).sign), _hints(table))
+    write_catalogue(arguments.output, table)
+    report({"wrote": arguments.output})
+
+
+def _describe(table: Any, sign: int) -> dict[str, str]:
+    meta = table.meta
+
+    def level(name: str, side: int) -> str:
+        value = meta["mean"] + side * meta[name] * meta["unit"]
+        return f"{value:+.3g} (--{name.replace('_', '-')} {meta[name]:g})"
+
+    def tally(kind: str) -> str:
+        rows = table[table["kind"] == kind]
+        text = f"{len(rows):,}, of which {rows['edge'].sum():,} at an edge"
+        if meta["n_samples"]:
+            text += f" and {(rows['probability'] >= _LIKELY).sum():,} at least {_LIKELY:.0%} likely"
+        return text
+
+    return {
+        "map": f"{meta['layer']} of {meta['quantity']}, smoothed by {meta['smoothing']:g} Mpc/h; "
+        f"{meta['surveyed_volume']:.3g} (Mpc/h)³ surveyed; {counted(meta['n_samples'], 'sample')}",
+        "thresholds": f"from a mean of {meta['mean']:+.3g}, in units of {meta['unit']:.3g}; "
+        f"radii from {meta['min_radius']:.3g} Mpc/h",
+        "  voids": f"centre {level('void_centre', -sign)}, mean {level('void_mean', -sign)}",
+        "  overdensities": f"peak {level('peak', sign)}, boundary {level('boundary', sign)}",
+        "voids": f"{tally('void')}; they fill {meta['void_share']:.1%} of the volume",
+        "overdensities": tally("overdensity"),
+    }
+
+
+def _hints(table: Any) -> tuple[str, ...]:
+    if table.meta["n_samples"]:
+        return ()
+    return ("for probabilities and errors, make the map with --samples 100",)

@@ -1,0 +1,74 @@
+"""``mfinv galaxies``: the map at each galaxy of a catalogue, and stacked around them all."""
+
+import argparse
+
+from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
+from mfinv.cli._outputs import add_picture_arguments, check_outputs, settle_picture
+from mfinv.cli._reading import report
+from mfinv.discovery import WEB_TYPES, Stack, at_galaxies, stack_galaxies
+from mfinv.io import catalogue_format, read_catalogue, write_catalogue
+
+EXAMPLE = """\
+  mfinv galaxies map.fits catalogue.fits -o galaxies.ecsv
+  mfinv galaxies map.fits catalogue.csv --columns z_best=redshift --smooth-map 4"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_map_arguments(parser)
+    parser.add_argument(
+        "catalogue", metavar="FILE", help="the galaxies: RA, Dec and redshift, or x, y and z"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        default="galaxies.ecsv",
+        metavar="TABLE",
+        help=".ecsv, .fits, .vot or .csv (default: galaxies.ecsv)",
+    )
+    add_picture_arguments(parser, "table")
+    add_field_arguments(parser, "mean", "none")
+    parser.add_argument(
+        "--reach", type=float, metavar="L", help="of the stack, in Mpc/h (default: about 12)"
+    )
+    meaning = parser.add_argument_group("what the catalogue leaves open")
+    meaning.add_argument("--columns", metavar="NAMES", help="such as alpha=ra,z_best=redshift")
+    meaning.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    meaning.add_argument("--extension", metavar="NAME", help="the FITS table to read")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    catalogue_format(arguments.output)
+    settle_picture(arguments)
+    check_outputs(arguments, "output", "picture")
+    meaning = {name: getattr(arguments, name) for name in ("columns", "decimal", "extension")}
+    map, galaxies = open_map(arguments), read_catalogue(arguments.catalogue, **meaning)
+    table = at_galaxies(map, galaxies, arguments.layer, smoothing=arguments.smoothing)
+    # A name that the catalogue had already goes to the new column with a suffix.
+    inside, *others = table.columns[len(galaxies.columns) :].values()
+    types = next(column for column in others if column.dtype.kind == "U")
+    report(
+        {
+            "galaxies": f"{inside.sum():,} of {len(table):,} lie in the surveyed part of the map",
+            "web": ", ".join(f"{(types[inside] == t).sum():,} in {t}s" for t in WEB_TYPES),
+        }
+    )
+    write_catalogue(arguments.output, table)
+    report({"wrote": arguments.output})
+
+    options = {"smoothing": arguments.smoothing, "reach": arguments.reach}
+    stacked = stack_galaxies(map, galaxies, arguments.layer, **options)
+    report({"stack": _describe(stacked)})
+    if arguments.picture:
+        from mfinv import plot
+
+        plot.save(plot.stack(stacked), arguments.picture)
+        report({"wrote": arguments.picture})
+
+
+def _describe(stacked: Stack) -> str:
+    shifted = stacked.shifted[:, 0]
+    return (
+        f"{stacked.quantity} is {stacked.profile[0]:+.3g} at the galaxies, and "
+        f"{shifted.mean():+.2g} ± {shifted.std(ddof=1):.2g} when they are shifted in redshift: "
+        f"{abs(stacked.significance[0]):.1f}σ apart"
+    )

@@ -1,0 +1,155 @@
+"""The catalogue of a map's voids and overdensities."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mfinv._support import Floats
+from mfinv.analysis.structures import Criteria, Finder, Structures, Volume, compare_with_samples
+from mfinv.discovery._field import Field
+from mfinv.errors import InputError
+from mfinv.io import Map
+from mfinv.sky import DEFAULT_OMEGA_M, SkyFrame
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+_CRITICAL_DENSITY = 2.77537e11  # h² M☉ Mpc⁻³
+# FITS and VOTable have no h, so lengths and masses say their units in words.
+_COLUMNS = {
+    "id": "the row's number, from 1",
+    "kind": "void or overdensity",
+    **dict.fromkeys("xyz", "of the centre [Mpc/h]"),
+    **dict.fromkeys(("ra", "dec", "redshift"), "of the centre"),
+    "radius": "of a sphere of the same volume [Mpc/h]",
+    "volume": "[(Mpc/h)^3]",
+    "depth": "the smoothed map's most extreme value inside",
+    "contrast": "how far that is from the map's mean, in the unit of the thresholds",
+    "edge": "whether it touches a face of the map, or unsurveyed space",
+    "probability": "the share of samples with one of its kind centred within its radius",
+    **{f"{name}_error": "rms offset in those samples [Mpc/h]" for name in (*"xyz", "radius")},
+    "depth_error": "the scatter of the samples at the deepest point",
+    "mass": "of all the matter inside [solMass/h]",
+    "mass_error": "the scatter of the samples [solMass/h]",
+}
+
+
+def find_structures(
+    map: Map, layer: str | None = None, *, smoothing: float | None = None, **criteria: Any
+) -> Table:
+    """Find voids by spherical underdensity, and overdensities by watershed.
+
+    Parameters
+    ----------
+    map : Map
+        If it has samples, each structure gets a probability and errors. If it has a layer of
+        matter, each gets a mass.
+    layer : str, optional
+        The default is the mean.
+    smoothing : float, optional
+        The sigma of a Gaussian in h⁻¹ Mpc, counting any that the map has had. The default is 2,
+        or a voxel, or half of the sightlines' separation, whichever is most.
+    **criteria
+        Those of :class:`~mfinv.discovery.Criteria`.
+
+    Returns
+    -------
+    astropy.table.Table
+        The voids, largest first, and then the overdensities, strongest first. Its ``meta`` holds
+        the thresholds, and ``void_share``: the share of the surveyed volume that is in voids.
+
+    Examples
+    --------
+    >>> table = find_structures(read_map("map.fits"), smoothing=4.0)
+    >>> table[(table["kind"] == "overdensity") & (table["probability"] > 0.8)]
+    """
+    from astropy.table import Table
+
+    if unknown := set(criteria) - {field.name for field in dataclasses.fields(Criteria)}:
+        raise InputError(f"there is no option {min(unknown)!r}: see mfinv.discovery.Criteria")
+    field, rules = Field.of(map, layer), Criteria(**criteria)
+    sign, length = field.sign, field.chosen_smoothing(smoothing)
+    volume = field.volume(length, coarsest=length / 2)
+    least = rules.min_radius or max(length, float(volume.steps.max()))
+    rules = dataclasses.replace(rules, min_radius=least)
+    finder = Finder(volume, rules, sign)
+    departure, mean = volume.departure(field.values)
+    found, unit, rim = finder(departure), finder.unit_of(departure), volume.rim()
+
+    parts: dict[str, dict[str, Any]] = {
+        kind: {
+            "kind": np.full(len(own.radii), kind),
+            **_positions(own.centres, map.frame),
+            "radius": own.radii,
+            "volume": _volumes(own),
+            "depth": mean + departure.ravel()[own.deepest],
+            "contrast": np.abs(departure.ravel()[own.deepest]) / unit,
+            "edge": own.sums(rim) > 0,
+        }
+        for kind, own in found.items()
+    }
+    if field.samples is not None:
+        parts = {
+            k: parts[k] | c for k, c in compare_with_samples(finder, found, field.samples).items()
+        }
+    if matter := Field.of_matter(map):
+        parts = {k: parts[k] | c for k, c in _masses(matter, volume, found).items()}
+
+    table = Table(
+        {name: np.concatenate([p[name] for p in parts.values()]) for name in parts["void"]}
+    )
+    table.add_column(np.arange(1, len(table) + 1), 0, "id")
+    for name, column in table.columns.items():
+        column.description, column.unit = _COLUMNS[name], "deg" if name in ("ra", "dec") else None
+    n_surveyed = int(volume.surveyed.sum())
+    table.meta.update(
+        layer=field.name,
+        quantity=field.quantity,
+        smoothing=length,
+        **dataclasses.asdict(rules) | {"unit": unit},
+        mean=mean,
+        n_samples=0 if field.samples is None else len(field.samples),
+        surveyed_volume=float(n_surveyed * volume.voxel),
+        void_share=float(found["void"].sums(volume.surveyed).sum() / n_surveyed),
+    )
+    return table
+
+
+def _positions(points: Floats, frame: SkyFrame | None) -> dict[str, Floats]:
+    columns = dict(zip("xyz", points.T, strict=True))
+    if frame is None or frame.ra is None:
+        return columns
+    return columns | dict(zip(("ra", "dec", "redshift"), frame.to_sky(points).T, strict=True))
+
+
+def _volumes(structures: Structures) -> Floats:
+    return 4 / 3 * math.pi * structures.radii**3
+
+
+def _masses(
+    matter: Field, volume: Volume, found: dict[str, Structures]
+) -> dict[str, dict[str, Floats]]:
+    """From the samples if there are any, since a mean log density is not the log of the mean."""
+    density = _CRITICAL_DENSITY * _omega_m(matter.map.frame)
+    masses: dict[str, list[Floats]] = {kind: [] for kind in found}
+    for values in [matter.values] if matter.samples is None else matter.samples:
+        excess = np.where(volume.surveyed, matter.as_contrast(volume.thinned(values)), 0)
+        for kind, own in found.items():
+            masses[kind].append(density * (_volumes(own) + volume.voxel * own.sums(excess)))
+    return {
+        kind: {"mass": np.mean(rows, axis=0).clip(0)}
+        | ({"mass_error": np.std(rows, axis=0, ddof=1)} if len(rows) > 1 else {})
+        for kind, rows in masses.items()
+    }
+
+
+def _omega_m(frame: SkyFrame | None) -> float:
+    """That of the flat ΛCDM which expands as fast as the frame's cosmology at its redshift."""
+    if frame is None:
+        return DEFAULT_OMEGA_M
+    stretch = 1 + frame.reference_redshift
+    return ((frame.kms_per_mpc * stretch / 100) ** 2 - 1) / (stretch**3 - 1)

@@ -1,0 +1,103 @@
+"""A map at the galaxies of a catalogue, and around them."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mfinv._support import LENGTH, Floats, positive
+from mfinv.analysis.structures import WEB_TYPES, Points, Stack, stack
+from mfinv.discovery._field import Field
+from mfinv.discovery._web import cosmic_web
+from mfinv.errors import MfinvWarning
+from mfinv.io import Map, points_of
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+_REACH = 6  # of the smoothing lengths that suit the map
+
+
+def at_galaxies(
+    map: Map, galaxies: Table, layer: str | None = None, *, smoothing: float | None = None
+) -> Table:
+    """Add the map's value, its error and the web's type to every row of a catalogue.
+
+    Parameters
+    ----------
+    map : Map
+        Its own web is used if it has one, and otherwise that of :func:`cosmic_web`.
+    galaxies : astropy.table.Table
+        With RA, Dec and redshift, or ``x``, ``y`` and ``z``, as from ``io.read_catalogue``.
+    layer : str, optional
+        The default is the mean.
+    smoothing : float, optional
+        The total, in h⁻¹ Mpc. By default the map is taken as it is.
+
+    Returns
+    -------
+    astropy.table.Table
+        A copy with ``in_map``, ``map_value`` and ``web``; ``map_error`` if the map has errors or
+        samples; and ``web_probability`` if it has samples. Rows outside the survey are masked.
+    """
+    from astropy.table import MaskedColumn
+
+    field = Field.of(map, layer)
+    smoothed = field.smoother(smoothing)
+    points = Points(map.grid, field.surveyed, points_of(galaxies, map.frame))
+    table = galaxies.copy()
+
+    def add(name: str, values: Any, description: str) -> None:
+        column = MaskedColumn(np.zeros(len(table), values.dtype), name, ~points.inside)
+        column[points.inside], column.description = values, description
+        table.add_column(column, rename_duplicate=True)
+
+    table.add_column(points.inside, name="in_map", rename_duplicate=True)
+    add("map_value", points.values(smoothed(field.values)), f"the map's {field.quantity}")
+    std = field.companion("std")
+    if std is not None and smoothing in (None, field.smoothing):
+        add("map_error", points.values(map[std]), "its standard deviation")
+    elif field.samples is not None:
+        drawn = [points.values(smoothed(sample)) for sample in field.samples]
+        add("map_error", np.std(drawn, axis=0, ddof=1), "its scatter among the samples")
+    elif std is not None:
+        message = "a smoothed map's errors need samples: make it with them, or with this smoothing"
+        warnings.warn(message, MfinvWarning, stacklevel=2)
+
+    web = map if "web" in map.layers else cosmic_web(map, smoothing=smoothing or None)
+    types = np.nan_to_num(web["web"][points.voxels]).astype(int)
+    add("web", np.array(WEB_TYPES)[types], "void, sheet, filament or node")
+    if "void_probability" in web.layers:
+        chances = [web[f"{name}_probability"][points.voxels] for name in WEB_TYPES]
+        add("web_probability", np.choose(types, chances), "the share of samples of that type")
+    return table
+
+
+def stack_galaxies(
+    map: Map,
+    galaxies: Table,
+    layer: str | None = None,
+    *,
+    smoothing: float | None = None,
+    reach: float | None = None,
+) -> Stack:
+    """Average a map around galaxies, and around the same galaxies shifted in redshift.
+
+    Parameters
+    ----------
+    map, galaxies, layer, smoothing
+        As for :func:`at_galaxies`.
+    reach : float, optional
+        How far from them, in h⁻¹ Mpc. The default is 12, or more for a coarse map, but at most a
+        quarter of its depth.
+    """
+    field = Field.of(map, layer)
+    if reach is None:
+        reach = min(_REACH * field.chosen_smoothing(None), float(np.ptp(map.grid.z)) / 4)
+    else:
+        reach = positive(reach, "the option 'reach'", LENGTH)
+    points = Points(map.grid, field.surveyed, points_of(galaxies, map.frame))
+    values: Floats = field.smoother(smoothing)(field.values)
+    return stack(map.grid, values, field.surveyed, points, reach, field.quantity)
