@@ -1,10 +1,11 @@
 """The arguments of every command that reads a map, whatever wrote it."""
 
 import argparse
+from typing import Any
 
 from mfinv._support import expanded
 from mfinv.errors import InputError
-from mfinv.io import Map, read_bare_map, read_map
+from mfinv.io import Map, read_bare_map, read_catalogue, read_map
 from mfinv.io.formats import open_source
 from mfinv.io.maps import product_of
 
@@ -34,6 +35,18 @@ def add_field_arguments(parser: argparse.ArgumentParser, layer: str, smoothing: 
         metavar="L",
         help=f"the total sigma of a Gaussian, in Mpc/h (default: {smoothing})",
     )
+
+
+def add_catalogue_arguments(group: argparse._ActionsContainer) -> None:
+    """Add the catalogues that can be drawn on a map."""
+    group.add_argument("--galaxies", metavar="FILE", help="draw the objects of this catalogue")
+    group.add_argument("--structures", metavar="FILE", help="draw these, from mfinv find")
+
+
+def catalogues_of(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that were given, read."""
+    paths = {name: getattr(arguments, name) for name in ("galaxies", "structures")}
+    return {name: read_catalogue(path) for name, path in paths.items() if path is not None}
 
 
 def open_map(arguments: argparse.Namespace) -> Map:

@@ -26,6 +26,7 @@ COMMANDS = {
     "find": "list the voids and overdensities in a map",
     "web": "add the cosmic web to a map: voids, sheets, filaments and nodes",
     "galaxies": "read a map at the galaxies of a catalogue, and stack it around them",
+    "view": "write a page that shows a map in 3D, or a file for ParaView",
     "dachshund": "run a dachshund configuration file",
     "spectrum": "recover the density along one high-resolution spectrum",
     "eos": "measure the temperature of the gas from high-resolution spectra",

@@ -27,7 +27,7 @@ EXAMPLE = """\
   mfinv plot fit.h5 --sightline 12"""
 
 _SLICE_OPTIONS = ("layer", "x", "y", "z", "at_redshift", "limit", "whole")
-_SPECTRUM_OPTIONS = ("sightline", "span")
+_SPECTRUM_OPTIONS = ("sightline", "span", "rows")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,6 +52,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     lines = parser.add_argument_group("a survey (its coverage) or a saved fit (its convergence)")
     lines.add_argument("--sightline", type=int, metavar="N", help="draw this spectrum instead")
     add_range(lines, "--span", "the part of the spectrum, in Å or else in Mpc/h")
+    lines.add_argument(
+        "--rows", type=int, metavar="N", help="(default: one for 2,500 pixels, up to 6)"
+    )
     add_reading_arguments(parser)
 
 
@@ -93,7 +96,9 @@ def _draw_posterior(arguments: argparse.Namespace) -> Figure:
     posterior = load(arguments.files[0])
     if posterior.survey.n_sightlines > 1 and not _given(arguments, _SPECTRUM_OPTIONS):
         return plot.convergence(posterior)
-    return plot.spectrum(posterior, arguments.sightline or 0, span=arguments.span)
+    return plot.spectrum(
+        posterior, arguments.sightline or 0, span=arguments.span, rows=arguments.rows
+    )
 
 
 def _draw_survey(arguments: argparse.Namespace) -> Figure:
@@ -101,7 +106,7 @@ def _draw_survey(arguments: argparse.Namespace) -> Figure:
     survey = read_survey(arguments)
     if survey.n_sightlines > 1 and not _given(arguments, _SPECTRUM_OPTIONS):
         return plot.coverage(survey)
-    return plot.spectrum(survey, arguments.sightline or 0, span=arguments.span)
+    return plot.spectrum(survey, arguments.sightline or 0, span=arguments.span, rows=arguments.rows)
 
 
 _DRAWERS: dict[str, Callable[[argparse.Namespace], Figure]] = {

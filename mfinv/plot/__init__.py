@@ -11,6 +11,7 @@ from mfinv.plot._slices import slices
 from mfinv.plot._spectrum import spectrum
 from mfinv.plot._stack import stack
 from mfinv.plot._velocity_trace import add_velocity as add_velocity
+from mfinv.plot.viewer import write_viewer
 
 __all__ = [
     "comparison",
@@ -22,4 +23,5 @@ __all__ = [
     "slices",
     "spectrum",
     "stack",
+    "write_viewer",
 ]

@@ -94,5 +94,5 @@ def _draw(axes: Axes, estimate: Estimate, colour: str, label: str) -> None:
     angle = np.linspace(0, 2 * np.pi, 100)
     circle = _RADIUS_68 * np.array([np.cos(angle), np.sin(angle)])
     log_temperature, beta = estimate.mean[:, None] + directions * np.sqrt(abs(variances)) @ circle
-    axes.plot(beta, np.exp(log_temperature), color=colour, label=label)
+    axes.plot(beta, np.exp(log_temperature), color=colour, label=f"{label}: 68% region")
     axes.plot(estimate.beta.value, estimate.temperature.value, "o", color=colour, ms=4)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mfinv._support import Bools, Floats, finite_floats
+from mfinv._support import Bools, Floats, Ints, count, finite_floats
 from mfinv.continuum import LEAST_TRANSMISSION, Trough, transmission_of
 from mfinv.errors import InputError
 from mfinv.plot._figure import ALERT, DATA, FIT, INK, label_of, length_label, new_figure
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from mfinv.io import Spectrum
 
 _GAP = 3.0  # in pixels: no line is drawn across more
+_PIXELS_IN_ROW, _MOST_ROWS = 2500, 6
+END_OF_ROW = "end-of-row"
 
 
 def spectrum(
@@ -29,6 +32,7 @@ def spectrum(
     span: tuple[float, float] | None = None,
     source: Spectrum | None = None,
     troughs: Sequence[Trough] = (),
+    rows: int | None = None,
 ) -> Figure:
     """Draw a sightline's data and error and, given a posterior, its fit and residuals.
 
@@ -42,6 +46,8 @@ def spectrum(
         The sightline as it was observed, to draw above the rest with its continuum.
     troughs : list of Trough
         Those that were taken out of it, to draw there too.
+    rows : int, optional
+        By default one for every 2,500 pixels, up to six.
     """
     survey = fit if isinstance(fit, Survey) else fit.survey
     if source is not None and survey.frame is None:
@@ -54,33 +60,62 @@ def spectrum(
             raise InputError(f"span holds no pixel: the sightline covers {at[0]:g} to {at[-1]:g}")
         pixels, at = pixels[shown], at[shown]
 
+    if rows is None:
+        rows = min(math.ceil(len(at) / _PIXELS_IN_ROW), _MOST_ROWS)
+    elif count(rows, "rows") > (most := min(len(at), 5 * _MOST_ROWS)):
+        raise InputError(f"rows must be at most {most}, not {rows}")
+
     # A linear fit is its own field, which then needs no panel.
-    field = None if isinstance(fit, Survey) else fit.on_pixels()[pixels]
-    is_new = not isinstance(fit, Survey) and survey.quantity in ("flux", "optical_depth")
-    heights = [2.0] * (source is not None) + [3.0] + [1.2] * (field is not None) + [2.0] * is_new
-    figure = new_figure(12, sum(heights) + 1)
-    panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    if source is not None:
-        _draw_source(panels[0], source, troughs, at[0], at[-1])
-        panels = panels[1:]
+    is_fit = not isinstance(fit, Survey)
+    is_new = is_fit and survey.quantity in ("flux", "optical_depth")
+    heights = [2.0] * (source is not None) + [3.0] + [1.2] * is_fit + [2.0] * is_new
+    figure = new_figure(12, (sum(heights) + 1) * max(0.55 * rows, 1))
+    parts = np.array_split(np.arange(len(at)), rows)
+    cells = figure.add_gridspec(rows)
+    for row, part in enumerate(parts):
+        layout = cells[row].subgridspec(len(heights), 1, height_ratios=heights)
+        panels = np.ravel(np.array(layout.subplots(sharex=True))).tolist()
+        if source is not None:
+            _draw_source(panels[0], source, troughs, at[part[0]], at[part[-1]])
+        own = panels[source is not None :]
+        _draw_row(own, fit, at[part], pixels[part])
+        own[0].set_ylim(_limits(survey.values[pixels], survey.sigma[pixels]))
+        panels[-1].set_gid(END_OF_ROW)
+    panels[-1].set_xlabel(length_label("z") if survey.frame is None else "wavelength [Å]")
+    for index in range(1 + (source is not None)):
+        _add_legend(figure.axes[index :: len(heights)])
+    if survey.n_sightlines > 1:
+        title = f"Sightline {sightline % survey.n_sightlines}"
+        figure.axes[source is not None].set_title(title, loc="left")
+    return figure
+
+
+def _draw_row(panels: Sequence[Axes], fit: Posterior | Survey, at: Floats, pixels: Ints) -> None:
+    survey = fit if isinstance(fit, Survey) else fit.survey
     values, sigma = survey.values[pixels], survey.sigma[pixels]
     _line(panels[0], at, values, color=DATA, linewidth=0.7, drawstyle="steps-mid", label="data")
     _line(panels[0], at, sigma, color=ALERT, linewidth=0.5, label="error")
-    panels[0].set(ylabel=label_of(survey.quantity), ylim=_limits(values, sigma))
+    panels[0].set_ylabel(label_of(survey.quantity))
     if not isinstance(fit, Survey):
         fitted = (fit.prediction + fit.shared_noise)[pixels]
         _line(panels[0], at, fitted, color=FIT, linewidth=1, label="fit")
         if (aside := fit.outliers[pixels]).any():
             panels[0].plot(at[aside], values[aside], "x", color=INK, ms=3, label="set aside")
         _draw_residuals(panels[1], at, fit.residuals[pixels])
-        if field is not None and is_new:
-            _draw_density(panels[2], at, field, aside)
-    panels[0].legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
+        if len(panels) > 2:
+            _draw_density(panels[2], at, fit.on_pixels()[pixels], aside)
     panels[0].margins(x=0)
-    panels[-1].set_xlabel(length_label("z") if survey.frame is None else "wavelength [Å]")
-    if survey.n_sightlines > 1:
-        panels[0].set_title(f"Sightline {sightline % survey.n_sightlines}", loc="left")
-    return figure
+
+
+def _add_legend(panels: Sequence[Axes]) -> None:
+    """Above the first row, for all of them."""
+    entries = {
+        label: artist
+        for axes in panels
+        for artist, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4}
+    panels[0].legend(entries.values(), entries, frameon=False, **place)
 
 
 def _draw_source(
@@ -102,7 +137,6 @@ def _draw_source(
         _shade(axes, at, passed < LEAST_TRANSMISSION, label="dropped")
     top = np.nanmax(continuum)
     axes.set(ylabel="flux", ylim=(-0.1 * top, 1.25 * top), xmargin=0)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False)
 
 
 def _draw_density(axes: Axes, at: Floats, field: Floats, aside: Bools) -> None:

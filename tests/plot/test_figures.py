@@ -91,3 +91,12 @@ def test_bad_requests_are_refused(posterior, tmp_path):
     ):
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_a_long_spectrum_takes_several_rows_that_hold_every_pixel():
+    z = np.arange(6000.0)
+    survey = Survey.from_arrays([[0, 0]], z, [np.sin(z)], 0.1)
+    rows = plot.spectrum(survey).axes
+    assert [axes.get_xlim() for axes in rows] == [(0, 1999), (2000, 3999), (4000, 5999)]
+    assert np.array_equal(np.concatenate([axes.lines[0].get_ydata() for axes in rows]), np.sin(z))
+    assert len(plot.spectrum(survey, rows=1).axes) == 1

@@ -14,6 +14,7 @@ from mfinv.io.formats import Source, open_hdf5, open_source, read_hdus
 from mfinv.io.maps._map import SLAB_VOXELS, Layer, Map
 from mfinv.io.maps._map_fits import read_fits_map, write_fits_map
 from mfinv.io.maps._map_hdf5 import MAP_FORMAT, read_hdf5_map, write_hdf5_map
+from mfinv.io.maps._map_vtk import write_vtk_map
 
 _BYTES_PER_VOXEL = 24.0  # a slab, the product that makes it, and its copy in the file's order
 
@@ -22,7 +23,7 @@ def write_map(path: PathLike, map: Map) -> None:
     """Write a map whole or not at all, in the format of the path's suffix.
 
     ``.fits`` and ``.h5`` keep everything. ``.npy`` and ``.bin`` (dachshund's) hold the values of
-    one layer and nothing else.
+    one layer and nothing else. ``.vtk`` holds the layers and the grid, for ParaView.
     """
     write = writer_for(path)
     if write in (_write_npy, _write_raw) and len(map.layers) > 1:
@@ -64,11 +65,15 @@ def writer_for(path: PathLike) -> Callable[[PathLike, Map], None]:
             return write_fits_map
         case ".h5" | ".hdf5":
             return write_hdf5_map
+        case ".vtk":
+            return write_vtk_map
         case ".npy":
             return _write_npy
         case ".bin":
             return _write_raw
-    raise InputError(f"cannot write {path}: a map's name must end in .fits, .h5, .npy or .bin")
+    raise InputError(
+        f"cannot write {path}: a map's name must end in .fits, .h5, .npy or .bin, or .vtk"
+    )
 
 
 def require_room(path: PathLike, grid: Grid, n_layers: int = 1, n_files: int = 1) -> None:
