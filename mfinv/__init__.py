@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         continuum as continuum,
         discovery as discovery,
         io as io,
+        mapping as mapping,
         models as models,
         noise as noise,
         operators as operators,
@@ -62,6 +63,7 @@ if TYPE_CHECKING:
         Matern as Matern,
     )
     from mfinv.lines import Lines as Lines
+    from mfinv.mapping import make_map as make_map
     from mfinv.models import (
         Instrument as Instrument,
         Linear as Linear,
@@ -78,6 +80,7 @@ if TYPE_CHECKING:
     from mfinv.parallel import get_threads as get_threads, set_threads as set_threads
     from mfinv.priors import (
         ConstrainedPrior as ConstrainedPrior,
+        ForestPrior as ForestPrior,
         PowerSpectrumPrior as PowerSpectrumPrior,
         SeparablePrior as SeparablePrior,
     )
@@ -97,9 +100,10 @@ _NAMES = {
     "io": ("read",),
     "kernels": ("Exponential", "Gaussian", "Kernel", "Matern"),
     "lines": ("Lines",),
+    "mapping": ("make_map",),
     "models": ("Instrument", "Linear", "LowResolution", "Thermal", "flux_noise", "forward"),
     "noise": ("ContinuumNoise", "CorrelatedNoise", "StudentTNoise"),
-    "priors": ("ConstrainedPrior", "PowerSpectrumPrior", "SeparablePrior"),
+    "priors": ("ConstrainedPrior", "ForestPrior", "PowerSpectrumPrior", "SeparablePrior"),
     "sky": ("SkyFrame",),
     "survey": ("Survey",),
 }
@@ -107,6 +111,7 @@ _PACKAGES = (
     "continuum",
     "discovery",
     "io",
+    "mapping",
     "models",
     "noise",
     "operators",

@@ -89,6 +89,24 @@ class Matern(_Scaled):
         return np.where(s <= tiny, 1.0, value)
 
 
+@storable
+@dataclass(frozen=True)
+class Mixture:
+    """That of two fields added, of which the ``second`` has this ``share`` of the variance."""
+
+    first: Kernel
+    second: Kernel
+    share: float
+
+    @property
+    def length(self) -> float:
+        """The shorter of the two."""
+        return min(self.first.length, self.second.length)
+
+    def __call__(self, distance: Floats, /) -> Floats:
+        return (1 - self.share) * self.first(distance) + self.share * self.second(distance)
+
+
 def check_kernel(kernel: object, name: str) -> Kernel:
     """Return ``kernel`` if it behaves as a :class:`Kernel`."""
     if not isinstance(kernel, Kernel) or isinstance(kernel, type):

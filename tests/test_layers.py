@@ -24,6 +24,7 @@ LAYERS = [
     "analysis",
     "io",
     "discovery",
+    "mapping",
     "plot",
     "cli __init__ __main__",
 ]

@@ -13,9 +13,9 @@ from mfinv._support import atomic_hdf5, atomic_path, non_negative, positive
 from mfinv._version import __version__
 from mfinv.analysis.eos import pixel_width
 from mfinv.cli import _outputs
-from mfinv.cli._defaults import rounded
 from mfinv.cli._flags import flag_of
 from mfinv.errors import InputError
+from mfinv.mapping import rounded
 from mfinv.models import Instrument
 from mfinv.survey import Survey
 

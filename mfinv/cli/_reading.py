@@ -5,14 +5,13 @@ import argparse
 import numpy as np
 
 from mfinv._support import counted, expanded
-from mfinv.cli._overview import Overview, in_order
 from mfinv.errors import InputError
 from mfinv.io import read
 from mfinv.io.formats import open_source
 from mfinv.io.maps import product_of
 from mfinv.io.surveys import FOREST
 from mfinv.parallel import ALONE, Team
-from mfinv.survey import Survey, kept
+from mfinv.survey import Overview, Survey, in_order, kept
 
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:

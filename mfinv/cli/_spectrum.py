@@ -8,13 +8,13 @@ import numpy as np
 from mfinv._support import positive
 from mfinv.analysis.eos import default_amplitude, usual_prior
 from mfinv.cli import _lines, _velocity
-from mfinv.cli._defaults import rounded
 from mfinv.cli._flags import flag_of
 from mfinv.cli._reading import add_range, add_reading_arguments, describe, report
 from mfinv.cli._resolved import Resolved, read_resolved
 from mfinv.errors import InputError
 from mfinv.inference import Posterior, invert
 from mfinv.kernels import Exponential
+from mfinv.mapping import rounded
 from mfinv.models import Amplitude, Thermal
 from mfinv.noise import ContinuumNoise
 from mfinv.priors import Prior, SeparablePrior
@@ -141,7 +141,7 @@ def _prior(survey: Survey, arguments: argparse.Namespace) -> tuple[Prior, dict[s
         if arguments.length is not None or arguments.prior_mean is not None:
             raise InputError("with --fit-velocity, the spectrum sets the prior's length and mean")
         settings = {"prior_sigma": sigma, **_velocity.velocity_settings(survey, arguments)}
-        return _velocity.density_prior(survey, arguments, sigma), settings
+        return _velocity.theory_of(survey, arguments).density_prior(sigma), settings
     length = arguments.length or rounded(usual.along.length)
     mean = usual.mean if arguments.prior_mean is None else arguments.prior_mean
     settings = {"length": length, "prior_sigma": sigma, "prior_mean": mean}

@@ -1,7 +1,5 @@
 """Carry a field from the sightlines to anywhere, through the prior's covariance."""
 
-import functools
-
 import numpy as np
 from pylops import LinearOperator
 from scipy.spatial import cKDTree
@@ -28,8 +26,8 @@ class Mapper:
         values = targets.evaluate(lambda lines: self._on_lines(dual, lines, field))
         return values.reshape(targets.shape)
 
-    def near(self, target: Lines) -> Ints:
-        """The sightlines that the prior correlates with any of the target's lines."""
+    def near(self, target: Lines, field: str) -> Ints:
+        """The sightlines that the prior correlates with a field on any of the target's lines."""
         problem = self._problem
         if len(problem.lattice.xy) <= thresholds.ALWAYS_NEAR:
             return np.arange(len(problem.lattice.xy))
@@ -38,14 +36,11 @@ class Mapper:
         low, high = target.positions.min(axis=0), target.positions.max(axis=0)
         positions = problem.lattice.positions
         gap = np.abs(positions - positions.clip(low, high)).max(axis=1)
-        boxed = np.flatnonzero(gap < self._reach)
+        reach = problem.prior.reach(problem.accuracy, (field, *problem.fields))
+        boxed = np.flatnonzero(gap < reach)
         tree = cKDTree(target.positions, balanced_tree=False, compact_nodes=False)
-        distance, _ = tree.query(positions[boxed], distance_upper_bound=self._reach)
+        distance, _ = tree.query(positions[boxed], distance_upper_bound=reach)
         return np.compress(np.isfinite(distance), boxed)
-
-    @functools.cached_property
-    def _reach(self) -> float:
-        return self._problem.prior.reach(self._problem.accuracy)
 
     def link(self, target: Lines, field: str, source: Lines) -> LinearOperator:
         """The covariance of a field on the target with the unknowns on some sightlines."""
@@ -55,7 +50,7 @@ class Mapper:
         )
 
     def _on_lines(self, dual: Floats, target: Lines, field: str) -> Floats:
-        near = self.near(target)
+        near = self.near(target, field)
         return self._carry(dual[:, near], self._problem.lattice.select(near), target, field)
 
     def _carry(self, dual: Floats, source: Lines, target: Lines, field: str) -> Floats:
@@ -77,7 +72,7 @@ class CrossCovariance(Operator):
         self._links = [
             (patch, near, mapper.link(patch.lines, field, problem.lattice.select(near)))
             for patch in targets.patches()
-            if len(near := mapper.near(patch.lines))
+            if len(near := mapper.near(patch.lines, field))
         ]
 
     def forward(self, x: Floats) -> Floats:

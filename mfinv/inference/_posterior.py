@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from mfinv._support import Bools, Floats, PathLike, Seed, count, counted, frozen
+from mfinv._support import LENGTH, Bools, Floats, PathLike, Seed, count, counted, frozen, positive
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._gauss_newton import Fit, Step
@@ -18,6 +18,7 @@ from mfinv.inference._mapping import Mapper
 from mfinv.inference._objective import reduced_chi2, standardised
 from mfinv.inference._problem import Problem
 from mfinv.inference._settings import Settings
+from mfinv.inference._sharing import shared_covariance
 from mfinv.inference._storage import save
 from mfinv.inference._targets import Targets, Where
 from mfinv.inference.uncertainty import (
@@ -39,7 +40,7 @@ from mfinv.lines import Lines
 from mfinv.models import AnyModel, Deriving
 from mfinv.noise import Noise
 from mfinv.operators import DataCovariance, PointwiseJacobian
-from mfinv.priors import DENSITY, VELOCITY, Prior, require_fields
+from mfinv.priors import DENSITY, VELOCITY, Prior, Smoothable, require_fields
 from mfinv.solvers import System
 from mfinv.survey import Survey
 
@@ -195,9 +196,10 @@ class Posterior:
         Parameters
         ----------
         where : Grid, Lines, or array_like of shape (n, 3)
-        field : {"log_density", "velocity", "temperature"}
+        field : {"log_density", "velocity", "matter", "temperature"}
             With a linear model, ``"log_density"`` is whatever the data are, such as δ. The
-            velocity needs a prior that describes it, and the temperature a model that has one.
+            velocity and the matter need a prior that describes them, and the temperature a model
+            that has one.
 
         Returns
         -------
@@ -308,16 +310,34 @@ class Posterior:
         if derive := self._derivation(field):
             return derive(self.on_pixels())
         self._check_field(field)
-        if field not in self._problem.fields:
-            return self.mean(self.survey.points, field)
-        survey = self.survey
+        problem, survey, dual = self._problem, self.survey, self._fit.dual
+        if field in problem.fields:
+            deviation = problem._deviation(dual)[problem.fields.index(field)]
+        elif DENSITY in problem.fields:  # the lattice need not suit any other field
+            return self.mean(survey.points, field)
+        else:
+            arguments = self.prior, self.lattice, problem.fields, problem.accuracy, problem.team
+            deviation = shared_covariance(*arguments, (field,)).matvec(dual.ravel())
         sampling = (
-            self._problem._sampling
-            if field == DENSITY
+            problem._sampling
+            if field == problem.fields[0]
             else PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
         )
-        deviation = self._problem._deviation(self._fit.dual)[self._problem.fields.index(field)]
         return np.asarray(self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel()))
+
+    def smoothed(self, length: float) -> "Posterior":
+        """The same fit, with its fields smoothed by a Gaussian of sigma ``length``, in h⁻¹ Mpc.
+
+        Its ``mean``, ``errors`` and ``sample`` are those of the smoothed fields, on any grid and
+        with no effect of its edges. This needs a prior such as the forest's own.
+        """
+        if not isinstance(self.prior, Smoothable):
+            raise InputError(
+                f"{type(self.prior).__name__} cannot smooth its fields: smooth the map, and give "
+                "the same function to errors_of"
+            )
+        prior = self.prior.smoothed(positive(length, "the smoothing length", LENGTH))
+        return type(self)(self._problem._with(prior=prior), self._fit)
 
     def gather(self) -> "Posterior | None":
         """Under MPI, the whole posterior on rank 0 and ``None`` elsewhere. Otherwise itself."""

@@ -26,7 +26,7 @@ from mfinv.models import (
     bind,
     bind_pointwise,
     is_linear,
-    needs_of,
+    needs_and_prior,
     require_exactness,
     respond,
 )
@@ -80,10 +80,10 @@ class Problem:
     ) -> None:
         check_kinds(survey, prior)
         self.survey, self.settings, self.team = survey, Settings(**options), _team
-        self.model, self.prior = attached(model, survey), prior.attached(survey)
+        self.model = attached(model, survey)
         self.noise = as_noise(noise, survey)
-        self.needs = needs = needs_of(self.model, survey)
-        self.fields = needs.fields
+        needs, self.prior = needs_and_prior(self.model, prior.attached(survey), survey)
+        self.needs, self.fields = needs, needs.fields
         require_fields(self.prior, self.fields)
         if isinstance(self.model, Restricting):
             xy = np.concatenate(_team.gather(survey.xy))
@@ -192,7 +192,7 @@ class Problem:
     @functools.cached_property
     def _pixel_sigma(self) -> Floats:
         """The prior's standard deviation of the first field at the pixels; 0-d if constant."""
-        return self.stationary.sigma_on(self.survey)
+        return self.stationary.sigma_on(self.survey, self.fields[0])
 
     @functools.cached_property
     def _sampling(self) -> PointwiseJacobian:
@@ -204,7 +204,8 @@ class Problem:
         sampling = PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
         if sigma.ndim:
             seen = sampling.first[:, None] + np.arange(sampling.weights.shape[1])
-            at_nodes = self.stationary.sigma_on(self.lattice)[survey.sightline[:, None], seen]
+            at_nodes = self.stationary.sigma_on(self.lattice, self.fields[0])
+            at_nodes = at_nodes[survey.sightline[:, None], seen]
             sampling.weights *= sigma[:, None] / np.where(at_nodes > 0, at_nodes, np.inf)
         return sampling
 
@@ -274,7 +275,7 @@ class Problem:
         if isinstance(jacobian, Explicit) and (explicit := jacobian.with_entries())._sees_one_point:
             return explicit.slope * self._pixel_sigma
         first = np.zeros(self.shape)
-        first[0] = self.stationary.sigma_on(self.lattice)
+        first[0] = self.stationary.sigma_on(self.lattice, self.fields[0])
         return np.asarray(jacobian.matvec(first.ravel()))
 
     @functools.cached_property

@@ -25,7 +25,7 @@ class _SharedMapper(Mapper):
         if len(set(team.gather((field, crc32(target.xy.data), crc32(target.z.data))))) > 1:
             raise InputError("under MPI, every rank must ask for the same field at the same points")
         shares = [target.select(s) for s in np.array_split(np.arange(len(target.xy)), team.size)]
-        lent = [self.near(share) for share in shares]
+        lent = [self.near(share, field) for share in shares]
         xy, duals = zip(
             *team.exchange([(problem.lattice.xy[near], dual[:, near]) for near in lent]),
             strict=True,

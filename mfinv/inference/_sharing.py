@@ -36,15 +36,24 @@ def share_out(survey: Survey | None, team: Team) -> Survey:
 
 
 def shared_covariance(
-    prior: Prior, lines: Lines, fields: tuple[str, ...], accuracy: Accuracy, team: Team
+    prior: Prior,
+    lines: Lines,
+    fields: tuple[str, ...],
+    accuracy: Accuracy,
+    team: Team,
+    wanted: tuple[str, ...] = (),
 ) -> LinearOperator:
-    """This rank's rows of C_0: borrow the lines within reach, and correlate them with its own."""
-    halo = Halo.within(prior.reach(accuracy, fields), lines.positions, team)
+    """This rank's rows of C_0: borrow the lines within reach, and correlate them with its own.
+
+    The rows are those of the ``wanted`` fields, or by default of the same ones.
+    """
+    wanted = wanted or fields
+    halo = Halo.within(prior.reach(accuracy, (*wanted, *fields)), lines.positions, team)
     seen = Lines(halo.extend(lines.xy), lines.z, lines.frame)
     exchange = HaloExchange(halo, len(fields), len(lines.z))
     if not len(lines.xy):
         return exchange  # a rank with no sightline has no rows, but still takes part
-    rows = [prior.cross_covariance(lines, field, seen, fields, accuracy) for field in fields]
+    rows = [prior.cross_covariance(lines, field, seen, fields, accuracy) for field in wanted]
     own_rows = rows[0] if len(rows) == 1 else VStack(rows)
     return own_rows @ exchange
 

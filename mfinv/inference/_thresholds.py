@@ -72,6 +72,8 @@ TOLERABLE_WASTE, FEWEST_POINTS = 16, 256
 WANTED_ERROR = 0.02
 # Solves for errors, which are then exact to far below that.
 ERRORS_TOL = 1e-6
+# With one point to a solve, its variance errs by the square of this: enough to check an estimate.
+CHECK_TOL = 1e-2
 # A solve for a sample, which then errs by far less than the scatter it is part of.
 SAMPLE_TOL = 1e-3
 # This many solves repay the set-up of a stronger preconditioner.
@@ -87,6 +89,8 @@ COSTLY_HALOS = HALOS[:6]
 ERROR_AT_WORST = 0.01
 # Once it is this small, a wider halo that leaves this share of it shows that it has another cause.
 ERROR_WORTH_ENDING, ERROR_LEFT = 0.03, 0.8
+# The same for a sum of separable terms, whose long tails make the last per cent dear.
+TERMS_ERROR_AT_WORST = 0.03
 # Errors in a std below this fraction of the prior's count against that fraction instead.
 SMALLEST_STD = 0.01
 # Samples that give a std to 1.8%, and to 5% for a map with so many voxels and pixels together.
@@ -102,6 +106,10 @@ DRAW_COST = 100
 SEPARABLE_OVERHEAD, OTHER_OVERHEAD = 350, 1800
 # The signal-to-noise ratio of the modes dropped when the halo is 1. It falls as the halo squared.
 NEGLIGIBLE_MODE = 0.04
+# The same for a sum of separable terms, whose halos are counted in the wanted field's own length.
+NEGLIGIBLE_TERMS_MODE = 0.25
+# There, the cost of one voxel's covariance with one row, in the units of a factor's rows^2.5.
+VOXEL_COST = 10
 # A tile this narrow, as a fraction of the halo, gains nothing from a split.
 NARROWEST_TILE = 0.25
 # A stretch with more nodes or pixels than this is not worth its eigenvectors.

@@ -20,6 +20,7 @@ from mfinv.models._protocol import (
     Response,
 )
 from mfinv.operators import BandedJacobian, Explicit, PointwiseJacobian
+from mfinv.priors import OBSERVED, Observing, Prior
 from mfinv.survey import Survey
 
 _DARKEST = 1e-30  # flux
@@ -39,6 +40,18 @@ def needs_of(model: AnyModel, survey: Survey) -> Needs:
     step = needs.step or instrument.blur / survey.kms_per_mpc
     padding = needs.padding + instrument._padding(survey, step)
     return dataclasses.replace(needs, step=step, padding=padding)
+
+
+def needs_and_prior(model: AnyModel, prior: Prior, survey: Survey) -> tuple[Needs, Prior]:
+    """The model's needs and the prior, with a linear model's blur left to a prior that takes it."""
+    needs = needs_of(model, survey)
+    if not isinstance(prior, Observing):
+        return needs, prior
+    fields, instrument = (OBSERVED, *needs.fields[1:]), _instrument_of(model)
+    if instrument is None or isinstance(model, Model) or not is_linear(model):
+        return dataclasses.replace(needs, fields=fields), prior.observed_through(0.0, 0.0)
+    require_exactness(not (survey.sigma == 0).any())
+    return Needs(fields=fields), prior.observed_through(*instrument._widths(survey))
 
 
 def attached(model: AnyModel, survey: Survey) -> AnyModel:

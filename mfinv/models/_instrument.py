@@ -42,6 +42,11 @@ class Instrument:
         """The standard deviation of the two effects together, in km/s."""
         return math.hypot(self.fwhm / _FWHM_IN_SIGMAS, self.pixel_width / math.sqrt(12))
 
+    def _widths(self, survey: Survey) -> tuple[float, float]:
+        """The sigma of the line-spread function and the width of a pixel, in h⁻¹ Mpc."""
+        scale = survey.kms_per_mpc
+        return self.fwhm / _FWHM_IN_SIGMAS / scale, self.pixel_width / scale
+
     def _padding(self, survey: Survey, step: float) -> float:
         """How far from a pixel, in h⁻¹ Mpc, it reads a lattice of this step."""
         half_width = _TAIL_SIGMAS * self.fwhm / _FWHM_IN_SIGMAS + self.pixel_width / 2

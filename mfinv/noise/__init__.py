@@ -5,6 +5,7 @@ from mfinv.noise._base import (
     Drawing,
     Noise,
     as_noise as as_noise,
+    is_divisible as is_divisible,
     parts_of as parts_of,
     require_divisible as require_divisible,
     sum_of as sum_of,

@@ -111,9 +111,14 @@ def as_noise(noise: Any, survey: Survey) -> Noise | None:
     return sum_of(part.attached(survey) for part in parts_of(noise))
 
 
+def is_divisible(noise: Any) -> bool:
+    """Whether the noise can be applied to a part of a survey."""
+    return not any(isinstance(part, OperatorNoise) for part in parts_of(noise))
+
+
 def require_divisible(noise: Any, purpose: str) -> None:
     """Refuse noise that cannot be applied to a part of a survey."""
-    if any(isinstance(part, OperatorNoise) for part in parts_of(noise)):
+    if not is_divisible(noise):
         raise InputError(
             f"{purpose} needs the noise of parts of the survey, which a bare operator cannot "
             "give: subclass mfinv.noise.Noise, and return the operator from covariance(survey)"

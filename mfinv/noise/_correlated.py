@@ -1,19 +1,21 @@
 """Noise that is correlated along each sightline, and independent between them."""
 
 import dataclasses
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from pylops import LinearOperator
-from scipy import sparse
+from scipy import fft, sparse
 
 from mfinv._support import Floats, Ints, finite_floats, frozen, offsets_of, storable
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel, check_kernel, reach
 from mfinv.lines import Lines
 from mfinv.noise._base import Noise, on_sightlines, tied_to_sightlines
-from mfinv.operators import PointwiseJacobian, SymmetricOperator
+from mfinv.operators import PointwiseJacobian, SymmetricOperator, is_regular
 from mfinv.parallel import ALONE
 from mfinv.priors import Accuracy, SeparablePrior, choose_nodes
 from mfinv.survey import Profiles, Survey, describe_profile
@@ -95,5 +97,16 @@ class AlongSightlines(SymmetricOperator):
         return sparse.csr_array((values, column, bounds), (len(z), len(z)))
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> Floats:
-        (fields,) = self._field.draw_jointly([(self._lines, self._field.fields[0])], n_draws, rng)
-        return np.array([self._sampling.matvec(field.ravel()) for field in fields])
+        return np.array([self._sampling.matvec(f.ravel()) for f in self._fields(n_draws, rng)])
+
+    def _fields(self, n_draws: int, rng: np.random.Generator) -> Iterable[Floats]:
+        """Draws on the lattice, by FFT if a ring not much longer than it holds the kernel."""
+        (n_lines, n_nodes), z = self._lines.shape, self._lines.z
+        span, width = float(np.ptp(z)), reach(self.kernel, _NEGLIGIBLE)
+        if not (is_regular(z) and width < 4 * span):
+            return self._field.draw_jointly([(self._lines, self._field.fields[0])], n_draws, rng)[0]
+        step = span / (n_nodes - 1)
+        size = fft.next_fast_len(math.ceil((max(span, width) + width) / step) + 1, real=True)
+        root = np.sqrt(fft.rfft(self.kernel(np.abs(fft.fftfreq(size)) * size * step)).real.clip(0))
+        white = (rng.standard_normal((n_lines, size)) for _ in range(n_draws))
+        return (fft.irfft(fft.rfft(lines) * root, size)[:, :n_nodes] for lines in white)

@@ -17,6 +17,10 @@ from mfinv.operators._correlated import (
     HasDiagonal,
     HasKernel,
 )
+from mfinv.operators._cross_spectrum import (
+    CrossSpectrum as CrossSpectrum,
+    tabulated_distances as tabulated_distances,
+)
 from mfinv.operators._data import DataCovariance, NoiseCovariance
 from mfinv.operators._explicit import (
     Explicit,
@@ -35,7 +39,9 @@ from mfinv.operators._modes import (
     FEWEST_NODES as FEWEST_NODES,
     Modes as Modes,
     Transform as Transform,
+    periodic_sampling as periodic_sampling,
 )
+from mfinv.operators._neighbour import NeighbourCovariance as NeighbourCovariance, Nodes as Nodes
 from mfinv.operators._pointwise import (
     STENCIL as STENCIL,
     PointwiseJacobian,

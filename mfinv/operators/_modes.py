@@ -85,7 +85,7 @@ class Transform:
         self._of_fft = slice(_N_BENT + 1, len(modes.k) - _N_BENT)
         phase = np.outer(modes.k[:_N_DIRECT], z - modes.origin)
         self._waves = np.concatenate([np.cos(phase), -np.sin(phase)])
-        self.sampling = _sampling((z - modes.origin) / modes.step, modes.size)
+        self.sampling = periodic_sampling((z - modes.origin) / modes.step, modes.size)
         self._spreading = self.sampling.T.tocsr()
 
     def analyse(self, fields: Floats) -> Floats:
@@ -112,7 +112,7 @@ class Transform:
         return np.asarray(columns.T.reshape(*parts.shape[2:], len(self.z)))
 
 
-def _sampling(position: Floats, size: int) -> sparse.csr_array:
+def periodic_sampling(position: Floats, size: int) -> sparse.csr_array:
     """Reads a periodic grid at positions counted in steps."""
     weights: Floats
     if on_nodes(position):

@@ -22,6 +22,7 @@ _LABELS = {
     "flux": "transmitted flux",
     "optical_depth": r"optical depth $\tau$",
     "log_density": r"$\ln\,(\rho / \bar\rho)$",
+    "matter": r"linear density contrast $\delta_m$",
     "velocity": "peculiar velocity [km/s]",
     "temperature": "temperature [K]",
 }

@@ -23,7 +23,7 @@ from mfinv.plot._figure import (
 
 _WIDTH = 12.0  # inches
 _SIGNIFICANT = 2.0  # standard deviations
-_ERROR_LAYERS = {"std": "mean", "velocity_std": "velocity"}
+_ERROR_LAYERS = {"std": "mean", "velocity_std": "velocity", "matter_std": "matter"}
 _ONE_SIGNED = (*_ERROR_LAYERS, "temperature", "flux", "optical_depth")
 # Dense gas is red on either scale: it absorbs, so its flux contrast is negative.
 _COLOURS = {"delta": "RdBu"}
@@ -64,7 +64,7 @@ def slices(
     across = [(2, plane) for plane in ([view.plane(2, z)] if z is not None else view.depths())]
     images = {cut: view.image(name, *cut) for cut in along + across}
     field = _ERROR_LAYERS.get(name, name)
-    quantity = field if field in ("velocity", "temperature") else map.quantity
+    quantity = field if field in ("velocity", "matter", "temperature") else map.quantity
     colours = _colour_scale(list(images.values()), name, quantity, limit)
 
     side = _WIDTH / max(len(across), 3) - 0.9

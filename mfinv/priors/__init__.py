@@ -7,29 +7,41 @@ from mfinv.priors._power_spectrum import PowerSpectrumPrior
 from mfinv.priors._protocol import (
     DENSITY as DENSITY,
     EXACT as EXACT,
+    OBSERVED as OBSERVED,
     VELOCITY as VELOCITY,
     Accuracy,
     Conditioned,
     Homogeneous,
+    Learnable,
+    NearlySeparable,
+    Observing,
     Prior,
     Separable,
+    Smoothable,
     Tying,
+    has_terms as has_terms,
     is_homogeneous as is_homogeneous,
     is_separable as is_separable,
     require_fields as require_fields,
     require_prior as require_prior,
 )
 from mfinv.priors._separable import SeparablePrior, independent_kernel as independent_kernel
+from mfinv.priors.forest import FOREST_REDSHIFTS as FOREST_REDSHIFTS, ForestPrior
 
 __all__ = [
     "Accuracy",
     "Conditioned",
     "ConstrainedPrior",
+    "ForestPrior",
     "Homogeneous",
+    "Learnable",
+    "NearlySeparable",
+    "Observing",
     "PowerSpectrumPrior",
     "Prior",
     "Separable",
     "SeparablePrior",
+    "Smoothable",
     "StationaryPrior",
     "Tying",
 ]

@@ -1,8 +1,8 @@
 """What the solver asks of a prior."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 from pylops import LinearOperator
 
@@ -13,6 +13,7 @@ from mfinv.lines import Lines
 from mfinv.survey import Survey
 
 FIELDS = DENSITY, VELOCITY = "log_density", "velocity"
+OBSERVED = "observed"  # the first field as an instrument blurs it
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,56 @@ class Separable(Protocol):
 
 
 @runtime_checkable
+class NearlySeparable(Protocol):
+    """A prior whose ``C_0 = σ σ' Σ_t across_t(|Δxy|) along_t(Δz)``, with a few dozen terms.
+
+    Its errors then need no products with C_0. ``Δz`` is the first field's z less the second's.
+    """
+
+    def terms_across(self, first: str, second: str, distances: Floats) -> Floats:
+        """The factors across for two fields, ``(len(distances), n_terms)``."""
+
+    def terms_along(self, first: str, second: str, lags: Floats) -> Floats:
+        """The factors along, ``(len(lags), n_terms)``."""
+
+
+@runtime_checkable
+class Observing(Protocol):
+    """A prior with a field ``"observed"``: its first, as a spectrograph sees it.
+
+    That field is then the unknown, and the one that ``along``, ``across`` and ``correlation``
+    describe. It needs a far coarser lattice than the sharp field would.
+    """
+
+    def observed_through(self, blur: float, width: float) -> Self:
+        """The prior for a Gaussian of this sigma and a pixel of this width, both in h⁻¹ Mpc."""
+
+
+@runtime_checkable
+class Smoothable(Protocol):
+    """A prior that knows its fields smoothed by a Gaussian, whose errors then need no samples."""
+
+    def smoothed(self, length: float) -> Self:
+        """The same prior of the unknowns, with every other field smoothed by this sigma."""
+
+
+@runtime_checkable
+class Learnable(Protocol):
+    """A prior with parameters that :func:`mfinv.fit_prior` can learn."""
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """Their values, by name."""
+
+    @property
+    def spreads(self) -> Mapping[str, float]:
+        """How far the logarithms of some of them may stray, as standard deviations."""
+
+    def rescaled(self, factors: Mapping[str, float]) -> Self:
+        """The prior with those of its parameters that have a factor multiplied by it."""
+
+
+@runtime_checkable
 class Homogeneous(Protocol):
     """A prior that can say that C_0 depends on z only through Δz, which speeds up its errors."""
 
@@ -143,6 +194,11 @@ def is_separable(prior: Prior) -> bool:
     return isinstance(prior, Separable) and prior.is_separable
 
 
+def has_terms(prior: Prior) -> bool:
+    """Whether the prior is one separable term or a few, times a σ."""
+    return is_separable(prior) or isinstance(prior, NearlySeparable)
+
+
 def is_homogeneous(prior: Prior) -> bool:
     """Whether the prior says that it is."""
     return isinstance(prior, Homogeneous) and prior.is_homogeneous
@@ -163,6 +219,7 @@ def require_fields(prior: Prior, fields: Sequence[str]) -> None:
         if field not in prior.fields:
             reasons = {
                 VELOCITY: "this prior says nothing of the velocity: use PowerSpectrumPrior",
+                "matter": "only a ForestPrior describes the matter behind the flux",
                 "temperature": "only the Thermal model has a temperature",
             }
             known = ", ".join(map(repr, prior.fields))

@@ -1,7 +1,7 @@
 """The paper's ad hoc prior: one kernel along the line of sight times another across it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -24,6 +24,7 @@ from mfinv.operators import (
 from mfinv.parallel import in_parallel, serial_blas
 from mfinv.priors._drawing import Drawable
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy
+from mfinv.priors._scaling import multiplied, stretched
 from mfinv.solvers import KernelRoot
 from mfinv.survey import (
     Survey,
@@ -82,6 +83,22 @@ class SeparablePrior(Drawable):
     @property
     def is_separable(self) -> bool:
         return True
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Those that can be learned: σ and the two lengths."""
+        across = self.across and self.across.length
+        return {"sigma": self.sigma, "along": self.along.length, "across": across}
+
+    @property
+    def spreads(self) -> Mapping[str, float]:
+        return {}
+
+    def rescaled(self, factors: Mapping[str, float]) -> Self:
+        changes = {"sigma": multiplied, "along": stretched, "across": stretched}
+        return dataclasses.replace(
+            self, **{n: changes[n](getattr(self, n), factors[n]) for n in changes.keys() & factors}
+        )
 
     def attached(self, survey: Survey) -> Self:
         return dataclasses.replace(

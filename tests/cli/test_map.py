@@ -3,9 +3,10 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import mfinv
-from mfinv.cli import _defaults, main
-from mfinv.cli._overview import Overview
+from mfinv.cli import main
 from mfinv.io import read_map
+from mfinv.mapping import _estimates
+from mfinv.survey import Overview
 
 
 def truth(x, y, z):
@@ -77,7 +78,7 @@ def test_every_picca_folder_maps_with_no_options(data, folder, tmp_path):
     assert main(["map", str(data / "picca" / folder), *picture]) == 0
     map, survey = read_map("map.fits"), mfinv.read(data / "picca" / folder)
     assert (tmp_path / "map.png").exists() != bool(picture)
-    assert 0.7 < map.settings["reduced_chi2"] < 2 and np.abs(map["mean"]).max() < 1
+    assert 0.5 < map.settings["reduced_chi2"] < 1.1 and np.abs(map["mean"]).max() < 1
     axes = (map.grid.x, map.grid.y, map.grid.z)
     nearest = (
         np.rint((p - a[0]) / (a[1] - a[0])).astype(int)
@@ -89,9 +90,9 @@ def test_every_picca_folder_maps_with_no_options(data, folder, tmp_path):
 
 def test_defaults_for_clamato_are_near_the_surveys_own(data):
     survey = mfinv.read(data / "clamato2017/pixel_data.bin")
-    length = _defaults.correlation_length(Overview.of(survey))
+    length = _estimates.correlation_length(Overview.of(survey))
     assert length == pytest.approx(2.5, rel=0.2)
-    assert _defaults.field_sigma(survey, length) ** 2 == pytest.approx(0.05, rel=0.3)
+    assert _estimates.field_sigma(survey, length) ** 2 == pytest.approx(0.05, rel=0.3)
 
 
 def test_a_folders_data_are_never_overwritten_but_its_old_map_is(tmp_path):
@@ -105,12 +106,12 @@ def test_a_folders_data_are_never_overwritten_but_its_old_map_is(tmp_path):
 def test_only_impossible_pixels_are_outliers():
     values = np.append(np.zeros(98), [-1.0, 30.0])
     survey = mfinv.Survey.from_arrays([[0, 0]], np.arange(100), values, 0.01, "delta")
-    assert _defaults.without_impossible(survey).values[-1] == -1
+    assert _estimates.without_impossible(survey).values[-1] == -1
 
 
 def test_the_default_amplitude_gives_the_mean_flux():
     density = np.exp(np.random.default_rng(0).normal(-0.32, 0.8, 200_000))
-    amplitude = _defaults.lognormal_amplitude(0.8, 1.7, 0.8)
+    amplitude = _estimates.lognormal_amplitude(0.8, 1.7, 0.8)
     assert np.exp(-amplitude * density**1.7).mean() == pytest.approx(0.8, abs=0.003)
 
 

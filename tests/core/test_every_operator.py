@@ -136,6 +136,13 @@ def markov(rng):
     return op.MarkovCovariance(2.0, np.sort(places(rng)[:, 0]), size(rng))
 
 
+@example("NeighbourCovariance")
+def neighbour(rng):
+    target = mfinv.Lines(places(rng), rng.uniform(0.3, 2) * np.arange(size(rng)))
+    field = rng.choice(["delta", "velocity"])
+    return mfinv.ForestPrior(2.4).cross_covariance(target, field, lines(rng))
+
+
 @example("NoiseCovariance")
 def noise(rng):
     return noisy_system(rng).noise

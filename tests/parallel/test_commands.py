@@ -35,6 +35,18 @@ def test_map_of_real_deltas_with_more_ranks_than_files(mpiexec, data, folder):
     assert (folder / "fit.h5").exists()
 
 
+def test_the_default_map_learns_its_prior_on_ranks(mpiexec, data, folder):
+    options = ["map", str(data / "picca/eboss_ivar"), "--no-picture", "--redshift", "2.1", "2.3"]
+    options += ["--tol", "1e-8", "--smooth-map", "10", "--matter", "--keep-sightlines", "0:12"]
+    assert main([*options, "-o", "alone.h5"]) == 0
+    run = mpiexec(2, "-m", "mfinv", *options, "-o", "shared.h5")
+    assert run.returncode == 0, run.stderr
+    alone, shared = read_map("alone.h5"), read_map("shared.h5")
+    assert shared.settings == alone.settings and alone.settings["prior"] == "forest"
+    for name in ("mean", "matter"):
+        assert dense.relative_error(shared[name], alone[name]) < 1e-5
+
+
 def test_an_error_on_the_last_rank_stops_all_with_one_message(mpiexec, folder):
     rows = np.fromfile("pixels.bin").reshape(-1, 5)
     rows[-1, 3] = -1

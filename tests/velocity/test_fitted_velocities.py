@@ -95,7 +95,7 @@ def test_the_nyx_skewer_is_fitted_in_redshift_space(data, velocity):
     noisy = flux + sigma * np.random.default_rng(0).standard_normal(len(flux))
     z = np.arange(512) * 21.09375 / 512
     survey = mfinv.Survey.from_arrays([0, 0], z, noisy, sigma, kms_per_mpc=113.28)
-    prior = _velocity.density_prior(survey, options("--fit-velocity", velocity))
+    prior = _velocity.theory_of(survey, options("--fit-velocity", velocity)).density_prior()
     posterior = invert(survey, Thermal(0.91, 12285, 0.245, velocity), prior)
     assert posterior.converged
     assert posterior.reduced_chi2 < 1.2
@@ -109,8 +109,8 @@ def options(*words):
 
 def test_the_commands_priors_share_their_velocities_and_make_gas_fall_into_absorbers():
     arguments, survey = options("--fit-velocity", "strong", "--window", "1"), saturated_survey()
-    density = _velocity.density_prior(survey, arguments, sigma=0.7)
-    contrast = _velocity.contrast_prior(survey, arguments)
+    density = _velocity.theory_of(survey, arguments).density_prior(sigma=0.7)
+    contrast = _velocity.theory_of(survey, arguments).contrast_prior()
     assert density.sigma_on(survey) == pytest.approx(0.7, rel=1e-4)
     speed = float(density.sigma_on(survey, "velocity"))
     # Today's linear displacements are 5.8 Mpc/h rms, and D f is 0.35 at redshift 2.5.

@@ -132,12 +132,13 @@ def _outcomes(
     fit: Posterior, held: Problem, rng: np.random.Generator
 ) -> Iterator[tuple[float, Floats]]:
     """Noiseless spectra that the held-out sightlines might have, each with its probability."""
+    (field,) = held.fields
     if (model := held.pointwise) is None:
-        for sample in fit.sample(held.lattice, _N_SAMPLES, rng):
+        for sample in fit.sample(held.lattice, _N_SAMPLES, rng, field):
             yield 1 / _N_SAMPLES, held._forward(sample - held.mean).prediction
         return
     points = held.survey.points
-    mean, std = fit.mean(points), fit.errors(points).std
+    mean, std = fit.mean(points, field), fit.errors(points, field).std
     deviates, weights = hermegauss(2 if held.is_linear else _QUADRATURE_ORDER)
     for deviate, weight in zip(deviates, weights / weights.sum(), strict=True):
         yield weight, respond(model, mean + deviate * std, held.survey).prediction

@@ -1,22 +1,23 @@
-"""Maximise the evidence over the prior's parameters and the scale of the noise."""
+"""Maximise the evidence over the parameters of the prior and of the noise."""
 
 import dataclasses
-import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from mfinv._support import Floats, Progress, count, one_of
-from mfinv.analysis.validation._gradient import NUDGE, Derivatives, Nudged, derivatives
-from mfinv.analysis.validation._scaling import scaled_prior
+from mfinv._support import Floats, Progress, count
+from mfinv.analysis.validation._family import OWN, Family, learnable, own_noise
+from mfinv.analysis.validation._gradient import Probes
+from mfinv.analysis.validation._part import part_to_learn_from
 from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
 from mfinv.inference import Posterior, Problem, check_kinds, invert
 from mfinv.models import AnyModel
-from mfinv.noise import AnyNoise
-from mfinv.parallel import serial_blas
-from mfinv.priors import SeparablePrior
+from mfinv.noise import AnyNoise, as_noise
+from mfinv.parallel import ALONE, Team, serial_blas
+from mfinv.priors import Learnable, Prior
 from mfinv.survey import Survey
 
 PARAMETERS = ("sigma", "along", "across", "noise")
@@ -24,9 +25,10 @@ PARAMETERS = ("sigma", "along", "across", "noise")
 _LONGEST_STEP = 0.7
 _WEAKEST_INFORMATION = 0.1
 _PROBED_PIXELS, _FEWEST_PROBES, _MOST_PROBES = 3e5, 6, 128
-_TOL = 1e-5
-_LATTICE_DRIFT = 0.3  # in the logarithm of the length along, before a new lattice is chosen
+_MOST_PROBES_IF_HELD = 9  # which adds a twentieth to errors that are mostly the spreads
+_NEAR = 50.0  # twice the gain in log evidence of a step that ends near the top
 _UNDETERMINED = 0.5
+_LENGTHS = ("along", "across", "own_length")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,42 +37,60 @@ class FittedPrior:
 
     Attributes
     ----------
-    prior : SeparablePrior
+    prior : Prior
     noise_scale : float
         The factor on every pixel's σ.
     posterior : Posterior
-        The fit with both. Its ``survey`` has the rescaled noise.
+        The fit with all that was learned. Its ``survey`` has the rescaled σ, and its ``noise``
+        includes the sightlines' own power.
     relative_errors : dict
         The standard error of each learned parameter, as a fraction of it. They assume that the
-        kernels have the right shape.
+        kernels or the spectrum have the right shape.
     converged : bool
     n_steps : int
+    values : dict
+        Each parameter's, by name.
     """
 
-    prior: SeparablePrior
+    prior: Any
     noise_scale: float
     posterior: Posterior
     relative_errors: dict[str, float]
     converged: bool
     n_steps: int
+    values: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __repr__(self) -> str:
-        prior = self.prior
-        values = {
-            "sigma": f"{prior.sigma:.4g}" if isinstance(prior.sigma, float) else "rescaled",
-            "along": f"{prior.along.length:.4g} Mpc/h",
-            "across": f"{prior.across.length:.4g} Mpc/h" if prior.across else "",
-            "noise": f"× {self.noise_scale:.4g}",
-        }
-        found = [f"{name} {values[name]} ± {e:.1%}" for name, e in self.relative_errors.items()]
+        values = self.values or {**self.prior.parameters, "noise": self.noise_scale}
+        found = Learned(self.prior, values, self.relative_errors, self.converged, self.n_steps)
+        return f"FittedPrior({found})"
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """A :class:`FittedPrior` without its fit."""
+
+    prior: Any
+    values: dict[str, Any]
+    relative_errors: dict[str, float]
+    converged: bool
+    n_steps: int
+
+    def __str__(self) -> str:
+        found = []
+        for name, error in self.relative_errors.items():
+            value = self.values[name]
+            size = f"{value:.4g}" if isinstance(value, float) else "rescaled"
+            size = f"× {size}" if name == "noise" else size + " Mpc/h" * (name in _LENGTHS)
+            found.append(f"{name} {size} ± {error:.1%}")
         ending = "converged" if self.converged else "did not converge"
-        return f"FittedPrior({', '.join(found)}; {ending} after {self.n_steps} steps)"
+        return f"{', '.join(found)}; {ending} after {self.n_steps} steps"
 
 
 def fit_prior(
     survey: Survey,
     model: AnyModel,
-    prior: SeparablePrior,
+    prior: Prior,
     parameters: Sequence[str] = PARAMETERS,
     *,
     noise: AnyNoise = None,
@@ -78,16 +98,23 @@ def fit_prior(
     robust: bool = False,
     max_steps: int = 40,
 ) -> FittedPrior:
-    """Find the σ, the lengths and the scale of the noise that maximise the evidence.
+    """Find the parameters of the prior and of the noise that maximise the evidence.
+
+    A large survey is learned from its most crowded part, and then fitted whole.
 
     Parameters
     ----------
     survey, model, noise, step, robust
         As for :func:`invert`.
-    prior : SeparablePrior
-        Where to start. The kernels keep their shapes, and the mean is kept.
-    parameters : sequence of {"sigma", "along", "across", "noise"}
-        Which to learn. Independent sightlines have no length across, nor exact data any noise.
+    prior : ForestPrior, SeparablePrior, or any that is :class:`~mfinv.priors.Learnable`
+        Where to start. A forest's parameters stay near these where the data say little. Kernels
+        keep their shapes, and the mean is kept.
+    parameters : sequence of str, optional
+        Which to learn. A forest has ``"bias"``, ``"beta"`` and ``"nonlinearity"``, and a separable
+        prior ``"sigma"``, ``"along"`` and ``"across"``. ``"noise"`` is a factor on every σ.
+        The power that each sightline has to itself is a :class:`CorrelatedNoise` with two Gaussian
+        kernels: one has ``"own_sigma"`` and ``"own_length"``, and the other ``"broad_sigma"`` and
+        20 h⁻¹ Mpc. By default all are learned, except those three under a separable prior.
     max_steps : int
 
     Notes
@@ -99,85 +126,88 @@ def fit_prior(
     statistical error. For a non-linear model, S' includes the shift of G with the solution.
     """
     check_kinds(survey, prior)
-    if not isinstance(prior, SeparablePrior):
-        raise InputError(f"only a SeparablePrior can be learned, not {type(prior).__name__}")
-    problem = Problem(survey, model, prior, noise, step=step, robust=robust)
-    family = _Family(problem, _learnable(parameters, survey, prior))
-    n_probes = int(np.clip(_PROBED_PIXELS / survey.n_pixels, _FEWEST_PROBES, _MOST_PROBES))
+    if not isinstance(prior, Learnable):
+        raise InputError(
+            f"{type(prior).__name__} has no parameters to learn: only a ForestPrior, a "
+            "SeparablePrior, or your own that follows mfinv.priors.Learnable"
+        )
+    if parameters is PARAMETERS:
+        # A prior that is held to known values cannot bend to take up what sightlines do not share.
+        parameters = [*prior.parameters, "noise", *(OWN if prior.spreads else ())]
+    whole = Problem(survey, model, prior, noise, step=step, robust=robust)
+    model, noise = whole.model, whole.noise
+    found = learn(
+        survey, model, prior, parameters, noise=noise, step=step, robust=robust, max_steps=max_steps
+    )
+    if (own := own_noise(found.values)) is not None:
+        noise = own + noise
+    rescaled = dataclasses.replace(survey, sigma=survey.sigma * found.values["noise"])
+    posterior = invert(rescaled, model, found.prior, noise=noise, step=step, robust=robust)
+    return FittedPrior(noise_scale=found.values["noise"], posterior=posterior, **vars(found))
+
+
+def learn(
+    survey: Survey,
+    model: AnyModel,
+    prior: Any,
+    parameters: Sequence[str],
+    *,
+    noise: AnyNoise = None,
+    own: Mapping[str, float] | None = None,
+    step: float | None = None,
+    robust: bool = False,
+    max_steps: int = 40,
+    team: Team = ALONE,
+) -> Learned:
+    """Learn as :func:`fit_prior` does, with ``own`` values for the sightlines' own power.
+
+    Each rank brings its part, and all get the same answer.
+    """
+    prior, noise = prior.attached(survey), as_noise(noise, survey)
+    part, found = part_to_learn_from(survey, prior, noise, team), None
+    if not team.rank:
+        problem = Problem(part, model, prior, noise, step=step, robust=robust)
+        family = Family(problem, learnable(parameters, part, prior), own or {})
+        found = _climb(family, count(max_steps, "max_steps"))
+        loose = [n for n, error in found.relative_errors.items() if error > _UNDETERMINED]
+        if not found.converged:
+            message = f"{found}: raise max_steps, or learn fewer parameters"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        elif loose := [name for name in loose if name not in family.spreads]:
+            message = f"the data hardly determine {' or '.join(loose)}: {found}"
+            warnings.warn(message, MfinvWarning, stacklevel=3)
+    shared = team.gather(found)[0]
+    assert shared is not None
+    return shared
+
+
+@serial_blas()
+def _climb(family: Family, max_steps: int) -> Learned:
+    n_pixels = family.problem.survey.n_pixels
+    most = _MOST_PROBES_IF_HELD if family.is_held else _MOST_PROBES
+    n_probes = int(np.clip(_PROBED_PIXELS / n_pixels, _FEWEST_PROBES, most))
+    holds = np.array([family.spreads.get(name, np.inf) ** -2 for name in family.names])
     logs: Floats = np.zeros(len(family.names))
     move: Floats = np.zeros_like(logs)
-    slope, converged = 0.0, False
-    n_steps, max_steps = 0, count(max_steps, "max_steps")
-    with serial_blas(), Progress("learning the prior") as progress:
+    slope, is_near, converged, n_steps = 0.0, False, False, 0
+    with Progress("learning the prior") as progress:
         while not converged and n_steps < max_steps:
-            gradient, information = family.derivatives(logs, n_probes)
-            information += _WEAKEST_INFORMATION * np.eye(len(logs))
+            # Far from the top a few probes will do. Near it, the same ones make the steps settle.
+            if not is_near:
+                is_near = n_steps > 0 and slope < _NEAR
+                probes = Probes(n_probes if is_near else n_probes // 3)
+            gradient, information = family.derivatives(logs, probes)
+            gradient -= holds * logs
+            information += np.diag(holds + _WEAKEST_INFORMATION)
             # Where the last step overshot, the information understates the curvature.
             overshoot = (slope - gradient @ move) / (move @ information @ move + 1e-300)
             move = _limited_step(gradient, information * np.clip(overshoot / 1.3, 1, 4))
             slope, logs, n_steps = float(gradient @ move), logs + move, n_steps + 1
-            converged = slope < 2 * len(logs) / n_probes
+            converged = is_near and slope < 2 * len(logs) / n_probes
             progress.advance(status=f"gain {slope / 2:.3g}")
     errors = np.sqrt(np.diag(np.linalg.inv(information)) * (1 + 1 / n_probes))
-    learned, rescaled = family.at(logs)
-    result = FittedPrior(
-        learned,
-        family.factors(logs).get("noise", 1.0),
-        invert(rescaled, problem.model, learned, noise=problem.noise, step=step, robust=robust),
-        dict(zip(family.names, map(float, errors), strict=True)),
-        bool(converged),
-        n_steps,
-    )
-    _warn_if_doubtful(result)
-    return result
-
-
-class _Family:
-    """The problems that differ from a first one by factors ``exp(logs)`` on some parameters."""
-
-    def __init__(self, problem: Problem, names: list[str]) -> None:
-        self.problem, self.names = problem, names
-        self._last: Posterior | None = None
-        self._lattice_length = math.inf
-
-    def factors(self, logs: Floats) -> dict[str, float]:
-        return dict(zip(self.names, map(math.exp, logs), strict=True))
-
-    def at(self, logs: Floats) -> tuple[SeparablePrior, Survey]:
-        factors, survey, prior = self.factors(logs), self.problem.survey, self.problem.prior
-        assert isinstance(prior, SeparablePrior)
-        noisier = dataclasses.replace(survey, sigma=survey.sigma * factors.get("noise", 1.0))
-        return scaled_prior(prior, factors), noisier
-
-    def fit(self, logs: Floats) -> Posterior:
-        """Invert, from the last fit while its lattice still suits."""
-        (prior, survey), model = self.at(logs), self.problem.model
-        drift = abs(math.log(prior.along.length) - math.log(self._lattice_length))
-        if drift > _LATTICE_DRIFT:
-            self._last, self._lattice_length = None, prior.along.length
-        step, robust = self.problem.settings.step, self.problem.settings.robust
-        self._last = invert(
-            survey,
-            model,
-            prior,
-            _TOL,
-            noise=self.problem.noise,
-            step=step,
-            robust=robust,
-            start=self._last,
-        )
-        return self._last
-
-    def derivatives(self, logs: Floats, n_probes: int) -> Derivatives:
-        """Those of the log evidence."""
-        posterior, nudges = self.fit(logs), []
-        fitted = posterior._problem
-        for name, nudge in zip(self.names, NUDGE * np.eye(len(logs)), strict=True):
-            prior, survey = self.at(logs + nudge)
-            problem = fitted._with(survey=survey, prior=prior)
-            problem.accuracy = fitted.accuracy
-            nudges.append(Nudged(problem, name == "noise"))
-        return derivatives(posterior, nudges, n_probes)
+    relative_errors = dict(zip(family.names, map(float, errors), strict=True))
+    return Learned(*family.at(logs), relative_errors, bool(converged), n_steps)
 
 
 def _limited_step(gradient: Floats, information: Floats) -> Floats:
@@ -188,24 +218,3 @@ def _limited_step(gradient: Floats, information: Floats) -> Floats:
         if not np.abs(step).max() > _LONGEST_STEP:
             return step
         damping = 1.5 * damping + _WEAKEST_INFORMATION
-
-
-def _learnable(parameters: Sequence[str], survey: Survey, prior: SeparablePrior) -> list[str]:
-    asked = [parameters] if isinstance(parameters, str) else parameters
-    names = {one_of(name, "each parameter", PARAMETERS) for name in asked}
-    if prior.across is None or survey.n_sightlines == 1:
-        names.discard("across")
-    if not survey.sigma.any():
-        names.discard("noise")
-    if not names:
-        raise InputError(f"these data and this prior leave nothing to learn among {parameters!r}")
-    return [name for name in PARAMETERS if name in names]
-
-
-def _warn_if_doubtful(result: FittedPrior) -> None:
-    if not result.converged:
-        message = f"{result}: raise max_steps, or learn fewer parameters"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    elif loose := [name for name, e in result.relative_errors.items() if e > _UNDETERMINED]:
-        message = f"the data hardly determine {' or '.join(loose)}: {result}"
-        warnings.warn(message, MfinvWarning, stacklevel=3)

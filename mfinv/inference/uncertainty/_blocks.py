@@ -11,14 +11,17 @@ from mfinv._support import Floats, Ints
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._problem import Problem
 from mfinv.inference.uncertainty._rows import Rows
+from mfinv.inference.uncertainty._terms import covariance_by_terms
 from mfinv.lines import Lines
 from mfinv.operators import is_regular
-from mfinv.priors import EXACT, Prior, is_homogeneous, is_separable
+from mfinv.priors import EXACT, NearlySeparable, Prior, is_homogeneous, is_separable
 
 
 def covariance(problem: Problem, a: Rows, b: Rows) -> Floats:
     """The prior's covariance of two sets of rows, as a dense block."""
     prior = problem.prior
+    if isinstance(prior, NearlySeparable):
+        return covariance_by_terms(prior, a, b)
     if not is_separable(prior):
         return _by_products(problem, a, b)
     block: Floats = a.matrix @ along_times(prior, b, a.z)

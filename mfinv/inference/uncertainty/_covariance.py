@@ -24,7 +24,7 @@ class PosteriorCovariance(SymmetricOperator):
         self._cross = CrossCovariance(laplace.problem, targets, field)
 
     @serial_blas()
-    def explained(self, maps: Floats) -> Floats:
+    def explained(self, maps: Floats, tol: float = thresholds.ERRORS_TOL) -> Floats:
         """``C_0 Gᵀ S⁻¹ G C_0`` times each row of ``maps``."""
         jacobian, cross = self._laplace.jacobian, self._cross
         result = []
@@ -32,7 +32,8 @@ class PosteriorCovariance(SymmetricOperator):
             maps, 1 + 2 * len(maps) * jacobian.shape[0] // thresholds.DRAWN_VALUES_AT_ONCE
         ):
             data = np.array([jacobian.matvec(cross.rmatvec(row)) for row in part])
-            result += [cross.matvec(jacobian.rmatvec(w)) for w in self._laplace.solve_each(data)]
+            weights = self._laplace.solve_each(data, tol)
+            result += [cross.matvec(jacobian.rmatvec(row)) for row in weights]
         return np.array(result)
 
     def times_each(self, maps: Floats) -> Floats:

@@ -66,7 +66,7 @@ def errors_at(laplace: Laplace, targets: Targets, field: str) -> Errors:
     problem, everything = laplace.problem, np.arange(targets.size)
     if problem.prior.across is None:
         independent_kernel(targets.lines, problem.lattice)
-    has_quick_blocks = (laplace.is_separable or is_homogeneous(problem.prior)) and laplace.has_rows
+    has_quick_blocks = (laplace.has_terms or is_homogeneous(problem.prior)) and laplace.has_rows
     if not (has_quick_blocks or laplace.is_small or targets.size <= thresholds.N_PROBES):
         return from_samples(laplace, targets, field)
     sigma = laplace.prior_sigma(targets, field)
@@ -89,18 +89,21 @@ def _estimate(laplace: Laplace, targets: Targets, field: str, sigma: Floats) -> 
     """Local solves, with the narrowest halo that agrees with exact solves at some probes."""
     solver = LocalSolver(laplace, targets, field, sigma)
     probes = _choose_probes(laplace, targets)
-    exact = _remaining(sigma[probes], _explained_exactly(laplace, targets.subset(probes), field))
+    explained = _explained_exactly(laplace, targets.subset(probes), field, is_a_check=True)
+    exact = _remaining(sigma[probes], explained)
     scale = np.maximum(exact, thresholds.SMALLEST_STD * sigma[probes] + 1e-300)
 
     def error_of(std: Floats) -> float:
         return math.sqrt(np.mean(np.square((std - exact[: len(std)]) / scale[: len(std)])))
 
     tried = probes if laplace.is_separable else probes[: thresholds.N_COSTLY_PROBES]
-    error = math.inf
-    for halo in thresholds.HALOS if laplace.is_separable else thresholds.COSTLY_HALOS:
+    error, allowed = math.inf, thresholds.ERROR_AT_WORST
+    if laplace.has_terms and not laplace.is_separable:
+        allowed = thresholds.TERMS_ERROR_AT_WORST
+    for halo in thresholds.HALOS if laplace.has_terms else thresholds.COSTLY_HALOS:
         before, error = error, error_of(_remaining(sigma[tried], solver.at_worst(tried, halo)))
         has_stalled = thresholds.ERROR_LEFT * before < error < thresholds.ERROR_WORTH_ENDING
-        if error <= thresholds.ERROR_AT_WORST or has_stalled or solver.is_full:
+        if error <= allowed or has_stalled or solver.is_full:
             break
     # Most targets lie well inside their windows, and err far less than this worst case.
     if error > 2 * _sampling_error(_usual_samples(laplace, targets)):
@@ -151,10 +154,15 @@ def _choose_probes(laplace: Laplace, targets: Targets) -> Ints:
     return candidates[np.argsort(group, kind="stable")[: thresholds.N_PROBES]]
 
 
-def _explained_exactly(laplace: Laplace, points: Targets, field: str) -> Floats:
+def _explained_exactly(
+    laplace: Laplace, points: Targets, field: str, is_a_check: bool = False
+) -> Floats:
     group = _groups(laplace, points)
     members = np.equal.outer(np.unique(group), group).astype(float)
-    explained = PosteriorCovariance(laplace, points, field).explained(members)
+    tol = thresholds.ERRORS_TOL
+    if is_a_check and len(members) == points.size:
+        tol = thresholds.CHECK_TOL / math.sqrt(1 + laplace.problem.accuracy.signal_to_noise)
+    explained = PosteriorCovariance(laplace, points, field).explained(members, tol)
     return explained[group, np.arange(points.size)]
 
 

@@ -44,7 +44,7 @@ def whitened_residuals(laplace: Laplace) -> Floats:
     system, diagonal = laplace.system, laplace.system.diagonal
     if laplace.has_rows:
         signal = np.asarray(abs(laplace.rows.weights).sum(axis=1))
-        if not laplace.is_separable:
+        if not laplace.has_terms:
             signal = signal * laplace.problem._pixel_sigma
         diagonal = system.noise._rough_diagonal + laplace.variance * signal**2
     # Any scale gives white results. One near the diagonal's keeps each with its own pixel.

@@ -17,7 +17,7 @@ from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._blocks import covariance
 from mfinv.inference.uncertainty._rows import Rows, rows_of_pixels
 from mfinv.lines import Lines
-from mfinv.priors import is_separable
+from mfinv.priors import has_terms, is_separable
 from mfinv.solvers import System, cholesky, inverse_of_factor
 
 
@@ -33,7 +33,7 @@ class Laplace:
         )
         self.likelihood = problem._likelihood_at(prediction)
         self.is_small = problem.survey.n_pixels <= thresholds.MOST_EXACT_PIXELS
-        self.is_separable = is_separable(problem.prior)
+        self.is_separable, self.has_terms = is_separable(problem.prior), has_terms(problem.prior)
 
     @functools.cached_property
     def has_rows(self) -> bool:
@@ -51,7 +51,7 @@ class Laplace:
         jacobian = self.system._anatomy.jacobian
         assert jacobian is not None
         rows = rows_of_pixels(self.problem, jacobian, self.variance)
-        return rows.take(slice(None)) if self.is_small and self.is_separable else rows
+        return rows.take(slice(None)) if self.is_small and self.has_terms else rows
 
     def with_noise(
         self, rows: Rows, pixels: Ints, mixing: Any = None, are_short: bool = True
@@ -97,26 +97,34 @@ class Laplace:
         return self.system._factored()
 
     def solve(
-        self, rhs: Floats, tol: float = thresholds.ERRORS_TOL, is_one_of_many: bool = False
+        self,
+        rhs: Floats,
+        tol: float = thresholds.ERRORS_TOL,
+        is_one_of_many: bool = False,
+        start: Floats | None = None,
     ) -> Floats:
-        """``S⁻¹ rhs``. Many solves repay a dearer preconditioner, unless the user chose one."""
-        system = self.factored if is_one_of_many and self._is_diagonal else self.system
-        result = system._solve(rhs, tol)
+        """``S⁻¹ rhs``."""
+        system = self.for_many_solves if is_one_of_many else self.system
+        result = system._solve(rhs, tol, start)
         if not result.converged:
             warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
         return result.x
 
     @functools.cached_property
-    def _is_diagonal(self) -> bool:
-        method = self.system._method
-        return method.is_ours and method.preconditioning.name_for(self.system._anatomy) == "jacobi"
+    def for_many_solves(self) -> System:
+        """Many solves repay a dearer preconditioner than Jacobi's, unless the user chose one."""
+        method, anatomy = self.system._method, self.system._anatomy
+        is_diagonal = method.is_ours and method.preconditioning.name_for(anatomy) == "jacobi"
+        return self.factored if is_diagonal else self.system
 
-    def solve_each(self, rhs: Floats, tol: float = thresholds.ERRORS_TOL) -> Floats:
+    def solve_each(
+        self, rhs: Floats, tol: float = thresholds.ERRORS_TOL, starts: Floats | None = None
+    ) -> Floats:
         """The same for each row of ``rhs``, directly if the problem is small."""
         if not self.is_small:
-            return np.array(
-                [self.solve(row, tol, len(rhs) >= thresholds.MANY_SOLVES) for row in rhs]
-            )
+            are_many = len(rhs) >= thresholds.MANY_SOLVES
+            pairs = zip(rhs, [None] * len(rhs) if starts is None else starts, strict=True)
+            return np.array([self.solve(row, tol, are_many, start) for row, start in pairs])
         scale = 1 / np.sqrt(self.variance)
         return np.asarray((rhs * scale) @ self.whitener.T @ self.whitener * scale)
 

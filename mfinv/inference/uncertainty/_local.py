@@ -13,10 +13,11 @@ from mfinv.inference.uncertainty._compress import compressed
 from mfinv.inference.uncertainty._continuum import ContinuumErrors, whitened_terms
 from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._rows import Rows
+from mfinv.inference.uncertainty._terms import FieldKernel
 from mfinv.inference.uncertainty._window import Window
 from mfinv.operators import split_into_tiles
 from mfinv.parallel import in_parallel
-from mfinv.priors import EXACT
+from mfinv.priors import EXACT, NearlySeparable
 from mfinv.solvers import cholesky, inverse_of_factor
 
 
@@ -31,14 +32,28 @@ class LocalSolver:
         self._laplace, self._problem = laplace, laplace.problem
         self._targets, self._field, self._sigma = targets, field, sigma
         survey, prior = self._problem.survey, self._problem.prior
+        self._kernel, self._negligible, self._voxel_cost = (
+            prior.along,
+            thresholds.NEGLIGIBLE_MODE,
+            0,
+        )
         self._along = prior.along.length
         self._across = prior.reach(EXACT) if prior.across is None else prior.across.length
+        if isinstance(prior, NearlySeparable):
+            # A field that is smoother than the data draws on a wider region, and only on its
+            # longer waves.
+            self._kernel = max(prior.along, FieldKernel(prior, field), key=lambda k: k.length)
+            self._along = self._across = self._kernel.length
+            self._negligible, self._voxel_cost = (
+                thresholds.NEGLIGIBLE_TERMS_MODE,
+                thresholds.VOXEL_COST,
+            )
         self._rows, self._positions = laplace.rows, self._problem.lattice.positions
         # Laid end to end, all the sightlines need only one search.
         self._origin, self._span = survey.z.min(), np.ptp(survey.z)
         self._keys = survey.sightline * (self._span + 2) + (survey.z - self._origin)
         self._overhead = (
-            thresholds.SEPARABLE_OVERHEAD if laplace.is_separable else thresholds.OTHER_OVERHEAD
+            thresholds.SEPARABLE_OVERHEAD if laplace.has_terms else thresholds.OTHER_OVERHEAD
         )
         self._continuum = None if laplace.noise.terms is None else ContinuumErrors(laplace)
         self.is_full = False  # whether some window had to leave out data within its halo
@@ -79,11 +94,9 @@ class LocalSolver:
         pixels = self._pixels(near, z.min() - halo * self._along, z.max() + halo * self._along)
         if not len(pixels):
             return
-        rows, modes = self._rows.take(pixels, self._laplace.is_separable), None
-        if self._laplace.is_separable:
-            modes = compressed(
-                rows, self._problem.prior.along, thresholds.NEGLIGIBLE_MODE / halo**2
-            )
+        rows, modes = self._rows.take(pixels, self._laplace.has_terms), None
+        if self._laplace.has_terms:
+            modes = compressed(rows, self._kernel, self._negligible / halo**2)
         rows, mixing = modes or (rows, None)
         rows = self._laplace.with_noise(rows, pixels, mixing)
         beyond: Floats = np.zeros(len(rows))
@@ -91,7 +104,9 @@ class LocalSolver:
             beyond = _gap(self._problem.survey.z[pixels, None], z[:, None]) / self._along
         sightlines, lengths = np.unique(rows.line, return_counts=True)
         tiling = _Tiling(
-            places, self._positions[sightlines], lengths, halo * self._across, self._overhead
+            *(places, self._positions[sightlines], lengths, halo * self._across),
+            self._overhead,
+            self._voxel_cost * (1 if are_points else len(members)),
         )
         offsets = offsets_of(lengths)
         for tile, seen in tiling.tiles(np.arange(len(places)), np.arange(len(sightlines))):
@@ -101,7 +116,7 @@ class LocalSolver:
                 aside = _gap(self._positions[rows.line[chosen]], places[tile]) / self._across
                 nearest = np.argsort(np.hypot(aside, beyond[chosen]), kind="stable")
                 chosen = np.sort(chosen[nearest[: thresholds.LARGEST_BLOCK]])
-            window = self._window(rows.take(chosen, self._laplace.is_separable))
+            window = self._window(rows.take(chosen, self._laplace.has_terms))
             if are_points:
                 explained[members[tile]] = window.at_points(targets, field, sigma, members[tile])
             else:
@@ -130,6 +145,7 @@ class _Tiling:
     n_rows: Ints
     halo: float
     overhead: float
+    place_cost: float  # for each row
 
     def tiles(self, tile: Ints, seen: Ints) -> Iterator[tuple[Ints, Ints]]:
         """Each tile's targets, with the sightlines within its halo if there are any."""
@@ -141,14 +157,15 @@ class _Tiling:
                 gap = _gap(self.sightlines[seen], self.places[tile[half]])
                 parts.append((tile[half], seen[gap <= self.halo]))
         is_too_large = self.n_rows[seen].sum() > thresholds.LARGEST_BLOCK
-        if parts and (is_too_large or sum(self._cost(s) for _, s in parts) < self._cost(seen)):
+        if parts and (is_too_large or sum(self._cost(*p) for p in parts) < self._cost(tile, seen)):
             yield from itertools.chain.from_iterable(self.tiles(*part) for part in parts)
         else:
             yield tile, seen
 
-    def _cost(self, seen: Ints) -> float:
+    def _cost(self, tile: Ints, seen: Ints) -> float:
         # Small factors run far below BLAS's peak, so the time grows more slowly than the cube.
-        return float(self.n_rows[seen].sum() ** 2.5 + self.overhead**2.5)
+        n_rows = self.n_rows[seen].sum()
+        return float(n_rows**2.5 + self.overhead**2.5 + self.place_cost * len(tile) * n_rows)
 
 
 def _gap(points: Floats, others: Floats) -> Floats:

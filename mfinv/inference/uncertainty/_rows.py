@@ -13,17 +13,17 @@ from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
 from mfinv.lines import Lines
 from mfinv.operators import ExplicitJacobian
-from mfinv.priors import is_separable
+from mfinv.priors import has_terms
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Weighted sums of the fields, each along one of ``lines``.
 
-    Row ``i`` is ``weights[i] @ field[:, line[i], nodes].ravel()``. Under a separable prior the
-    weights include its σ, which leaves a stationary field of unit variance. Rows of data have
-    white noise of unit variance. They may also have the ``terms`` of their sightline's continuum,
-    and ``shared`` noise, as a sparse covariance.
+    Row ``i`` is ``weights[i] @ field[:, line[i], nodes].ravel()``. Under a prior of separable
+    terms the weights include its σ, which leaves a stationary field of unit variance. Rows of
+    data have white noise of unit variance. They may also have the ``terms`` of their sightline's
+    continuum, and ``shared`` noise, as a sparse covariance.
     """
 
     lines: Lines
@@ -82,8 +82,8 @@ def rows_of_pixels(problem: Problem, jacobian: ExplicitJacobian, variance: Float
     weights = jacobian._entries()
     pixel = row_of_each(weights.indptr)
     weights.data *= (1 / np.sqrt(variance))[pixel]
-    if is_separable(problem.prior):
-        sigma = problem.prior.sigma_on(problem.lattice)
+    if has_terms(problem.prior):
+        sigma = problem.prior.sigma_on(problem.lattice, problem.fields[0])
         weights.data *= sigma[line[pixel], weights.indices] if sigma.ndim else sigma
     return Rows(problem.lattice, problem.fields, line, np.arange(n_nodes), weights)
 
@@ -94,6 +94,6 @@ def rows_of_targets(
     """The field at some elements of the flattened targets, where the prior has this ``sigma``."""
     line, node = targets.locate(indices)
     nodes, column = np.unique(node, return_inverse=True)
-    values = sigma if is_separable(problem.prior) else np.ones(len(line))
+    values = sigma if has_terms(problem.prior) else np.ones(len(line))
     weights = sparse.csr_array((values, column, np.arange(len(line) + 1)), (len(line), len(nodes)))
     return Rows(targets.lines, (field,), line, nodes, weights)

@@ -69,7 +69,7 @@ def _batches(
 
 def _is_quicker_directly(laplace: Laplace, targets: Targets, n_samples: int) -> bool:
     """Whether to factorise the covariance of the targets, which then must be few."""
-    if not laplace.is_separable or targets.size > thresholds.LARGEST_BLOCK:
+    if not laplace.has_terms or targets.size > thresholds.LARGEST_BLOCK:
         return False
     if not targets.is_scattered and not laplace.problem.survey.sigma.all():
         return False  # Matheron's rule meets exact pixels more closely

@@ -11,7 +11,7 @@ from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._blocks import across_between, along_times, covariance
 from mfinv.inference.uncertainty._rows import Rows, rows_of_targets
 from mfinv.lines import Lines
-from mfinv.priors import Prior, is_homogeneous, is_separable
+from mfinv.priors import Prior, has_terms, is_homogeneous, is_separable
 
 
 class Window:
@@ -46,7 +46,7 @@ class Window:
         prior, n_rows = self._problem.prior, len(self._rows)
         indices = (lines[:, None] * len(targets.lines.z) + nodes).ravel()
         if not is_separable(prior):
-            if is_homogeneous(prior) or len(indices) <= n_rows:
+            if has_terms(prior) or is_homogeneous(prior) or len(indices) <= n_rows:
                 return self.at_points(targets, field, sigma, indices)
             every = targets.lines
             return self._by_products(Lines(every.xy[lines], every.z[nodes], every.frame), field)

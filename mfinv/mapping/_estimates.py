@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from mfinv._support import LENGTH, Floats, counted, positive
-from mfinv.cli._overview import Overview
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.io import becker_mean_flux
@@ -16,7 +15,7 @@ from mfinv.models import AmplitudeTable, amplitude_for
 from mfinv.parallel import ALONE, Team
 from mfinv.priors import SeparablePrior
 from mfinv.sky import MAX_REDSHIFT, SkyFrame
-from mfinv.survey import Survey, kept
+from mfinv.survey import Overview, Survey, kept
 
 # The forest is barely correlated beyond this. Sparser sightlines make tubes, not a filled map.
 MAX_LENGTH = 15.0  # h⁻¹ Mpc
@@ -26,12 +25,16 @@ _NEIGHBOURS = 6
 
 def correlation_length(whole: Overview) -> float:
     """The mean separation of the sightlines at a typical depth: the finest scale they sample."""
-    survey = whole.sample
-    spacings = np.diff(survey.z)[np.diff(survey.sightline) == 0]
-    shortest = float(np.median(spacings)) if len(spacings) else 0.0
+    shortest = pixel_spacing(whole.sample)
     length = min(_separation(whole), MAX_LENGTH) if len(whole.xy) > 1 else 3 * shortest
     # No shorter than a pixel, or than the voxels of the largest default grid.
     return rounded(max(length, shortest, _finest_voxel(whole.extent)) or 1.0)
+
+
+def pixel_spacing(survey: Survey) -> float:
+    """The usual distance between the pixels of a sightline, or 0 if each has only one."""
+    spacings = np.diff(survey.z)[np.diff(survey.sightline) == 0]
+    return float(np.median(spacings)) if len(spacings) else 0.0
 
 
 def pixel_variance(values: Floats, sigma: Floats) -> float:
@@ -119,6 +122,11 @@ def grid_around(whole: Overview, across: float, along: float, voxel: float | Non
     low = whole.corner - margins
     corner = low - (shape * steps - extent) / 2
     return Grid.of_cells([int(n) for n in shape], (shape * steps).tolist(), corner.tolist())
+
+
+def voxel_of(grid: Grid) -> Floats:
+    """The three sides of a voxel of an even grid; 0 where it has only one."""
+    return np.array([np.ptp(axis[:2]) for axis in (grid.x, grid.y, grid.z)])
 
 
 def rounded(value: float, digits: int = 2) -> float:

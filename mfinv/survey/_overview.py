@@ -1,4 +1,4 @@
-"""What a command needs to know of a whole survey, when no process holds all of it."""
+"""What a map needs to know of a whole survey, when no process holds all of it."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,8 @@ import numpy as np
 from mfinv._support import Floats
 from mfinv.errors import InputError
 from mfinv.parallel import ALONE, Team
-from mfinv.survey import Survey, hash_of_position, joined, take
+from mfinv.survey._parts import hash_of_position, joined, take
+from mfinv.survey._survey import Survey
 
 _SAMPLE_PIXELS = 500_000
 _SAMPLE_SIGHTLINES = 50
@@ -28,6 +29,7 @@ class Overview:
     sample: Survey
     ends: Floats
     n_pixels: int
+    least_sigma: float
 
     @classmethod
     def of(cls, part: Survey, team: Team = ALONE) -> "Overview":
@@ -38,7 +40,8 @@ class Overview:
             raise InputError("no usable pixel is left")
         share = max(_SAMPLE_PIXELS / n_pixels, _SAMPLE_SIGHTLINES / len(ends))
         sample = joined(team.gather(take(part, np.flatnonzero(hash_of_position(part.xy) < share))))
-        return cls(take(sample, in_order(sample.xy)), ends[in_order(ends[:, :2])], n_pixels)
+        sample, ends = take(sample, in_order(sample.xy)), ends[in_order(ends[:, :2])]
+        return cls(sample, ends, n_pixels, team.min(part.sigma.min(initial=np.inf)))
 
     @property
     def xy(self) -> Floats:

@@ -1,8 +1,7 @@
-"""A separable prior with its σ and its lengths multiplied by given factors."""
+"""A kernel or a σ, of whatever kind, multiplied by a factor."""
 
 import dataclasses
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,20 +9,7 @@ import numpy as np
 
 from mfinv._support import Floats
 from mfinv.kernels import Exponential, Gaussian, Kernel, Matern
-from mfinv.priors import SeparablePrior
 from mfinv.survey import Profiles
-
-
-def scaled_prior(prior: SeparablePrior, factors: Mapping[str, float]) -> SeparablePrior:
-    """Apply whichever of ``"sigma"``, ``"along"`` and ``"across"`` are among the factors."""
-    changes: dict[str, Any] = {
-        name: _stretched(getattr(prior, name), factors[name])
-        for name in ("along", "across")
-        if name in factors
-    }
-    if "sigma" in factors:
-        changes["sigma"] = _multiplied(prior.sigma, factors["sigma"])
-    return dataclasses.replace(prior, **changes)
 
 
 @dataclass(frozen=True)
@@ -41,20 +27,22 @@ class Stretched:
         return self.kernel(distance / self.factor)
 
 
-def _stretched(kernel: Kernel, factor: float) -> Kernel:
+def stretched(kernel: Kernel, factor: float) -> Kernel:
+    """The kernel with its length multiplied."""
     if isinstance(kernel, Exponential | Gaussian | Matern):
         return dataclasses.replace(kernel, length=kernel.length * factor)
     return Stretched(kernel, factor)
 
 
-def _multiplied(sigma: Any, factor: float) -> Any:
+def multiplied(sigma: Any, factor: float) -> Any:
+    """A number, an array or a function of position, multiplied."""
     if isinstance(sigma, Profiles):
         return dataclasses.replace(sigma, values=sigma.values * factor)
     if not callable(sigma):
         return sigma * factor
 
     @functools.wraps(sigma, updated=())  # its signature says how it is to be called
-    def multiplied(*position: Floats) -> Floats:
+    def product(*position: Floats) -> Floats:
         return np.asarray(np.multiply(sigma(*position), factor))
 
-    return multiplied
+    return product

@@ -1,0 +1,162 @@
+"""The covariance of two stationary fields, tabulated for each wave along the line of sight."""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from mfinv._support import Floats, Ints, compiled, plain
+from mfinv.operators._modes import periodic_sampling
+
+# Tables are even in the root of the distance, which resolves both a cusp and a long tail.
+ROOT_STEP = 0.0125
+_NEGLIGIBLE = 1e-6  # of the variance
+_WEAKEST_TERM = 1e-6  # beside the strongest
+_INTERPOLATION_ERROR = 1e-3
+_SIX_POINT_ERROR = 0.0049  # of interpolating a wave, over (k × step)⁶
+
+
+def tabulated_distances(reach: float) -> Floats:
+    """The distances of a table's rows, of which the last two lie past ``reach``."""
+    return np.asarray((ROOT_STEP * np.arange(math.ceil(math.sqrt(reach) / ROOT_STEP) + 2)) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class CrossSpectrum:
+    """``C(r, Δz) = ∫ power(k) R(k, r) cos(k Δz − quarter_turns π/2) dk / π`` over ``k > 0``.
+
+    Parameters
+    ----------
+    knots : ndarray, shape (n_knots,)
+        Rising wavenumbers along the line of sight. ``R`` is linear in ``ln k`` between them, and
+        since no weight is negative it is positive definite wherever they all are.
+    across : ndarray, shape (n_distances, n_knots)
+        ``R`` at the :func:`tabulated_distances`. It must be zero in the last two rows.
+    power : callable
+    quarter_turns : int
+        Odd if the covariance is odd in ``Δz``.
+    padding : float
+        The separation along the line of sight past which the covariance is negligible.
+    """
+
+    knots: Floats
+    across: Floats
+    power: Callable[[Floats], Floats]
+    quarter_turns: int
+    padding: float
+
+    @property
+    def reach(self) -> float:
+        """The separation across the line of sight past which the covariance is zero."""
+        return float(ROOT_STEP * (len(self.across) - 1)) ** 2
+
+    @functools.cached_property
+    def variance(self) -> float:
+        """The covariance at no separation."""
+        _, size, weights = self._ring
+        return float(fft.irfft(self.across[0] @ weights * 1j**self.quarter_turns, size)[0])
+
+    @functools.cached_property
+    def step(self) -> float:
+        """A step along the line of sight between whose nodes the covariance can be interpolated."""
+        sixth_moment = np.average(self.knots**6, weights=self._variances)
+        return float((_INTERPOLATION_ERROR / _SIX_POINT_ERROR / sixth_moment) ** (1 / 6))
+
+    def on_ring(self, step: float, size: int) -> tuple[Floats, Ints]:
+        """Its real FFT over ``size`` nodes, less the phase, and how many modes each row reaches."""
+        table = self.across @ self._folded(step, size)
+        is_used = table[:, ::-1] != 0
+        n_modes = np.where(is_used.any(axis=1), table.shape[1] - is_used.argmax(axis=1), 0)
+        return table, np.maximum.accumulate(n_modes[::-1])[::-1]
+
+    def terms_across(self, distances: Floats) -> Floats:
+        """The covariance is a sum of products. These are their factors across, ``(n, n_terms)``."""
+        across = self._terms[0]
+        values = np.empty((len(distances), across.shape[1]))
+        _between_rows(across, plain(distances), values)
+        return values
+
+    def terms_along(self, lags: Floats) -> Floats:
+        """Their factors along the line of sight, ``(len(lags), n_terms)``."""
+        _, step, along = self._terms
+        values = periodic_sampling(lags / step, len(along)) @ along
+        return np.asarray(values * (np.abs(lags) < 2 * self.padding)[:, None])
+
+    def outer(self, distances: Floats, lags: Floats) -> Floats:
+        """The covariance at every combination of some separations across and along."""
+        return np.asarray(self.terms_across(distances) @ self.terms_along(lags).T)
+
+    def __call__(self, distances: Floats, lags: Floats) -> Floats:
+        """The covariance at pairs of separations, quickly and to about 1e-3 of the variance."""
+        distances, lags = np.broadcast_arrays(distances, lags)
+        values = np.empty(distances.shape)
+        _look_up(self._table, plain(distances).ravel(), plain(lags).ravel(), values.ravel())
+        return values * np.sign(lags) if self.quarter_turns % 2 else values
+
+    @functools.cached_property
+    def _variances(self) -> Floats:
+        """In proportion to the variance that each knot stands for."""
+        return np.asarray(np.abs(self.power(self.knots)) * np.gradient(self.knots))
+
+    def _folded(self, step: float, size: int) -> Floats:
+        """Each knot's power in the modes that have any, with that of waves which look like them."""
+        beyond = np.cumsum(self._variances[::-1])[::-1]
+        highest = self.knots[beyond > _NEGLIGIBLE * beyond[0]][-1]
+        spacing = 2 * math.pi / (step * size)
+        wave = np.arange(-int(highest / spacing), int(highest / spacing) + 1)
+        wave = wave[wave % size <= size // 2]
+        k = np.abs(wave) * spacing
+        power = self.power(k) * np.sign(wave) ** (self.quarter_turns % 2) / step
+        place = np.interp(np.log(k + 1e-300), np.log(self.knots), np.arange(len(self.knots)))
+        knot = np.minimum(place.astype(np.intp), len(self.knots) - 2)
+        weights = np.zeros((len(self.knots), (wave % size).max() + 1))
+        np.add.at(weights, (knot, wave % size), power * (knot + 1 - place))
+        np.add.at(weights, (knot + 1, wave % size), power * (place - knot))
+        return weights
+
+    @functools.cached_property
+    def _ring(self) -> tuple[float, int, Floats]:
+        """The step and the size of a fine, long ring, and each knot's power in its modes."""
+        step = self.step / 3
+        size = fft.next_fast_len(math.ceil(4 * self.padding / step), real=True)
+        return step, size, self._folded(step, size)
+
+    @functools.cached_property
+    def _terms(self) -> tuple[Floats, float, Floats]:
+        """As few products as make up the knots' own: their tables across, and a step and a ring."""
+        step, size, weights = self._ring
+        across, triangle = np.linalg.qr(self.across)
+        mixed = triangle @ weights
+        squares, vectors = np.linalg.eigh(mixed @ mixed.T)
+        vectors = vectors[:, squares > _WEAKEST_TERM**2 * squares[-1]]
+        along = fft.irfft(vectors.T @ mixed * 1j**self.quarter_turns, size)
+        return across @ vectors, step, np.ascontiguousarray(along.T)
+
+    @functools.cached_property
+    def _table(self) -> Floats:
+        table = self._terms[0] @ self.terms_along(tabulated_distances(self.padding)).T
+        table[:, -2:] = 0
+        return np.asarray(table)
+
+
+@compiled
+def _between_rows(table: Floats, distances: Floats, values: Floats) -> None:
+    for n in range(len(values)):
+        place = min(np.sqrt(distances[n]) / ROOT_STEP, len(table) - 2)
+        row = int(place)
+        for i in range(table.shape[1]):
+            values[n, i] = table[row, i] + (place - row) * (table[row + 1, i] - table[row, i])
+
+
+@compiled
+def _look_up(table: Floats, distances: Floats, lags: Floats, values: Floats) -> None:
+    for n in range(len(values)):
+        u = min(np.sqrt(distances[n]) / ROOT_STEP, table.shape[0] - 2)
+        v = min(np.sqrt(abs(lags[n])) / ROOT_STEP, table.shape[1] - 2)
+        i, j = np.uint32(u), np.uint32(v)
+        near = table[i, j] + (v - j) * (table[i, j + 1] - table[i, j])
+        far = table[i + 1, j] + (v - j) * (table[i + 1, j + 1] - table[i + 1, j])
+        values[n] = near + (u - i) * (far - near)

@@ -1,0 +1,4 @@
+"""The prior of the Lyman-α forest itself: its power spectrum, covariances and draws."""
+
+from mfinv.priors.forest._power import FOREST_REDSHIFTS as FOREST_REDSHIFTS
+from mfinv.priors.forest._prior import ForestPrior as ForestPrior
