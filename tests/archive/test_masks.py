@@ -38,6 +38,14 @@ def test_a_bad_line_of_a_mask_is_named(desi, tmp_path, row):
         mfinv.read(desi[0], quasars=desi[1], sky_mask=path)
 
 
+def test_a_cosmic_ray_spoils_nothing_else(desi, mock, tmp_path):
+    clean = mfinv.read(desi[0], quasars=desi[1])
+    mock.flux[0, np.searchsorted(WAVELENGTH, 4050)] = 1e5
+    hit = mfinv.read(write_desi(tmp_path / "hit.fits", mock, np.arange(4)), quasars=desi[1])
+    assert "dropped 1 pixel: a spike, such as a cosmic ray" in hit.notes
+    assert hit.sigma.mean() == pytest.approx(clean.sigma.mean(), rel=0.01)
+
+
 def test_an_outflow_is_masked_in_each_of_its_lines(desi, mock):
     bals = {"TARGETID": [1], "VMIN_CIV_450": [[9000.0, -1]], "VMAX_CIV_450": [[10_000.0, -1]]}
     rest = lost(desi, mock, bals=bals) / (1 + mock.redshift[0])

@@ -151,7 +151,9 @@ def _scatter(red: Exposure) -> float:
     _, flux, ivar = red.part(red.ivar > 0)
     if len(flux) < 100:
         return math.nan
-    chi2 = (flux[_LAG:] - flux[:-_LAG]) ** 2 / (1 / ivar[_LAG:] + 1 / ivar[:-_LAG])
+    kernel = np.zeros(2 * _LAG + 1)
+    kernel[::_LAG] = (1, -2, 1)  # blind to the continuum's slope
+    chi2 = np.convolve(flux, kernel, "valid") ** 2 / np.convolve(1 / ivar, kernel**2, "valid")
     return float(np.partition(chi2, len(chi2) // 2)[len(chi2) // 2] / _MEDIAN_CHI2)
 
 

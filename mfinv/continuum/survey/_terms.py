@@ -16,6 +16,7 @@ _NARROW_SPREAD = 0.3  # by this rms, until the survey says otherwise
 _BAND_ERROR = 0.005  # the least relative error of a band's mean
 _LEAST = 0.05  # of the template, to which a continuum is held so that it stays positive
 _WILDEST = 4.0  # the most that a continuum may vary across its forest, against the mean shape
+_MARGIN = 1.4  # on the errors, for what the terms cannot follow; mocks need about this much
 _N_POLYNOMIALS = 8  # whose errors are reported
 
 
@@ -109,14 +110,14 @@ class Terms:
             for other in earlier:
                 polynomial -= other * (shares * polynomial * other).sum(axis=1, keepdims=True)
             polynomial /= np.sqrt((shares * polynomial**2).sum(axis=1, keepdims=True) + 1e-30)
-            earlier.append(polynomial)
+            earlier = [*earlier[-1:], polynomial]  # the recurrence of orthogonal polynomials
             response = shares * polynomial / self.own @ self._basis
             rms[:, degree] = np.sqrt(
                 np.einsum("si,sij,sj->s", response, self._covariance, response)
             )
             polynomial = polynomial * np.linspace(-1, 1, counts.shape[1])
         room = 1 - 2 * rms**2 * weights[:, None]
-        return np.where(room > 0, rms / np.sqrt(np.maximum(room, 1e-12)), np.inf)
+        return np.where(room > 0, _MARGIN * rms / np.sqrt(np.maximum(room, 1e-12)), np.inf)
 
     def _through_forest(self, terms: Floats) -> Floats:
         return np.maximum(terms[..., : self._n] @ self._basis.T, _LEAST)

@@ -17,6 +17,7 @@ from mfinv.sky import SPEED_OF_LIGHT
 
 # Observed, in the source's frame, and in the frame of each of its damped lines.
 _FRAMES = ("OBS", "RF", "RF_DLA")
+_SPIKE = 5.0  # times the brightest tenth of a forest, and then as many σ
 _LOG_COLUMNS = (15.0, 24.0)
 # In Å, the lines in which an outflow seen in C IV also absorbs: those that picca masks.
 _OUTFLOW_LINES = np.array(
@@ -73,6 +74,7 @@ class Masks:
         at, flux, ivar = spectrum
         inside = slice(*np.searchsorted(at, np.multiply(forest, 1 + redshift)))
         masks = {"masked by the pipeline": ivar == 0}
+        masks["a spike, such as a cosmic ray"] = _spikes(spectrum, inside)
         lines = np.vstack([self._ranges["OBS"], self._ranges["RF"] * (1 + redshift)])
         if len(lines):
             masks["in a masked range of wavelength"] = _within(at, lines)
@@ -97,6 +99,16 @@ class Masks:
             self.dropped[reason] += int(np.count_nonzero(keep[inside] & is_masked[inside]))
             keep &= ~is_masked
         return Exposure(at, flux, ivar * keep)
+
+
+def _spikes(spectrum: Exposure, forest: slice) -> Bools:
+    """The forest's pixels that no continuum explains. One would be enough to spoil a stack."""
+    _, flux, ivar = spectrum.part(forest)
+    found, sizes = np.zeros(len(spectrum.flux), dtype=bool), np.abs(flux[ivar > 0])
+    if len(sizes):
+        bright = np.partition(sizes, rank := int(0.9 * len(sizes)))[rank]
+        found[forest] = (np.abs(flux) - _SPIKE * bright) * np.sqrt(ivar) > _SPIKE
+    return found
 
 
 def _within(wavelength: Floats, ranges: Floats) -> Bools:
