@@ -14,6 +14,7 @@ nav:
   - Guides:
       - commands.md
       - formats.md
+      - raw-spectra.md
       - sky.md
       - priors.md
       - noise.md

@@ -31,17 +31,7 @@ _FORMATS = (
     ("SDSS plate (spPlate)", is_plate, read_plate),
 )
 _EXTENSIONS = ("CATALOG", "QSO_CAT", "ZCATALOG", "REDSHIFTS", "ZBEST")
-_REDSHIFTS = (
-    "Z_QSO",
-    "Z_EM",
-    "REDSHIFT",
-    "Z",
-    "Z_VI",
-    "Z_SPEC",
-    "Z_SYS",
-    "Z_PIPE",
-    "QUASAR_REDSHIFT",
-)
+_REDSHIFTS = ("Z_QSO", "Z_EM", "REDSHIFT", "Z", "Z_VI", "Z_SPEC", "Z_SYS", "Z_PIPE")
 
 
 class RawForests:
@@ -88,11 +78,11 @@ class RawForests:
             return
         try:
             target = read_other(source, self.options, self.log)
-        except InputError:
+        except InputError as fault:
             named = {FILE: file_number(source.name)}
             if not is_optional or (self.quasars and len(self.quasars.rows_of(named, NOWHERE)[0])):
                 raise
-            self.tally.skipped.append(source.name)
+            self.tally.skipped.append(str(fault))
         else:
             self._keep("spectrum", source.name, [target])
 
@@ -168,10 +158,7 @@ class RawForests:
         if fault:
             self.tally.spectra[fault] += 1
             return None
-        own = {**identifiers, **target.identifiers}
-        kinds = [kind for kind in ("TARGETID", "THING_ID") if kind in own]
-        number = own[min(kinds, key=lambda kind: kind not in target.identifiers)] if kinds else -1
-        return Source(number, position, redshift)
+        return Source(_number(target.identifiers, _number(identifiers, -1)), position, redshift)
 
     def _forest_of(self, target: Target, source: Source, identifiers: Mapping[str, int]) -> Forest:
         start, end = np.multiply(self.ends, 1 + source.redshift)
@@ -181,6 +168,10 @@ class RawForests:
             spectrum, identifiers, source.position, source.redshift, self.ends
         )
         return Forest.cut(spectrum, source.redshift, self.ends, _resolution(arms, start, end))
+
+
+def _number(identifiers: Mapping[str, int], default: int) -> int:
+    return identifiers.get("TARGETID", identifiers.get("THING_ID", default))
 
 
 def _is_placed(target: Target, pixels: Hdu) -> bool:

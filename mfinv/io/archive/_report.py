@@ -27,7 +27,7 @@ class Tally:
     n_read: int = 0
     n_repeated: int = 0
     matches: Counter[str] = field(default_factory=Counter)
-    skipped: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)  # why, for each file
     rows: set[int] = field(default_factory=set)
     spectra: Counter[str] = field(default_factory=Counter)
     rejected: list[tuple[Source, str]] = field(default_factory=list)
@@ -75,7 +75,7 @@ class Tally:
             log.note(line)
 
     def _skipping(self) -> str:
-        return f"no spectrum in {counted(len(self.skipped), 'file')}, such as {min(self.skipped)}"
+        return f"no spectrum in {counted(len(self.skipped), 'file')} ({min(self.skipped):.250})"
 
     def _rejections(self) -> list[str]:
         sources = Counter(reason for _, reason in self.rejected)
@@ -103,7 +103,8 @@ def note_fit(fit: Continua, log: Log, team: Team) -> None:
     log.note(f"each continuum was fitted from {shape}, and a map allows for its error")
     low, high = np.sqrt([fit.noise.factor.min(), fit.noise.factor.max()])
     say = log.warn if max(high, 1 / low) > _NOISE_AMISS else log.note
-    say(f"the pipeline's noise was checked, and multiplied by {low:.2f} to {high:.2f}")
+    factors = " to ".join(dict.fromkeys(f"{factor:.2f}" for factor in (low, high)))
+    say(f"the pipeline's noise was checked, and multiplied by {factors}")
     if (largest := np.abs(fit.calibration).max()) >= 0.005:
         at = fit.observed[np.abs(fit.calibration).argmax()]
         log.note(f"what the spectra share was removed: at most {largest:.0%}, at {at:.0f} Å")
