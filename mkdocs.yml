@@ -17,6 +17,7 @@ nav:
       - raw-spectra.md
       - sky.md
       - priors.md
+      - forest.md
       - noise.md
       - uncertainty.md
       - spectra.md

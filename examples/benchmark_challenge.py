@@ -37,7 +37,8 @@ def fit(method, survey, constants, noise=None):
         prior = mfinv.ForestPrior(constants.REDSHIFT)
         return mfinv.fit_prior(survey, model, prior, noise=noise).posterior
     plan = Plan.of(survey, MapOptions(prior="separable", **SEPARABLE[method]), ALONE).learned()
-    return mfinv.invert(plan.data, plan.model, plan.prior, 1e-4, noise=plan.noise)
+    data, own = plan.data_and_noise
+    return mfinv.invert(data, plan.model, plan.prior, 1e-4, noise=own)
 
 
 def score_on_mock(challenge, box, method, design, seed):
@@ -95,10 +96,11 @@ def clamato(arguments):
 
     print("| Prior | Sum of the fall in χ² | Best scale | At galaxies |\n|---|---|---|---|")
     for method in arguments.methods:
-        folds = [field.split(fold) for fold in range(5)]
-        falls, scales = np.transpose([field.prediction(map_of(a, method), b) for a, b in folds])
-        fall, scale = falls.sum(), scales.mean()
-        galaxies = field.absorption_at_galaxies(map_of(np.vstack(folds[0]), method))
+        scores = []
+        for seen, unseen in map(field.split, range(5)):
+            cube = map_of(seen, method)
+            scores.append([*field.prediction(cube, unseen), field.absorption_at_galaxies(cube)])
+        fall, scale, galaxies = np.mean(scores, axis=0) * [5, 1, 1]
         print(f"| {method} | {fall:+,.0f} | {scale:.2f} | {galaxies:.2f} |", flush=True)
         if method == FOREST:
             yield fall >= LEAST_FALL and SCALE[0] <= scale <= SCALE[1] and galaxies >= AT_GALAXIES

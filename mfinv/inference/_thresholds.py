@@ -91,6 +91,10 @@ ERROR_AT_WORST = 0.01
 ERROR_WORTH_ENDING, ERROR_LEFT = 0.03, 0.8
 # The same for a sum of separable terms, whose long tails make the last per cent dear.
 TERMS_ERROR_AT_WORST = 0.03
+# There, no two probes lie far enough apart to share a solve, so there are fewer.
+N_TERMS_PROBES = 32
+# And once a corner's window needs this many rows for each sample, samples are the quicker way.
+ROWS_WORTH_A_SAMPLE = 4
 # Errors in a std below this fraction of the prior's count against that fraction instead.
 SMALLEST_STD = 0.01
 # Samples that give a std to 1.8%, and to 5% for a map with so many voxels and pixels together.
@@ -123,6 +127,8 @@ SAME_LAG = 1e-7
 # The sums of each sightline from which the errors of its continuum are found: the more, the
 # better neighbours are compared where they overlap. Only a few fit the blocks of a large survey.
 FEWEST_SUMS, MOST_SUMS = 10, 16
+# Sets of sightlines whose continua's errors are kept: a few tens of megabytes.
+WINDOWS_REMEMBERED = 64
 
 # The evidence
 

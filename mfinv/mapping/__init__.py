@@ -1,5 +1,6 @@
 """From a survey to a finished map in one call, with every default that this needs."""
 
+from mfinv.mapping._choices import ALPHA as ALPHA
 from mfinv.mapping._estimates import rounded as rounded, voxel_of as voxel_of
 from mfinv.mapping._make import MapFit as MapFit, make_map
 from mfinv.mapping._options import (
@@ -9,7 +10,7 @@ from mfinv.mapping._options import (
     MapOptions,
     flag as flag,
 )
-from mfinv.mapping._plan import ALPHA as ALPHA, Plan as Plan
+from mfinv.mapping._plan import Plan as Plan
 from mfinv.mapping._velocity import GAS_WINDOW as GAS_WINDOW, LinearTheory as LinearTheory
 
 __all__ = ["MapOptions", "make_map"]

@@ -74,9 +74,10 @@ class MapFit:
         self.grid = plan.grid
         if options.errors or options.samples:
             self.grid._require_memory(4 + (options.samples or 0) * (1 + bool(options.smoothing)))
+        data, noise = plan.data_and_noise
         self.posterior = mapped = invert(
-            *(plan.data, plan.model, plan.prior, options.tol),
-            noise=plan.noise,
+            *(data, plan.model, plan.prior, options.tol),
+            noise=noise,
             robust=options.robust,
             checkpoint=options.checkpoint,
             comm=plan.team.comm,

@@ -85,10 +85,6 @@ class CrossSpectrum:
         values = periodic_sampling(lags / step, len(along)) @ along
         return np.asarray(values * (np.abs(lags) < 2 * self.padding)[:, None])
 
-    def outer(self, distances: Floats, lags: Floats) -> Floats:
-        """The covariance at every combination of some separations across and along."""
-        return np.asarray(self.terms_across(distances) @ self.terms_along(lags).T)
-
     def __call__(self, distances: Floats, lags: Floats) -> Floats:
         """The covariance at pairs of separations, quickly and to about 1e-3 of the variance."""
         distances, lags = np.broadcast_arrays(distances, lags)

@@ -83,6 +83,16 @@ def test_the_continuums_error_is_an_option(prior, survey):
     assert exact > 1.3 * uncertain > 100 * free
 
 
+def test_a_robust_map_sets_outliers_aside(survey):
+    spiked = survey.with_values(np.where(np.arange(640) % 97 == 5, -1.4, survey.values))
+    options = KNOWN | {"own_sigma": 0.03, "own_length": 2.0}
+    clean, plain, robust = (
+        mfinv.make_map(data, **options, robust=robust)["mean"]
+        for data, robust in [(survey, False), (spiked, False), (spiked, True)]
+    )
+    assert np.std(robust - clean) < 0.6 * np.std(plain - clean)
+
+
 def test_by_default_the_continuum_is_as_the_survey_says(survey):
     free = survey.with_continuum_sigma(np.inf, order=1)
     maps = [

@@ -36,15 +36,22 @@ _LINEAR_LATTICE_TOL = 0.2  # misses correlations by 1e-3, far less than any para
 _LATTICE_DRIFT = 0.3  # in the logarithm of the length along, before a new lattice is chosen
 
 
-def own_noise(values: Mapping[str, float]) -> CorrelatedNoise | None:
-    """The noise that some values of the sightlines' own parameters stand for."""
+def with_noise(
+    survey: Survey, values: Mapping[str, float], robust: bool = False
+) -> tuple[Survey, CorrelatedNoise | None]:
+    """The survey with its σ rescaled, and its sightlines' own noise, for values of those.
+
+    Heavy tails beside correlated noise make a fit very slow, so a ``robust`` one takes the
+    sightlines' own power as more white noise.
+    """
     narrow, broad = values.get("own_sigma", 0.0), values.get("broad_sigma", 0.0)
-    if not (sigma := math.hypot(narrow, broad)):
-        return None
+    own, sigma = math.hypot(narrow, broad), survey.sigma * values.get("noise", 1.0)
+    if robust or not own:
+        return dataclasses.replace(survey, sigma=np.hypot(sigma, own)), None
     kernel: Kernel = Gaussian(values["own_length"] if narrow else _BROAD_LENGTH)
     if narrow and broad:
-        kernel = Mixture(kernel, Gaussian(_BROAD_LENGTH), (broad / sigma) ** 2)
-    return CorrelatedNoise(sigma, kernel)
+        kernel = Mixture(kernel, Gaussian(_BROAD_LENGTH), (broad / own) ** 2)
+    return dataclasses.replace(survey, sigma=sigma), CorrelatedNoise(own, kernel)
 
 
 def learnable(parameters: Sequence[str], survey: Survey, prior: Any) -> list[str]:
@@ -115,9 +122,8 @@ class Family:
         return derivatives(laplace, follower, nudges, probes)
 
     def _parts(self, logs: Floats) -> dict[str, Any]:
-        (prior, values), survey, given = self.at(logs), self.problem.survey, self.problem.noise
-        noisier = dataclasses.replace(survey, sigma=survey.sigma * values["noise"])
-        own = own_noise(values)
+        (prior, values), given = self.at(logs), self.problem.noise
+        noisier, own = with_noise(self.problem.survey, values)
         return {"survey": noisier, "prior": prior, "noise": given if own is None else own + given}
 
     def _fit(self, logs: Floats) -> Posterior:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfinv._support import Floats, Progress, count
-from mfinv.analysis.validation._family import OWN, Family, learnable, own_noise
+from mfinv.analysis.validation._family import OWN, Family, learnable, with_noise
 from mfinv.analysis.validation._gradient import Probes
 from mfinv.analysis.validation._part import part_to_learn_from
 from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
@@ -100,12 +100,13 @@ def fit_prior(
 ) -> FittedPrior:
     """Find the parameters of the prior and of the noise that maximise the evidence.
 
-    A large survey is learned from its most crowded part, and then fitted whole.
+    A forest's are learned from the most crowded part of a large survey, which is then fitted whole.
 
     Parameters
     ----------
     survey, model, noise, step, robust
-        As for :func:`invert`.
+        As for :func:`invert`. The sightlines' own power is learned without heavy tails, and a
+        ``robust`` fit then takes it as white noise.
     prior : ForestPrior, SeparablePrior, or any that is :class:`~mfinv.priors.Learnable`
         Where to start. A forest's parameters stay near these where the data say little. Kernels
         keep their shapes, and the mean is kept.
@@ -139,9 +140,8 @@ def fit_prior(
     found = learn(
         survey, model, prior, parameters, noise=noise, step=step, robust=robust, max_steps=max_steps
     )
-    if (own := own_noise(found.values)) is not None:
-        noise = own + noise
-    rescaled = dataclasses.replace(survey, sigma=survey.sigma * found.values["noise"])
+    rescaled, own = with_noise(survey, found.values, robust)
+    noise = noise if own is None else own + noise
     posterior = invert(rescaled, model, found.prior, noise=noise, step=step, robust=robust)
     return FittedPrior(noise_scale=found.values["noise"], posterior=posterior, **vars(found))
 
@@ -164,10 +164,15 @@ def learn(
     Each rank brings its part, and all get the same answer.
     """
     prior, noise = prior.attached(survey), as_noise(noise, survey)
-    part, found = part_to_learn_from(survey, prior, noise, team), None
+    # Parameters that nothing holds are learned from all the data, if one process has them.
+    is_whole = team.size == 1 and not prior.spreads
+    part, found = survey if is_whole else part_to_learn_from(survey, prior, noise, team), None
     if not team.rank:
-        problem = Problem(part, model, prior, noise, step=step, robust=robust)
-        family = Family(problem, learnable(parameters, part, prior), own or {})
+        # Heavy tails beside the sightlines' own power would take many times as long.
+        names = learnable(parameters, part, prior)
+        is_robust = robust and not (own or OWN.keys() & names)
+        problem = Problem(part, model, prior, noise, step=step, robust=is_robust)
+        family = Family(problem, names, own or {})
         found = _climb(family, count(max_steps, "max_steps"))
         loose = [n for n, error in found.relative_errors.items() if error > _UNDETERMINED]
         if not found.converged:

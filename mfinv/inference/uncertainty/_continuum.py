@@ -5,6 +5,7 @@ the map. Those errors come from a few smooth sums of each sightline.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -25,17 +26,25 @@ class ContinuumErrors:
         n_knots = thresholds.LARGEST_BLOCK // 2 // survey.n_sightlines
         n_knots = min(max(n_knots, thresholds.FEWEST_SUMS), thresholds.MOST_SUMS)
         mixing, line = _orthonormal(*_smooth_sums(laplace, n_knots))
-        sums = dataclasses.replace(pixels, line=line, weights=(mixing @ pixels.weights).toarray())
+        weights, nodes = mixing @ pixels.weights, pixels.nodes
+        if laplace.is_nearly_separable:  # its blocks cost the square of the nodes
+            weights, nodes = _on_fewer_nodes(weights, pixels.z, laplace.problem.prior.along.length)
+            nodes = pixels.nodes[nodes]
+        sums = dataclasses.replace(pixels, line=line, nodes=nodes, weights=weights.toarray())
         self._laplace = laplace
         self._sums = laplace.with_noise(sums, np.arange(survey.n_pixels), mixing, are_short=False)
         self._offsets = offsets_of(np.bincount(line, minlength=survey.n_sightlines))
         is_small = len(line) <= thresholds.LARGEST_BLOCK
         self._all = self._from_own_data(np.arange(survey.n_sightlines)) if is_small else None
+        # Slab after slab, windows often hold the same sightlines.
+        self._remembered = functools.lru_cache(thresholds.WINDOWS_REMEMBERED)(
+            lambda lines: self._from_own_data(np.array(lines))
+        )
 
     def among(self, lines: Ints) -> Floats:
         """That of some sightlines' terms. In a large survey it leaves out the others' data."""
         if self._all is None:
-            return self._from_own_data(lines)
+            return self._remembered(tuple(lines))
         n_terms = len(self._all) // (len(self._offsets) - 1)
         chosen = (lines[:, None] * n_terms + np.arange(n_terms)).ravel()
         return self._all.take(chosen, 0).take(chosen, 1)
@@ -53,6 +62,15 @@ def whitened_terms(rows: Rows, whitener: Floats, lines: Ints) -> Floats:
     columns = np.zeros((len(rows), len(lines), rows.terms.shape[1]))
     columns[np.arange(len(rows)), np.searchsorted(lines, rows.line)] = rows.terms
     return np.asarray(whitener @ columns.reshape(len(rows), -1))
+
+
+def _on_fewer_nodes(weights: Any, z: Floats, length: float) -> tuple[Any, Ints]:
+    """Move the weights of smooth sums to nodes up to one correlation ``length`` apart."""
+    nodes = np.arange(0, len(z), max(1, int(length / np.diff(z).max(initial=1e-9))))
+    place = np.interp(z, z[nodes], np.arange(len(nodes)))
+    below, rows = np.floor(place), np.tile(np.arange(len(z)), 2)
+    shares, columns = np.append(1 + below - place, place - below), np.append(below, np.ceil(place))
+    return weights @ sparse.csr_array((shares, (rows, columns.astype(int)))), nodes
 
 
 def _smooth_sums(laplace: Laplace, n_knots: int) -> tuple[Any, int]:

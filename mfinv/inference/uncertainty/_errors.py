@@ -87,8 +87,8 @@ def errors_at(laplace: Laplace, targets: Targets, field: str) -> Errors:
 
 def _estimate(laplace: Laplace, targets: Targets, field: str, sigma: Floats) -> Errors:
     """Local solves, with the narrowest halo that agrees with exact solves at some probes."""
-    solver = LocalSolver(laplace, targets, field, sigma)
-    probes = _choose_probes(laplace, targets)
+    solver, is_nearly = LocalSolver(laplace, targets, field, sigma), laplace.is_nearly_separable
+    probes = _choose_probes(laplace, targets)[: thresholds.N_TERMS_PROBES if is_nearly else None]
     explained = _explained_exactly(laplace, targets.subset(probes), field, is_a_check=True)
     exact = _remaining(sigma[probes], explained)
     scale = np.maximum(exact, thresholds.SMALLEST_STD * sigma[probes] + 1e-300)
@@ -97,16 +97,17 @@ def _estimate(laplace: Laplace, targets: Targets, field: str, sigma: Floats) -> 
         return math.sqrt(np.mean(np.square((std - exact[: len(std)]) / scale[: len(std)])))
 
     tried = probes if laplace.is_separable else probes[: thresholds.N_COSTLY_PROBES]
-    error, allowed = math.inf, thresholds.ERROR_AT_WORST
-    if laplace.has_terms and not laplace.is_separable:
-        allowed = thresholds.TERMS_ERROR_AT_WORST
+    error, n_samples = math.inf, _usual_samples(laplace, targets)
+    allowed = thresholds.TERMS_ERROR_AT_WORST if is_nearly else thresholds.ERROR_AT_WORST
     for halo in thresholds.HALOS if laplace.has_terms else thresholds.COSTLY_HALOS:
         before, error = error, error_of(_remaining(sigma[tried], solver.at_worst(tried, halo)))
         has_stalled = thresholds.ERROR_LEFT * before < error < thresholds.ERROR_WORTH_ENDING
         if error <= allowed or has_stalled or solver.is_full:
             break
+        if is_nearly and solver.most_rows > thresholds.ROWS_WORTH_A_SAMPLE * n_samples:
+            return from_samples(laplace, targets, field)
     # Most targets lie well inside their windows, and err far less than this worst case.
-    if error > 2 * _sampling_error(_usual_samples(laplace, targets)):
+    if error > 2 * _sampling_error(n_samples):
         return from_samples(laplace, targets, field)
     std = _remaining(sigma, solver.everywhere(halo))
     return Errors(std.reshape(targets.shape), "local solves", max(error_of(std[probes]), 1e-4))

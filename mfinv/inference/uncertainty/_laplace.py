@@ -34,6 +34,7 @@ class Laplace:
         self.likelihood = problem._likelihood_at(prediction)
         self.is_small = problem.survey.n_pixels <= thresholds.MOST_EXACT_PIXELS
         self.is_separable, self.has_terms = is_separable(problem.prior), has_terms(problem.prior)
+        self.is_nearly_separable = self.has_terms and not self.is_separable
 
     @functools.cached_property
     def has_rows(self) -> bool:

@@ -13,11 +13,10 @@ from mfinv.inference.uncertainty._compress import compressed
 from mfinv.inference.uncertainty._continuum import ContinuumErrors, whitened_terms
 from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._rows import Rows
-from mfinv.inference.uncertainty._terms import FieldKernel
 from mfinv.inference.uncertainty._window import Window
 from mfinv.operators import split_into_tiles
 from mfinv.parallel import in_parallel
-from mfinv.priors import EXACT, NearlySeparable
+from mfinv.priors import EXACT, FieldKernel, NearlySeparable
 from mfinv.solvers import cholesky, inverse_of_factor
 
 
@@ -56,6 +55,7 @@ class LocalSolver:
             thresholds.SEPARABLE_OVERHEAD if laplace.has_terms else thresholds.OTHER_OVERHEAD
         )
         self._continuum = None if laplace.noise.terms is None else ContinuumErrors(laplace)
+        self.most_rows = 0  # in any window so far
         self.is_full = False  # whether some window had to leave out data within its halo
 
     def at_worst(self, indices: Ints, halo: float) -> Floats:
@@ -124,6 +124,7 @@ class LocalSolver:
                 explained[(tile[:, None] * len(every.z) + members).ravel()] = found
 
     def _window(self, rows: Rows) -> Window:
+        self.most_rows = max(self.most_rows, len(rows))
         whitener = inverse_of_factor(self._laplace.factor_of(rows, with_terms=False))
         if self._continuum is None:
             return Window(self._problem, rows, whitener)

@@ -1,8 +1,5 @@
 """Dense blocks of a covariance that is a short sum of separable terms."""
 
-import functools
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
@@ -13,46 +10,31 @@ from mfinv.inference.uncertainty._rows import Rows
 from mfinv.priors import NearlySeparable
 
 
-@dataclass(frozen=True, eq=False)
-class FieldKernel:
-    """The correlation of any of a prior's fields along a line."""
-
-    prior: NearlySeparable
-    field: str
-
-    @functools.cached_property
-    def length(self) -> float:
-        """The distance at which it has fallen to a half."""
-        distances = np.geomspace(1e-2, 1e3, 200)
-        return float(distances[np.argmax(self(distances) < 0.5)])
-
-    def __call__(self, distance: Floats, /) -> Floats:
-        across = self.prior.terms_across(self.field, self.field, np.zeros(1))[0]
-        along = self.prior.terms_along(self.field, self.field, distance.ravel())
-        return np.asarray(along @ across).reshape(distance.shape)
-
-
 def covariance_by_terms(prior: NearlySeparable, a: Rows, b: Rows) -> Floats:
     """The covariance of two sets of rows of one field each, whose weights include its σ."""
-    fields, block = (a.fields[0], b.fields[0]), np.empty((len(a), len(b)))
-    (lines_a, line_a), (lines_b, line_b) = (np.unique(r.line, return_inverse=True) for r in (a, b))
-    n_terms, on_b = prior.terms_across(*fields, np.zeros(1)).shape[1], sparse.csr_array(b.weights)
-    spanned = len(lines_b) * len(b.nodes)
-    is_scattered = spanned > thresholds.TOLERABLE_WASTE * max(on_b.nnz, thresholds.FEWEST_POINTS)
-    largest = n_terms * max(len(lines_a) * len(lines_b), max(len(a), len(a.nodes)) * len(b.nodes))
-    if len(b) > 1 and (is_scattered or largest > 2 * thresholds.ENTRIES_AT_ONCE):
-        # Halves that lie apart along the line of sight have half the nodes each.
-        sizes = abs(on_b)
-        order = np.argsort((sizes @ b.z) / (sizes.sum(axis=1) + 1e-300), kind="stable")
-        for half in np.array_split(order, 2):
-            block[:, half] = covariance_by_terms(prior, a, b.take(half))
-        return block
-    distances = cdist(a.lines.positions[lines_a], b.lines.positions[lines_b])
-    across = prior.terms_across(*fields, distances.ravel()).reshape(*distances.shape, n_terms)
-    along = prior.terms_along(*fields, np.subtract.outer(a.z, b.z).ravel())
-    summed = plain(a.matrix @ along.reshape(len(a.z), -1)).reshape(len(a), -1, n_terms)
-    bounds, nodes = plain(on_b.indptr, np.int64), plain(on_b.indices, np.int64)
-    _add_terms(across, summed, line_a, line_b, bounds, nodes, plain(on_b.data), block)
+    fields, block = (a.fields[0], b.fields[0]), np.zeros((len(a), len(b)))
+    lines_a, line_a = np.unique(a.line, return_inverse=True)
+    n_terms, on_b = prior.terms_across(*fields, np.zeros(1)).shape[1], sparse.csc_array(b.weights)
+    most = 2 * thresholds.ENTRIES_AT_ONCE // n_terms
+    # Every node of a stretch is visited on every line that has a row there, so the stretches of
+    # scattered rows are short.
+    is_scattered = len(np.unique(b.line)) * len(b.nodes) > thresholds.TOLERABLE_WASTE * on_b.nnz
+    step = thresholds.TOLERABLE_WASTE if is_scattered else len(b.nodes)
+    step = max(1, min(step, most // max(len(a), len(a.nodes))))
+    for start in range(0, len(b.nodes), step):
+        stretch = sparse.csr_array(on_b[:, start : start + step])
+        along = prior.terms_along(
+            *fields, np.subtract.outer(a.z, b.z[start : start + step]).ravel()
+        )
+        summed = plain(a.matrix @ along.reshape(len(a.z), -1)).reshape(len(a), -1, n_terms)
+        touched = np.flatnonzero(np.diff(stretch.indptr))
+        n_batches = -(-len(lines_a) * len(np.unique(b.line[touched])) // most)
+        for into in np.array_split(touched, n_batches) if n_batches else ():
+            (lines_b, line_b), rows = np.unique(b.line[into], return_inverse=True), stretch[into]
+            distances = cdist(a.lines.positions[lines_a], b.lines.positions[lines_b])
+            across = prior.terms_across(*fields, distances.ravel()).reshape(*distances.shape, -1)
+            bounds, nodes = plain(rows.indptr, np.int64), plain(rows.indices, np.int64)
+            _add_terms(across, summed, line_a, line_b, bounds, nodes, plain(rows.data), into, block)
     return block
 
 
@@ -65,6 +47,7 @@ def _add_terms(
     bounds: Ints,
     nodes: Ints,
     weights: Floats,
+    into: Ints,
     block: Floats,
 ) -> None:
     """Each row's covariance with every node of the other set's lines, and then with its rows."""
@@ -75,4 +58,4 @@ def _add_terms(
             line, total = np.uint64(line_b[other]), 0.0
             for entry in range(np.uint64(bounds[other]), np.uint64(bounds[other + 1])):
                 total += weights[entry] * at_nodes[line, np.uint64(nodes[entry])]
-            block[row, other] = total
+            block[row, into[other]] += total

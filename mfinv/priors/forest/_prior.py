@@ -32,6 +32,7 @@ from mfinv.lines import Lines
 from mfinv.operators import CrossSpectrum, NeighbourCovariance, Nodes
 from mfinv.parallel import serial_blas
 from mfinv.priors._drawing import Drawable
+from mfinv.priors._field_kernel import FieldKernel
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, OBSERVED, VELOCITY, Accuracy
 from mfinv.priors._tabulated import WAVENUMBER
 from mfinv.priors.forest import _power
@@ -141,11 +142,11 @@ class ForestPrior(Drawable):
 
     @property
     def along(self) -> Kernel:
-        return _Cut(self._between(OBSERVED, OBSERVED), is_along=True)
+        return FieldKernel(self, OBSERVED)
 
     @property
     def across(self) -> Kernel:
-        return _Cut(self._between(OBSERVED, OBSERVED), is_along=False)
+        return FieldKernel(self, OBSERVED, is_along=False)
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -289,22 +290,3 @@ def _evolution(redshift: float, field: str) -> tuple[Floats, Floats]:
     elif field != MATTER:
         factors *= published("bias", known) / published("bias", redshift)
     return known, factors
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _Cut:
-    """The correlation of the observed flux in one direction, as a kernel."""
-
-    spectrum: CrossSpectrum
-    is_along: bool
-
-    @functools.cached_property
-    def length(self) -> float:
-        """The distance at which it has fallen to a half."""
-        distances = np.geomspace(1e-2, 1e2, 400)
-        return float(distances[np.argmax(self(distances) < 0.5)])
-
-    def __call__(self, distance: Floats, /) -> Floats:
-        apart = np.zeros(1), np.ravel(distance).astype(float)
-        values = self.spectrum.outer(*(apart if self.is_along else apart[::-1]))
-        return np.asarray(values.reshape(np.shape(distance)) / self.spectrum.variance)
