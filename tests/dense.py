@@ -42,7 +42,7 @@ def wiener(covariance, points, values, sigma, targets):
 
 
 def most_probable(prior, mean, model, values, sigma):
-    """Damped (eq11). ``model(field)`` gives g and G. Returns u, where field = mean + prior @ u."""
+    """Equation (A3), damped. ``model`` gives g and G. Returns u, with field = mean + prior @ u."""
 
     def objective(u):
         return (((values - model(mean + prior @ u)[0]) / sigma) ** 2).sum() + u @ prior @ u
@@ -71,7 +71,7 @@ def low_resolution(amplitude, alpha, quantity="flux"):
 
 
 def thermal(amplitude, temperature, beta, nodes, pixels, velocity=0.0):
-    """(sp1) for one sightline as a plain sum; nodes and pixels are in km/s."""
+    """Equation (6) for one sightline as a plain sum; nodes and pixels are in km/s."""
     alpha = 2 - 1.4 * beta
 
     def model(field):

@@ -5,7 +5,7 @@ import numpy as np
 
 
 def posterior_covariance(covariance, survey, targets, slope=1.0):
-    """(covpost) for pixels that each see the field at one point."""
+    """Equation (A6) for pixels that each see the field at one point."""
     slope = np.broadcast_to(slope, survey.n_pixels)
     cross = covariance(targets, survey.points) * slope
     system = data_covariance(covariance, survey, slope)
@@ -24,7 +24,7 @@ def data_covariance(covariance, survey, slope=1.0):
 
 
 def from_operators(posterior, lines, field="log_density"):
-    """(covpost) on some lines, from the dense forms of the prior's and the model's operators."""
+    """Equation (A6) on some lines, from the dense forms of the operators."""
     problem, system = posterior._problem, posterior.data_covariance
     cross = problem.prior.cross_covariance(lines, field, problem.lattice, problem.fields)
     seen = np.array([system.jacobian.matvec(cross.rmatvec(x)) for x in np.eye(cross.shape[0])])

@@ -26,7 +26,7 @@ def main():
     betas = np.linspace(0, 0.4, 2 * n + 1)
 
     def papers_prior(model):
-        """σ = 0.2 over 0.2 Mpc, about the density that each pixel has by itself (defD1)."""
+        """σ = 0.2 over 0.2 Mpc, about the density that each pixel has by itself: equation (31)."""
         return mfinv.SeparablePrior(0.2, mfinv.Exponential(0.1), mean=model.estimate(survey))
 
     # That prior has seen the data, so the evidence needs another: the box's own mean and rms.

@@ -1,4 +1,4 @@
-"""The paper's noise law (deferror), in flux and in optical depth."""
+"""The noise law of equation (29), in flux and in optical depth."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ _OPAQUE = 200.0  # an optical depth whose error can still be squared
 
 
 def flux_noise(flux: ArrayLike, snr: float, floor: float = 0.01) -> Floats:
-    """The σ of normalised flux in the paper's (deferror): ``σ² = (flux / snr)² + floor²``.
+    """The σ of normalised flux in equation (29): ``σ² = (flux / snr)² + floor²``.
 
     Parameters
     ----------

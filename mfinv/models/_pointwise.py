@@ -40,7 +40,7 @@ class Linear:
 @storable
 @dataclass(frozen=True)
 class LowResolution:
-    """``τ = A ρ^α`` with ``ρ = exp(log_density)``: the paper's (eqfun2), without velocities.
+    """``τ = A ρ^α`` with ``ρ = exp(log_density)``: equation (8), without velocities.
 
     Parameters
     ----------

@@ -43,7 +43,7 @@ _FITTING_VELOCITY = Needs(
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
 class Thermal:
-    """Each parcel of gas absorbs in a thermally broadened line: the paper's (sp1).
+    """Each parcel of gas absorbs in a thermally broadened line: equation (6).
 
     Parameters
     ----------

@@ -10,7 +10,7 @@ from mfinv.operators._base import Operator
 
 
 class SeparableCovariance(Operator):
-    """``C_0 = σ (K_across ⊗ K_along) σ``, the paper's (cov).
+    """``C_0 = σ (K_across ⊗ K_along) σ``, equation (27).
 
     Parameters
     ----------

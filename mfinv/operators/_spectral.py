@@ -76,7 +76,7 @@ class Side(NamedTuple):
 
 
 class SpectralCovariance(Operator):
-    """The covariance of fields on parallel lines, from their cross-spectra: the paper's (ptilde).
+    """The covariance of fields on parallel lines, from their cross-spectra: equation (B11).
 
     A prior that follows from a spectrum builds one.
 

@@ -93,7 +93,7 @@ class FreeCoupling:
 class TiedCoupling:
     """The strong prior: the velocity is the most likely one, given the density on ``sightlines``.
 
-    At each knot it is the filter ``Ξ Δ⁻¹`` of (solfour2) applied to that density, so that its
+    At each knot it is the filter ``Ξ Δ⁻¹`` of equation (B10) applied to that density, so that its
     covariance with anything passes through the sightlines: C_vv becomes ``C_vδ C_δδ⁻¹ C_δv``.
     """
 

@@ -43,7 +43,7 @@ _ROUNDOFF = 1e-16
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
 class SeparablePrior(Drawable):
-    """``C_0 = σ σ' along(|Δz|) across(|Δxy|)``, the paper's (cov).
+    """``C_0 = σ σ' along(|Δz|) across(|Δxy|)``, equation (27).
 
     Parameters
     ----------
@@ -53,7 +53,7 @@ class SeparablePrior(Drawable):
     across : Kernel or None
         ``None`` makes the sightlines independent.
     mean : float, array_like or callable
-        The field's mean: ln D_0 of (defD0).
+        The field's mean: ln D_0 of equation (25).
 
     Notes
     -----

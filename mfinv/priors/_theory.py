@@ -1,4 +1,4 @@
-"""What a 3D spectrum implies for density and velocity on lines: (p1d), (pijk) and (pijk2)."""
+"""What a 3D spectrum implies for density and velocity on lines: equations (B8), (B12), (B13)."""
 
 import functools
 import math

@@ -71,7 +71,7 @@ def test_degenerate_layouts(kernel, xy, z):
 
 
 def test_bayes_wiener_and_constrained_field_agree():
-    """The paper's §3.3: (eq0) is (weiner) for a linear model, and (overlap) without noise."""
+    """The paper's §3.3: equation (11) is (20) for a linear model, and (19) without noise."""
     prior, covariance = surveys.priors()
     survey = surveys.contrast("ragged", covariance, 0.3, np.random.default_rng(5))
     points = np.vstack([survey.points, dense.grid_points(GRID)])

@@ -22,7 +22,7 @@ def lumpy(z):
 
 
 def brute_force(model, gas, velocity, pixels, damping=0.0):
-    """(sp1) for functions of z, with SciPy's Voigt profile and nodes 0.2 km/s apart."""
+    """Equation (6) for functions of z, with SciPy's Voigt profile and nodes 0.2 km/s apart."""
     z = np.arange(-5, 15, 0.002)
     b = 13 * np.sqrt(model.temperature / 1e4) * np.exp(model.beta * gas(z))
     lines = voigt_profile(100 * (pixels[:, None] - z) - velocity(z), b / 2**0.5, damping)

@@ -1,4 +1,4 @@
-"""T̄ and β as parameters (totorcustom1), fitted together with the prior."""
+"""T̄ and β as parameters, as in equation (24), fitted together with the prior."""
 
 import math
 import warnings

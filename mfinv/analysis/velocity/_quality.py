@@ -18,7 +18,7 @@ from mfinv.survey import Survey
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Quality:
-    """The quality factor (defQ): the rms velocity over the rms error of the most likely one.
+    """The quality factor of equation (32): the rms velocity over the error of its best guess.
 
     Attributes
     ----------

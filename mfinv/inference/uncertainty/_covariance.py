@@ -1,4 +1,4 @@
-"""The posterior's covariance, the paper's (covpost)."""
+"""The posterior's covariance, equation (A6)."""
 
 import functools
 

@@ -1,4 +1,4 @@
-"""The resolving kernel of Backus and Gilbert, the paper's (defR)."""
+"""The resolving kernel of Backus and Gilbert, equation (A7)."""
 
 import math
 from dataclasses import dataclass
