@@ -9,12 +9,14 @@ import math
 import threading
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mfinv._support._types import Floats
 
-_SMALLEST = 1 << 15  # elements
+_SMALLEST = 1 << 18  # bytes
 _local = threading.local()
 
 
@@ -31,13 +33,13 @@ def recycling() -> Iterator[None]:
             spares.clear()
 
 
-def recycled_array(shape: tuple[int, ...]) -> Floats:
-    """``np.empty(shape)``."""
-    spares, size = getattr(_local, "spares", None), math.prod(shape)
+def recycled_array(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Floats:
+    """``np.empty(shape, dtype)``."""
+    spares, size = getattr(_local, "spares", None), math.prod(shape) * np.dtype(dtype).itemsize
     if spares is None or size < _SMALLEST:
-        return np.empty(shape)
-    memory = spares[size].pop() if spares[size] else np.empty(size)
-    return np.asarray(_RecycledMemory(memory, spares)).reshape(shape)
+        return np.empty(shape, dtype)
+    memory: Any = spares[size].pop() if spares[size] else np.empty(size, np.uint8)
+    return np.asarray(_RecycledMemory(memory, spares)).view(dtype).reshape(shape)
 
 
 class _RecycledMemory:

@@ -48,21 +48,14 @@ class LineTerms(Operator):
         That of degree ``k`` on line ``l`` has the root mean square ``rms[l, k]``. A line with
         too few pixels for some degree has no such term.
         """
-        lengths = np.diff(offsets)
+        shapes = np.empty((rms.shape[1], len(z)))
 
-        def mean(values: Floats) -> Floats:
-            return np.repeat(np.add.reduceat(values, offsets[:-1]) / lengths, lengths)
+        def fill(a: int, b: int) -> None:
+            own, bounds = slice(offsets[a], offsets[b]), offsets[a : b + 1] - offsets[a]
+            shapes[:, own] = _polynomials(bounds, z[own], rms[a:b])
 
-        shapes = np.ones((rms.shape[1], len(z)))
-        centred = z - mean(z) if len(shapes) > 1 else z
-        for degree in range(1, len(shapes)):
-            shape = centred * shapes[degree - 1]
-            before = mean(shape**2)
-            for earlier in shapes[:degree]:
-                shape -= earlier * mean(earlier * shape)
-            is_new = ((after := mean(shape**2)) > _DEPENDENT * before) & (after > _DEPENDENT**2)
-            shapes[degree] = shape / np.sqrt(np.where(is_new, after, np.inf))
-        return cls(offsets, shapes * np.repeat(rms.T, lengths, axis=1))
+        in_parallel(fill, len(rms), len(z) / max(len(rms), 1))
+        return cls(offsets, shapes)
 
     def scaled(self, factors: Floats) -> Self:
         """The same operator with each pixel's row multiplied by its factor."""
@@ -104,6 +97,24 @@ class Balance:
     def total(self, coefficients: Floats) -> float:
         """The sum that should be zero."""
         return self.team.sum(np.vdot(self.weights, coefficients))
+
+
+def _polynomials(offsets: Ints, z: Floats, rms: Floats) -> Floats:
+    lengths = np.diff(offsets)
+
+    def mean(values: Floats) -> Floats:
+        return np.repeat(np.add.reduceat(values, offsets[:-1]) / lengths, lengths)
+
+    shapes = np.ones((rms.shape[1], len(z)))
+    centred = z - mean(z) if len(shapes) > 1 else z
+    for degree in range(1, len(shapes)):
+        shape = centred * shapes[degree - 1]
+        before = mean(shape**2)
+        for earlier in shapes[:degree]:
+            shape -= earlier * mean(earlier * shape)
+        is_new = ((after := mean(shape**2)) > _DEPENDENT * before) & (after > _DEPENDENT**2)
+        shapes[degree] = shape / np.sqrt(np.where(is_new, after, np.inf))
+    return shapes * np.repeat(rms.T, lengths, axis=1)
 
 
 def terms_as_matrix(shapes: Floats, line: Ints, n_lines: int) -> Any:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from pylops import LinearOperator
+from scipy.spatial import cKDTree
 
 from mfinv._support import Floats, total_memory
 from mfinv.errors import InputError
-from mfinv.kernels import is_kinked
+from mfinv.kernels import Exponential, is_kinked
 from mfinv.operators import (
     BundleInverse,
     DataCovariance,
@@ -22,6 +23,7 @@ from mfinv.solvers._block_inverse import BYTES_PER_PIXEL
 from mfinv.solvers._jacobi import Jacobi
 from mfinv.solvers._layout import Layout
 from mfinv.solvers._line_factor import LineFactor
+from mfinv.solvers._markov_inverse import MarkovInverse, finest_power, markov_length
 from mfinv.solvers._sparse_inverses import SparseInverses
 from mfinv.solvers._with_terms import InverseWithTerms
 
@@ -85,9 +87,18 @@ class Preconditioning:
             self._level = max(self._level, 1)
             n_neighbours = thresholds.NEIGHBOURS[self._level]
             return self._sparse_inverses.for_system(system.signal, noise, n_neighbours)
-        inverse: LinearOperator = Jacobi(system.diagonal())
+        inverse: LinearOperator
         if name == "line_factor" and system.jacobian is not None:
             inverse = LineFactor(system.jacobian, noise._rough_diagonal, *self._along_lines)
+        elif name == "markov":
+            layout, shared = self._layout, noise._rough_diagonal - noise.variance
+            inverse = MarkovInverse(
+                *(layout.offsets, layout.z, markov_length(layout.along)),
+                np.copysign(np.sqrt(np.square(system.signal) + shared), system.signal),
+                noise.variance,
+            )
+        else:
+            inverse = Jacobi(system.diagonal())
         return inverse if noise.terms is None else InverseWithTerms(inverse, noise.terms)
 
     def can_escalate(self, system: Anatomy) -> bool:
@@ -117,6 +128,8 @@ class Preconditioning:
                 f"the {self.choice} preconditioner does not suit this model: use {system.strongest}"
             )
         if self.choice == "auto" and system.strongest == "sparse_inverse" and not self._level:
+            if self._has_many_lone_lines and self._markov_suffices(system):
+                return "markov"
             if self._jacobi_suffices(system):
                 return "jacobi"
             if self._fills_a_smooth_bundle(system):
@@ -131,8 +144,35 @@ class Preconditioning:
         plain = DataCovariance(operator.noise._with(terms=None), operator.jacobian, operator.prior)
         largest = team.max((scale * plain.matvec(scale)).max(initial=1))
         smallest = team.min((operator.noise.variance / diagonal).min(initial=1))
-        iterations = math.sqrt(largest / smallest) / 2 * math.log(2 / self._tol)
-        return iterations < thresholds.WORTH_A_FACTOR
+        return self._is_quick(largest / smallest)
+
+    def _is_quick(self, condition: float) -> bool:
+        return math.sqrt(condition) / 2 * math.log(2 / self._tol) < thresholds.WORTH_A_FACTOR
+
+    @functools.cached_property
+    def _has_many_lone_lines(self) -> bool:
+        """Whether the survey is large, and most lines share little with even their nearest."""
+        layout, team = self._layout, self._layout.team
+        if layout.across is None or team.sum(len(layout.z)) < thresholds.MANY_PIXELS:
+            return False
+        some = layout.positions[:: max(1, len(layout.xy) // 1000)]
+        nearest = cKDTree(layout.positions).query(some, [2])[0].clip(max=1e9)
+        shared = team.sum(float(np.abs(layout.across(nearest)).sum())) / team.sum(len(some))
+        return shared < thresholds.LITTLE_SHARED
+
+    def _markov_suffices(self, system: Anatomy) -> bool:
+        """An exponential has too much power in the finest wave, which matters if noise has less."""
+        layout, team = self._layout, self._layout.team
+        spans = layout.z[layout.offsets[1:] - 1] - layout.z[layout.offsets[:-1]]
+        spacing = team.sum(float(spans.sum())) / max(team.sum(len(layout.z) - len(spans)), 1)
+        if not spacing:
+            return False
+        imitation = Exponential(markov_length(layout.along))
+        true, assumed = (finest_power(kernel, spacing) for kernel in (layout.along, imitation))
+        ratio = team.max((np.square(system.signal) / system.operator.noise.variance).max(initial=0))
+        return self._is_quick(
+            thresholds.LONE_CONDITION * (1 + ratio * assumed) / (1 + ratio * true)
+        )
 
     def _fills_a_smooth_bundle(self, system: Anatomy) -> bool:
         """Whether nearly exact pixels, all alike, lie one on each node of a modest bundle."""

@@ -136,6 +136,14 @@ def markov(rng):
     return op.MarkovCovariance(2.0, np.sort(places(rng)[:, 0]), size(rng))
 
 
+@example("MarkovInverse")
+def markov_inverse(rng):
+    survey = surveys.blank("ragged", rng, size(rng))
+    return solvers.MarkovInverse(
+        survey.offsets, survey.z, 2.0, *rng.uniform(1, 2, (2, len(survey.z)))
+    )
+
+
 @example("NeighbourCovariance")
 def neighbour(rng):
     target = mfinv.Lines(places(rng), rng.uniform(0.3, 2) * np.arange(size(rng)))
