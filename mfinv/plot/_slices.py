@@ -9,7 +9,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from scipy import ndimage
 
-from mfinv._support import LENGTH, Floats, number, one_of, positive
+from mfinv._support import LENGTH, Floats, Progress, number, one_of, positive
 from mfinv.errors import InputError
 from mfinv.io import Map
 from mfinv.plot._figure import (
@@ -62,7 +62,11 @@ def slices(
     view = _View.of(map, zoom and x is None and y is None)
     along = [(1, view.plane(1, y)), (0, view.plane(0, x))]
     across = [(2, plane) for plane in ([view.plane(2, z)] if z is not None else view.depths())]
-    images = {cut: view.image(name, *cut) for cut in along + across}
+    images = {}
+    with Progress("drawing", len(along + across), "slice") as progress:
+        for cut in along + across:
+            images[cut] = view.image(name, *cut)
+            progress.advance()
     field = _ERROR_LAYERS.get(name, name)
     quantity = field if field in ("velocity", "matter", "temperature") else map.quantity
     colours = _colour_scale(list(images.values()), name, quantity, limit)

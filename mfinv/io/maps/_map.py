@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._support import LENGTH, Floats, as_floats, finite_floats, one_of, positive
+from mfinv._support import LENGTH, Floats, Progress, as_floats, finite_floats, one_of, positive
 from mfinv.errors import InputError
 from mfinv.grid import Grid, axes_of, steps_of
 from mfinv.sky import SkyFrame
@@ -101,9 +101,11 @@ class Map:
         """A layer in parts of bounded size, each with the planes that it covers."""
         n_planes = self.grid.shape[axis]
         thickness = max(1, SLAB_VOXELS * n_planes // self.grid.size)
-        for start in range(0, n_planes, thickness):
-            planes = slice(start, min(start + thickness, n_planes))
-            yield planes, self.part(name, axis, planes)
+        with Progress(f"mapping {name}", n_planes, "plane") as progress:
+            for start in range(0, n_planes, thickness):
+                planes = slice(start, min(start + thickness, n_planes))
+                yield planes, self.part(name, axis, planes)
+                progress.advance(planes.stop - start)
 
     def smoothed(self, length: float) -> Map:
         """The map convolved with a Gaussian of standard deviation ``length``, in h⁻¹ Mpc.

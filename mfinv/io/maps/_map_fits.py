@@ -48,14 +48,16 @@ def _write_layer(
 ) -> None:
     nx, ny, nz = map.grid.shape
     start = n_cubes = 0
-    for planes, slab in map.slabs(name, axis=2):
+    # A slab across y holds whole columns, so a fit's map visits each sightline only once.
+    for planes, slab in map.slabs(name, axis=1):
         if not planes.start:
             header = _header(map, name, (nx, ny, nz, *slab.shape[:-3]), coordinates, is_primary)
             file.write(header.tostring().encode("ascii"))
             start, n_cubes = file.tell(), math.prod(slab.shape[:-3])
-        for index, cube in enumerate(slab.reshape(n_cubes, nx, ny, -1)):
-            file.seek(start + 8 * nx * ny * (index * nz + planes.start))
-            file.write(np.ascontiguousarray(cube.T, dtype=">f8").data)
+        for index, cube in enumerate(slab.reshape(n_cubes, nx, -1, nz)):
+            for plane, rows in enumerate(np.ascontiguousarray(cube.T, dtype=">f8")):
+                file.seek(start + 8 * nx * (ny * (index * nz + plane) + planes.start))
+                file.write(rows.data)
     file.write(bytes(padded(file.tell()) - file.tell()))
 
 
