@@ -1,20 +1,30 @@
 """The mock surveys of the benchmarks, in any size."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
 import mfinv
+from mfinv.sky import SkyFrame
 
 
 @dataclass(frozen=True)
 class Setup:
     model: object
-    prior: mfinv.SeparablePrior
+    prior: object
     tol: float
     separation: float  # between sightlines, in Mpc/h
     pixel: float
     voxel: float
+    continuum: tuple[float, ...] = ()  # the rms of each term that a sightline's continuum has
+    frame: SkyFrame | None = None
+
+    def stated(self, survey):
+        """The survey with its sky and its continuum's terms."""
+        terms = [self.continuum] if self.continuum else None
+        survey = survey.with_continuum_sigma(terms, len(self.continuum) - 1)
+        return dataclasses.replace(survey, frame=self.frame)
 
 
 SETUPS = {
@@ -37,8 +47,19 @@ SETUPS = {
         voxel=0.6,
     ),
 }
-DEFAULT_PIXELS = {"stripe82": 389, "paper": 512}
-DEFAULT_SNR = {"stripe82": 2.5, "paper": 25.0}
+# The same sightlines under the forest's own prior, to the tolerance of mfinv map.
+SETUPS["forest"] = _FOREST = dataclasses.replace(
+    SETUPS["stripe82"],
+    model=mfinv.Linear(mfinv.Instrument(fwhm=150.0, pixel_width=69.0)),
+    prior=mfinv.ForestPrior(2.4),
+    tol=1e-4,
+)
+_SKY = SkyFrame.around(180.0, 30.0, 2.4)
+# On the curved sky, with the free mean and slope of picca's deltas or the terms of raw spectra.
+SETUPS["picca"] = dataclasses.replace(_FOREST, continuum=(np.inf, np.inf), frame=_SKY)
+SETUPS["raw"] = dataclasses.replace(_FOREST, continuum=(np.inf, np.inf, *[0.02] * 6), frame=_SKY)
+DEFAULT_PIXELS = dict.fromkeys(SETUPS, 389) | {"paper": 512}
+DEFAULT_SNR = dict.fromkeys(SETUPS, 2.5) | {"paper": 25.0}
 
 
 def mock_survey(name, n_sightlines, n_pixels, snr):
@@ -51,10 +72,12 @@ def mock_survey(name, n_sightlines, n_pixels, snr):
             setup.prior, setup.model, xy, z, snr=snr, rng=rng
         ).survey
     depth = 3.3 * n_pixels * setup.pixel
-    nodes = np.arange(-3, depth + 6, 3.0)
-    field = setup.prior.draw(mfinv.Lines(xy, nodes), rng=rng)
+    near, step = nearest_z(name), 3.0 if name == "stripe82" else setup.pixel
+    xy -= centre_of(name, n_sightlines)
+    nodes = near + np.arange(-step, depth + 2 * step, step)
+    field = setup.prior.draw(mfinv.Lines(xy, nodes, setup.frame), rng=rng)
     lengths = (n_pixels * rng.uniform(0.4, 1.6, n_sightlines)).round().clip(1).astype(int)
-    starts = rng.uniform(0, depth - lengths * setup.pixel)
+    starts = near + rng.uniform(0, depth - lengths * setup.pixel)
     z = [start + setup.pixel * np.arange(n) for start, n in zip(starts, lengths, strict=True)]
     # As in the real sample, where a tenth of the pixels have σ below 0.14 and a tenth above 1.1.
     sigma = (rng.lognormal(0, 0.8, n_sightlines) / snr).clip(0.25 / snr)
@@ -62,10 +85,22 @@ def mock_survey(name, n_sightlines, n_pixels, snr):
         np.interp(row, nodes, truth) + noise * rng.standard_normal(len(row))
         for row, truth, noise in zip(z, field, sigma, strict=True)
     ]
-    return mfinv.Survey.from_arrays(xy, z, values, sigma[:, None], "delta")
+    return setup.stated(mfinv.Survey.from_arrays(xy, z, values, sigma[:, None], "delta"))
 
 
-def grid_of(name, n_sightlines, depth):
+def nearest_z(name):
+    frame = SETUPS[name].frame
+    return 0.0 if frame is None else float(frame.z(2.1))
+
+
+def centre_of(name, n_sightlines):
+    """How far the square is moved, so that on the sky it lies about the frame's centre."""
     setup = SETUPS[name]
-    size = np.array([setup.separation * n_sightlines**0.5] * 2 + [depth])
-    return mfinv.Grid.of_cells(np.ceil(size / setup.voxel).astype(int).tolist(), size)
+    return 0.0 if setup.frame is None else setup.separation * n_sightlines**0.5 / 2
+
+
+def grid_of(name, n_sightlines, farthest_z):
+    setup, near = SETUPS[name], nearest_z(name)
+    size = np.array([setup.separation * n_sightlines**0.5] * 2 + [farthest_z - near])
+    corner = [-centre_of(name, n_sightlines)] * 2 + [near]
+    return mfinv.Grid.of_cells(np.ceil(size / setup.voxel).astype(int).tolist(), size, corner)

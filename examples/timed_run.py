@@ -28,6 +28,7 @@ class Run:
     preconditioner: str = "auto"
     threads: int = mfinv.get_threads()
     ranks: int = 1
+    errors: float | None = None  # also map the errors of the field smoothed by this, or by 0
 
     @classmethod
     def of(cls, setup, sightlines, **changes):
@@ -41,17 +42,34 @@ class Run:
         if not (folder / "sigma.npy").exists():
             # In a process of its own, since a child inherits its parent's peak memory.
             subprocess.run([*command, "make"], check=True)
-        if self.ranks > 1:
-            path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-            command = [
-                shutil.which("mpiexec", path=path) or "mpiexec",
-                "-n",
-                str(self.ranks),
-                *command,
-            ]
+        command = [*launcher(self.ranks), *command]
         environment = os.environ | {"MFINV_NUM_THREADS": str(self.threads)}
         output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
         return vars(self) | json.loads(output.splitlines()[-1])
+
+
+def launcher(ranks):
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return [shutil.which("mpiexec", path=path) or "mpiexec", "-n", str(ranks)] * (ranks > 1)
+
+
+def timed_command(words, ranks=1, threads=None):
+    """The times of an mfinv command, and the peak memory of its largest process."""
+    command = [*launcher(ranks), sys.executable, "-m", "mfinv", *map(str, words)]
+    environment = os.environ | {"MFINV_NUM_THREADS": str(threads or mfinv.get_threads())}
+    start = time.perf_counter()
+    _, status, usage = os.wait4(subprocess.Popen(command, env=environment).pid, 0)
+    if status:
+        raise subprocess.CalledProcessError(os.waitstatus_to_exitcode(status), command)
+    return {
+        "seconds": round(time.perf_counter() - start, 2),
+        "cpu_seconds": round(usage.ru_utime + usage.ru_stime, 2),
+        "peak_gb": in_gb(usage.ru_maxrss),
+    }
+
+
+def in_gb(peak):
+    return round(peak * (1 if sys.platform == "darwin" else 1024) / 1e9, 3)
 
 
 def make(run, folder):
@@ -78,13 +96,14 @@ def time_here(run, folder):
     quantity = "flux" if run.setup == "paper" else "delta"
     options = {"tol": setup.tol, "preconditioner": run.preconditioner, "max_iterations": 20_000}
     # Loads the compiled loops, and is not timed.
-    mfinv.invert(mock_survey(run.setup, 4, 20, run.snr), setup.model, setup.prior, **options)
-    survey = read_part(folder, quantity, rank, run.ranks)
+    small = mock_survey(run.setup, 4, 20, run.snr)
+    mfinv.invert(small, setup.model, setup.prior, **options).mean(small.points)
+    survey = setup.stated(read_part(folder, quantity, rank, run.ranks))
     grid = grid_of(run.setup, run.sightlines, max(gather(survey.z.max())))
     n_pixels, parts = sum(gather(survey.n_pixels)), [survey]
     del survey  # so that a rank frees what it has passed on
 
-    start = time.perf_counter()
+    start, cpu = time.perf_counter(), time.process_time()
     posterior = mfinv.invert(parts.pop(), setup.model, setup.prior, comm=comm, **options)
     solved = time.perf_counter()
     slabs = mfinv.io.Map(grid, {"mean": posterior.mean}).slabs("mean", axis=0)
@@ -96,14 +115,19 @@ def time_here(run, folder):
         "n_pixels": n_pixels,
         "n_voxels": grid.size,
         "seconds": round(mapped - start, 3),
+        "cpu_seconds": round(time.process_time() - cpu, 3),
         "map_seconds": round(mapped - solved, 3),
-        "peak_gb": round(max(gather(peak)) * (1 if sys.platform == "darwin" else 1024) / 1e9, 3),
+        "peak_gb": in_gb(max(gather(peak))),
         "solves": len(posterior.cg_iterations),
         "iterations": sum(posterior.cg_iterations),
         "most_iterations": max(posterior.cg_iterations),
         "converged": posterior.converged,
         "map_rms": round(float(squares / grid.size) ** 0.5, 6),
     }
+    if run.errors is not None:
+        errors = (posterior.smoothed(run.errors) if run.errors else posterior).errors(grid)
+        results["errors_seconds"] = round(time.perf_counter() - mapped, 3)
+        results["errors_miss"] = round(errors.relative_error, 5)
     if rank == 0:
         print(json.dumps(results))
 

@@ -37,6 +37,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         help="keep only these, such as 0:50,72",
     )
     cuts.add_argument("--sigma-floor", type=float, metavar="S", help="raise smaller errors to this")
+    cuts.add_argument(
+        "--bin-width",
+        type=float,
+        metavar="L",
+        help="combine pixels as they are read, to L Mpc/h: at most half of the map's smoothing",
+    )
 
     add_raw_arguments(parser)
     spectra = parser.add_argument_group("one spectrum")
@@ -133,6 +139,7 @@ def read_survey(
         sky_mask=arguments.sky_mask,
         dlas=arguments.dlas,
         bals=arguments.bals,
+        bin_width=arguments.bin_width,
     )
     if arguments.sightlines is None:
         return survey

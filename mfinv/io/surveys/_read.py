@@ -15,6 +15,7 @@ from mfinv.io.formats import (
     as_range,
 )
 from mfinv.io.spectra import Spectrum
+from mfinv.io.surveys._binning import Bins
 from mfinv.io.surveys._cuts import Cuts, good_sightlines, with_noted_floor
 from mfinv.io.surveys._forest import FOREST
 from mfinv.io.surveys._mean_flux import MeanFlux, convert
@@ -56,6 +57,7 @@ def read(
     sky_mask: PathLike | None = None,
     dlas: TableLike = None,
     bals: TableLike = None,
+    bin_width: float | None = None,
 ) -> Survey:
     """Read a survey from files, which are told apart by their content and may be gzipped.
 
@@ -120,6 +122,10 @@ def read(
     dlas, bals : path-like or table, optional
         For raw spectra: catalogues of damped lines and of broad absorption lines, to mask. Without
         ``dlas``, strong damped lines are looked for in the spectra.
+    bin_width : float, optional
+        Combine pixels of flux contrast into ones this wide, in h⁻¹ Mpc, as each file is read. It
+        suits a map that is smoothed by at least twice as much. ``min_pixels``, ``max_sigma``
+        and ``sigma_floor`` then apply to the wide pixels.
 
     Examples
     --------
@@ -143,12 +149,15 @@ def read(
             Companions(quasars, sky_mask, dlas, bals),
             log,
             team,
+            None if bin_width is None else Bins.checked(bin_width, cosmology, frame),
         )
         parts = reader.read(files)
         if reader.has_raw_spectra:
-            parts["the raw spectra"] = raw_pixels(reader, mean_flux)
-        survey = place(join(parts, log, team), cosmology, frame, kms_per_mpc, team)
+            parts["the raw spectra"] = reader.binned(raw_pixels(reader, mean_flux), "the spectra")
+        pixels = join(parts, log, team)
         del parts
+        survey = place(pixels, cosmology, frame, kms_per_mpc, team)
+        del pixels
         if quantity is not None:
             if team.size > 1 and mean_flux is None and survey.frame is None:
                 raise InputError("under MPI, converting files of x, y and z needs a mean_flux")

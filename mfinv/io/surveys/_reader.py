@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from mfinv._support import PathLike, Progress
+from mfinv._support import PathLike, Progress, require_memory
 from mfinv.errors import InputError
 from mfinv.io.archive import Companions, RawForests
 from mfinv.io.formats import (
@@ -22,6 +22,7 @@ from mfinv.io.formats import (
 )
 from mfinv.io.spectra import Spectrum, spectrum_of
 from mfinv.io.surveys._binary import read_binary
+from mfinv.io.surveys._binning import Bins
 from mfinv.io.surveys._catalogue import read_catalogue
 from mfinv.io.surveys._cuts import Cuts
 from mfinv.io.surveys._fake_spectra import is_fake_spectra, read_fake_spectra
@@ -31,6 +32,8 @@ from mfinv.io.surveys._pixel_table import read_pixel_table
 from mfinv.io.surveys._pixels import Pixels
 from mfinv.io.surveys._transmissions import is_transmission, read_transmission
 from mfinv.parallel import ALONE, Team
+
+_BYTES_PER_PIXEL = 100.0  # the least that it takes to put them in order
 
 
 @dataclass
@@ -46,7 +49,9 @@ class Reader:
     companions: Companions
     log: Log
     team: Team
+    bins: Bins | None = None
     n_spectra: int = 0
+    n_pixels: int = 0
     has_raw_spectra: bool = False
 
     def __post_init__(self) -> None:
@@ -68,7 +73,7 @@ class Reader:
                 return {}
             for note in files.notes:
                 self.log.note(note)
-            return {files.name: self.cuts.apply(self._of_spectrum(files), files.name, self.log)}
+            return {files.name: self._kept(self._of_spectrum(files), files.name)}
         found, team = find_files(files, deep=self.raw.quasars is not None), self.team
         paths = [each for each in found.items() if not (each[1] and self.companions.has(each[0]))]
         # Ranks take turns with files, but share the rows of one pixel file.
@@ -83,7 +88,7 @@ class Reader:
                     if self.raw.quasars:
                         self.raw.take_any(open_source(path), is_optional)
                     elif pixels := self._of_file(path, team if rows_shared else ALONE):
-                        parts[str(path)] = self.cuts.apply(pixels, str(path), self.log)
+                        parts[str(path)] = self._kept(pixels, str(path))
                 except UnrecognisedFile as fault:
                     if not is_optional:
                         raise
@@ -103,6 +108,20 @@ class Reader:
             if getattr(self, name) is not None and (n_raw, name) != (1, "quasar_redshift"):
                 raise InputError(f"the option '{name}' is for one spectrum alone")
         return parts
+
+    def binned(self, pixels: Pixels, name: str) -> Pixels:
+        """The pixels in any bins that were asked for."""
+        return pixels if self.bins is None else self.bins.apply(pixels, name, self.log)
+
+    def _kept(self, pixels: Pixels, name: str) -> Pixels:
+        pixels = self.binned(self.cuts.apply(pixels, name, self.log), name)
+        self.n_pixels += len(pixels.depth)
+        require_memory(
+            _BYTES_PER_PIXEL * self.n_pixels,
+            f"a survey of {self.n_pixels:,} pixels or more",
+            "keep a part of it, or combine its pixels with the option 'bin_width'",
+        )
+        return pixels
 
     def _of_file(self, path: Path, sharers: Team) -> Pixels | None:
         source = open_source(path)
