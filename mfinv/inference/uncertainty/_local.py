@@ -31,22 +31,16 @@ class LocalSolver:
         self._laplace, self._problem = laplace, laplace.problem
         self._targets, self._field, self._sigma = targets, field, sigma
         survey, prior = self._problem.survey, self._problem.prior
-        self._kernel, self._negligible, self._voxel_cost = (
-            prior.along,
-            thresholds.NEGLIGIBLE_MODE,
-            0,
-        )
-        self._along = prior.along.length
+        self._kernel, self._along = prior.along, prior.along.length
+        self._negligible, self._voxel_cost = thresholds.NEGLIGIBLE_MODE, 0
         self._across = prior.reach(EXACT) if prior.across is None else prior.across.length
         if isinstance(prior, NearlySeparable):
             # A field that is smoother than the data draws on a wider region, and only on its
             # longer waves.
             self._kernel = max(prior.along, FieldKernel(prior, field), key=lambda k: k.length)
             self._along = self._across = self._kernel.length
-            self._negligible, self._voxel_cost = (
-                thresholds.NEGLIGIBLE_TERMS_MODE,
-                thresholds.VOXEL_COST,
-            )
+            self._negligible = thresholds.NEGLIGIBLE_TERMS_MODE
+            self._voxel_cost = thresholds.VOXEL_COST
         self._rows, self._positions = laplace.rows, self._problem.lattice.positions
         # Laid end to end, all the sightlines need only one search.
         self._origin, self._span = survey.z.min(), np.ptp(survey.z)
