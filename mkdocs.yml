@@ -20,6 +20,8 @@ nav:
       - forest.md
       - noise.md
       - uncertainty.md
+      - sampling.md
+      - gravity.md
       - spectra.md
       - temperature.md
       - velocities.md

@@ -50,10 +50,12 @@ if TYPE_CHECKING:
     )
     from mfinv.grid import Grid as Grid
     from mfinv.inference import (
+        Ensemble as Ensemble,
         Posterior as Posterior,
         Problem as Problem,
         invert as invert,
         load as load,
+        sample_posterior as sample_posterior,
     )
     from mfinv.io import read as read
     from mfinv.kernels import (
@@ -65,6 +67,7 @@ if TYPE_CHECKING:
     from mfinv.lines import Lines as Lines
     from mfinv.mapping import make_map as make_map
     from mfinv.models import (
+        Gravity as Gravity,
         Instrument as Instrument,
         Linear as Linear,
         LowResolution as LowResolution,
@@ -81,6 +84,7 @@ if TYPE_CHECKING:
     from mfinv.priors import (
         ConstrainedPrior as ConstrainedPrior,
         ForestPrior as ForestPrior,
+        InitialConditions as InitialConditions,
         PowerSpectrumPrior as PowerSpectrumPrior,
         SeparablePrior as SeparablePrior,
     )
@@ -92,7 +96,7 @@ _NAMES = {
     "parallel": ("get_threads", "set_threads"),
     "errors": ("ConvergenceWarning", "InputError", "MfinvWarning", "TooLargeError"),
     "grid": ("Grid",),
-    "inference": ("Posterior", "Problem", "invert", "load"),
+    "inference": ("Ensemble", "Posterior", "Problem", "invert", "load", "sample_posterior"),
     "analysis.eos": ("fit_equation_of_state", "scan_equation_of_state"),
     "analysis.validation": ("cross_validate", "forecast", "fit_prior"),
     "analysis.velocity": ("invert_in_two_steps", "quality_factor", "velocity_filter"),
@@ -101,9 +105,23 @@ _NAMES = {
     "kernels": ("Exponential", "Gaussian", "Kernel", "Matern"),
     "lines": ("Lines",),
     "mapping": ("make_map",),
-    "models": ("Instrument", "Linear", "LowResolution", "Thermal", "flux_noise", "forward"),
+    "models": (
+        "Gravity",
+        "Instrument",
+        "Linear",
+        "LowResolution",
+        "Thermal",
+        "flux_noise",
+        "forward",
+    ),
     "noise": ("ContinuumNoise", "CorrelatedNoise", "StudentTNoise"),
-    "priors": ("ConstrainedPrior", "ForestPrior", "PowerSpectrumPrior", "SeparablePrior"),
+    "priors": (
+        "ConstrainedPrior",
+        "ForestPrior",
+        "InitialConditions",
+        "PowerSpectrumPrior",
+        "SeparablePrior",
+    ),
     "sky": ("SkyFrame",),
     "survey": ("Survey",),
 }

@@ -13,7 +13,7 @@ LAYERS = [
     "parallel",
     "kernels",
     "operators",
-    "solvers",
+    "solvers mesh",
     "grid lines sky",
     "survey",
     "priors",

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 
+from mfinv.cli._sampling import add_gravity_arguments, add_sampling_arguments
 from mfinv.cli._velocity import add_velocity_arguments
 from mfinv.mapping import ALPHA, KERNELS, MODELS, PRIORS, MapOptions
 from mfinv.models import Thermal
@@ -18,7 +19,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
         choices=MODELS,
         default="linear",
         help="a Wiener filter of the flux contrast (default), or the log density behind the flux, "
-        "without or with thermal broadening",
+        "without or with thermal broadening; or, more slowly, all that gravity makes of them",
     )
     fit.add_argument(
         "--prior-kind",
@@ -46,6 +47,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     _add_number(gas, "--temperature", "T", f"thermal (default: {Thermal.temperature:g} K)")
     _add_number(gas, "--beta", "BETA", f"thermal (default: {Thermal.beta})")
     add_velocity_arguments(parser)
+    add_gravity_arguments(parser)
 
     errors = parser.add_argument_group("uncertainty")
     errors.add_argument("--errors", action="store_true", help="add each voxel's standard deviation")
@@ -53,6 +55,7 @@ def add_fit_arguments(parser: argparse.ArgumentParser) -> None:
     errors.add_argument(
         "--rng", type=int, default=0, metavar="SEED", help="of the samples (default: 0)"
     )
+    add_sampling_arguments(errors)
 
 
 def options_of(arguments: argparse.Namespace) -> MapOptions:

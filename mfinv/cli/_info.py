@@ -23,7 +23,7 @@ def run(arguments: argparse.Namespace) -> None:
         case "mfinv map":
             map = read_map(arguments.files[0])
             report(_describe_map(map), map.notes)
-        case "mfinv posterior":
+        case "mfinv posterior" | "mfinv ensemble":
             from mfinv.inference import load
 
             fit = load(arguments.files[0])

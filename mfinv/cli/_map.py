@@ -13,7 +13,7 @@ from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.io import Map, write_map
 from mfinv.io.maps import require_room, writer_for
-from mfinv.mapping import MapFit, MapOptions, Plan, flag, voxel_of
+from mfinv.mapping import MapFit, MapOptions, Plan, SampledFit, fit_of, flag, layers_of, voxel_of
 from mfinv.parallel import Team
 
 EXAMPLE = """\
@@ -21,6 +21,7 @@ EXAMPLE = """\
   mfinv map deltas/ --redshift 2.1 2.6 --smooth-map 13 --errors --samples 10
   mfinv map pixels.bin --reference-redshift 2.3 --fwhm 284 --matter --fit-velocity strong
   mfinv map deltas/ --length 13 --prior-sigma 0.1
+  mfinv map pixels.bin --reference-redshift 2.3 --model gravity --errors
   mfinv map pixels.csv --model low-resolution -o density.h5 --save fit.h5"""
 
 
@@ -55,7 +56,7 @@ def run(arguments: argparse.Namespace) -> None:
     _report_plan(plan)
     require_room(arguments.output, plan.grid, _n_layers(options))
 
-    fit = MapFit(plan)
+    fit = fit_of(plan)
     del plan  # ranks have traded sightlines, and the posterior holds the new part
     _report_fit(fit)
     if arguments.save:
@@ -87,13 +88,14 @@ def _check_output_arguments(arguments: argparse.Namespace) -> None:
     for option in ("errors", "samples", "velocity", "matter"):
         if getattr(arguments, option) and holds_one_layer:
             raise InputError(f"{arguments.output} cannot hold {option} too: use .fits or .h5")
+    if arguments.model == "gravity" and holds_one_layer:
+        raise InputError(f"{arguments.output} cannot hold gravity's four fields: use .fits or .h5")
     settle_picture(arguments)
     check_outputs(arguments, "output", "picture", "save", "checkpoint")
 
 
 def _n_layers(options: MapOptions) -> int:
-    n_fields = 1 + bool(options.velocity) + options.matter
-    return n_fields * (1 + options.errors) + (options.samples or 0)
+    return len(layers_of(options)) * (1 + options.errors) + (options.samples or 0)
 
 
 def _report_plan(plan: Plan) -> None:
@@ -105,7 +107,11 @@ def _report_plan(plan: Plan) -> None:
     report({"options": options, "grid": voxels})
 
 
-def _report_fit(fit: MapFit) -> None:
+def _report_fit(fit: MapFit | SampledFit) -> None:
+    if isinstance(fit, SampledFit):
+        laws = ", ".join(f"{name} {a:g} ± {b:g}" for name, (a, b) in fit.inferred.items())
+        report({"fit": fit.posterior.message} | ({"inferred": laws} if laws else {}))
+        return
     posterior, share = fit.posterior, float(fit.settings["determined"])
     scale = f", once smoothed by {fit.resolution:.3g} Mpc/h" if fit.resolution else ""
     report(

@@ -90,10 +90,11 @@ def _draw_slices(map: Map, arguments: argparse.Namespace) -> Figure:
 
 
 def _draw_posterior(arguments: argparse.Namespace) -> Figure:
-    from mfinv.inference import load
+    from mfinv.inference import Posterior, load
 
     _refuse(arguments, _SLICE_OPTIONS, "a saved fit")
     posterior = load(arguments.files[0])
+    assert isinstance(posterior, Posterior)
     if posterior.survey.n_sightlines > 1 and not _given(arguments, _SPECTRUM_OPTIONS):
         return plot.convergence(posterior)
     return plot.spectrum(

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._support import positive
+from mfinv._support import count, positive
 from mfinv.analysis.eos import default_amplitude, usual_prior
 from mfinv.cli import _lines, _velocity
 from mfinv.cli._flags import flag_of
 from mfinv.cli._reading import add_range, add_reading_arguments, describe, report
 from mfinv.cli._resolved import Resolved, read_resolved
+from mfinv.cli._sampling import add_sampling_arguments
 from mfinv.errors import InputError
-from mfinv.inference import Posterior, invert
+from mfinv.inference import Ensemble, Posterior, invert, sample_posterior
 from mfinv.kernels import Exponential
 from mfinv.mapping import rounded
 from mfinv.models import Amplitude, Thermal
@@ -25,7 +26,7 @@ EXAMPLE = """\
   mfinv spectrum flux.fits --error-file error.fits --wavelength 4000 4500 -o density.csv
   mfinv spectrum quasar.fits --wavelength 4200 4250 --fit-velocity strong"""
 
-_UNITS = {"wavelength": "Angstrom", "temperature": "K", "velocity": "km/s"}
+_UNITS = {"wavelength": "Angstrom", "temperature": "K", "velocity": "km/s", "velocity_std": "km/s"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -64,12 +65,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     fit.add_argument("--tol", type=float, default=1e-4, help="the solver's (default: 1e-4)")
     fit.add_argument("--max-steps", type=int, default=500, metavar="N", help="(default: 500)")
     _velocity.add_velocity_arguments(parser)
+    errors = parser.add_argument_group("uncertainty")
+    errors.add_argument(
+        "--errors", action="store_true", help="add each pixel's standard deviation, and draw a band"
+    )
+    add_sampling_arguments(errors)
+    errors.add_argument("--rng", type=int, default=0, metavar="SEED", help="(default: 0)")
     add_reading_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
     _lines.check_arguments(arguments)
     _velocity.check_velocity_arguments(arguments)
+    for name in ("chains", "chain_steps"):
+        if (value := getattr(arguments, name)) is not None:
+            count(value, flag_of(name), 2)
+            if not arguments.sample_posterior:
+                raise InputError(f"{flag_of(name)} belongs to --sample-posterior")
     data = read_resolved(arguments)
     survey = data.survey
     if survey.n_sightlines > 1:
@@ -101,20 +113,31 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.robust:
         lines["set aside"] = f"{fit.outliers.sum():,} of {survey.n_pixels:,} pixels, not in χ²"
     report(lines | _continuum_level(fit))
+    gas: Posterior | Ensemble = fit
+    if arguments.sample_posterior:
+        effort = {"n_chains": arguments.chains, "max_steps": arguments.chain_steps}
+        gas = sample_posterior(
+            survey, model, prior, noise, arguments.rng, robust=arguments.robust, **effort
+        )
+        settings |= {"sample_posterior": True, "rng": arguments.rng}
+        report({"samples": gas.message})
     if arguments.save:
-        fit.save(arguments.save)
+        gas.save(arguments.save)
         report({"wrote": arguments.save})
-    outcome = {"converged": fit.converged, "reduced_chi2": min(fit.reduced_chi2, 1e300)}
+    outcome = {"converged": gas.converged, "reduced_chi2": min(fit.reduced_chi2, 1e300)}
     header = {"input": arguments.files[0], **settings, **outcome}
-    _lines.write_table(arguments.output, _columns(fit, data, arguments.velocity), _UNITS, header)
+    columns = _columns(fit, gas, data, arguments)
+    _lines.write_table(arguments.output, columns, _UNITS, header)
     report({"wrote": arguments.output})
     if arguments.picture:
         from mfinv import plot
-        from mfinv.plot import add_velocity
+        from mfinv.plot import add_band, add_velocity
 
         figure = plot.spectrum(fit, span=arguments.span, source=data.source, troughs=data.troughs)
+        if "log_density_std" in columns:
+            add_band(figure, survey, columns["log_density"], columns["log_density_std"])
         if arguments.velocity:
-            add_velocity(figure, fit)
+            add_velocity(figure, gas)
         plot.save(figure, arguments.picture)
         report({"wrote": arguments.picture})
 
@@ -175,8 +198,10 @@ def _model(
     return model, settings
 
 
-def _columns(fit: Posterior, data: Resolved, with_velocity: bool) -> dict[str, Any]:
-    survey, log_density = fit.survey, fit.on_pixels()
+def _columns(
+    fit: Posterior, gas: Posterior | Ensemble, data: Resolved, arguments: argparse.Namespace
+) -> dict[str, Any]:
+    survey, log_density = fit.survey, gas.on_pixels()
     columns = {}
     if (frame := survey.frame) is not None:
         columns = {"wavelength": frame.wavelength(survey.z), "redshift": frame.redshift(survey.z)}
@@ -188,10 +213,13 @@ def _columns(fit: Posterior, data: Resolved, with_velocity: bool) -> dict[str, A
         "outliers": fit.outliers.astype(np.int16),
         "log_density": log_density,
         "density": np.exp(log_density),
-        "temperature": fit.on_pixels("temperature"),
+        "temperature": gas.on_pixels("temperature"),
     }
-    if with_velocity:
-        columns["velocity"] = fit.on_pixels("velocity")
+    if arguments.velocity:
+        columns["velocity"] = gas.on_pixels("velocity")
+    if arguments.errors or arguments.sample_posterior:
+        for field in ["log_density", *["velocity"] * bool(arguments.velocity)]:
+            columns[f"{field}_std"] = gas.std(survey.points, field)
     if (source := data.source) is not None and source.continuum is not None:
         columns["continuum"] = np.interp(columns["wavelength"], source.wavelength, source.continuum)
     return {**columns, "wings": data.wings} if (data.wings < 1).any() else columns

@@ -7,5 +7,6 @@ from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem, check_kinds as check_kinds
 from mfinv.inference._settings import Settings as Settings
 from mfinv.inference._targets import Targets as Targets
+from mfinv.inference.sampling import Ensemble, sample_posterior
 
-__all__ = ["Posterior", "Problem", "invert", "load"]
+__all__ = ["Ensemble", "Posterior", "Problem", "invert", "load", "sample_posterior"]

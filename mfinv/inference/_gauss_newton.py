@@ -62,6 +62,11 @@ def find_mode(
     problem: Problem, start: Floats | None = None, checkpoint: Checkpoint | None = None
 ) -> Fit:
     """Maximise the posterior, from the prior's mean or from the dual of an earlier fit."""
+    if problem.volume is not None:
+        raise InputError(
+            f"the most probable field under {type(problem.model).__name__} is no better than a "
+            "linear map, unlike the mean: use mfinv.sample_posterior"
+        )
     if problem.is_linear:
         return _Iteration(problem, checkpoint).solve_linear()
     with Progress("fitting") as progress:

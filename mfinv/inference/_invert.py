@@ -15,7 +15,8 @@ from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem, check_kinds
 from mfinv.inference._shared_posterior import SharedPosterior
 from mfinv.inference._sharing import share_out, with_all_profiles
-from mfinv.inference._storage import read
+from mfinv.inference._storage import ENSEMBLE_FORMAT, read
+from mfinv.inference.sampling import Ensemble, ensemble_of
 from mfinv.models import AnyModel, attached
 from mfinv.noise import AnyNoise, parts_of, require_divisible, sum_of
 from mfinv.parallel import Team, serial_blas
@@ -156,8 +157,8 @@ def load(
     model: AnyModel | None = None,
     prior: Prior | None = None,
     noise: AnyNoise = None,
-) -> Posterior:
-    """Read a posterior written by :meth:`Posterior.save`.
+) -> Posterior | Ensemble:
+    """Read what :meth:`Posterior.save` or :meth:`Ensemble.save` wrote.
 
     Parameters
     ----------
@@ -165,7 +166,8 @@ def load(
         Needed only if the fit used a function, a class or an operator of your own, since files
         hold no code. They must be the ones that it used.
     """
-    return Posterior(*read(path, {"model": model, "prior": prior, "noise": noise}))
+    problem, found, kind = read(path, {"model": model, "prior": prior, "noise": noise})
+    return (ensemble_of if kind == ENSEMBLE_FORMAT else Posterior)(problem, found)
 
 
 def _nodes_of(start: Posterior | None, survey: Survey, step: float | None) -> Floats | None:

@@ -366,7 +366,7 @@ class Posterior:
         if VELOCITY in self._problem.fields:
             warnings.warn(
                 "with a fitted velocity the errors come out several times too small, because a "
-                "Gaussian around the fit cannot let structures slide; see mfinv.quality_factor",
+                "Gaussian around the fit cannot let structures slide; see mfinv.sample_posterior",
                 MfinvWarning,
                 stacklevel=4,
             )

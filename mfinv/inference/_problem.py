@@ -22,6 +22,8 @@ from mfinv.models import (
     PointwiseModel,
     Restricting,
     Staged,
+    Volume,
+    Volumetric,
     attached,
     bind,
     bind_pointwise,
@@ -60,7 +62,7 @@ class Problem:
     ----------
     survey, model, prior, noise, settings
     lattice : Lines
-        The survey's sightlines with the nodes.
+        The survey's sightlines with the nodes, or for a model of a volume its grid's columns.
     fields : tuple of str
         The names of the unknowns.
     shape : tuple of int
@@ -84,6 +86,9 @@ class Problem:
         self.noise = as_noise(noise, survey)
         needs, self.prior = needs_and_prior(self.model, prior.attached(survey), survey)
         self.needs, self.fields = needs, needs.fields
+        self.volume: Volume | None = None
+        if isinstance(self.model, Volumetric):
+            self.volume = self.model.volume(survey, self.prior)
         require_fields(self.prior, self.fields)
         if isinstance(self.model, Restricting):
             xy = np.concatenate(_team.gather(survey.xy))
@@ -94,17 +99,21 @@ class Problem:
         self.pointwise: PointwiseModel | None = None
         if needs.step is None and isinstance(self.model, PointwiseModel):
             self.pointwise = self.model
-        self.likelihood = Likelihood(survey, self.noise, self.settings.robust, _team)
+        noisy = survey if self.volume is None else survey.with_sigma_floor(self.volume.least_sigma)
+        self.likelihood = Likelihood(noisy, self.noise, self.settings.robust, _team)
         self.is_linear = is_linear(self.model) and self.likelihood.tails is None
         if _team.any((survey.sigma == 0).any()):
             require_exactness(self.is_linear and self.pointwise is not None)
         self._set_tolerances()
-        if nodes is None:
+        xy = survey.xy
+        if self.volume is not None:
+            xy, nodes = self.volume.sites.xy, self.volume.sites.z
+        elif nodes is None:
             step, wanted = self.settings.step, needs.step and needs.step * needs.coarsening
             nodes = choose_nodes(
                 survey, prior.along, self.accuracy, step, _team, wanted, needs.padding
             )
-        self.lattice = Lines(survey.xy, finite_floats(nodes, "nodes", LENGTH), survey.frame)
+        self.lattice = Lines(xy, finite_floats(nodes, "nodes", LENGTH), survey.frame)
         self.shape = (len(self.fields), *self.lattice.shape)
 
     @functools.cached_property
@@ -155,6 +164,7 @@ class Problem:
     def _method(self) -> Method:
         settings = self.settings
         name = settings.without_code().preconditioner
+        name = "jacobi" if name == "auto" and self.volume is not None else name
         own = None if isinstance(settings.preconditioner, str) else settings.preconditioner
         tol = self.residual_tol if self.is_linear else self.objective_tol
         preconditioning = Preconditioning(self._layout, name, tol)
@@ -212,6 +222,8 @@ class Problem:
     @functools.cached_property
     def _forward(self) -> Forward:
         """From ``M − M_0`` on the lattice to g(M) and G."""
+        if self.volume is not None:
+            return self.volume.linearise
         if self.pointwise is not None:
             pixel_mean = self.prior.mean_on(self.survey)
             return bind_pointwise(self.pointwise, self.survey, self._sampling, pixel_mean)

@@ -30,6 +30,8 @@ from mfinv.sky import SkyFrame  # noqa: F401  (a class becomes storable when it 
 # Version 2 adds the noise, the survey's continuum and resolution, and more settings. Each has a
 # default, so version 1 reads as it is.
 FORMAT, FORMAT_VERSION = "mfinv posterior", 2
+ENSEMBLE_FORMAT = "mfinv ensemble"
+_VERSIONS = {FORMAT: FORMAT_VERSION, ENSEMBLE_FORMAT: 1}
 _PARTS = ("model", "prior", "noise")
 
 
@@ -37,16 +39,16 @@ class _UsersOwnError(Exception):
     """A part of a model, prior or noise that is code, which no file holds."""
 
 
-def save(problem: Problem, fit: Fit, path: PathLike) -> None:
-    """Write a posterior, whole or not at all."""
+def save(problem: Problem, fit: Any, path: PathLike, kind: str = FORMAT) -> None:
+    """Write a posterior or an ensemble, whole or not at all."""
     with atomic_hdf5(path) as file:
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, mfinv_version=__version__)
-        _write(file, "survey", problem.survey)
-        _write(file, "settings", problem.settings.without_code())
-        _write(file, "fit", fit)
-        _write(file, "nodes", problem.lattice.z)
+        file.attrs.update(format=kind, format_version=_VERSIONS[kind], mfinv_version=__version__)
+        write_tree(file, "survey", problem.survey)
+        write_tree(file, "settings", problem.settings.without_code())
+        write_tree(file, "fit", fit)
+        write_tree(file, "nodes", problem.lattice.z)
         for name in _PARTS:
-            if missing := _write(file, name, getattr(problem, name)):
+            if missing := write_tree(file, name, getattr(problem, name)):
                 warnings.warn(
                     f"{path} cannot hold the code of {missing[0]}: open it with "
                     f"mfinv.load(path, {name}=...)",
@@ -55,37 +57,39 @@ def save(problem: Problem, fit: Fit, path: PathLike) -> None:
                 )
 
 
-def read(path: PathLike, given: dict[str, Any]) -> tuple[Problem, Fit]:
-    """What :func:`save` wrote, with the ``given`` parts in place of those that were code."""
+def read(path: PathLike, given: dict[str, Any]) -> tuple[Problem, Any, str]:
+    """What :func:`save` was given, with the ``given`` parts in place of those that were code."""
     path, supplied = expanded(path), any(part is not None for part in given.values())
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     path.open("rb").close()  # a file that may not be read is not a damaged one
     try:
         with reading_hdf5(path) as file:
-            _check_format(file)
+            kind = _checked_format(file)
             survey, settings, fit, nodes = (
-                _read(file[name]) for name in ("survey", "settings", "fit", "nodes")
+                read_tree(file[name]) for name in ("survey", "settings", "fit", "nodes")
             )
             parts = {name: _part(file, name, given[name]) for name in _PARTS}
         problem = Problem(survey, nodes=nodes, **parts, **vars(settings))
-        _check_consistent(problem, fit)
-        if supplied:
-            _check_reproduced(problem, fit)
+        if isinstance(fit, Fit):
+            _check_consistent(problem, fit)
+            if supplied:
+                _check_reproduced(problem, fit)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
     except (OSError, KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         if is_held_open(error):
             raise InputError(f"{path}: {HELD_OPEN}") from None
         raise InputError(f"{path} is not a whole mfinv posterior: {error}") from None
-    return problem, fit
+    return problem, fit, kind
 
 
-def _check_format(file: Any) -> None:
-    if file.attrs.get("format") != FORMAT:
+def _checked_format(file: Any) -> str:
+    if (kind := str(file.attrs.get("format"))) not in _VERSIONS:
         raise InputError("this HDF5 file was not written by Posterior.save")
-    if (version := file.attrs["format_version"]) > FORMAT_VERSION:
+    if (version := file.attrs["format_version"]) > _VERSIONS[kind]:
         raise InputError(f"its format, {version}, is newer than this mfinv reads: upgrade mfinv")
+    return kind
 
 
 def _check_consistent(problem: Problem, fit: Fit) -> None:
@@ -110,7 +114,7 @@ def _check_reproduced(problem: Problem, fit: Fit) -> None:
 def _part(file: Any, name: str, given: Any) -> Any:
     """The stored model, prior or noise, or the user's if the stored one is incomplete."""
     try:
-        stored = _read(file[name]) if name in file or name != "noise" else None
+        stored = read_tree(file[name]) if name in file or name != "noise" else None
     except _UsersOwnError as error:
         if given is None:
             raise InputError(f"its {name} uses {error}: pass it to load as {name}=...") from None
@@ -120,7 +124,7 @@ def _part(file: Any, name: str, given: Any) -> Any:
     return stored
 
 
-def _write(parent: Any, name: str, value: Any) -> list[str]:
+def write_tree(parent: Any, name: str, value: Any) -> list[str]:
     """Store a value, and return descriptions of the parts that are the user's code."""
     if isinstance(value, str):
         # As bytes, because HDF5's strings cannot hold every character that a file name can.
@@ -142,10 +146,11 @@ def _write(parent: Any, name: str, value: Any) -> list[str]:
         description = f"your own {getattr(value, '__name__', kind)}"
         group.attrs.update(type="code", description=description)
         return [description]
-    return [part for key, member in members.items() for part in _write(group, key, member)]
+    return [part for key, member in members.items() for part in write_tree(group, key, member)]
 
 
-def _read(node: Any) -> Any:
+def read_tree(node: Any) -> Any:
+    """The value that :func:`write_tree` stored."""
     kind = node.attrs.get("type")
     if hasattr(node, "dtype"):
         if node.dtype.kind not in "biuf":
@@ -157,7 +162,7 @@ def _read(node: Any) -> Any:
     if kind == "None":
         return None
     if kind == "tuple":
-        return tuple(_read(node[str(i)]) for i in range(len(node)))
+        return tuple(read_tree(node[str(i)]) for i in range(len(node)))
     if kind == "code":
         raise _UsersOwnError(node.attrs["description"])
-    return STORABLE[kind](**{key: _read(member) for key, member in node.items()})
+    return STORABLE[kind](**{key: read_tree(member) for key, member in node.items()})

@@ -80,6 +80,14 @@ class Targets:
         """Every xy in the request, with every z."""
         return self._layout[0]
 
+    @property
+    def points(self) -> Floats:
+        """The position of each element of the flattened result, ``(size, 3)``."""
+        if self._points is not None:
+            return self._points
+        xy, z = np.repeat(self._xy, len(self._z), axis=0), np.tile(self._z, len(self._xy))
+        return np.column_stack([xy, z])
+
     def locate(self, indices: Ints) -> tuple[Ints, Ints]:
         """Where on :attr:`lines` some elements of the flattened result lie: line and node."""
         lines, position = self._layout

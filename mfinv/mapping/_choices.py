@@ -36,17 +36,21 @@ def prepare(
     part = _with_continuum(part, options.continuum_sigma, team)
     whole = Overview.of(part, team)
     if obstacle := _obstacle_to_forest(part, options):
+        if options.model == "gravity":
+            raise InputError(f"--model gravity cannot be used, since {obstacle}")
         if asked := options._asks_for("forest"):
             raise InputError(f"{asked} is for the forest's prior, but {obstacle}")
         if not options._asks_for("separable"):
             part = part.with_notes(f"the prior is separable, since {obstacle}")
-    if obstacle or options._asks_for("separable"):
+    if options.model == "gravity":
+        options = _with_resolution(options, whole)
+    elif obstacle or options._asks_for("separable"):
         options = _for_separable(options, whole)
     else:
-        options = _for_forest(options, whole)
+        options = _with_resolution(options, whole)._with(prior="forest")
     if options.sigma_floor:
         part = with_noted_floor(part, options.sigma_floor, team)
-    if options.model != "linear":
+    if options.model not in ("linear", "gravity"):
         part, options = convert(part, "flux", options.mean_flux), _for_absorption(options, part)
     return part, options, detection(whole.sample)
 
@@ -92,7 +96,7 @@ def _obstacle_to_forest(survey: Survey, options: MapOptions) -> str:
     return ""
 
 
-def _for_forest(options: MapOptions, whole: Overview) -> MapOptions:
+def _with_resolution(options: MapOptions, whole: Overview) -> MapOptions:
     sample, fwhm, floor = whole.sample, options.fwhm, options.sigma_floor
     if fwhm is None and sample.fwhm is not None and not np.isnan(sample.fwhm).all():
         fwhm = rounded(float(np.nanmedian(sample.fwhm)), 3)
@@ -101,7 +105,7 @@ def _for_forest(options: MapOptions, whole: Overview) -> MapOptions:
         fwhm = rounded(min(_PIXELS_IN_FWHM * pixel, _WIDEST_GUESS))
     if floor is None:
         floor = _FOREST_FLOOR if whole.least_sigma < _FOREST_FLOOR else 0.0
-    return options._with(prior="forest", fwhm=fwhm, sigma_floor=floor)
+    return options._with(fwhm=fwhm, sigma_floor=floor)
 
 
 def _for_separable(options: MapOptions, whole: Overview) -> MapOptions:

@@ -15,8 +15,9 @@ from mfinv.mapping._estimates import rounded, voxel_of
 from mfinv.mapping._information import determined_share, warn_if_empty
 from mfinv.mapping._options import MapOptions
 from mfinv.mapping._plan import Plan
+from mfinv.mapping._sampled import SampledFit, layers_of
 from mfinv.parallel import Team
-from mfinv.priors import DENSITY, VELOCITY, Smoothable
+from mfinv.priors import DENSITY, Smoothable
 from mfinv.survey import Survey
 
 
@@ -49,13 +50,18 @@ def make_map(survey: Survey, *, comm: Any = None, **options: Any) -> Map:
         raise InputError(f"make_map has no option {min(unknown)!r}: see mfinv.mapping.MapOptions")
     team = Team(comm)
     with team.together():
-        fit = MapFit(Plan.of(survey, MapOptions(**options), team).learned())
+        fit = fit_of(Plan.of(survey, MapOptions(**options), team).learned())
         layers: dict[str, Layer] = {name: mean(fit.grid) for name, mean in fit.means.items()}
         map = None if team.rank else fit.map(layers)
         if map is not None:
             map = dataclasses.replace(map, layers={name: map[name] for name in map.layers})
         whole: Any = team.gather(map)[0]
     return whole  # type: ignore[no-any-return]
+
+
+def fit_of(plan: Plan) -> "MapFit | SampledFit":
+    """Find the posterior's peak or sample it, as the options say."""
+    return SampledFit(plan) if plan.options._is_sampled else MapFit(plan)
 
 
 class MapFit:
@@ -102,8 +108,7 @@ class MapFit:
                 self.settings["smoothing"] = options.smoothing
         self.settings["determined"] = share = rounded(determined_share(resolved, self.grid))
         warn_if_empty(share, plan.detection)
-        asked = {VELOCITY: options.velocity, "matter": options.matter}
-        self._fields = {"mean": DENSITY} | {name: name for name in filter(asked.get, asked)}
+        self._fields = layers_of(options)
         self.means: dict[str, Callable[[Grid], Floats]] = {
             name: functools.partial(mapped.mean, field=field)
             for name, field in self._fields.items()

@@ -17,6 +17,7 @@ MODELS = {
     "linear": ("velocity", "own_sigma", "own_length", "broad_sigma"),
     "low-resolution": ("amplitude", "alpha"),
     "thermal": ("amplitude", "temperature", "beta", "velocity"),
+    "gravity": ("cell", "galaxies", "galaxy_sigma"),
 }
 OF_FOREST = "bias", "kaiser", "nonlinearity", "fwhm", "matter"
 OF_SEPARABLE = "kernel", "length", "length_along", "prior_sigma", "power", "window", "growth_rate"
@@ -25,6 +26,7 @@ _FLAGS = {"prior": "prior_kind", "smoothing": "smooth_map", "velocity": "fit_vel
 _POSITIVE = (
     *("length", "length_along", "prior_sigma", "noise_scale", "own_length", "reference_redshift"),
     *("amplitude", "alpha", "temperature", "window", "growth_rate", "voxel", "smoothing", "tol"),
+    *("cell", "galaxy_sigma"),
 )
 _NOT_NEGATIVE = "kaiser", "nonlinearity", "fwhm", "own_sigma", "broad_sigma"
 
@@ -37,8 +39,9 @@ class MapOptions:
 
     Parameters
     ----------
-    model : {"linear", "low-resolution", "thermal"}
-        A map of flux contrast, or of the log density behind it, without or with thermal broadening.
+    model : {"linear", "low-resolution", "thermal", "gravity"}
+        A map of flux contrast, or of the log density behind it, without or with thermal broadening;
+        or the flux contrast, density, velocity and initial field under :class:`Gravity`.
     prior : {"forest", "separable"}
         By default the forest's, if the model is linear, the redshift is known, and no kernel,
         length or σ is given.
@@ -86,6 +89,15 @@ class MapOptions:
         Add each layer's standard deviation.
     samples, rng : int
         Add so many constrained realisations, from this seed.
+    sample_posterior : bool
+        Take the means, errors and samples from :func:`sample_posterior`, as gravity always does.
+    chains, chain_steps : int
+        Its ``n_chains`` and ``max_steps``.
+    cell : float
+        That of :class:`InitialConditions`.
+    galaxies : path-like or astropy.table.Table
+    galaxy_sigma : float
+        A catalogue for gravity to fit with the spectra, and the error of its redshifts in km/s.
     save : path-like
         Also save the fit, for :func:`load`.
     """
@@ -129,6 +141,12 @@ class MapOptions:
     samples: int | None = None
     rng: int = 0
     save: PathLike | None = None
+    sample_posterior: bool = False
+    chains: int | None = None
+    chain_steps: int | None = None
+    cell: float | None = None
+    galaxies: Any = None
+    galaxy_sigma: float | None = None
 
     def __post_init__(self) -> None:
         named = {"model": MODELS, "prior": PRIORS, "kernel": KERNELS}
@@ -158,8 +176,20 @@ class MapOptions:
                 raise InputError(
                     f"{flag(name)} belongs to --fit-velocity strong or --fit-velocity floating"
                 )
-        if (ours := self._asks_for("forest")) and (others := self._asks_for("separable")):
+        for name in self._given("chains", "chain_steps"):
+            count(getattr(self, name), flag(name), 2)
+            if not self._is_sampled:
+                raise InputError(f"{flag(name)} belongs to --sample-posterior or --model gravity")
+        if self.model == "gravity":
+            for name in self._given("prior", "fit_prior", *OF_FOREST, *OF_SEPARABLE):
+                if name != "fwhm":
+                    raise InputError(f"{flag(name)} does not go with --model gravity")
+        elif (ours := self._asks_for("forest")) and (others := self._asks_for("separable")):
             raise InputError(f"{ours} is for the forest's prior, which does not go with {others}")
+
+    @property
+    def _is_sampled(self) -> bool:
+        return self.sample_posterior or self.model == "gravity"
 
     def _given(self, *names: str) -> list[str]:
         values = {name: getattr(self, name) for name in names}

@@ -89,14 +89,19 @@ class Plan:
         return with_noise(self.survey, values, options.robust)
 
     @property
+    def instrument(self) -> Instrument | None:
+        """The spectrograph, if the prior is one that allows for it."""
+        if self.options.fwhm is None:
+            return None
+        pixel = estimates.pixel_spacing(self.whole.sample) * self.survey.kms_per_mpc
+        return Instrument(self.options.fwhm, rounded(pixel, 3))
+
+    @property
     def model(self) -> AnyModel:
         """The forward model."""
         options, frame = self.options, self.survey.frame
-        if options.fwhm is not None:
-            pixel = estimates.pixel_spacing(self.whole.sample) * self.survey.kms_per_mpc
-            return Linear(Instrument(options.fwhm, rounded(pixel, 3)))
         if options.amplitude is None:
-            return Linear()
+            return Linear(self.instrument)
         model: LowResolution | Thermal
         if options.alpha is not None:
             model = LowResolution(options.amplitude, options.alpha)

@@ -39,6 +39,8 @@ from mfinv.models._protocol import (
     Staged,
 )
 from mfinv.models._thermal import Thermal
+from mfinv.models._volume import Outcome as Outcome, Volume as Volume, Volumetric as Volumetric
+from mfinv.models.gravity import Gravity
 
 __all__ = [
     "Amplitude",
@@ -46,6 +48,7 @@ __all__ = [
     "Blurred",
     "Deriving",
     "Estimating",
+    "Gravity",
     "Instrument",
     "Linear",
     "LinearModel",

@@ -10,7 +10,7 @@ from mfinv.plot._resolution import resolution
 from mfinv.plot._slices import slices
 from mfinv.plot._spectrum import spectrum
 from mfinv.plot._stack import stack
-from mfinv.plot._velocity_trace import add_velocity as add_velocity
+from mfinv.plot._traces import add_band as add_band, add_velocity as add_velocity
 from mfinv.plot.viewer import write_viewer
 
 __all__ = [

@@ -23,6 +23,8 @@ _LABELS = {
     "optical_depth": r"optical depth $\tau$",
     "log_density": r"$\ln\,(\rho / \bar\rho)$",
     "matter": r"linear density contrast $\delta_m$",
+    "density": r"density $\rho / \bar\rho$",
+    "initial": r"initial linear contrast $\delta_L$",
     "velocity": "peculiar velocity [km/s]",
     "temperature": "temperature [K]",
 }

@@ -23,7 +23,8 @@ from mfinv.plot._figure import (
 
 _WIDTH = 12.0  # inches
 _SIGNIFICANT = 2.0  # standard deviations
-_ERROR_LAYERS = {"std": "mean", "velocity_std": "velocity", "matter_std": "matter"}
+_FIELDS = "velocity", "matter", "temperature", "density", "initial"
+_ERROR_LAYERS = {"std": "mean"} | {f"{name}_std": name for name in _FIELDS}
 _ONE_SIGNED = (*_ERROR_LAYERS, "temperature", "flux", "optical_depth")
 # Dense gas is red on either scale: it absorbs, so its flux contrast is negative.
 _COLOURS = {"delta": "RdBu"}
@@ -68,7 +69,7 @@ def slices(
             images[cut] = view.image(name, *cut)
             progress.advance()
     field = _ERROR_LAYERS.get(name, name)
-    quantity = field if field in ("velocity", "matter", "temperature") else map.quantity
+    quantity = field if field in _FIELDS else map.quantity
     colours = _colour_scale(list(images.values()), name, quantity, limit)
 
     side = _WIDTH / max(len(across), 3) - 0.9

@@ -161,9 +161,13 @@ def _draw_residuals(axes: Axes, at: Floats, residuals: Floats) -> None:
 
 def _line(axes: Axes, at: Floats, values: Floats, **style: Any) -> None:
     """Plot a line that breaks where pixels are masked."""
+    axes.plot(*_broken(at, values), **style)
+
+
+def _broken(at: Floats, values: Floats) -> tuple[Floats, Floats]:
     steps = np.diff(at)
     gaps = np.flatnonzero(steps > _GAP * (np.median(steps) if len(steps) else 0))
-    axes.plot(np.insert(at, gaps + 1, np.nan), np.insert(values, gaps + 1, np.nan), **style)
+    return np.insert(at, gaps + 1, np.nan), np.insert(values, gaps + 1, np.nan)
 
 
 def _limits(values: Floats, sigma: Floats) -> tuple[float, float]:

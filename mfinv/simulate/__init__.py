@@ -5,6 +5,7 @@ Make a :class:`Box`, :func:`observe` it, invert the survey, and :func:`score` th
 
 from mfinv.simulate._box import Box, require_box as require_box
 from mfinv.simulate._fast import gaussian, lognormal, zeldovich
+from mfinv.simulate._future import Future, evolve_sample
 from mfinv.simulate._measure import (
     Covariances,
     MeasuredPower,
@@ -23,6 +24,7 @@ from mfinv.simulate._universe import Universe
 __all__ = [
     "Box",
     "Covariances",
+    "Future",
     "MeasuredPower",
     "Mock",
     "Particles",
@@ -30,6 +32,7 @@ __all__ = [
     "Score",
     "Universe",
     "evolve",
+    "evolve_sample",
     "gaussian",
     "lognormal",
     "measure_covariances",

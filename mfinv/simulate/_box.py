@@ -22,8 +22,8 @@ from mfinv._support import (
 )
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.grid import Grid
+from mfinv.mesh import box_size
 from mfinv.simulate import _files
-from mfinv.simulate._mesh import box_size
 from mfinv.sky import SPEED_OF_LIGHT
 
 

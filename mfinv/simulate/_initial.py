@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfinv._support import LENGTH, Floats, Seed, generator, non_negative
-from mfinv.simulate._mesh import Mesh, Modes
+from mfinv.mesh import Mesh, Modes
 from mfinv.simulate._universe import Universe
 
 

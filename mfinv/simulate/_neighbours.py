@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from mfinv._support import Floats, Ints, compiled
+from mfinv.mesh import Mesh
 from mfinv.parallel import in_parallel
-from mfinv.simulate._mesh import Mesh
 
 N_NEIGHBOURS = 6
 

@@ -5,12 +5,11 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import Floats, Progress, Seed, compiled, count, finite_floats, non_negative
 from mfinv.errors import InputError
+from mfinv.mesh import Mesh, Modes, Shape, accelerate
 from mfinv.parallel import in_parallel
 from mfinv.simulate._box import Box
-from mfinv.simulate._cloud_in_cell import accelerate
-from mfinv.simulate._gravity import Gravity
+from mfinv.simulate._gravity import MeshForce
 from mfinv.simulate._initial import displacement, linear_modes
-from mfinv.simulate._mesh import Mesh, Modes, Shape
 from mfinv.simulate._particles import Particles
 from mfinv.simulate._universe import Universe, universe_or_default
 
@@ -114,7 +113,7 @@ def move_particles(mesh: Mesh, universe: Universe, modes: Modes, redshifts: Floa
 
     velocities = np.stack([displacement(mesh, modes, axis).ravel() for axis in range(3)], axis=1)
     positions = _cell_centres(mesh)
-    gravity = Gravity(mesh) if len(redshifts) > 1 else None
+    gravity = MeshForce(mesh) if len(redshifts) > 1 else None
     now = 0.0
     with Progress("gravity", len(redshifts) - 1) as progress:
         for step in range(1, len(redshifts)):

@@ -5,9 +5,8 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, VELOCITY, Floats, finite_floats, require_memory
 from mfinv.errors import InputError
-from mfinv.simulate import _cloud_in_cell
+from mfinv.mesh import Mesh, Shape, assign, box_size
 from mfinv.simulate._box import Box, field_values
-from mfinv.simulate._mesh import Mesh, Shape, box_size
 from mfinv.simulate._smoothing import smooth
 
 
@@ -71,7 +70,7 @@ class Particles:
         """
         mesh = Mesh(shape, self.size)
         mesh.require_memory(9, "a density field")
-        density = _cloud_in_cell.assign(mesh, self.positions, offset=0.5)
+        density = assign(mesh, self.positions, offset=0.5)
         density *= mesh.n_cells / len(self)
         return Box(density, None, self.size, self.redshift, self.kms_per_mpc)
 

@@ -8,9 +8,9 @@ from pyfftw.interfaces.scipy_fft import dctn
 
 from mfinv._support import Floats, finite_floats
 from mfinv.errors import InputError
+from mfinv.mesh import box_size
 from mfinv.parallel import get_threads
 from mfinv.simulate._box import Box
-from mfinv.simulate._mesh import box_size
 from mfinv.simulate._shells import shell_edges, shell_means
 from mfinv.simulate._spectra import radii
 

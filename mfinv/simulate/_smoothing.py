@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import erf
 
 from mfinv._support import Floats, Ints, Progress, compiled
-from mfinv.simulate._mesh import Mesh
+from mfinv.mesh import Mesh
 from mfinv.simulate._neighbours import CellList
 
 _REACH = 3.0  # in smoothing lengths

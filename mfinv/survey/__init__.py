@@ -1,5 +1,6 @@
 """The data: pixels along parallel sightlines, their parts, and values that vary along them."""
 
+from mfinv.survey._mean_flux import becker_mean_flux as becker_mean_flux
 from mfinv.survey._overview import Overview as Overview, in_order as in_order
 from mfinv.survey._parts import (
     digest,

@@ -202,6 +202,22 @@ def rows(rng):
     return conditioned(rng)._left
 
 
+def under_gravity(rng):
+    survey = mfinv.Survey.from_arrays(4 * rng.random((3, 2)), [0, 1, 3], np.zeros((3, 3)), 1)
+    problem = mfinv.Problem(survey, mfinv.Gravity(), mfinv.InitialConditions(2.4, padding=0))
+    return problem.linearise(rng.normal(size=problem.shape))
+
+
+@example("GravityJacobian")
+def gravity_jacobian(rng):
+    return under_gravity(rng).jacobian
+
+
+@example("MeshCovariance")
+def mesh_covariance(rng):
+    return under_gravity(rng).prior
+
+
 def classes_of_operators():
     for module in pkgutil.walk_packages(mfinv.__path__, "mfinv."):
         if module.name != "mfinv.__main__":

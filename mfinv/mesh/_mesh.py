@@ -13,18 +13,18 @@ from mfinv._support import LENGTH, Floats, count, finite_floats, positive, requi
 from mfinv.errors import InputError
 from mfinv.parallel import get_threads, in_parallel
 
-Modes: TypeAlias = NDArray[np.complex64]
+Modes: TypeAlias = NDArray[np.complexfloating[Any, Any]]
 Shape: TypeAlias = int | tuple[int, int, int] | list[int]
 
 
 class Mesh:
     """``shape`` cells that fill a periodic box of ``size``; one number stands for all three axes.
 
-    Transforms are in single precision, and are made of one-threaded transforms of planes. Each
-    plane then fits the cache, and rounding does not depend on the number of threads.
+    Transforms have the ``precision`` given, and are made of one-threaded transforms of planes.
+    Each plane then fits the cache, and rounding does not depend on the number of threads.
     """
 
-    def __init__(self, shape: Shape, size: ArrayLike) -> None:
+    def __init__(self, shape: Shape, size: ArrayLike, precision: type = np.float32) -> None:
         counts: Any = shape if np.ndim(shape) else (shape,) * 3
         if len(counts) != 3:
             raise InputError(f"shape must be one number of cells or three, not {shape!r}")
@@ -34,7 +34,12 @@ class Mesh:
         self.n_cells = nx * ny * nz
         self.volume = math.prod(self.size)
         self.cell = np.divide(self.size, np.array(self.shape, dtype=float))
+        self.precision: Any = precision
+        self._complex = np.result_type(precision, np.complex64)
         self._plans = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Mesh, (self.shape, self.size, self.precision)  # plans cannot be copied
 
     def require_memory(self, bytes_per_cell: float, what: str) -> None:
         """Refuse work that takes ``bytes_per_cell`` if the machine cannot hold it."""
@@ -45,7 +50,7 @@ class Mesh:
         """One component of k, in h/Mpc, shaped to broadcast against the modes."""
         frequencies = np.fft.rfftfreq if axis == 2 else np.fft.fftfreq
         k = 2 * np.pi * frequencies(self.shape[axis], self.cell[axis])
-        return k.astype(np.float32).reshape([-1 if other == axis else 1 for other in range(3)])
+        return k.astype(self.precision).reshape([-1 if other == axis else 1 for other in range(3)])
 
     def derivative(self, axis: int) -> Floats:
         """Like :meth:`wavenumbers`, but zero for the Nyquist wave, whose slope no cell sees."""
@@ -60,7 +65,7 @@ class Mesh:
         kx, ky, kz = (self.wavenumbers(axis).astype(float) for axis in range(3))
         across = ky[0, : ny // 2 + 1] ** 2 + kz[0] ** 2
         mirrored = np.minimum(np.arange(ny), ny - np.arange(ny))
-        values = np.empty((nx, ny, kz.size), dtype=np.float32)
+        values = np.empty((nx, ny, kz.size), dtype=self.precision)
         for i in range(nx // 2 + 1):
             k = np.sqrt(kx[i] ** 2 + across)
             quadrant = np.zeros_like(k)
@@ -71,14 +76,14 @@ class Mesh:
     def transform(self, field: Floats) -> Modes:
         """The discrete Fourier transform of a real field, as ``numpy.fft.rfftn`` defines it."""
         nx, ny, nz = self.shape
-        modes = np.empty((nx, ny, nz // 2 + 1), dtype=np.complex64)
+        modes = np.empty((nx, ny, nz // 2 + 1), dtype=self._complex)
         self._each_plane("rfft2", field, modes)
         self._each_plane("fft", modes.swapaxes(0, 1), modes.swapaxes(0, 1))
         return modes
 
     def to_field(self, modes: Modes) -> Floats:
         """The inverse of :meth:`transform`. It overwrites ``modes``."""
-        field = np.empty(self.shape, dtype=np.float32)
+        field = np.empty(self.shape, dtype=self.precision)
         self._each_plane("ifft", modes.swapaxes(0, 1), modes.swapaxes(0, 1))
         self._each_plane("irfft2", modes, field, 1 / self.n_cells)
         return field
@@ -99,13 +104,15 @@ class Mesh:
             for plane in range(start, stop):
                 plan.input_array[...] = source[plane]
                 plan.execute()
-                np.multiply(plan.output_array, np.float32(factor), out=target[plane])
+                np.multiply(plan.output_array, self.precision(factor), out=target[plane])
 
         in_parallel(transform_planes, len(source), source[0].size)
 
     def _plan(self, kind: str, shape: tuple[int, ...]) -> Any:
         if not hasattr(self._plans, kind):
-            plane = pyfftw.empty_aligned(shape, np.float32 if kind == "rfft2" else np.complex64)
+            plane = pyfftw.empty_aligned(
+                shape, self.precision if kind == "rfft2" else self._complex
+            )
             extent = {"s": self.shape[1:]} if kind.endswith("2") else {"axis": 0}
             build = getattr(pyfftw.builders, kind)
             plan = build(plane, planner_effort="FFTW_ESTIMATE", threads=1, **extent)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from mfinv._support import Floats, compiled
+from mfinv.mesh._mesh import Mesh
 from mfinv.parallel import in_parallel
-from mfinv.simulate._mesh import Mesh
 
 
 def assign(mesh: Mesh, positions: Floats, offset: float) -> Floats:
@@ -29,6 +29,13 @@ def accelerate(
         len(positions),
         cost=1,
     )
+
+
+def interpolate(field: Floats, places: Floats) -> Floats:
+    """A periodic field at ``(n, 3)`` places, which are counted in nodes."""
+    values = np.empty(len(places))
+    in_parallel(lambda i, j: _interpolate(field, places[i:j], values[i:j]), len(places), cost=1)
+    return values
 
 
 @compiled
@@ -64,6 +71,20 @@ def _assign(
                 total[i, j0, k1] += share * (1 - y) * z
                 total[i, j1, k0] += share * y * (1 - z)
                 total[i, j1, k1] += share * y * z
+
+
+@compiled
+def _interpolate(field: Floats, places: Floats, values: Floats) -> None:
+    nx, ny, nz = field.shape
+    for p in range(len(places)):
+        i0, i1, x = _nodes_around(places[p, 0], nx)
+        j0, j1, y = _nodes_around(places[p, 1], ny)
+        k0, k1, z = _nodes_around(places[p, 2], nz)
+        values[p] = 0.0
+        for i, share in ((i0, 1 - x), (i1, x)):
+            near = (1 - z) * field[i, j0, k0] + z * field[i, j0, k1]
+            far = (1 - z) * field[i, j1, k0] + z * field[i, j1, k1]
+            values[p] += share * ((1 - y) * near + y * far)
 
 
 @compiled

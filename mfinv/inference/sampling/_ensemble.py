@@ -1,0 +1,252 @@
+"""The result of sampling."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from mfinv._support import Floats, PathLike, Progress, Seed, count, counted, generator, storable
+from mfinv.errors import InputError, MfinvWarning
+from mfinv.inference._gauss_newton import Fit
+from mfinv.inference._posterior import Posterior
+from mfinv.inference._problem import Problem
+from mfinv.inference._storage import ENSEMBLE_FORMAT, save
+from mfinv.inference._targets import Targets, Where
+from mfinv.inference.sampling import _thresholds as thresholds
+from mfinv.inference.sampling._checkpoint import belongs, signed
+from mfinv.inference.sampling._lattice import LatticeSpace
+from mfinv.inference.sampling._run import Run
+from mfinv.inference.sampling._space import Reader, Space
+from mfinv.inference.sampling._verdict import Diagnosis, Verdict
+from mfinv.inference.sampling._volume import VolumeSpace
+from mfinv.models import AnyModel, Deriving
+from mfinv.noise import Noise
+from mfinv.parallel import get_threads, in_parallel, serial_blas
+from mfinv.priors import DENSITY, Prior
+from mfinv.survey import Survey
+
+Summary: TypeAlias = Callable[[Floats], Floats] | None
+
+
+@storable
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What a file holds of an ensemble, beside its problem."""
+
+    run: Run
+    verdict: Verdict
+
+
+class Ensemble:
+    """Draws of the posterior, as returned by :func:`sample_posterior`.
+
+    It keeps a bounded number of draws of the unknowns, and makes any field from them when asked.
+    """
+
+    def __init__(self, problem: Problem, record: Record, space: Space) -> None:
+        self._problem, self._record, self._space = problem, record, space
+        self._verdict, run = record.verdict, record.run
+        kept = run.draws or ([chain.position for chain in run.chains],)
+        self._draws: Sequence[Floats] = [draw for moment in kept for draw in moment]
+
+    @property
+    def survey(self) -> Survey:
+        """The data."""
+        return self._problem.survey
+
+    @property
+    def model(self) -> AnyModel:
+        """The forward model."""
+        return self._problem.model
+
+    @property
+    def prior(self) -> Prior:
+        """The prior."""
+        return self._problem.prior
+
+    @property
+    def noise(self) -> Noise | None:
+        """The noise that was given on top of the survey's own."""
+        return self._problem.noise
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains agree, and are worth enough independent draws."""
+        return self._verdict.converged
+
+    @property
+    def message(self) -> str:
+        """How sampling ended and, if badly, what to try."""
+        return self._verdict.message
+
+    @property
+    def diagnostics(self) -> dict[str, Diagnosis]:
+        """The effective number of draws and R-hat of each field and parameter, by name."""
+        return {diagnosis.name: diagnosis for diagnosis in self._verdict.diagnoses}
+
+    @property
+    def n_draws(self) -> int:
+        """How many draws are kept. Neighbours in a chain are not independent."""
+        return len(self._draws)
+
+    @property
+    def parameters(self) -> dict[str, Floats]:
+        """The draws of each parameter that was inferred along with the fields, by name."""
+        rows = [self._space.parameters(draw) for draw in self._draws]
+        return {name: np.array([row[name] for row in rows]) for row in rows[:1] for name in row}
+
+    @serial_blas()
+    def mean(self, where: Where, field: str | None = None) -> Floats:
+        """The posterior mean of a field on a grid, on lines or at points.
+
+        Parameters
+        ----------
+        where : Grid, Lines, or array_like of shape (n, 3)
+        field : str, optional
+            As for :meth:`Posterior.mean`, or one of the model's own. By default the first.
+
+        Returns
+        -------
+        ndarray, shape (nx, ny, nz), (L, N) or (n,)
+        """
+        targets, read, is_slow = self._reader(where, field, n_maps=8)
+        is_derived = isinstance(self.model, Deriving) and field in self.model.derived_fields
+        if is_slow and not is_derived:  # the field is linear in the draws, so one solve will do
+            total = sum(draw.astype(float) for draw in self._draws)
+            return read(np.divide(total, self.n_draws), None).reshape(targets.shape)
+        return self._moments(targets, read, is_slow)[0]
+
+    @serial_blas()
+    def std(self, where: Where, field: str | None = None, *, summary: Summary = None) -> Floats:
+        """The standard deviation of a field, or of a ``summary`` of it.
+
+        The arguments are those of :meth:`mean`. A summary is any function of one sample, such as a
+        smoothed map or a region's mean.
+        """
+        return self._moments(*self._reader(where, field, n_maps=8), summary)[1]
+
+    def on_pixels(self, field: str | None = None) -> Floats:
+        """The mean of a field at each of the survey's pixels, in the survey's order."""
+        return self.mean(self.survey.points, field)
+
+    @serial_blas()
+    def sample(
+        self, where: Where, n_samples: int | None = None, rng: Seed = None, field: str | None = None
+    ) -> Floats:
+        """Realisations of a field, taken from all along the chains.
+
+        Parameters
+        ----------
+        where, field
+            As for :meth:`mean`.
+        n_samples : int, optional
+            Without it there is one, and the result has no axis for them. Beyond :attr:`n_draws`
+            they repeat, with a warning.
+        rng : int or numpy.random.Generator, optional
+            The same seed picks the same draws for every field.
+
+        Returns
+        -------
+        ndarray, shape (n_samples, nx, ny, nz), (n_samples, L, N) or (n_samples, n)
+        """
+        n, rng = 1 if n_samples is None else count(n_samples, "n_samples"), generator(rng)
+        targets, read, is_slow = self._reader(where, field, n_maps=n + 2)
+        if n > self.n_draws:
+            message = f"only {self.n_draws:,} draws are kept, so some of {n:,} samples repeat"
+            warnings.warn(message, MfinvWarning, stacklevel=3)
+        samples = np.empty((n, targets.size))
+        for i, values in enumerate(self._read_some(read, is_slow, n, rng)):
+            samples[i] = values
+        return samples.reshape(targets.shape if n_samples is None else (n, *targets.shape))
+
+    def save(self, path: PathLike) -> None:
+        """Write everything to one HDF5 file, which :func:`load` reads without sampling again."""
+        record = dataclasses.replace(self._record, run=signed(self._record.run, self._space))
+        save(self._problem, record, path, ENSEMBLE_FORMAT)
+
+    def _reader(self, where: Where, field: str | None, n_maps: int) -> tuple[Targets, Reader, bool]:
+        targets = Targets(where, self.survey.frame, n_maps)
+        if not targets.size:
+            return targets, lambda draw, rng: np.empty(0), False
+        field = self._space.default_field if field is None else field
+        return targets, *self._space.reader(targets, field, self._draws)
+
+    def _moments(
+        self, targets: Targets, read: Reader, is_slow: bool, summary: Summary = None
+    ) -> tuple[Floats, Floats]:
+        n = min(self.n_draws, thresholds.MOST_SOLVED) if is_slow else self.n_draws
+        mean, squares = np.zeros(()), np.zeros(())
+        for seen, flat in enumerate(self._read_some(read, is_slow, n, generator(0)), 1):
+            values = (summary or np.asarray)(flat.reshape(targets.shape))
+            change = values - mean
+            mean = mean + change / seen
+            squares = squares + change * (values - mean)
+        return mean, np.sqrt(squares / (n - 1))
+
+    def _read_some(
+        self, read: Reader, is_slow: bool, n: int, rng: np.random.Generator
+    ) -> Iterator[Floats]:
+        """Readings of ``n`` draws in a random order, spread evenly along every chain."""
+        n_chains = len(self._record.run.chains)
+        places = rng.permutation(((np.arange(n) + rng.random()) * self.n_draws / n).astype(int))
+        chain, moment = np.divmod(places, self.n_draws // n_chains)
+        draws = [self._draws[index] for index in moment * n_chains + chain]
+        batch = 1 if is_slow else get_threads()  # a solve has threads of its own
+
+        def read_part(start: int, i: int, j: int) -> list[Floats]:
+            return [read(draw, rng) for draw in draws[start + i : start + j]]
+
+        with Progress("reading draws", n, "draw") as progress:
+            for start in range(0, n, batch):
+                task = functools.partial(read_part, start)
+                for part in in_parallel(task, min(batch, n - start), self._space.size):
+                    yield from part
+                    progress.advance(len(part))
+
+    def __repr__(self) -> str:
+        pixels = counted(self.survey.n_pixels, "pixel")
+        sightlines = counted(self.survey.n_sightlines, "sightline")
+        return f"Ensemble({type(self.model).__name__} for {pixels} on {sightlines}; {self.message})"
+
+
+class _GaussianEnsemble(Ensemble):
+    """That of a linear model under Gaussian noise. It keeps no draws, since new ones are exact."""
+
+    def __init__(self, problem: Problem, fit: Fit) -> None:
+        self._problem, self._exact, self._draws = problem, Posterior(problem, fit), ()
+        self._verdict = Verdict(fit.converged, fit.message)
+
+    def mean(self, where: Where, field: str | None = None) -> Floats:
+        return self._exact.mean(where, field or DENSITY)
+
+    def std(self, where: Where, field: str | None = None, *, summary: Summary = None) -> Floats:
+        if summary is None:
+            return self._exact.std(where, field or DENSITY)
+        return self._exact.errors_of(summary, where, field or DENSITY).std
+
+    def sample(
+        self, where: Where, n_samples: int | None = None, rng: Seed = None, field: str | None = None
+    ) -> Floats:
+        return self._exact.sample(where, n_samples, rng, field or DENSITY)
+
+    def save(self, path: PathLike) -> None:
+        save(self._problem, self._exact._fit, path, ENSEMBLE_FORMAT)
+
+
+def space_of(problem: Problem) -> Space:
+    """The unknowns of a problem, as chains see them."""
+    return LatticeSpace(problem) if problem.volume is None else VolumeSpace(problem, problem.volume)
+
+
+def ensemble_of(problem: Problem, found: Record | Fit) -> Ensemble:
+    """The ensemble of a linear fit, or of chains that were read from a file."""
+    if isinstance(found, Fit):
+        return _GaussianEnsemble(problem, found)
+    space = space_of(problem)
+    if not belongs(found.run, space):
+        raise InputError("the model, prior or noise is not the one that it was sampled with")
+    return Ensemble(problem, found, space)

@@ -1,0 +1,195 @@
+"""Run chains until they agree."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mfinv._support import (
+    PathLike,
+    Progress,
+    Seed,
+    count,
+    generator,
+    require_memory,
+    uninterrupted,
+    unwinding_on_sigterm,
+)
+from mfinv.errors import ConvergenceWarning, InputError
+from mfinv.inference._checkpoint import checkpointing
+from mfinv.inference._gauss_newton import find_mode
+from mfinv.inference._problem import Problem
+from mfinv.inference.sampling import _thresholds as thresholds
+from mfinv.inference.sampling._chain import Orders, Report, advance, first_report
+from mfinv.inference.sampling._checkpoint import Checkpoint
+from mfinv.inference.sampling._ensemble import Ensemble, Record, ensemble_of, space_of
+from mfinv.inference.sampling._run import Run, most_kept
+from mfinv.inference.sampling._verdict import Verdict, judge
+from mfinv.models import AnyModel
+from mfinv.noise import AnyNoise
+from mfinv.parallel import Team, in_parallel, serial_blas
+from mfinv.priors import Prior
+from mfinv.survey import Survey, digest
+
+_BYTES_PER_UNKNOWN = 160  # of one chain at work
+
+
+def sample_posterior(
+    survey: Survey,
+    model: AnyModel,
+    prior: Prior,
+    noise: AnyNoise = None,
+    rng: Seed = 0,
+    *,
+    n_chains: int | None = None,
+    n_effective: int | None = None,
+    max_steps: int | None = None,
+    step: float | None = None,
+    robust: bool = False,
+    checkpoint: PathLike | None = None,
+    checkpoint_interval: float = 60.0,
+    comm: Any = None,
+) -> Ensemble:
+    """Draw from the true posterior, however far from Gaussian it is.
+
+    Parameters
+    ----------
+    survey, model, prior, noise, step, robust
+        As for :func:`invert`.
+    rng : int or numpy.random.Generator, optional
+        The same seed gives the same ensemble, on any number of threads or ranks.
+    n_chains : int, optional
+        At least 2. By default 4, or 2 for a model of a whole volume. Each can use one core.
+    n_effective : int, optional
+        Sampling stops once the chains agree, and are worth this many independent draws of each
+        field. By default 400, or 90 for a model of a whole volume.
+    max_steps : int, optional
+        The most steps of each chain. By default 40,000, or 8,000 for a model of a whole volume.
+    checkpoint : path-like, optional
+        A file to save the chains in, every ``checkpoint_interval`` seconds, at the end, and on
+        Ctrl-C or SIGTERM. If it exists they carry on from it, with the seed that they began with.
+    comm : mpi4py communicator, optional
+        Share the chains among its ranks. All bring the whole survey, and get the whole ensemble.
+
+    Returns
+    -------
+    Ensemble
+        If it did not converge, it says so and a :class:`ConvergenceWarning` is issued. A linear
+        model under Gaussian noise needs no chains: its mean, errors and samples are exact.
+    """
+    team = Team(comm)
+    with team.together(), serial_blas():
+        seed = team.gather(int(generator(rng).integers(1 << 62)))[0]
+        problem = Problem(survey, model, prior, noise, step=step, robust=robust)
+        if team.size > 1 and len(set(team.gather(digest(survey)))) > 1:
+            raise InputError("ranks share out the chains, so each must bring the whole survey")
+        if problem.is_linear:
+            path = checkpoint if team.rank == 0 else None
+            with checkpointing(path, checkpoint_interval, problem) as fit_saver:
+                ensemble = ensemble_of(problem, find_mode(problem, None, fit_saver))
+        else:
+            sampler = _Sampler(problem, team, n_chains, n_effective, max_steps)
+            saver = None
+            if checkpoint is not None:
+                saver = Checkpoint(checkpoint, checkpoint_interval, sampler.space, team)
+            ensemble = Ensemble(problem, sampler.sample(seed, saver), sampler.space)
+    if not ensemble.converged:
+        warnings.warn(ensemble.message, ConvergenceWarning, stacklevel=2)
+    return ensemble
+
+
+class _Sampler:
+    """Every rank holds the whole run, and advances its own share of the chains."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        team: Team,
+        n_chains: int | None,
+        n_effective: int | None,
+        max_steps: int | None,
+    ) -> None:
+        self.space = space = space_of(problem)
+        habits, self._team = space.habits, team
+        n_chains = max(habits.n_chains, team.size) if n_chains is None else n_chains
+        self._n_chains = count(n_chains, "n_chains", minimum=2)
+        self._max_steps = count(habits.max_steps if max_steps is None else max_steps, "max_steps")
+        n_effective = habits.n_effective if n_effective is None else n_effective
+        self._n_effective = count(n_effective, "n_effective")
+        n_kept = most_kept(space, self._n_chains)
+        if self._n_effective > (most := self._n_chains * n_kept // 2):
+            raise InputError(
+                f"{self._n_chains} chains are sure to keep only {most:,} draws, fewer than "
+                f"n_effective = {self._n_effective:,}: raise n_chains"
+            )
+        each = (_BYTES_PER_UNKNOWN + n_kept * np.dtype(habits.precision).itemsize) * space.size
+        what = f"sampling {space.size:,} unknowns in {self._n_chains} chains"
+        require_memory(each * self._n_chains, what, "take a smaller part of the survey")
+        own = range(self._n_chains)[team.share_of(self._n_chains)]
+        self._spaces = {chain: space.twin() for chain in own}
+
+    def sample(self, seed: int, checkpoint: Checkpoint | None) -> Record:
+        run = checkpoint.load(self._n_chains) if checkpoint else None
+        run = run or self._first_run(seed)
+        verdict: Verdict | None = judge(run, self._n_effective)
+        signals = unwinding_on_sigterm() if checkpoint else contextlib.nullcontext()
+        with signals, Progress("sampling", self._max_steps) as progress:
+            progress.advance(run.n_steps)
+            try:
+                with self._team.together():
+                    while run.n_steps < self._max_steps and not (verdict and verdict.converged):
+                        earlier, run = run, self._round(run)
+                        verdict = judge(run, self._n_effective) if _is_due(earlier, run) else None
+                        stage = f"{len(run.draws)} draws a chain" if run.stride else "warming up"
+                        progress.advance(run.n_steps - earlier.n_steps, stage)
+                        if checkpoint:
+                            checkpoint.offer(run)
+            except (KeyboardInterrupt, SystemExit):
+                if checkpoint:
+                    with uninterrupted(), self._team.together():
+                        checkpoint.save(run)
+                raise
+        if checkpoint:
+            checkpoint.save(run)
+        return Record(run, verdict or judge(run, self._n_effective))
+
+    def _first_run(self, seed: int) -> Run:
+        with np.errstate(all="ignore"):
+            if not np.isfinite(self.space.force(0 * self.space.start(generator(0)))[0]):
+                raise InputError("the model's prediction is not finite at the prior's mean")
+            # One after another, since parts of the prior are made when they are first used.
+            own = [first_report(s, _rng(seed, chain, 0)) for chain, s in self._spaces.items()]
+        return Run.starting(self.space, seed, self._from_all_ranks(own))
+
+    def _round(self, run: Run) -> Run:
+        orders, chains = run.orders(self.space, self._max_steps), list(self._spaces)
+        task: Callable[[int], Report] = functools.partial(self._advance, run, orders)
+        # A small problem spends its time in Python, where threads only get in each other's way.
+        parts = in_parallel(
+            lambda i, j: list(map(task, chains[i:j])), len(chains), cost=2 * self.space.size
+        )
+        reports = self._from_all_ranks([report for part in parts for report in part])
+        return run.after(self.space, orders, reports, self._max_steps)
+
+    def _advance(self, run: Run, orders: Orders, chain: int) -> Report:
+        rng = _rng(run.seed, chain, run.n_rounds)
+        with np.errstate(all="ignore"):  # a round that runs away is thrown out
+            return advance(self._spaces[chain], run.chains[chain], orders, rng)
+
+    def _from_all_ranks(self, own: list[Report]) -> list[Report]:
+        return [report for reports in self._team.gather(own) for report in reports]
+
+
+def _rng(seed: int, chain: int, round_number: int) -> np.random.Generator:
+    return np.random.Generator(np.random.SFC64([seed, chain, round_number]))
+
+
+def _is_due(earlier: Run, run: Run) -> bool:
+    """Whether to judge, which is done each time that the chains have grown by a fixed factor."""
+    before, now = (
+        np.log1p(r.n_sampled) // np.log(thresholds.JUDGING_GROWTH) for r in (earlier, run)
+    )
+    return bool(now > before)

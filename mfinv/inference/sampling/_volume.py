@@ -1,0 +1,130 @@
+"""The unknowns of a whole volume, as a chain sees them."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import numpy as np
+
+from mfinv._support import Floats, one_of
+from mfinv.inference._problem import Problem
+from mfinv.inference._targets import Targets
+from mfinv.inference.sampling import _thresholds as thresholds
+from mfinv.inference.sampling._misfit import Misfits
+from mfinv.inference.sampling._space import Habits, Reader
+from mfinv.mesh import interpolate
+from mfinv.models import Volume
+
+# The noise's scale is 1 ± 0.15, with a long tail upwards. Stated errors are seldom too large.
+_LEAST_SCALE, _NOISE_SPREAD = 0.7, 0.5
+_PARAMETERS_LIGHTNESS = 0.3  # they are few, so they may swing faster than the fields
+_TRIAL_DRAWS = 6
+_NUDGE = 0.05  # of a parameter, in its prior's standard deviations
+_PROBE_CELLS = 4  # the side of the block that a probe averages
+
+
+class VolumeSpace:
+    """The volume's unit Gaussians, and one more that scales the noise.
+
+    The mass is the posterior's curvature: averaged over each group of unknowns, and in full among
+    the parameters. No motion is then much faster than that of gas which no data hold.
+    """
+
+    habits = Habits(0.06, False, np.float16, n_chains=2, max_steps=8000, n_effective=90)
+
+    def __init__(self, problem: Problem, volume: Volume) -> None:
+        self._problem, self._volume, self._misfit = problem, volume, Misfits(problem)
+        self.size, self.n_parameters = volume.size + 1, volume.n_parameters + 1
+        self.default_field, self._n_free = volume.fields[0], self.size - self.n_parameters
+
+    def twin(self) -> Self:
+        return self
+
+    def start(self, rng: np.random.Generator) -> Floats:
+        """A draw of the prior, less the waves that the data will set."""
+        position = next(self.velocities(1, rng))
+        position[self._n_free :] = 0
+        return position
+
+    def velocities(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
+        _, speeds, _, root = self._inverse_mass
+        for _ in range(n_draws):
+            velocity = rng.standard_normal(self.size, dtype=np.float32)
+            velocity[: self._n_free] *= speeds
+            velocity[self._n_free :] = root @ velocity[self._n_free :]
+            yield velocity
+
+    def force(self, position: Floats) -> tuple[float, Floats]:
+        if not np.abs(position[self._n_free :]).max() < 100:
+            return math.inf, np.zeros_like(position)
+        outcome = self._volume.predict(position[:-1])
+        scale, growth = _noise_scale(position[-1])
+        misfit = self._misfit(outcome.prediction, scale)
+        on_noise = np.float32(growth * misfit.pull_on_scale)
+        return misfit.value + outcome.misfit, np.append(outcome.force(misfit.pull), on_noise)
+
+    def acceleration(self, position: Floats, force: Floats) -> Floats:
+        (diagonal, _, block, _), total = self._inverse_mass, force - position
+        total[: self._n_free] *= diagonal
+        total[self._n_free :] = block @ total[self._n_free :]
+        return total
+
+    def parameters(self, position: Floats) -> dict[str, float]:
+        noise_scale, _ = _noise_scale(position[-1])
+        return self._volume.parameters(position[:-1]) | {"noise_scale": noise_scale}
+
+    def probes(self, position: Floats) -> dict[str, Floats]:
+        """Blocks of cells, since single ones settle long before the waves that a map shows."""
+        fields, survey = self._volume.fields, self._problem.survey
+        pixels = np.linspace(0, survey.n_pixels - 1, thresholds.PROBES).astype(int)
+        points = np.column_stack([survey.xy[survey.sightline[pixels]], survey.z[pixels]])
+        block = np.indices([_PROBE_CELLS] * 3).reshape(3, 1, -1).T - (_PROBE_CELLS - 1) / 2
+        probes = {name: np.array([value]) for name, value in self.parameters(position).items()}
+        for field, cube in zip(fields, self._volume.cubes(position[:-1], fields), strict=True):
+            places = (self._volume.locate(points, field) + block).reshape(-1, 3)
+            probes[field] = interpolate(cube, places).reshape(len(block), -1).mean(axis=0)
+        return probes
+
+    def reader(self, targets: Targets, field: str, draws: Sequence[Floats]) -> tuple[Reader, bool]:
+        volume, field = self._volume, one_of(field, "field", self._volume.fields)
+        places = volume.locate(targets.points, field)
+
+        def read(draw: Floats, rng: np.random.Generator | None) -> Floats:
+            return interpolate(volume.cubes(draw[:-1].astype(np.float32), [field])[0], places)
+
+        return read, False
+
+    @functools.cached_property
+    def _inverse_mass(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The diagonal part and its root, and the parameters' block and its root."""
+        volume, rng, groups = self._volume, np.random.default_rng(0), self._volume.groups()
+        squares, curvature = np.zeros(len(groups)), np.eye(self.n_parameters)
+        for _ in range(_TRIAL_DRAWS):
+            # The force from pure noise has the covariance Gᵀ C_d⁻¹ G.
+            unknowns = rng.standard_normal(volume.size, dtype=np.float32)
+            unknowns[self._n_free :] = 0
+            outcome = volume.predict(unknowns)
+            likelihood = self._problem._likelihood_at(outcome.prediction)
+            noise = likelihood.covariance(likelihood.variance)
+            pull = likelihood.solve(noise, likelihood.draw(likelihood.variance, 1, rng)[0])
+            squares += np.square(outcome.force(pull)[: self._n_free]) / _TRIAL_DRAWS
+        resting = outcome.force(np.zeros_like(pull))
+        for i in range(volume.n_parameters):
+            nudged = unknowns.copy()
+            nudged[self._n_free + i] = _NUDGE
+            other = volume.predict(nudged)
+            force = other.force(likelihood.solve(noise, outcome.prediction - other.prediction))
+            curvature[i, :-1] += (resting - force)[self._n_free :] / _NUDGE
+        curvature[-1, -1] += 2 * len(pull) * _noise_scale(1.5)[1] ** 2  # as real data may want
+        masses, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+        root = axes / np.sqrt(np.maximum(masses * _PARAMETERS_LIGHTNESS, 0.5)) @ axes.T
+        means = np.bincount(groups, squares) / np.maximum(np.bincount(groups), 1)
+        diagonal = (1 / (1 + means[groups] * volume.unevenness())).astype(np.float32)
+        return diagonal, np.sqrt(diagonal), root @ root, root
+
+
+def _noise_scale(unknown: float) -> tuple[float, float]:
+    """The factor on the noise, and the derivative of its logarithm."""
+    excess = (1 - _LEAST_SCALE) * math.exp(_NOISE_SPREAD * float(unknown))
+    return _LEAST_SCALE + excess, _NOISE_SPREAD * excess / (_LEAST_SCALE + excess)

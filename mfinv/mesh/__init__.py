@@ -1,0 +1,18 @@
+"""Periodic meshes, and the particles that move on them: for simulations and for fits alike."""
+
+from mfinv.mesh._cloud_in_cell import accelerate, assign, interpolate
+from mfinv.mesh._differences import divergence, downhill, laplacian
+from mfinv.mesh._mesh import Mesh, Modes, Shape, box_size
+
+__all__ = [
+    "Mesh",
+    "Modes",
+    "Shape",
+    "accelerate",
+    "assign",
+    "box_size",
+    "divergence",
+    "downhill",
+    "interpolate",
+    "laplacian",
+]

@@ -1,0 +1,88 @@
+"""The grid around a survey, and the way from its cells to the pixels."""
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.fft import next_fast_len
+
+from mfinv._support import Floats, require_memory
+from mfinv.errors import InputError
+from mfinv.grid import Grid
+from mfinv.models._instrument import Instrument
+from mfinv.operators import STENCIL, PointwiseJacobian
+from mfinv.priors import InitialConditions
+from mfinv.survey import Survey
+
+_BYTES_PER_CELL = 750  # for two chains and their draws
+_WIDEST_FIELD = 10.0  # degrees
+_FEWEST_CELLS = 8
+
+
+def corners_of(survey: Survey) -> tuple[Floats, Floats]:
+    """The least and the greatest x, y and z."""
+    low, high = (np.append(end(survey.xy, axis=0), end(survey.z)) for end in (np.min, np.max))
+    return low, high
+
+
+def grid_around(survey: Survey, prior: InitialConditions, instrument: Instrument | None) -> Grid:
+    """The centres of the cells, whose faces lie on multiples of their side."""
+    (low, high), cell = corners_of(survey), prior.cell
+    blur = 2 * instrument.blur / survey.kms_per_mpc if instrument else 0.0
+    padding = np.maximum(prior.padding, [2 * cell, 2 * cell, (STENCIL + 1) * cell + 2 * blur])
+    least = np.maximum((high - low + padding) / cell, _FEWEST_CELLS)
+    require_memory(
+        _BYTES_PER_CELL * float(least.prod()),
+        f"a volume of {' × '.join(f'{n:,.0f}' for n in least)} cells of {cell:g} Mpc/h",
+        "take a part of the survey, or larger cells",
+    )
+    if survey.frame is not None:
+        width = math.degrees((high - low)[:2].max() / survey.frame.radius)
+        if width > _WIDEST_FIELD:
+            raise InputError(
+                f"Gravity takes the sky as flat, but the field is {width:.0f}° across: take a "
+                f"part of at most {_WIDEST_FIELD:g}°"
+            )
+    shape = np.array([2 * next_fast_len(math.ceil(n / 2), real=True) for n in least])
+    origin = np.round((low + high) / 2 / cell - shape / 2) * cell
+    return Grid.of_cells(shape.tolist(), (shape * cell).tolist(), origin.tolist())
+
+
+class Columns:
+    """Lines at any ``xy``, each a mixture of the four columns of cells around it."""
+
+    def __init__(self, xy: Floats, grid: Grid) -> None:
+        place = (xy - [grid.x[0], grid.y[0]]) / (grid.x[1] - grid.x[0])
+        corners = np.floor(place).astype(int)[:, None] + [[0, 0], [0, 1], [1, 0], [1, 1]]
+        weights = (1 - np.abs(place[:, None] - corners)).prod(axis=2)
+        columns = np.ravel_multi_index(tuple(corners.reshape(-1, 2).T), grid.shape[:2], "wrap")
+        self._used, which = np.unique(columns, return_inverse=True)
+        bounds = 4 * np.arange(len(xy) + 1)
+        self._mixing = sparse.csr_array((weights.ravel().astype(np.float32), which, bounds))
+        self._unmixing = sparse.csr_array(self._mixing.T)
+
+    def of(self, cube: Floats) -> Floats:
+        """A field on the lines."""
+        return np.asarray(self._mixing @ cube.reshape(-1, cube.shape[2])[self._used])
+
+    def add_to(self, cube: Floats, on_lines: Floats) -> None:
+        """The adjoint of :meth:`of`."""
+        cube.reshape(-1, cube.shape[2])[self._used] += self._unmixing @ on_lines
+
+
+def across_cells(cube: Floats) -> Floats:
+    """The mean, over the face of each cell, of what :class:`Columns` there would see."""
+    for axis in (0, 1):
+        cube = 0.75 * cube + 0.125 * (np.roll(cube, 1, axis) + np.roll(cube, -1, axis))
+    return cube
+
+
+class Sightlines(Columns):
+    """A survey's lines, and the ``stencil`` that blurs spectra on the grid's z into its pixels."""
+
+    def __init__(self, survey: Survey, grid: Grid, instrument: Instrument | None) -> None:
+        super().__init__(survey.xy, grid)
+        if instrument is not None and instrument.blur > 0:
+            self.stencil = instrument._stencil(survey, grid.z)
+        else:
+            self.stencil = PointwiseJacobian.interpolation(survey.offsets, survey.z, grid.z)

@@ -1,0 +1,203 @@
+"""Gravity's derivatives and physics, and a small fit to a simulation that it did not make."""
+
+import numpy as np
+import pytest
+from scipy.ndimage import gaussian_filter
+
+import mfinv
+from mfinv import operators as op, simulate
+from mfinv.inference.sampling._ensemble import space_of
+
+PRIOR = mfinv.InitialConditions(2.4, cell=2.0, padding=8)
+MODEL = mfinv.Gravity(mfinv.Instrument(250), 0.8)
+KMS_PER_MPC = 105.0
+
+
+def small_survey(quantity="delta", frame=None, size=(14, 10, 30)):
+    rng = np.random.default_rng(0)
+    z = np.linspace(0, size[2], 23) + (0 if frame is None else frame.z(2.3))
+    values = rng.normal(0 if quantity == "delta" else 0.8, 0.2, (9, 23))
+    xy = rng.random((9, 2)) * size[:2]
+    return mfinv.Survey.from_arrays(xy, z, values, 0.2, quantity, KMS_PER_MPC, frame)
+
+
+def unknowns_of(volume, seed=0):
+    unknowns = np.random.default_rng(seed).standard_normal(volume.size, dtype=np.float32)
+    unknowns[-volume.n_parameters :] = 0
+    return unknowns
+
+
+@pytest.mark.parametrize(
+    ("model", "survey"),
+    [
+        (MODEL, small_survey()),
+        (mfinv.Gravity(), small_survey("flux", mfinv.SkyFrame.around(10.0, 0.0, 2.3))),
+    ],
+)
+def test_the_jacobian_is_the_derivative_and_has_its_adjoint(model, survey):
+    problem = mfinv.Problem(survey, model, PRIOR)
+    volume = problem.volume
+    for field in (np.zeros(problem.shape), volume.cubes(unknowns_of(volume), ["initial"])[0]):
+        system = problem.linearise(field.ravel())
+        op.check_adjoint(system.jacobian)
+        op.check_jacobian(
+            lambda x: volume.linearise(x).prediction, system.jacobian, field, step=1e-7
+        )
+    op.check_covariance(system.prior)
+    assert system.solve().converged
+
+
+def test_the_sampler_and_the_jacobian_see_one_model_and_one_prior():
+    problem = mfinv.Problem(small_survey(), MODEL, PRIOR)
+    volume, unknowns = problem.volume, unknowns_of(problem.volume)
+    (field,) = volume.cubes(unknowns, ["initial"])
+    scattered = [unknowns_of(volume, seed) for seed in range(100)]
+    for other in scattered:
+        other[: volume._ends[0]] = unknowns[: volume._ends[0]]
+    mean = np.mean([volume.predict(other).prediction for other in scattered], axis=0)
+    assert np.std(mean - volume.linearise(field.astype(float)).prediction) < 0.15 * mean.std()
+
+    fields = np.array([volume.cubes(unknowns_of(volume, i), ["initial"])[0] for i in range(150)])
+    impulse = np.eye(1, field.size)[0]
+    column = problem.linearise().prior.matvec(impulse).reshape(field.shape)
+    for lag in ((0, 0, 0), (1, 0, 0), (0, 0, 2)):
+        measured = np.mean(fields * np.roll(fields, lag, (1, 2, 3)))
+        assert measured == pytest.approx(column[lag], abs=0.015 * column[0, 0, 0])
+
+
+def test_the_force_is_the_gradient_for_every_kind_of_unknown():
+    survey = small_survey("flux", mfinv.SkyFrame.around(10.0, 0.0, 2.3))
+    model = mfinv.Gravity(MODEL.instrument, galaxies=survey.points[::5] + 0.5)
+    problem = mfinv.Problem(survey, model, PRIOR, mfinv.ContinuumNoise(0.1))
+    space = space_of(problem)
+    position = np.random.default_rng(1).standard_normal(space.size, dtype=np.float32)
+    _, force = space.force(position)
+    ends = [*problem.volume._ends, *range(space.size - space.n_parameters + 1, space.size)]
+    for part in np.split(np.arange(space.size), ends):
+        move, slope = np.zeros_like(position), np.linalg.norm(force[part])
+        move[part] = 0.002 * (force[part] / slope if slope else 1)
+        found = (space.force(position - move)[0] - space.force(position + move)[0]) / 0.004
+        assert found == pytest.approx(slope, rel=0.03, abs=0.05)  # the count has kinks
+
+
+def test_weak_waves_follow_linear_theory():
+    weak = mfinv.InitialConditions(2.4, lambda k: np.exp(-((5 * k) ** 2)), 0.9, cell=2.0)
+    volume = mfinv.Problem(small_survey(), MODEL, weak).volume
+    fields = ["initial", "density", "velocity"]
+    unknowns = unknowns_of(volume)
+    unknowns[volume._ends[0] :] = 0
+    initial, density, velocity = volume.cubes(unknowns, fields)
+    k = np.array(np.meshgrid(*(np.pi * np.fft.fftfreq(n) for n in initial.shape), indexing="ij"))
+    # On the nodes, and sharpened for a reading that is still to come.
+    modes = np.fft.fftn(initial) * np.exp(-1j * k.sum(0)) * (1 + (k**2).sum(0) / 6)
+    flow = 0.9 * KMS_PER_MPC * 1j * k[2] / np.maximum((k**2).sum(0), 1e-9)
+    for found, factor in ((density - 1, 1), (velocity, flow)):
+        expected = np.fft.ifftn(modes * factor).real
+        assert np.std(found - expected) < 0.04 * expected.std()
+
+
+@pytest.mark.parametrize("parameter", range(1, 6))
+def test_the_prior_keeps_its_mean_flux_whatever_the_law(parameter):
+    volume = mfinv.Problem(small_survey(size=(50, 50, 50)), MODEL, PRIOR).volume
+    for value in (-1.5, 1.5):
+        draws = np.array([unknowns_of(volume, seed) for seed in range(4)])
+        draws[:, parameter - volume.n_parameters] = value
+        assert abs(np.mean([volume.cubes(draw, ["delta"]) for draw in draws])) < 0.005
+
+
+@pytest.fixture(scope="module")
+def box():
+    return simulate.particle_mesh(
+        32, 32.0, 2.4, 3, universe=simulate.Universe("Planck18"), n_steps=5
+    )
+
+
+@pytest.fixture(scope="module")
+def mock(box):
+    model = mfinv.Thermal(0.35, instrument=MODEL.instrument)
+    xy = simulate.random_sightlines(box, 120, rng=0)
+    return simulate.observe(box, model, xy, snr=5, pixel=2.0, rng=0)
+
+
+def sampled(survey, model, **options):
+    with pytest.warns(mfinv.ConvergenceWarning):
+        return mfinv.sample_posterior(survey, model, PRIOR, n_effective=500, **options)
+
+
+@pytest.fixture(scope="module")
+def ensemble(mock):
+    model = mfinv.Gravity(MODEL.instrument, mock.survey.values.mean())
+    return sampled(mock.survey, model, max_steps=300)
+
+
+def agreement(found, truth):
+    found, truth = (gaussian_filter(cube, 2.0)[3:-3, 3:-3, 3:-3] for cube in (found, truth))
+    return np.corrcoef(found.ravel(), truth.ravel())[0, 1]
+
+
+def test_a_simulation_is_recovered(ensemble, box):
+    assert agreement(ensemble.mean(box.grid, "density"), box.density) > 0.75
+    assert agreement(ensemble.mean(box.grid, "velocity"), box.velocity) > 0.6
+    assert abs(ensemble.mean(box.grid).mean()) < 0.06
+    assert ensemble.parameters["noise_scale"].mean() == pytest.approx(1, abs=0.2)
+    with pytest.raises(mfinv.InputError, match="more padding"):
+        ensemble.mean([[100.0, 0, 0]])
+
+
+def test_galaxies_alone_find_the_matter(box, mock):
+    rng, weights = np.random.default_rng(0), box.density.ravel() / box.density.sum(dtype=float)
+    cells = rng.choice(len(weights), 600, p=weights / weights.sum())
+    galaxies = np.transpose(np.unravel_index(cells, box.density.shape)) + rng.random((600, 3))
+    galaxies[:, 2] += box.velocity.ravel()[cells] / box.kms_per_mpc
+    model = mfinv.Gravity(galaxies=galaxies, galaxy_sigma=50)
+    ensemble = sampled(mock.survey.with_values(sigma=100.0), model, max_steps=150)
+    assert agreement(ensemble.mean(box.grid, "density"), box.density) > 0.5
+
+
+def test_a_sample_evolves_and_its_peak_collapses(ensemble, box):
+    future = simulate.evolve_sample(ensemble, rng=1, n_steps=8)
+    then = ensemble.sample(box.grid, rng=1, field="density")
+    unmoved = simulate.evolve_sample(ensemble, 2.4, rng=1, n_steps=8).density(box.grid)
+    assert agreement(unmoved, then) > 0.98
+    assert future.density(box.grid).std() > 2 * then.std()
+    peak = np.add(np.unravel_index(gaussian_filter(then, 3).argmax(), then.shape), 0.5)
+    ends = future.follow(peak, 5.0)
+    assert np.median(np.linalg.norm(ends - np.median(ends, axis=0), axis=1)) < 3
+
+
+def test_a_file_holds_the_ensemble(ensemble, box, tmp_path):
+    ensemble.save(tmp_path / "a.h5")
+    found = mfinv.load(tmp_path / "a.h5").sample(box.grid, 2, 0)
+    np.testing.assert_array_equal(found, ensemble.sample(box.grid, 2, 0))
+
+
+def test_threads_change_nothing():
+    survey, found = small_survey(size=(110, 50, 50)), []
+    try:
+        for n_threads in (1, 3):
+            mfinv.set_threads(n_threads)
+            found.append(sampled(survey, MODEL, max_steps=6).on_pixels())
+    finally:
+        mfinv.set_threads(None)
+    np.testing.assert_array_equal(*found)
+
+
+SEPARABLE = mfinv.SeparablePrior(1.0, mfinv.Gaussian(1.0))
+
+
+@pytest.mark.parametrize(
+    ("call", "complaint"),
+    [
+        (lambda s: mfinv.invert(s, MODEL, PRIOR), "sample_posterior"),
+        (lambda s: mfinv.Problem(s, MODEL, SEPARABLE), "needs the prior"),
+        (lambda s: mfinv.invert(s, mfinv.Linear(), PRIOR), "one of 'initial'"),
+        (lambda s: mfinv.Problem(s.with_values(quantity="log_density"), MODEL, PRIOR), "quantity"),
+        (lambda s: mfinv.Problem(s, mfinv.Gravity(galaxies=[[99, 0, 0]]), PRIOR), "no galaxy"),
+        (lambda s: mfinv.Problem(small_survey(size=(1e4, 1e4, 1e3)), MODEL, PRIOR), "too large"),
+        (lambda s: mfinv.Gravity(mean_flux=1.2), "mean_flux"),
+        (lambda s: mfinv.InitialConditions(49), "not of the start"),
+    ],
+)
+def test_what_cannot_work_is_refused(call, complaint):
+    with pytest.raises((mfinv.InputError, mfinv.TooLargeError), match=complaint):
+        call(small_survey())
