@@ -17,7 +17,7 @@ from mfinv._support._checks import (
 from mfinv._support._compile import compiled, plain
 from mfinv._support._hdf5 import HELD_OPEN, is_held_open, reading_hdf5
 from mfinv._support._memory import require_memory, total_memory, ulimit
-from mfinv._support._paths import expanded
+from mfinv._support._paths import as_input, expanded, recording_reads
 from mfinv._support._progress import Progress
 from mfinv._support._ragged import elements_of, flatten, is_list_of_rows, offsets_of, row_of_each
 from mfinv._support._random import generator
@@ -40,6 +40,7 @@ __all__ = [
     "Progress",
     "Seed",
     "as_floats",
+    "as_input",
     "atomic_hdf5",
     "atomic_path",
     "check_writable",
@@ -62,6 +63,7 @@ __all__ = [
     "plain",
     "positive",
     "reading_hdf5",
+    "recording_reads",
     "recording_writes",
     "recycled_array",
     "recycling",

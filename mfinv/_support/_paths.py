@@ -8,6 +8,7 @@ import re
 import secrets
 import time
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 
 from mfinv._support._types import PathLike
@@ -17,6 +18,26 @@ _SCRATCH = re.compile(
 )
 _NAME_KEPT = 50  # characters, of up to four bytes, within a limit of 255 bytes
 _ABANDONED_AFTER = 86_400.0  # seconds without a write
+
+
+_reads: list[list[str]] = []
+
+
+@contextlib.contextmanager
+def recording_reads(record: list[str]) -> Iterator[None]:
+    """Add to ``record`` the name of each input that is opened during the block."""
+    _reads.append(record)
+    try:
+        yield
+    finally:
+        _reads.pop()
+
+
+def as_input(path: PathLike) -> Path:
+    """The path of a file that is about to be read, expanded, and noted for any record."""
+    if _reads and expanded(path).is_file():
+        _reads[-1].append(os.fspath(path))
+    return expanded(path)
 
 
 def expanded(path: PathLike) -> Path:

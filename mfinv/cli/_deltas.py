@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._support import counted, expanded
+from mfinv._support import atomic_path, counted, expanded
 from mfinv.cli._outputs import check_outputs
 from mfinv.cli._reading import add_cuts, add_raw_arguments, add_table_arguments, report
+from mfinv.cli._record import record_of, toml_of
 from mfinv.io.archive import Companions, check_delta_folder, write_deltas
 from mfinv.io.formats import TableOptions
 from mfinv.io.surveys import FOREST, Cuts, extract_deltas
@@ -56,6 +57,10 @@ def run(arguments: argparse.Namespace) -> None:
         team,
     )
     n_forests = round(team.sum(write_deltas(folder, deltas, keep, team)))
+    record = record_of(arguments)
+    if not team.rank:
+        with atomic_path(folder / "Log" / "run.toml") as scratch:
+            scratch.write_text(toml_of(record, with_checksums=True), "utf-8", errors="replace")
     pixels = counted(round(team.sum(np.count_nonzero(keep))), "pixel")
     report({"deltas": f"{counted(n_forests, 'forest')}, {pixels}"}, notes)
     report({"wrote": f"{folder / 'Delta'} and {folder / 'Log'}"})

@@ -19,6 +19,7 @@ from mfinv.analysis.eos import (
 )
 from mfinv.cli import _lines
 from mfinv.cli._reading import add_reading_arguments, describe, report
+from mfinv.cli._record import record_of
 from mfinv.cli._resolved import read_resolved
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.io.formats import find_files
@@ -98,6 +99,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
     header = {**settings, "amplitude": model.amplitude, "converged": fit.converged}
     header |= _header("peak", fit.peak) | _header("calibrated", fit.calibrated)
+    header |= record_of(arguments)
     if fit.peak.caveat:
         header["peak_caveat"] = fit.peak.caveat.replace("β", "beta")
     _lines.write_table(arguments.output, _columns(scan), {"temperature": "K"}, header)

@@ -8,6 +8,7 @@ from mfinv._support import counted
 from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
 from mfinv.cli._outputs import check_outputs
 from mfinv.cli._reading import report
+from mfinv.cli._record import record_of
 from mfinv.discovery import Criteria, Field, find_structures
 from mfinv.io import catalogue_format, write_catalogue
 
@@ -60,6 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
     given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Criteria)}
     criteria = {name: value for name, value in given.items() if value is not None}
     table = find_structures(map, arguments.layer, smoothing=arguments.smoothing, **criteria)
+    table.meta.update(record_of(arguments))
     report(_describe(table, Field.of(map, arguments.layer).sign), _hints(table))
     write_catalogue(arguments.output, table)
     report({"wrote": arguments.output})

@@ -5,6 +5,7 @@ import argparse
 from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
 from mfinv.cli._outputs import add_picture_arguments, check_outputs, settle_picture
 from mfinv.cli._reading import report
+from mfinv.cli._record import record_of
 from mfinv.discovery import WEB_TYPES, Stack, at_galaxies, stack_galaxies
 from mfinv.io import catalogue_format, read_catalogue, write_catalogue
 
@@ -52,6 +53,7 @@ def run(arguments: argparse.Namespace) -> None:
             "web": ", ".join(f"{(types[inside] == t).sum():,} in {t}s" for t in WEB_TYPES),
         }
     )
+    table.meta.update(record_of(arguments))
     write_catalogue(arguments.output, table)
     report({"wrote": arguments.output})
 

@@ -4,25 +4,39 @@ import argparse
 import warnings
 
 from mfinv.cli._reading import add_reading_arguments, describe, product_named, read_survey, report
-from mfinv.errors import MfinvWarning
+from mfinv.cli._record import readable, toml_of
+from mfinv.errors import InputError, MfinvWarning
 from mfinv.io import Map, read_map
 
 EXAMPLE = """\
   mfinv info spectra/ --quasars catalogue.fits
   mfinv info deltas/ --redshift 2.1 2.6
   mfinv info quasar.fits --error-file quasar_error.fits --quasar-redshift 3.02
-  mfinv info map.fits"""
+  mfinv info map.fits
+  mfinv info map.fits --toml > run.toml"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--toml", action="store_true", help="print only the --config that makes a map again"
+    )
     add_reading_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    match product_named(arguments):
+    product = product_named(arguments)
+    if arguments.toml:
+        settings = read_map(arguments.files[0]).settings if product == "mfinv map" else {}
+        if not (toml := toml_of(settings, with_checksums=True)):
+            raise InputError(f"--toml needs a map from mfinv map, and {arguments.files[0]} is none")
+        print(toml, end="")
+        return
+    match product:
         case "mfinv map":
             map = read_map(arguments.files[0])
             report(_describe_map(map), map.notes)
+            if toml := toml_of(map.settings, with_checksums=False):
+                print(f"\n{toml}", end="")
         case "mfinv posterior" | "mfinv ensemble":
             from mfinv.inference import load
 
@@ -44,4 +58,4 @@ def _describe_map(map: Map) -> dict[str, str]:
     lines = {"map": f"{', '.join(map.layers)} of {map.quantity}", "grid": str(map.grid)}
     if map.frame is not None:
         lines["frame"] = str(map.frame)
-    return lines | {name: str(value) for name, value in map.settings.items()}
+    return lines | readable(map.settings)

@@ -8,7 +8,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import NoReturn, cast
 
 from mfinv._version import __version__
 from mfinv.cli._flags import flag_of, in_todays_words
@@ -74,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(words: list[str], written: list[str], stack: contextlib.ExitStack) -> int:
     """Run the command. What is put on ``stack`` lasts until any failure has been reported."""
-    from mfinv._support import recording_writes
+    from mfinv._support import recording_reads, recording_writes
     from mfinv.cli._ranks import launched_team
     from mfinv.parallel import ALONE
 
@@ -89,20 +89,47 @@ def _run(words: list[str], written: list[str], stack: contextlib.ExitStack) -> i
     warnings.simplefilter("always", ConvergenceWarning)
     warnings.showwarning = show  # type: ignore[assignment]
     command = words[0] if words else ""
-    words = in_todays_words(command, words)
-    team = launched_team(words) if command in _SHARED_AMONG_RANKS else ALONE
+    team = (
+        launched_team(in_todays_words(command, words)) if command in _SHARED_AMONG_RANKS else ALONE
+    )
     if team.rank:  # the first speaks for all
         stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
         stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-    parser = _parser(command)
-    arguments = parser.parse_args(words)
-    if arguments.command is None:
+    if command not in COMMANDS:
+        (parser := _parser("")).parse_args(words)
         parser.print_help()
         return 0
+    arguments = _parsed(words)
     arguments.team = team
-    with team.together():
+    with team.together(), recording_reads(arguments.origin.opened):
         arguments.run(arguments)
     return NOT_CONVERGED if ConvergenceWarning in warned else 0
+
+
+def _parsed(words: list[str]) -> argparse.Namespace:
+    """A command's arguments: those that were typed, and any others from its ``--config``."""
+    from mfinv.cli._config import as_typed, as_words, read_config
+    from mfinv.cli._record import Origin
+
+    command, *given = in_todays_words(words[0], words)
+    parser = _parser_of(command)
+    for action in parser._actions:
+        action.required = False  # the file may supply it
+    config = getattr(parser.parse_args(given), "config_file", None)
+    options, checksums = as_typed(parser, given), dict[str, str]()
+    parser = _parser_of(command)
+    if config is not None:
+        stored, checksums = read_config(config, command, parser)
+        options = stored | options
+        given = as_words(parser, options)
+        del options["config"]
+    origin = Origin(words, options, checksums)
+    return parser.parse_args(given, argparse.Namespace(command=command, origin=origin))
+
+
+def _parser_of(command: str) -> argparse.ArgumentParser:
+    parsers = cast("dict[str, argparse.ArgumentParser]", _parser(command)._actions[-1].choices)
+    return parsers[command]
 
 
 def _parser(chosen: str) -> argparse.ArgumentParser:
@@ -124,6 +151,9 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
                 subparser.add_argument(
                     "--no-mpi", action="store_true", help="work alone, even under mpiexec or srun"
                 )
+            if name != "dachshund":  # which has a configuration of its own
+                help = "options in TOML; any that are typed override them"
+                subparser.add_argument("--config", metavar="FILE", dest="config_file", help=help)
             files = [action.dest for action in subparser._actions if action.metavar == "FILE"]
             subparser.set_defaults(run=module.run, file_options=files)
     return parser

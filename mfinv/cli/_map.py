@@ -9,11 +9,22 @@ from mfinv.cli._choices import add_fit_arguments, options_of
 from mfinv.cli._outputs import add_output_arguments, check_outputs, settle_picture
 from mfinv.cli._ranks import lead
 from mfinv.cli._reading import add_reading_arguments, describe, read_survey, report
+from mfinv.cli._record import record_of
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.io import Map, write_map
 from mfinv.io.maps import require_room, writer_for
-from mfinv.mapping import MapFit, MapOptions, Plan, SampledFit, fit_of, flag, layers_of, voxel_of
+from mfinv.mapping import (
+    MapFit,
+    MapOptions,
+    Plan,
+    SampledFit,
+    fit_of,
+    flag,
+    layers_of,
+    stacks_of,
+    voxel_of,
+)
 from mfinv.parallel import Team
 
 EXAMPLE = """\
@@ -62,6 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.save:
         report({"wrote": arguments.save})
     fit.settings["input"] = " ".join(arguments.files[:5]) + " ..." * (len(arguments.files) > 5)
+    fit.settings |= record_of(arguments)
 
     def write(*means: Callable[[Grid], Floats]) -> None:
         _write(fit.map(dict(zip(fit.means, means, strict=True))), arguments)
@@ -95,7 +107,8 @@ def _check_output_arguments(arguments: argparse.Namespace) -> None:
 
 
 def _n_layers(options: MapOptions) -> int:
-    return len(layers_of(options)) * (1 + options.errors) + (options.samples or 0)
+    n_samples = (options.samples or 0) * len(stacks_of(options))
+    return len(layers_of(options)) * (1 + options.errors) + n_samples
 
 
 def _report_plan(plan: Plan) -> None:

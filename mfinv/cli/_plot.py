@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from mfinv import plot
 from mfinv._support import expanded
-from mfinv.cli._any_map import map_of_box
+from mfinv.cli._any_map import add_catalogue_arguments, catalogues_of, map_of_box
 from mfinv.cli._outputs import check_outputs
 from mfinv.cli._reading import (
     add_range,
@@ -23,10 +23,23 @@ from mfinv.plot import picture_format
 
 EXAMPLE = """\
   mfinv plot map.fits -o slices.pdf --at-redshift 2.3
+  mfinv plot map.fits --sky --redshift 2.4 2.5 --galaxies catalogue.fits
   mfinv plot deltas/ -o coverage.png
   mfinv plot fit.h5 --sightline 12"""
 
-_SLICE_OPTIONS = ("layer", "x", "y", "z", "at_redshift", "limit", "whole")
+_SLICE_OPTIONS = (
+    "layer",
+    "x",
+    "y",
+    "z",
+    "at_redshift",
+    "limit",
+    "whole",
+    "sky",
+    "no_fade",
+    "galaxies",
+    "structures",
+)
 _SPECTRUM_OPTIONS = ("sightline", "span", "rows")
 
 
@@ -39,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     maps = parser.add_argument_group("a map or a simulated box: slices")
     maps.add_argument(
-        "--layer", metavar="NAME", help="mean (default), velocity, std, significance or samples"
+        "--layer", metavar="NAME", help="mean (default), significance, or any that the map has"
     )
     depth = maps.add_mutually_exclusive_group()
     for group, axis in ((maps, "x"), (maps, "y"), (depth, "z")):
@@ -49,6 +62,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     maps.add_argument(
         "--whole", action="store_true", default=None, help="do not zoom in on the densest part"
     )
+    for flag, help in (
+        ("--sky", "mark the axes in RA, Dec and redshift"),
+        ("--no-fade", "do not fade what the data leave undetermined"),
+    ):
+        maps.add_argument(flag, action="store_true", default=None, help=help)
+    add_catalogue_arguments(maps)
     lines = parser.add_argument_group("a survey (its coverage) or a saved fit (its convergence)")
     lines.add_argument("--sightline", type=int, metavar="N", help="draw this spectrum instead")
     add_range(lines, "--span", "the part of the spectrum, in Å or else in Mpc/h")
@@ -62,7 +81,10 @@ def run(arguments: argparse.Namespace) -> None:
     output = arguments.output = arguments.output or _default_output(arguments.files)
     picture_format(output)
     check_outputs(arguments, "output")
-    draw = _DRAWERS.get(product_named(arguments), _draw_survey)
+    # Of the cuts on data, a range of redshift also applies to a map.
+    draw = _DRAWERS.get(
+        product_named(argparse.Namespace(**vars(arguments) | {"redshift": None})), _draw_survey
+    )
     plot.save(draw(arguments), output)
     report({"wrote": output})
 
@@ -85,14 +107,25 @@ def _draw_slices(map: Map, arguments: argparse.Namespace) -> Figure:
         if not near <= arguments.at_redshift <= far:
             raise InputError(f"--at-redshift is outside the map, {near:.3f} to {far:.3f}")
         z = float(map.frame.z(arguments.at_redshift))
-    x, y, limit = arguments.x, arguments.y, arguments.limit
-    return plot.slices(map, arguments.layer, x=x, y=y, z=z, limit=limit, zoom=not arguments.whole)
+    return plot.slices(
+        map,
+        arguments.layer,
+        x=arguments.x,
+        y=arguments.y,
+        z=z,
+        limit=arguments.limit,
+        zoom=not arguments.whole,
+        redshift=arguments.redshift,
+        sky=bool(arguments.sky),
+        fade=not arguments.no_fade,
+        **catalogues_of(arguments),
+    )
 
 
 def _draw_posterior(arguments: argparse.Namespace) -> Figure:
     from mfinv.inference import Posterior, load
 
-    _refuse(arguments, _SLICE_OPTIONS, "a saved fit")
+    _refuse(arguments, (*_SLICE_OPTIONS, "redshift"), "a saved fit")
     posterior = load(arguments.files[0])
     assert isinstance(posterior, Posterior)
     if posterior.survey.n_sightlines > 1 and not _given(arguments, _SPECTRUM_OPTIONS):

@@ -9,6 +9,7 @@ from mfinv import simulate
 from mfinv._support import Floats, count, non_negative, positive
 from mfinv.cli._flags import flag_of
 from mfinv.cli._outputs import check_outputs
+from mfinv.cli._record import readable, record_of
 from mfinv.errors import InputError
 from mfinv.io import read_power
 from mfinv.io.surveys import write_survey
@@ -136,7 +137,9 @@ def run(arguments: argparse.Namespace) -> None:
     if not loading:
         box.save(arguments.box)
     print(f"read {arguments.source}: {box}" if loading else f"wrote {arguments.box}: {box}")
-    write_survey(arguments.survey, survey)
+    record = readable(record_of(arguments))
+    notes = (f"{name}: {text}" for name, text in record.items() if text)
+    write_survey(arguments.survey, survey.with_notes(*notes))
     print(f"wrote {arguments.survey}: {survey}, mean flux {survey.values.mean():.3f}")
 
 

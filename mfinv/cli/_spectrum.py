@@ -10,6 +10,7 @@ from mfinv.analysis.eos import default_amplitude, usual_prior
 from mfinv.cli import _lines, _velocity
 from mfinv.cli._flags import flag_of
 from mfinv.cli._reading import add_range, add_reading_arguments, describe, report
+from mfinv.cli._record import record_of
 from mfinv.cli._resolved import Resolved, read_resolved
 from mfinv.cli._sampling import add_sampling_arguments
 from mfinv.errors import InputError
@@ -125,7 +126,7 @@ def run(arguments: argparse.Namespace) -> None:
         gas.save(arguments.save)
         report({"wrote": arguments.save})
     outcome = {"converged": gas.converged, "reduced_chi2": min(fit.reduced_chi2, 1e300)}
-    header = {"input": arguments.files[0], **settings, **outcome}
+    header = {"input": arguments.files[0], **settings, **outcome, **record_of(arguments)}
     columns = _columns(fit, gas, data, arguments)
     _lines.write_table(arguments.output, columns, _UNITS, header)
     report({"wrote": arguments.output})

@@ -12,6 +12,7 @@ from mfinv.cli._any_map import (
 )
 from mfinv.cli._outputs import check_outputs
 from mfinv.cli._reading import report
+from mfinv.cli._record import recorded_in
 from mfinv.errors import InputError
 from mfinv.io import write_map
 
@@ -51,6 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
     from mfinv.plot import write_viewer
 
     map, drawn = open_map(arguments), catalogues_of(arguments)
+    map = recorded_in(map, arguments)
     notes = write_viewer(
         output, map, arguments.layer, smoothing=arguments.smoothing, title=name, **drawn
     )

@@ -7,6 +7,7 @@ import numpy as np
 from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
 from mfinv.cli._outputs import add_picture_arguments, check_outputs, settle_picture
 from mfinv.cli._reading import report
+from mfinv.cli._record import recorded_in
 from mfinv.discovery import WEB_THRESHOLD, WEB_TYPES, cosmic_web
 from mfinv.io import Map, write_map
 from mfinv.io.maps import writer_for
@@ -41,7 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
     settle_picture(arguments)
     check_outputs(arguments, "output", "picture")
     options = {"smoothing": arguments.smoothing, "threshold": arguments.threshold}
-    map = cosmic_web(open_map(arguments), arguments.layer, **options)
+    map = cosmic_web(recorded_in(open_map(arguments), arguments), arguments.layer, **options)
     report(_describe(map))
     write_map(arguments.output, map)
     report({"wrote": arguments.output})

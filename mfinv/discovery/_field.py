@@ -53,7 +53,8 @@ class Field:
         """What the layer measures."""
         if self.name == "std" or self.name.endswith(("_std", "_probability")):
             return self.name
-        return self.name if self.name in _OTHER_QUANTITIES else self.map.quantity
+        name = self.name.removesuffix("_samples")
+        return name if name in _OTHER_QUANTITIES else self.map.quantity
 
     @property
     def sign(self) -> int:
@@ -82,7 +83,7 @@ class Field:
 
     def companion(self, kind: str) -> str | None:
         """The name of the layer that holds its ``"std"`` or its ``"samples"``, if one does."""
-        name = f"{self.name}_{kind}" if self.name in _OTHER_QUANTITIES else kind
+        name = kind if self.name == Field.of(self.map).name else f"{self.name}_{kind}"
         return name if name in self.map.layers else None
 
     @functools.cached_property

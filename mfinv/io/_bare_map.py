@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfinv._support import Floats, PathLike, count, expanded
+from mfinv._support import Floats, PathLike, as_input, count, expanded
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.grid import Grid
 from mfinv.io.formats import open_source
@@ -66,7 +66,7 @@ def _values(path: PathLike) -> Floats:
             raise source.error(f"its {len(content):,} bytes are not a whole number of float64s")
         return np.frombuffer(content, "<f8")
     try:
-        values: Floats = np.asarray(np.load(expanded(path), mmap_mode="r"))
+        values: Floats = np.asarray(np.load(as_input(path), mmap_mode="r"))
     except (ValueError, EOFError):
         raise InputError(f"{path}: it is not a whole NumPy array of numbers") from None
     return values

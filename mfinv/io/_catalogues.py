@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfinv._support import Floats, PathLike, atomic_path, check_writable
-from mfinv.errors import InputError
+from mfinv.errors import InputError, MfinvWarning
 from mfinv.io.formats import (
     Column,
     Table as Columns,
@@ -56,6 +56,9 @@ def read_catalogue(
         found = _columns_of(Table.read(io.BytesIO(text.encode()), format="votable"), source.name)
     else:
         found = read_table(source, decimal, extension)
+    if source.kind in ("text", "ecsv") and source.is_in_code_page:
+        message = f"{path} is not UTF-8, so its names were read as Western European; check them"
+        warnings.warn(message, MfinvWarning, stacklevel=2)
     found = found.relabelled(options.columns)
     table = Table(meta={_POSITIONS: {}})
     for number, column in enumerate(found.columns, 1):

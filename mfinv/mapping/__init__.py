@@ -11,7 +11,11 @@ from mfinv.mapping._options import (
     flag as flag,
 )
 from mfinv.mapping._plan import Plan as Plan
-from mfinv.mapping._sampled import SampledFit as SampledFit, layers_of as layers_of
+from mfinv.mapping._sampled import (
+    SampledFit as SampledFit,
+    layers_of as layers_of,
+    stacks_of as stacks_of,
+)
 from mfinv.mapping._velocity import GAS_WINDOW as GAS_WINDOW, LinearTheory as LinearTheory
 
 __all__ = ["MapOptions", "make_map"]

@@ -15,7 +15,7 @@ from mfinv.mapping._estimates import rounded, voxel_of
 from mfinv.mapping._information import determined_share, warn_if_empty
 from mfinv.mapping._options import MapOptions
 from mfinv.mapping._plan import Plan
-from mfinv.mapping._sampled import SampledFit, layers_of
+from mfinv.mapping._sampled import SampledFit, layers_of, stacks_of
 from mfinv.parallel import Team
 from mfinv.priors import DENSITY, Smoothable
 from mfinv.survey import Survey
@@ -79,7 +79,8 @@ class MapFit:
         options, whole = self._options, self._whole = plan.options, plan.whole
         self.grid = plan.grid
         if options.errors or options.samples:
-            self.grid._require_memory(4 + (options.samples or 0) * (1 + bool(options.smoothing)))
+            n_stacks = len(stacks_of(options)) + bool(options.smoothing)
+            self.grid._require_memory(4 + (options.samples or 0) * n_stacks)
         data, noise = plan.data_and_noise
         self.posterior = mapped = invert(
             *(data, plan.model, plan.prior, options.tol),
@@ -140,7 +141,7 @@ class MapFit:
                     errors = posterior.errors_of(smoothed, grid, field, rng=options.rng)
                 name = "std" if layer == "mean" else f"{layer}_std"
                 layers[name], settings[f"{name}_quality"] = errors.std, errors.quality
-        if options.samples:
-            layers["samples"] = smoothed(posterior.sample(grid, options.samples, options.rng))
+        for name, field in stacks_of(options).items():
+            layers[name] = smoothed(posterior.sample(grid, options.samples, options.rng, field))
             settings["rng"] = options.rng
         return dataclasses.replace(map, layers=layers, settings=settings)

@@ -88,7 +88,7 @@ class MapOptions:
     errors : bool
         Add each layer's standard deviation.
     samples, rng : int
-        Add so many constrained realisations, from this seed.
+        Add so many constrained realisations from this seed, of any matter or density too.
     sample_posterior : bool
         Take the means, errors and samples from :func:`sample_posterior`, as gravity always does.
     chains, chain_steps : int

@@ -27,7 +27,8 @@ class SampledFit:
         options, whole, team = plan.options, plan.whole, plan.team
         self._options, self._whole, self.grid = options, whole, plan.grid
         self._fields = layers_of(options)
-        self.grid._require_memory(8 + 2 * len(self._fields) + 2 * (options.samples or 0))
+        n_samples = (options.samples or 0) * (len(stacks_of(options)) + 1)
+        self.grid._require_memory(8 + 2 * len(self._fields) + n_samples)
         data, noise = plan.data_and_noise
         parts = _under_gravity(plan) if options.model == "gravity" else (plan.model, plan.prior)
         self.posterior = ensemble = sample_posterior(
@@ -80,8 +81,8 @@ class SampledFit:
             for layer, field in self._fields.items():
                 name = "std" if layer == "mean" else f"{layer}_std"
                 layers[name] = ensemble.std(grid, field, summary=smoothed)
-        if options.samples:
-            layers["samples"] = smoothed(ensemble.sample(grid, options.samples, options.rng))
+        for name, field in stacks_of(options).items():
+            layers[name] = smoothed(ensemble.sample(grid, options.samples, options.rng, field))
         return dataclasses.replace(map, layers=layers, settings=settings)
 
 
@@ -91,6 +92,13 @@ def layers_of(options: MapOptions) -> dict[str, str]:
         return {"mean": "delta"} | {name: name for name in ("density", VELOCITY, INITIAL)}
     asked = {VELOCITY: options.velocity, "matter": options.matter}
     return {"mean": DENSITY} | {name: name for name in filter(asked.get, asked)}
+
+
+def stacks_of(options: MapOptions) -> dict[str, str]:
+    """The field behind each layer of samples. Those of matter give masses their errors."""
+    names = {"mean": "samples", "matter": "matter_samples", "density": "density_samples"}
+    fields = layers_of(options) if options.samples else {}
+    return {names[layer]: field for layer, field in fields.items() if layer in names}
 
 
 def _under_gravity(plan: Plan) -> tuple[Gravity, InitialConditions]:

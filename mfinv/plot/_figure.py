@@ -26,6 +26,7 @@ _LABELS = {
     "density": r"density $\rho / \bar\rho$",
     "initial": r"initial linear contrast $\delta_L$",
     "velocity": "peculiar velocity [km/s]",
+    "web": "the cosmic web",
     "temperature": "temperature [K]",
 }
 

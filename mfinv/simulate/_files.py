@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._support import HELD_OPEN, PathLike, atomic_hdf5, expanded, is_held_open, require_memory
+from mfinv._support import HELD_OPEN, PathLike, as_input, atomic_hdf5, is_held_open, require_memory
 from mfinv._version import __version__
 from mfinv.errors import InputError
 
@@ -32,7 +32,7 @@ def read(path: PathLike, density: str, velocity: PathLike | None) -> dict[str, A
     """What the file holds of the arguments of a Box."""
     import h5py
 
-    source = expanded(path)
+    source = as_input(path)
     apart = velocity is not None and str(velocity).endswith(".npy")
     if h5py.is_hdf5(source):
         try:
@@ -46,7 +46,7 @@ def read(path: PathLike, density: str, velocity: PathLike | None) -> dict[str, A
         found = {"density": _read_npy(source), "velocity": None}
         apart = velocity is not None
     if apart:
-        found["velocity"] = _read_npy(expanded(str(velocity)))
+        found["velocity"] = _read_npy(as_input(str(velocity)))
     return found
 
 

@@ -25,6 +25,7 @@ def folder(tmp_path_factory):
     ("command", "text"),
     [
         ("map.fits --at-redshift 2.31", "redshift 2.310"),
+        ("map.fits --sky --redshift 2.305 2.315", "Dec [deg]"),
         ("box.h5 --layer velocity", "km/s"),
         ("fit.h5", "relative residual"),
         ("fit.h5 --sightline 1", "wavelength"),
@@ -54,7 +55,10 @@ def test_info_describes_products_too(folder, name, capsys):
     ("command", "message"),
     [
         ("map.fits --sightline 0", "does not apply"),
-        ("map.fits --redshift 2 3", "is for data"),
+        ("map.fits --ra 2 3", "is for data"),
+        ("map.fits --redshift 3 4", "holds no plane"),
+        ("fit.h5 --redshift 2 3", "does not apply"),
+        ("box.h5 --sky", "no place on the sky"),
         ("map.fits --at-redshift 3", "outside the map"),
         ("box.h5 --at-redshift 3", "no redshifts"),
         ("pixels.txt --layer mean", "does not apply"),

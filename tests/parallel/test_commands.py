@@ -9,6 +9,8 @@ import pytest
 from mfinv.cli import _ranks, main
 from mfinv.io import read_map
 
+TYPED = dict.fromkeys(("command", "options"))  # settings that name the output
+
 
 def test_dachshund_on_three_ranks(mpiexec, folder):
     assert main(["dachshund", "run.cfg"]) == 0
@@ -29,7 +31,8 @@ def test_map_of_real_deltas_with_more_ranks_than_files(mpiexec, data, folder):
     run = mpiexec(3, "-m", "mfinv", *options, "-o", "shared.h5", "--save", "fit.h5")
     assert run.returncode == 0, run.stderr
     alone, shared = read_map("alone.h5"), read_map("shared.h5")
-    assert (shared.settings, sorted(shared.notes)) == (alone.settings, sorted(alone.notes))
+    assert shared.settings | TYPED == alone.settings | TYPED
+    assert sorted(shared.notes) == sorted(alone.notes)
     np.testing.assert_array_equal(shared.sightlines, alone.sightlines)
     assert abs(shared["mean"] - alone["mean"]).max() < 1e-4 * np.ptp(alone["mean"])
     assert (folder / "fit.h5").exists()
@@ -42,7 +45,8 @@ def test_the_default_map_learns_its_prior_on_ranks(mpiexec, data, folder):
     run = mpiexec(2, "-m", "mfinv", *options, "-o", "shared.h5")
     assert run.returncode == 0, run.stderr
     alone, shared = read_map("alone.h5"), read_map("shared.h5")
-    assert shared.settings == alone.settings and alone.settings["prior"] == "forest"
+    assert shared.settings | TYPED == alone.settings | TYPED
+    assert alone.settings["prior"] == "forest"
     for name in ("mean", "matter"):
         assert dense.relative_error(shared[name], alone[name]) < 1e-5
 

@@ -100,3 +100,56 @@ def test_a_long_spectrum_takes_several_rows_that_hold_every_pixel():
     assert [axes.get_xlim() for axes in rows] == [(0, 1999), (2000, 3999), (4000, 5999)]
     assert np.array_equal(np.concatenate([axes.lines[0].get_ydata() for axes in rows]), np.sin(z))
     assert len(plot.spectrum(survey, rows=1).axes) == 1
+
+
+@pytest.mark.parametrize(("depth", "stretch"), [(20, 1), (150, 1), (900, 4)])
+def test_slices_are_true_to_scale_or_say_how_they_are_stretched(depth, stretch):
+    grid = Grid.of_cells((10, 8, 20), (16, 16, depth), (0, 0, 4000))
+    figure = plot.slices(Map(grid, {"mean": VALUES}, frame=MAP.frame))
+    figure.draw_without_rendering()
+    along, *_, last, bar = figure.axes
+    assert along.bbox.height / along.bbox.width == pytest.approx(stretch * 16 / depth)
+    assert ("stretched 4 times" in along.get_title("left")) == (stretch > 1)
+    assert last.title.get_window_extent().x1 < bar.bbox.x0 - 5
+
+
+def test_sky_axes_put_each_tick_at_its_coordinate_across_ra_zero():
+    near, far = MAP.frame.redshift([4004, 4016])
+    grid = Grid(5 * GRID.x - 25, 5 * GRID.y - 20, GRID.z)
+    map = Map(grid, {"mean": VALUES}, frame=MAP.frame)
+    along, _, across, *_ = plot.slices(map, sky=True, redshift=(near, far)).axes
+    assert along.get_xlim() == (4004, 4016) and across.xaxis_inverted()
+
+    def marked(ruler):
+        return [float(label.get_text()) for label in ruler.get_ticklabels()]
+
+    assert marked(along.xaxis) == pytest.approx(MAP.frame.redshift(along.get_xticks()), abs=1e-6)
+    ra = MAP.frame.ra_dec([[x, -20] for x in across.get_xticks()])[:, 0].round(6) % 360
+    assert marked(across.xaxis) == pytest.approx(ra, abs=1e-4) and np.ptp(ra) > 359
+    dec = MAP.frame.ra_dec([[25, y] for y in across.get_yticks()])[:, 1]
+    assert marked(across.yaxis) == pytest.approx(dec, abs=1e-4)
+
+
+def test_what_the_data_do_not_determine_is_faded():
+    grid = Grid.of_cells((30, 10, 4), (30, 10, 4))
+    xy = np.random.default_rng(0).uniform(0, (20, 10), (200, 2))
+    std = np.where(grid.x < 10, 0.2, 1)[:, None, None] * np.ones(grid.shape)
+    layers, lines = {"mean": 0 * std, "std": std}, np.hstack([xy, [[0, 4]] * 200])
+
+    def shown(layers, **options):
+        figure = plot.slices(Map(grid, layers, sightlines=lines), z=2, zoom=False, **options)
+        return [image.get_array()[5, [5, 15, 25]].tolist() for image in figure.axes[2].images[1:]]
+
+    assert shown(layers) == [[1, 0, 0]]
+    assert shown({"mean": std}) == [[1, 1, 0]]
+    assert shown(layers, fade=False) == []
+
+
+def test_galaxies_and_structures_are_drawn_where_the_slice_meets_them():
+    from astropy.table import Table
+
+    galaxies = Table(rows=[(2, 3, 4011), (5, 5, 4018)], names=list("xyz"))
+    structures = Table(rows=[("void", 4, 4, 4013.5, 5)], names=["kind", *"xyz", "radius"])
+    across = plot.slices(MAP, z=4010.5, galaxies=galaxies, structures=structures).axes[2]
+    assert across.collections[-1].get_offsets().tolist() == [[2, 3]]
+    assert [(circle.center, circle.radius) for circle in across.patches] == [((4, 4), 4)]

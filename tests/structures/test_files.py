@@ -7,7 +7,7 @@ import pytest
 from astropy.table import Table
 from planted import balls, centres_of
 
-from mfinv import Grid, InputError, SkyFrame, find_structures
+from mfinv import Grid, InputError, MfinvWarning, SkyFrame, find_structures
 from mfinv.cli import main
 from mfinv.io import Map, points_of, read_catalogue, read_map, write_catalogue, write_map
 
@@ -104,6 +104,12 @@ def test_a_catalogue_keeps_its_names_and_its_long_numbers():
     assert np.isnan(unknown).all()
     with pytest.raises(InputError, match="not ASCII"):
         write_catalogue("out.fits", table)
+
+
+def test_names_in_an_unknown_code_page_bring_a_warning():
+    Path("in.csv").write_text("name,x,y,z\nZoë,1,2,3\n", encoding="cp1252")
+    with pytest.warns(MfinvWarning, match="not UTF-8"):
+        assert read_catalogue("in.csv")["name"][0] == "Zoë"
 
 
 def test_columns_of_other_names_can_be_pointed_out():

@@ -40,7 +40,7 @@ def footprint(grid: Grid, sightlines: Floats | None) -> Bools:
     steps = np.array(steps_of(grid, "a footprint"))
     sides = np.abs(steps[:2])
     separation = max(separation, *sides)
-    pad = np.ceil(_WIDEST_GAP * separation / sides).astype(int) + 1
+    pad = np.ceil((2 * _WIDEST_GAP - _MARGIN) * separation / sides).astype(int) + 1
     cells = np.rint((sightlines[:, :2] - [grid.x[0], grid.y[0]]) / steps[:2]).astype(int) + pad
     shape = grid.shape[:2] + 2 * pad
     is_near = ((cells >= 0) & (cells < shape)).all(axis=1)

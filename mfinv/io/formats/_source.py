@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from mfinv._support import PathLike, expanded, require_memory
+from mfinv._support import PathLike, as_input, require_memory
 from mfinv.errors import InputError, TooLargeError
 
 # Compressed data may expand to whichever is more. Real spectra and deltas expand 2 to 20 times.
@@ -80,6 +80,15 @@ class Source:
             text = raw.decode("cp1252", errors="replace")
         return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
+    @property
+    def is_in_code_page(self) -> bool:
+        """Whether :meth:`text` has to guess what any letters beyond ASCII are."""
+        try:
+            self.content[:].decode(self._encoding)
+        except UnicodeDecodeError:
+            return True
+        return False
+
     def error(self, cause: str) -> InputError:
         """An error that names this file."""
         return InputError(f"{self.name}: {cause}")
@@ -103,7 +112,7 @@ class Source:
 
 def open_source(path: PathLike) -> Source:
     """Open a file. A plain one is mapped, so that only the parts in use take memory."""
-    file = expanded(path)
+    file = as_input(path)
     if not file.is_file():
         cause = "it is a folder or a device, not a file" if file.exists() else "no such file"
         raise InputError(f"{path}: {cause}")

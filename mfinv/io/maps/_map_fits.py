@@ -17,6 +17,7 @@ from mfinv.io.maps._map_record import FORMAT_VERSION, Record, map_of, record_of
 from mfinv.sky import LYMAN_ALPHA, SINGULAR_MARGIN, SkyFrame
 
 _RECORD_PREFIX = "MFINV."
+_LONGEST_TEXT = 2000
 _UNITS = {"velocity": "km/s", "velocity_std": "km/s", "temperature": "K"}
 
 
@@ -171,5 +172,6 @@ def _redshift_table(redshifts: Any) -> Any:
 
 
 def _ascii(text: object) -> str:
-    """Headers hold only printable ASCII. The exact text is in the map's description."""
-    return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in str(text))
+    """Headers hold only printable ASCII, and not much. The exact text is in the description."""
+    short = f"{text!s:.{_LONGEST_TEXT}}" + "..." * (len(str(text)) > _LONGEST_TEXT)
+    return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in short)

@@ -60,6 +60,7 @@ def scene_of(
         "structures": [],
         "colours": KIND_COLOURS | {"galaxy": GALAXY_COLOUR},
         "notes": notes,
+        "settings": [f"{name}: {value!s:.2000}" for name, value in map.settings.items()],
     }
     if galaxies is not None:
         points = points_of(galaxies, map.frame)

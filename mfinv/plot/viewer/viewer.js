@@ -216,7 +216,8 @@ function follow(id, placeOf) {
 
 async function start() {
   document.querySelector("main").classList.toggle("stout", !isLong);
-  element("notes").textContent = scene.notes.join("; ");
+  element("notes").textContent = `How it was made: ${scene.notes.join("; ")}`;
+  element("settings").textContent = scene.settings.join("\n");
   for (const { name } of scene.layers) element("layer").add(new Option(name));
   for (const { label } of scene.surfaces) element("level").add(new Option(label));
   element("level").selectedIndex = 1;

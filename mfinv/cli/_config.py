@@ -1,0 +1,138 @@
+"""Options as TOML. Each key is a long flag without its dashes, or the name of a positional."""
+
+import argparse
+import difflib
+import json
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from mfinv.cli._flags import in_todays_words
+from mfinv.io.formats import Source, open_source
+
+# Text as it was typed, a switch's bool, or a list of texts or of lists of them.
+Options = dict[str, Any]
+
+_LARGEST_FILE = 100_000_000  # a run may have a million inputs
+_NUMBER = re.compile(r"0|-?[1-9][0-9]*|-?(0|[1-9][0-9]*)\.[0-9]+")
+
+
+def as_typed(parser: argparse.ArgumentParser, words: Sequence[str]) -> Options:
+    """The options that the words give, unconverted. The parser is of no other use afterwards."""
+    parser._defaults.clear()
+    for key, action in _actions(parser).items():
+        action.dest, action.default, action.required = key, argparse.SUPPRESS, False
+        action.type = action.choices = None
+        if action.nargs == 0:
+            action.const = True
+    typed = vars(parser.parse_args(words))
+    return {key: typed[key] for key in _actions(parser) if key in typed}
+
+
+def as_words(parser: argparse.ArgumentParser, options: Options) -> list[str]:
+    """The words that give these options."""
+    flags, positionals = [], []
+    for key, action in _actions(parser).items():
+        if (value := options.get(key)) is None:
+            continue
+        if not action.option_strings:
+            positionals += value if isinstance(value, list) else [value]
+        elif isinstance(value, bool):
+            flags += [f for f in action.option_strings if f == f"--{'' if value else 'no-'}{key}"]
+        else:
+            flags += _spelt(max(action.option_strings, key=len), value)
+    return [*flags, *["--"] * bool(positionals), *positionals]
+
+
+def as_toml(command: str, options: Options) -> str:
+    """The file that gives these options."""
+    return "".join(f"{k} = {_value(v)}\n" for k, v in {"command": command, **options}.items())
+
+
+def checksums_as_toml(checksums: Mapping[str, str]) -> str:
+    """The table by which a run that is repeated can tell that an input has changed."""
+    return "[sha256]\n" + "".join(f'{_text(k)} = "{v}"\n' for k, v in checksums.items())
+
+
+def read_config(
+    path: str, command: str, parser: argparse.ArgumentParser
+) -> tuple[Options, dict[str, str]]:
+    """The options in a file, and any checksums of its inputs."""
+    source, actions = open_source(path), _actions(parser)
+    del actions["config"]
+    if source.kind != "text" or len(source.content) > _LARGEST_FILE:
+        raise source.error("it is not a TOML file, which is text of less than 100 MB")
+    try:
+        given = tomllib.loads(source.text(), parse_float=str)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise source.error(f"not valid TOML: {error}") from None
+    if (meant := given.pop("command", command)) != command:
+        raise source.error(f"it is for mfinv {meant!s:.40}, not for mfinv {command}")
+    checksums = given.pop("sha256", {})
+    if not isinstance(checksums, dict) or not all(isinstance(v, str) for v in checksums.values()):
+        raise source.error("sha256 must be a table of files and their checksums")
+    options: Options = {}
+    for name, value in given.items():
+        (flag,) = in_todays_words(command, [f"--{name.replace('_', '-')}"])
+        if (key := flag[2:]) not in actions:
+            near = "".join(
+                f"; did you mean {k}?" for k in difflib.get_close_matches(key, actions, 1)
+            )
+            raise source.error(f"mfinv {command} has no key {name!r:.60}{near}")
+        if key in options:
+            raise source.error(f"it gives {key} twice")
+        options[key] = _checked(source, name, value, actions[key])
+    return options, checksums
+
+
+def _actions(parser: argparse.ArgumentParser) -> dict[str, argparse.Action]:
+    def key(action: argparse.Action) -> str:
+        flags = sorted(action.option_strings, key=lambda flag: not flag.startswith("--"))
+        return flags[0].lstrip("-") if flags else action.dest
+
+    return {key(action): action for action in parser._actions if action.dest != "help"}
+
+
+def _spelt(flag: str, value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield f"{flag}={value}"
+    elif all(isinstance(item, list) for item in value):  # an option that is repeated
+        for item in value:
+            yield from _spelt(flag, item)
+    else:
+        # The space keeps a number such as -1e3 from being taken for a flag.
+        yield from (flag, *(" " * item.startswith("-") + item for item in value))
+
+
+def _checked(source: Source, name: str, value: Any, action: argparse.Action) -> Any:
+    def texts(item: Any) -> Any:
+        if isinstance(item, bool | dict):
+            raise source.error(f"{name} needs a number or text, not {str(item).lower():.40}")
+        return [texts(each) for each in item] if isinstance(item, list) else str(item)
+
+    if action.nargs == 0:
+        if not isinstance(value, bool):
+            raise source.error(f"{name} must be true or false, not {value!r:.40}")
+        return value
+    value = texts(value)
+    is_repeated = isinstance(action, argparse._AppendAction)
+    rows = value if is_repeated and all(isinstance(row, list) for row in value) else [value]
+    for row in (row for row in rows if isinstance(row, list)):
+        if action.nargs is None or any(isinstance(item, list) for item in row):
+            raise source.error(f"{name} does not take a list such as {_value(row):.40}")
+        if isinstance(action.nargs, int) and len(row) != action.nargs:
+            raise source.error(f"{name} needs {action.nargs} values, not {len(row)}")
+    return value
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    return value if _NUMBER.fullmatch(value) else _text(value)
+
+
+def _text(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False).replace("\x7f", r"\u007f")
