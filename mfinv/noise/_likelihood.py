@@ -20,7 +20,8 @@ from mfinv.survey import Survey
 
 # A line search compares misfits to many digits, so they are found far beyond any fit's tolerance.
 _SOLVE_TOL, _MOST_ITERATIONS = 1e-10, 20_000
-_WEIGHTS_TOL, _MOST_REWEIGHTINGS = 1e-7, 200
+# An error in the weights enters the misfit squared, and the next weights spoil any finer solve.
+_WEIGHTS_TOL, _MOST_REWEIGHTINGS, _REWEIGHTING_REDUCTION = 1e-5, 200, 0.1
 
 
 class Misfit(NamedTuple):
@@ -109,16 +110,19 @@ class Likelihood:
         """
         if self.is_white or self._team.any(not np.isfinite(residual).all()):
             return Misfit(self._own_misfit(residual))
-        variance, pull = self.variance, self.solve(self.covariance(self.variance), residual)
+        variance, pull = self.variance, None
         for _ in range(0 if self.tails is None else _MOST_REWEIGHTINGS):
-            renewed = self.reweighted(variance * pull)
-            if self._team.max(np.abs(renewed / variance - 1).max(initial=0)) < _WEIGHTS_TOL:
+            pull = self.solve(self.covariance(variance), residual, pull, _REWEIGHTING_REDUCTION)
+            earlier, variance = variance, self.reweighted(variance * pull)
+            if self._team.max(np.abs(variance / earlier - 1).max(initial=0)) < _WEIGHTS_TOL:
                 break
-            variance, pull = renewed, self.solve(self.covariance(renewed), residual, pull)
+        pull = self.solve(self.covariance(variance), residual, pull)
         own = variance * pull
         return Misfit(self._own_misfit(own) + float(pull @ (residual - own)), own)
 
-    def solve(self, noise: NoiseCovariance, x: Floats, start: Floats | None = None) -> Floats:
+    def solve(
+        self, noise: NoiseCovariance, x: Floats, start: Floats | None = None, reduction: float = 0.0
+    ) -> Floats:
         """``noise⁻¹ x``, for a C_d from :meth:`covariance`."""
         if self.is_white:
             return x / noise.variance
@@ -133,6 +137,7 @@ class Likelihood:
             inverse,
             tol=_SOLVE_TOL,
             max_iterations=_MOST_ITERATIONS,
+            reduction=reduction,
             start=start,
             comm=self._team.comm,
         ).x
