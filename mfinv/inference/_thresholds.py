@@ -74,6 +74,8 @@ WANTED_ERROR = 0.02
 ERRORS_TOL = 1e-6
 # With one point to a solve, its variance errs by the square of this: enough to check an estimate.
 CHECK_TOL = 1e-2
+# With several, it errs by about this itself.
+SHARED_CHECK_TOL = 1e-3
 # A solve for a sample, which then errs by far less than the scatter it is part of.
 SAMPLE_TOL = 1e-3
 # This many solves repay the set-up of a stronger preconditioner.
@@ -129,6 +131,26 @@ SAME_LAG = 1e-7
 FEWEST_SUMS, MOST_SUMS = 10, 16
 # Sets of sightlines whose continua's errors are kept: a few tens of megabytes.
 WINDOWS_REMEMBERED = 64
+
+# Planes
+
+# A survey with fewer pixels can afford local solves, which are closer and err on the safe side.
+PIXELS_FOR_PLANES = 300_000
+# Shapes along the line of sight for each sightline. The cost grows as the square of their number.
+N_PROFILES = 3
+# In the field's correlation lengths: half of the shapes' table, and how far a plane may lie past
+# the end of a sightline that it still hears.
+PROFILE_LENGTHS, PROFILE_REACH = 16, 4
+# Planes in one such length, between which the variance can be interpolated.
+PLANES_IN_A_LENGTH = 2
+# The share of the variance that the sightlines past a halo could have explained.
+LOST_PAST_HALO = 0.008
+# In the data's correlation lengths. The few voxels so near a sightline gain much from it.
+LEAST_PLANE_HALO = 6
+# In h⁻¹ Mpc, the halo that the tables span. Past so many sightlines in one, local solves serve.
+WIDEST_PLANE_HALO, MOST_LINES_IN_HALO = 300.0, 100
+# The error of a std, measured at the probes, past which local solves are tried instead.
+PLANES_ERROR = 0.025
 
 # The evidence
 

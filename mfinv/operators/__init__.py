@@ -18,6 +18,7 @@ from mfinv.operators._correlated import (
     HasKernel,
 )
 from mfinv.operators._cross_spectrum import (
+    ROOT_STEP as ROOT_STEP,
     CrossSpectrum as CrossSpectrum,
     tabulated_distances as tabulated_distances,
 )

@@ -12,7 +12,10 @@ from mfinv.solvers._kernel_root import KernelRoot as KernelRoot
 from mfinv.solvers._lanczos import lanczos_quadrature, whiten as whiten
 from mfinv.solvers._layout import Layout as Layout
 from mfinv.solvers._line_factor import LineFactor
-from mfinv.solvers._markov_inverse import MarkovInverse as MarkovInverse
+from mfinv.solvers._markov_inverse import (
+    MarkovInverse as MarkovInverse,
+    markov_length as markov_length,
+)
 from mfinv.solvers._neighbours import nearest_earlier
 from mfinv.solvers._preconditioning import (
     PRECONDITIONERS as PRECONDITIONERS,

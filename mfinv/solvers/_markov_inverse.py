@@ -15,6 +15,12 @@ class MarkovInverse(SymmetricOperator):
 
     It takes twelve bytes a pixel and next to no set-up. Where sightlines are too far apart to
     share much, it does about as well as the sparse inverse.
+
+    Attributes
+    ----------
+    filter : ndarray, shape (n_pixels, 3)
+        For each pixel: the inverse variance of its surprise, and the weights with which its
+        prediction and its value give the next pixel's prediction.
     """
 
     def __init__(
@@ -23,20 +29,20 @@ class MarkovInverse(SymmetricOperator):
         super().__init__(len(z), "MarkovInverse")
         self._offsets, self._cost = plain(offsets, np.int64), len(z) / max(len(offsets) - 1, 1)
         # Any fixed filter gives a valid preconditioner, so single precision does.
-        self._filter = np.empty((len(z), 3), dtype=np.float32)
+        self.filter = np.empty((len(z), 3), dtype=np.float32)
 
         def design(a: int, b: int) -> None:
             own = slice(offsets[a], offsets[b])
             decay = np.exp(-np.abs(np.diff(z[own], append=np.inf)) / length)
             given = decay, plain(signal[own]), plain(noise[own])
-            _design(offsets[a : b + 1] - offsets[a], *given, self._filter[own])
+            _design(offsets[a : b + 1] - offsets[a], *given, self.filter[own])
 
         in_parallel(design, len(offsets) - 1, self._cost)
 
     def forward(self, x: Floats) -> Floats:
         y, offsets = recycled_array(x.shape), self._offsets
         in_parallel(
-            lambda a, b: _apply(offsets[a : b + 1], self._filter, x, y),
+            lambda a, b: _apply(offsets[a : b + 1], self.filter, x, y),
             len(offsets) - 1,
             self._cost,
         )
@@ -57,7 +63,6 @@ def finest_power(along: Kernel, spacing: float) -> float:
 
 @compiled
 def _design(offsets: Ints, decay: Floats, signal: Floats, noise: Floats, rows: Floats) -> None:
-    """For each pixel: the weight of its surprise, and how prediction and pixel give the next."""
     for line in range(len(offsets) - 1):
         variance, last = 1.0, offsets[line + 1] - 1  # that of the field, given the earlier pixels
         for i in range(offsets[line], last + 1):

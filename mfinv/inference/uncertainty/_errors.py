@@ -15,11 +15,12 @@ from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._covariance import PosteriorCovariance
 from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._local import LocalSolver
+from mfinv.inference.uncertainty._planes import explained_in_planes, suits_planes
 from mfinv.inference.uncertainty._samples import scatter_of_samples
 from mfinv.inference.uncertainty._window import Window
 from mfinv.kernels import reach
 from mfinv.parallel import serial_blas
-from mfinv.priors import Accuracy, independent_kernel, is_homogeneous
+from mfinv.priors import DENSITY, Accuracy, independent_kernel, is_homogeneous
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,10 +30,10 @@ class Errors:
     Attributes
     ----------
     std : ndarray
-    method : {"exact", "local solves", "samples"}
+    method : {"exact", "local solves", "planes", "samples"}
     relative_error : float
-        The rms error of ``std``, as a fraction. For local solves it is measured against exact
-        solves at a few dozen of the points.
+        The rms error of ``std``, as a fraction. For local solves and planes it is measured against
+        exact solves at a few dozen of the points.
     """
 
     std: Floats
@@ -86,8 +87,8 @@ def errors_at(laplace: Laplace, targets: Targets, field: str) -> Errors:
 
 
 def _estimate(laplace: Laplace, targets: Targets, field: str, sigma: Floats) -> Errors:
-    """Local solves, with the narrowest halo that agrees with exact solves at some probes."""
-    solver, is_nearly = LocalSolver(laplace, targets, field, sigma), laplace.is_nearly_separable
+    """Planes, or local solves with the narrowest halo, that agree with exact solves at probes."""
+    is_nearly = laplace.is_nearly_separable
     probes = _choose_probes(laplace, targets)[: thresholds.N_TERMS_PROBES if is_nearly else None]
     explained = _explained_exactly(laplace, targets.subset(probes), field, is_a_check=True)
     exact = _remaining(sigma[probes], explained)
@@ -96,6 +97,13 @@ def _estimate(laplace: Laplace, targets: Targets, field: str, sigma: Floats) -> 
     def error_of(std: Floats) -> float:
         return math.sqrt(np.mean(np.square((std - exact[: len(std)]) / scale[: len(std)])))
 
+    in_planes = suits_planes(laplace) and not targets.is_scattered
+    if in_planes and (share := explained_in_planes(laplace, targets.lines, field)) is not None:
+        std = sigma * np.sqrt(1 - share.ravel().clip(0, 1))
+        if (error := error_of(std[probes])) < thresholds.PLANES_ERROR:
+            return Errors(std.reshape(targets.shape), "planes", max(error, 1e-4))
+
+    solver = LocalSolver(laplace, targets, field, sigma)
     tried = probes if laplace.is_separable else probes[: thresholds.N_COSTLY_PROBES]
     error, n_samples = math.inf, _usual_samples(laplace, targets)
     allowed = thresholds.TERMS_ERROR_AT_WORST if is_nearly else thresholds.ERROR_AT_WORST
@@ -151,18 +159,20 @@ def _choose_probes(laplace: Laplace, targets: Targets) -> Ints:
     if (~is_far).sum() < thresholds.N_PROBES:
         return candidates[np.argsort(is_far, kind="stable")[: thresholds.N_PROBES]]
     candidates = candidates[~is_far][: 8 * thresholds.N_PROBES]
-    group = _groups(laplace, targets.subset(candidates))
+    group = _groups(laplace, targets.subset(candidates), is_a_check=True)
     return candidates[np.argsort(group, kind="stable")[: thresholds.N_PROBES]]
 
 
 def _explained_exactly(
     laplace: Laplace, points: Targets, field: str, is_a_check: bool = False
 ) -> Floats:
-    group = _groups(laplace, points)
+    group = _groups(laplace, points, is_a_check)
     members = np.equal.outer(np.unique(group), group).astype(float)
     tol = thresholds.ERRORS_TOL
     if is_a_check and len(members) == points.size:
         tol = thresholds.CHECK_TOL / math.sqrt(1 + laplace.problem.accuracy.signal_to_noise)
+    elif is_a_check and suits_planes(laplace):
+        tol = thresholds.SHARED_CHECK_TOL
     explained = PosteriorCovariance(laplace, points, field).explained(members, tol)
     return explained[group, np.arange(points.size)]
 
@@ -175,12 +185,14 @@ def _explained_by_products(laplace: Laplace, targets: Targets, field: str) -> Fl
     return explained
 
 
-def _groups(laplace: Laplace, points: Targets) -> Ints:
+def _groups(laplace: Laplace, points: Targets, is_a_check: bool) -> Ints:
     """Number the points so that those with one number are far enough apart to share a solve."""
     problem, (line, node) = laplace.problem, points.locate(np.arange(points.size))
     are_linked = np.ones((points.size, points.size), dtype=bool)
-    if laplace.is_separable and laplace.has_rows:
-        positions, z = points.lines.positions[line], points.lines.z[node]
+    positions, z = points.lines.positions[line], points.lines.z[node]
+    if is_a_check and suits_planes(laplace):
+        are_linked = cdist(positions, positions) < problem.prior.reach(problem.accuracy, (DENSITY,))
+    elif laplace.is_separable and laplace.has_rows:
         along = 3 * reach(problem.prior.along, 1e-5) + 2 * problem.needs.padding
         are_linked = cdist(positions, positions) < 3 * problem.prior.reach(Accuracy(1e-4))
         are_linked &= (np.abs(z[:, None] - z) < along) | (not laplace.noise._is_white)
