@@ -1,7 +1,7 @@
 """Map a DESI-sized mock from picca files with the command, and check patches of the map.
 
 python examples/benchmark_desi.py --share 0.025      # a fortieth of DESI: a minute or two
-python examples/benchmark_desi.py --cache FOLDER     # all of it: the folder takes 17 GB
+python examples/benchmark_desi.py --cache FOLDER     # all of it: the folder takes 15 GB
 """
 
 import argparse
@@ -16,7 +16,7 @@ from timed_run import timed_command
 
 import mfinv
 
-SMOOTHING, BIN_WIDTH, VOXEL = 13.0, 6.0, 6.5  # Mpc/h
+SMOOTHING, BIN_WIDTH, VOXEL = 13.0, 6.5, 6.5  # Mpc/h
 PATCH, MARGIN = 160.0, 180.0  # a patch's side, and the data round it that its own fit has
 PLACES = (0.5, 0.5), (0.15, 0.8), (0.9, 0.1)  # as fractions of the map's x and y
 

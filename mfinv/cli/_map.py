@@ -12,7 +12,7 @@ from mfinv.cli._reading import add_reading_arguments, describe, read_survey, rep
 from mfinv.cli._record import record_of
 from mfinv.errors import InputError
 from mfinv.grid import Grid
-from mfinv.io import Map, write_map
+from mfinv.io import Map, read_map, write_map
 from mfinv.io.maps import require_room, writer_for
 from mfinv.mapping import (
     MapFit,
@@ -90,6 +90,8 @@ def _write(map: Map, arguments: argparse.Namespace) -> None:
     if arguments.picture:
         from mfinv import plot
 
+        if Path(arguments.output).suffix.lower() == ".fits":
+            map = read_map(arguments.output)  # its slices then need not be mapped again
         plot.save(plot.slices(map), arguments.picture)
         report({"wrote": arguments.picture})
 

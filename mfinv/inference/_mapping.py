@@ -51,7 +51,8 @@ class Mapper:
 
     def _on_lines(self, dual: Floats, target: Lines, field: str) -> Floats:
         near = self.near(target, field)
-        return self._carry(dual[:, near], self._problem.lattice.select(near), target, field)
+        seen = dual if len(near) == dual.shape[1] else dual[:, near]
+        return self._carry(seen, self._problem.lattice.select(near), target, field)
 
     def _carry(self, dual: Floats, source: Lines, target: Lines, field: str) -> Floats:
         if len(source.xy) and len(target.xy):

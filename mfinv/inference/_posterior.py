@@ -337,7 +337,7 @@ class Posterior:
                 "the same function to errors_of"
             )
         prior = self.prior.smoothed(positive(length, "the smoothing length", LENGTH))
-        return type(self)(self._problem._with(prior=prior), self._fit)
+        return type(self)(self._problem._seen_as(prior), self._fit)
 
     def gather(self) -> "Posterior | None":
         """Under MPI, the whole posterior on rank 0 and ``None`` elsewhere. Otherwise itself."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from mfinv._support import LENGTH, Floats, finite_floats
+from mfinv._support import LENGTH, Floats, finite_floats, row_of_each
 from mfinv.errors import InputError
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._settings import DEFAULT_TOL, Settings
@@ -40,7 +40,7 @@ from mfinv.operators import (
     PointwiseJacobian,
     mixes_lines,
 )
-from mfinv.parallel import ALONE, Team, serial_blas
+from mfinv.parallel import ALONE, Team, in_parallel, serial_blas
 from mfinv.priors import Accuracy, Conditioned, Prior, choose_nodes, require_fields, require_prior
 from mfinv.solvers import Anatomy, Layout, Method, Preconditioning, System
 from mfinv.survey import Survey
@@ -157,7 +157,8 @@ class Problem:
             self._require_separate_sightlines(jacobian, noise, "under MPI")
         signal = self._signal_of(jacobian)
         least = thresholds.EXACT_NOISE * np.square(signal)
-        noise = noise._with(variance=np.maximum(noise.variance, np.where(least > 0, least, 1e-100)))
+        if (noise.variance < (least := np.where(least > 0, least, 1e-100))).any():
+            noise = noise._with(variance=np.maximum(noise.variance, least))
         operator = DataCovariance(noise, jacobian, self._covariance)
         return System(Anatomy(operator, signal, self._layout), rhs, method or self._method())
 
@@ -177,6 +178,12 @@ class Problem:
         parts = {name: getattr(self, name) for name in ("survey", "model", "prior", "noise")}
         parts |= {"nodes": self.lattice.z, "_team": self.team}
         return Problem(**parts | vars(self.settings) | changes)
+
+    def _seen_as(self, prior: Prior) -> "Problem":
+        """The same problem, sharing its arrays, under a prior that differs only in other fields."""
+        problem = object.__new__(Problem)
+        vars(problem).update(vars(self), prior=prior, stationary=prior)
+        return problem
 
     def _simpler(self) -> "Problem | None":
         """A quick version with fewer fields whose answer is a good start, if the model has one."""
@@ -213,10 +220,15 @@ class Problem:
         survey, sigma = self.survey, self._pixel_sigma
         sampling = PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
         if sigma.ndim:
-            seen = sampling.first[:, None] + np.arange(sampling.weights.shape[1])
             at_nodes = self.stationary.sigma_on(self.lattice, self.fields[0])
-            at_nodes = at_nodes[survey.sightline[:, None], seen]
-            sampling.weights *= sigma[:, None] / np.where(at_nodes > 0, at_nodes, np.inf)
+            offsets, stencil = survey.offsets, np.arange(sampling.weights.shape[1])
+
+            def rescale(a: int, b: int) -> None:
+                own, line = slice(offsets[a], offsets[b]), row_of_each(offsets[a : b + 1])
+                seen = at_nodes[a:b][line[:, None], sampling.first[own, None] + stencil]
+                sampling.weights[own] *= sigma[own, None] / np.where(seen > 0, seen, np.inf)
+
+            in_parallel(rescale, len(survey.xy), sampling.weights.size / max(len(survey.xy), 1))
         return sampling
 
     @functools.cached_property

@@ -70,7 +70,7 @@ class AlongSightlines(SymmetricOperator):
 
     def __init__(self, kernel: Kernel, survey: Survey, sigma: Floats) -> None:
         super().__init__(survey.n_pixels, "N")
-        self.kernel, self._survey, self._sigma = kernel, survey, sigma
+        self.kernel, self._survey = kernel, survey
         noise = np.maximum(survey.sigma, 1e-5 * sigma + 1e-300)
         accuracy = Accuracy(_LATTICE_TOL, float(np.max(sigma / noise)) ** 2)
         self._lines = Lines(survey.xy, choose_nodes(survey, kernel, accuracy, None, ALONE))
@@ -78,6 +78,7 @@ class AlongSightlines(SymmetricOperator):
         self._on_lattice = self._field.covariance(self._lines)
         sampling = PointwiseJacobian.interpolation(survey.offsets, survey.z, self._lines.z)
         self._sampling = sampling.scaled(sigma)
+        self._sigma = self._sampling.slope
 
     def forward(self, x: Floats) -> Floats:
         return np.asarray(self._sampling.matvec(self._on_lattice.matvec(self._sampling.rmatvec(x))))

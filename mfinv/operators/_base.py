@@ -90,7 +90,8 @@ class Jacobian(Operator):
         if np.shape(slope) != self.slope.shape:
             raise InputError(f"slope has shape {np.shape(slope)}, not {self.slope.shape}")
         result = copy.copy(self)
-        result.slope = self.slope * slope
+        if np.not_equal(slope, 1).any():  # a linear model's slopes are not worth a copy
+            result.slope = self.slope * slope
         return result
 
 

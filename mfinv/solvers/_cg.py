@@ -130,6 +130,7 @@ def conjugate_gradient(
             x, residual, (preconditioned, size) = guess, remainder, trial
     goal = max(tol**2 * rhs_size, reduction**2 * size)
     direction = preconditioned.copy()
+    del preconditioned
     sizes = [size]
     alphas: list[float] = []
     betas: list[float] = []
@@ -143,9 +144,11 @@ def conjugate_gradient(
                 break
             alphas.append(size / curvature)
             _advance(x, residual, direction, image, alphas[-1])
+            del image  # each vector of a large survey is a third of a gigabyte
             preconditioned, size = precondition(residual)
             betas.append(size / sizes[-1])
             _redirect(direction, preconditioned, betas[-1])
+            del preconditioned
             sizes.append(size)
             if callback is not None:
                 callback(x)

@@ -156,15 +156,22 @@ class Preconditioning:
         if layout.across is None or team.sum(len(layout.z)) < thresholds.MANY_PIXELS:
             return False
         some = layout.positions[:: max(1, len(layout.xy) // 1000)]
-        nearest = cKDTree(layout.positions).query(some, [2])[0].clip(max=1e9)
+        # Of lines that each cover a third of the depth, the third nearest is the first beside it.
+        fill = team.sum(self._spans.sum()) / team.sum(len(layout.xy)) / (np.ptp(layout.nodes) or 1)
+        order = 1 + round(1 / max(fill, thresholds.LEAST_FILL))
+        nearest = cKDTree(layout.positions).query(some, [order])[0].clip(max=1e9)
         shared = team.sum(float(np.abs(layout.across(nearest)).sum())) / team.sum(len(some))
         return shared < thresholds.LITTLE_SHARED
 
+    @property
+    def _spans(self) -> Floats:
+        z, offsets = self._layout.z, self._layout.offsets
+        return np.asarray(z[offsets[1:] - 1] - z[offsets[:-1]])
+
     def _markov_suffices(self, system: Anatomy) -> bool:
         """An exponential has too much power in the finest wave, which matters if noise has less."""
-        layout, team = self._layout, self._layout.team
-        spans = layout.z[layout.offsets[1:] - 1] - layout.z[layout.offsets[:-1]]
-        spacing = team.sum(float(spans.sum())) / max(team.sum(len(layout.z) - len(spans)), 1)
+        layout, team, spans = self._layout, self._layout.team, self._spans
+        spacing = team.sum(spans.sum()) / max(team.sum(len(layout.z) - len(spans)), 1)
         if not spacing:
             return False
         imitation = Exponential(markov_length(layout.along))

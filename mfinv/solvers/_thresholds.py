@@ -5,6 +5,8 @@ WORTH_A_FACTOR = 120
 # A survey of so many pixels is whitened line by line, if the mean correlation of a line with its
 # nearest is below the second number. What lines do share then leaves about this condition number.
 MANY_PIXELS, LITTLE_SHARED, LONE_CONDITION = 1 << 18, 0.35, 4.0
+# Lines that cover less of the depth than this are no proof that their neighbours lie elsewhere.
+LEAST_FILL = 0.2
 # After this many iterations a stronger preconditioner repays its set-up.
 PATIENCE = 200
 # Neighbours of the sparse inverse at each level; level 0 has none, and is Jacobi's. The set-up

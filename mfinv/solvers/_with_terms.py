@@ -54,7 +54,8 @@ class InverseWithTerms(SymmetricOperator):
         return best if balance is None else balance.imposed(best, np.asarray(self._yielding))
 
     def forward(self, x: Floats) -> Floats:
-        return np.asarray(self.inverse.matvec(x - self._terms.forward(self.coefficients(x))))
+        fitted = self._terms.forward(self.coefficients(x))
+        return np.asarray(self.inverse.matvec(np.subtract(x, fitted, out=fitted)))
 
 
 def overlaps_on_lines(terms: LineTerms, operator: LinearOperator) -> Floats:

@@ -3,6 +3,8 @@ import pytest
 
 import mfinv
 from mfinv import ForestPrior, solvers
+from mfinv.inference import _thresholds
+from mfinv.priors import Accuracy
 from mfinv.solvers import _thresholds as thresholds
 
 PRIOR = ForestPrior(2.4)
@@ -41,3 +43,40 @@ def test_crowded_lines_are_not(monkeypatch):
     monkeypatch.setattr(thresholds, "MANY_PIXELS", 0)
     system = mfinv.Problem(sparse_survey(separation=1.5), MODEL, PRIOR).linearise()
     assert not isinstance(system.preconditioner, solvers.MarkovInverse)
+
+
+def test_single_precision_serves_only_many_lines_and_a_loose_tolerance():
+    rng = np.random.default_rng(0)
+    lines = mfinv.Lines(rng.uniform(0, 900, (1500, 2)), np.arange(20.0))
+    x = rng.standard_normal(lines.shape).ravel()
+
+    def error(lines, tol):
+        loose, exact = (PRIOR.covariance(lines, accuracy=Accuracy(t)) for t in (tol, 0.0))
+        given = x[: exact.shape[1]]
+        return abs(loose @ given - exact @ given).max() / abs(exact @ given).max()
+
+    assert 0 < error(lines, 1e-4) < 1e-6
+    assert error(lines, 1e-6) == error(lines.select(slice(200)), 1e-4) == 0
+
+
+@pytest.mark.parametrize(("field", "smoothing"), [("delta", 0), ("delta", 9), ("matter", 6)])
+def test_errors_by_planes_are_near_the_exact_ones(monkeypatch, field, smoothing):
+    survey = sparse_survey(20).with_continuum_sigma(np.inf, order=1)
+    survey = survey.where(abs(survey.z - 5 * survey.sightline) > 10)
+    own = mfinv.CorrelatedNoise(0.1, mfinv.Gaussian(3.0))
+    beside = np.concatenate([survey.xy + 0.5, survey.xy + 6])
+    lines = mfinv.Lines(beside, np.arange(0, 100, 3.0))
+
+    def errors():
+        posterior = mfinv.invert(survey, MODEL, PRIOR, 1e-4, noise=own)
+        return (posterior.smoothed(smoothing) if smoothing else posterior).errors(lines, field)
+
+    exact = errors()
+    monkeypatch.setattr(_thresholds, "MOST_EXACT_PIXELS", 0)
+    monkeypatch.setattr(_thresholds, "PIXELS_FOR_PLANES", 0)
+    monkeypatch.setattr(_thresholds, "N_TERMS_PROBES", 8)
+    quick = errors()
+    assert (exact.method, quick.method) == ("exact", "planes")
+    assert np.ptp(exact.std) > 0.1 * exact.std.mean()
+    assert np.sqrt(np.mean(np.square(quick.std / exact.std - 1))) < 0.01
+    np.testing.assert_allclose(quick.std, exact.std, rtol=0.04)

@@ -11,6 +11,8 @@ from mfinv.survey import Survey, in_order, joined, take
 
 # A product with S then takes a few hundredths of a second, and the noise is learned to 0.2%.
 _MOST_PIXELS, _MOST_PAIRS = 200_000, 600_000
+# A huge survey can afford more, at a hundredth of the pairs of its own fit.
+_PAIRS_A_SIGHTLINE = 10
 _LONG_PIXELS, _KEPT_SHARE = 20_000, 0.8
 _FEWEST_SIGHTLINES = 32
 _CENTRES_TRIED = 500
@@ -36,7 +38,7 @@ def part_to_learn_from(survey: Survey, prior: Prior, noise: Noise | None, team: 
         n_near = cKDTree(positions[nearest]).query_ball_point(
             positions[some], reach, return_length=True
         )
-        if n * n_near.mean() <= _MOST_PAIRS:
+        if n * n_near.mean() <= max(_MOST_PAIRS, _PAIRS_A_SIGHTLINE * len(xy)):
             break
         n = int(0.85 * n)
     if n == len(xy) and team.size == 1:
