@@ -22,6 +22,9 @@ nav:
       - uncertainty.md
       - sampling.md
       - gravity.md
+      - structures.md
+      - view.md
+      - repeating.md
       - spectra.md
       - temperature.md
       - velocities.md

@@ -51,6 +51,7 @@ def maps_of(challenge, box, design, seed, n_samples):
         survey.with_continuum_sigma(spectra.continuum_sigma),
         reference_redshift=challenge.REDSHIFT,
         fwhm=challenge.FWHM_KMS,
+        voxel=1 if design == "dense" else None,  # its default is finer than the truth
         samples=n_samples,
     )
     return {"mfinv": ours, "Wiener": Map.of_survey(survey, grid, {"mean": wiener.mean})}

@@ -4,6 +4,7 @@ import argparse
 from typing import Any
 
 from mfinv._support import expanded
+from mfinv.cli._reading import report
 from mfinv.errors import InputError
 from mfinv.io import Map, read_bare_map, read_catalogue, read_map
 from mfinv.io.formats import open_source
@@ -54,7 +55,9 @@ def open_map(arguments: argparse.Namespace) -> Map:
     path = arguments.map
     source = None if expanded(path).suffix.lower() == ".npy" else open_source(path)
     if source is None or source.kind in ("binary", "text"):
-        return read_bare_map(path, arguments.dachshund, shape=arguments.shape, size=arguments.size)
+        map = read_bare_map(path, arguments.dachshund, shape=arguments.shape, size=arguments.size)
+        report({"grid": str(map.grid)}, map.notes)
+        return map
     for name in _OF_BARE_MAPS:
         if getattr(arguments, name) is not None:
             raise InputError(f"the option '{name}' is for a bare array, and {path} is not one")

@@ -15,7 +15,7 @@ from mfinv.io import catalogue_format, write_catalogue
 EXAMPLE = """\
   mfinv find map.fits -o structures.ecsv
   mfinv find map.fits --smooth-map 4 --peak 3.5
-  mfinv find run.cfg --smooth-map 0 --unit 1 --void-centre 0.192 --void-mean 0.152 --no-trim"""
+  mfinv find run.cfg --smooth-map 0 --unit 1 --void-centre 0.14 --void-mean 0.12 --no-trim"""
 
 _THRESHOLDS = {
     "void_centre": "a void's centre is at least this empty",

@@ -1,6 +1,7 @@
 """Maps that are only an array: dachshund's, and ``.npy`` files. Their grid is told separately."""
 
 import contextlib
+import dataclasses
 import math
 import warnings
 from collections.abc import Sequence
@@ -37,7 +38,10 @@ def read_bare_map(
         sides of the box in h⁻¹ Mpc.
     """
     if not _is_npy(path) and open_source(path).kind == "text":
-        dachshund, path = path, _named_by(path, read_dachshund_config(path).map_path)
+        try:
+            dachshund, path = path, _named_by(path, read_dachshund_config(path).map_path)
+        except InputError as error:
+            raise InputError(f"{error}; it is text, so it was taken for dachshund's .cfg") from None
     values = _values(path)
     if size is not None or shape is not None:
         if dachshund is not None:
@@ -53,7 +57,8 @@ def read_bare_map(
         return Map(
             map.grid, map.layers, notes=(*notes, f"without {pixels}, all counts as surveyed")
         )
-    return Map.of_survey(read_dachshund_pixels(pixels).with_notes(*notes), map.grid, map.layers)
+    surveyed = Map.of_survey(read_dachshund_pixels(pixels), map.grid, map.layers)
+    return dataclasses.replace(surveyed, notes=(*notes, f"the sightlines are those of {pixels}"))
 
 
 def _is_npy(path: PathLike) -> bool:

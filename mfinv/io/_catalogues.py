@@ -53,7 +53,11 @@ def read_catalogue(
 
     options, source = TableOptions(columns, decimal=decimal, extension=extension), open_source(path)
     if source.kind == "text" and "<VOTABLE" in (text := source.text())[:2000]:
-        found = _columns_of(Table.read(io.BytesIO(text.encode()), format="votable"), source.name)
+        try:
+            votable = Table.read(io.BytesIO(text.encode()), format="votable")
+        except ValueError as error:
+            raise source.error(f"not a valid VOTable: {error!s:.200}") from None
+        found = _columns_of(votable, source.name)
     else:
         found = read_table(source, decimal, extension)
     if source.kind in ("text", "ecsv") and source.is_in_code_page:

@@ -152,7 +152,7 @@ def _add_keys(figure: Figure, mesh: QuadMesh, scale: Scale, label: str) -> None:
         for axes in figure.axes
         for artist, name in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    bar = figure.colorbar(mesh, ax=figure.axes, label=label, aspect=35, pad=0.025)
+    bar = figure.colorbar(mesh, ax=figure.axes, label=label, aspect=35, pad=0.025, panchor=False)
     if scale.names:
         bar.set_ticks(range(len(scale.names)), labels=scale.names)
     if entries:

@@ -137,3 +137,9 @@ def test_piccas_test_deltas_hold_only_noise(data, capsys):
 def test_bad_options_are_refused(options, message, survey):
     with pytest.raises(mfinv.InputError, match=message):
         mfinv.make_map(survey, **options)
+
+
+def test_a_map_of_matter_has_samples_of_it_so_that_masses_have_errors(survey):
+    map = mfinv.make_map(survey, **KNOWN, matter=True, samples=3, smoothing=2.0)
+    assert np.corrcoef(map["matter_samples"].mean(0).ravel(), map["matter"].ravel())[0, 1] > 0.5
+    assert "mass_error" in mfinv.find_structures(map).colnames

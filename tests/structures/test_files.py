@@ -59,6 +59,16 @@ def test_bare_arrays_are_placed_by_a_configuration_or_by_options(words):
     assert found == pytest.approx(np.array([[15, 15, 15], [33, 25, 43]]), abs=0.1)
 
 
+def test_dachshunds_pixels_set_the_surveyed_volume():
+    Path("run.cfg").write_text(CONFIG)
+    write_map("map.bin", Map(GRID, {"mean": FIELD}))
+    rows = [(x, y, z, 0.1, 0) for x in range(1, 48, 2) for y in range(1, 40, 2) for z in (1, 29)]
+    np.array(rows, dtype="<f8").tofile("pixel_data.bin")
+    assert main(["find", "map.bin"]) == 0
+    table = Table.read("structures.ecsv")
+    assert list(table["kind"]) == ["void"] and table.meta["surveyed_volume"] == 48 * 40 * 30
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -1,4 +1,4 @@
-"""Voids by spherical underdensity (Stark et al. 2015, MNRAS 453, 4311)."""
+"""Voids by spherical underdensity (Stark et al. 2015, arXiv:1504.03290)."""
 
 import math
 import warnings

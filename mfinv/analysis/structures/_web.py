@@ -1,4 +1,4 @@
-"""The cosmic web, from the tidal tensor (Hahn et al. 2007; Forero-Romero et al. 2009)."""
+"""The cosmic web, from the tidal tensor."""
 
 import math
 
