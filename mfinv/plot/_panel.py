@@ -110,7 +110,7 @@ class Panel:
             if self.axis < 2:
                 name, angles = self._angles_along(frame, self.axis)
                 at = np.interp(self.position, self.window.edges(self.axis), angles)
-                parts = [f"{name} {_in_range(name, at):.3f}°"]
+                parts = [f"through {name} {_in_range(name, at):.3f}°"]
         title = ", ".join(parts)
         if stretch != 1:
             side, factor = ("height", stretch) if stretch > 1 else ("width", 1 / stretch)
@@ -129,7 +129,7 @@ class Panel:
             )
             order, (low, high) = np.argsort(values), (values.min(), values.max())
             ticks = np.asarray(
-                MaxNLocator(10 if axis == 2 else 4, steps=[1, 2, 5]).tick_values(low, high)
+                MaxNLocator(10 if axis == 2 else 5, steps=[1, 2, 5]).tick_values(low, high)
             )
             digits = max(0, -math.floor(math.log10(ticks[1] - ticks[0]) + 1e-6))
             ticks = ticks[(ticks >= low) & (ticks <= high)].round(digits)
@@ -138,6 +138,15 @@ class Panel:
             ruler.set_label_text(name if axis == 2 else f"{name} [deg]")
         if self.axis == 2:
             self.axes.invert_xaxis()  # east is to the left on the sky
+            self._add_parallels(frame)
+
+    def _add_parallels(self, frame: SkyFrame) -> None:
+        """On a turned or wide field, ticks at the edge say little of the Dec inside."""
+        x, y = np.meshgrid(*(self.window.edges(axis) for axis in (0, 1)))
+        dec = frame.ra_dec(np.stack([x, y], axis=-1))[..., 1]
+        if np.ptp(dec, axis=1).max() > 0.1 * np.ptp(dec, axis=0).max():
+            lines = self.axes.contour(x, y, dec, 6, colors=INK, linewidths=0.6, linestyles="dashed")
+            self.axes.clabel(lines, fmt="Dec %g°", fontsize="small")
 
     def _angles_along(self, frame: SkyFrame, axis: int) -> tuple[str, Floats]:
         """RA or Dec, whichever runs more nearly along x or y, at the edges of the voxels."""
