@@ -29,7 +29,7 @@ class LatticeSpace:
     Velocities are then draws of the prior, and a force accelerates through one product with C_0.
     """
 
-    habits = Habits(1.0, True, np.float32, n_chains=4, max_steps=40_000, n_effective=400)
+    habits = Habits(1.0, 45.0, True, np.float32, n_chains=4, max_steps=40_000, n_effective=400)
     n_parameters = 0
     default_field = DENSITY
 

@@ -99,7 +99,7 @@ class Run:
             return run._keeping(space, reports)._retuned()
         friction = space.habits.friction
         warmth = self.warmth + n_steps * max(
-            friction * self.step / thresholds.WARM_UP_TIME,
+            friction * self.step / space.habits.warm_up,
             1 / (thresholds.WARM_UP_SHARE * max_steps),
         )
         stiffness = max(0.8 * self.stiffness, *(report.stiffness for report in reports))

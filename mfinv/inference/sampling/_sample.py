@@ -65,7 +65,7 @@ def sample_posterior(
         At least 2. By default 4, or 2 for a model of a whole volume. Each can use one core.
     n_effective : int, optional
         Sampling stops once the chains agree, and are worth this many independent draws of each
-        field. By default 400, or 90 for a model of a whole volume.
+        field. By default 400, or 70 for a model of a whole volume.
     max_steps : int, optional
         The most steps of each chain. By default 40,000, or 8,000 for a model of a whole volume.
     checkpoint : path-like, optional

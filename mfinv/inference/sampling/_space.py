@@ -22,6 +22,8 @@ class Habits:
     ----------
     friction : float
         Near the frequency of the slowest motions. Gas that no data hold has frequency 1.
+    warm_up : float
+        Its length, in units of one over the friction.
     is_tempered : bool
         Whether the data's weight starts low and rises, which steers chains past false minima.
     precision : type
@@ -31,6 +33,7 @@ class Habits:
     """
 
     friction: float
+    warm_up: float
     is_tempered: bool
     precision: type
     n_chains: int

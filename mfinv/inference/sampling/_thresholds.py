@@ -8,7 +8,6 @@ RUNAWAY = 100.0  # a round that heats this many times more is run again with a s
 POWER_ITERATIONS = 2  # a round, in search of the highest frequency
 
 # The schedule
-WARM_UP_TIME = 15.0
 WARM_UP_SHARE = 1 / 3  # of max_steps, at most
 TEMPERED_SHARE, COOLED_SHARE, HELD_SHARE = 0.5, 0.3, 0.15  # of the warm-up
 SHORTEST_ROUND, LONGEST_ROUND = 10, 100  # steps

@@ -31,7 +31,7 @@ class VolumeSpace:
     the parameters. No motion is then much faster than that of gas which no data hold.
     """
 
-    habits = Habits(0.06, False, np.float16, n_chains=2, max_steps=8000, n_effective=90)
+    habits = Habits(0.06, 15.0, False, np.float16, n_chains=2, max_steps=8000, n_effective=70)
 
     def __init__(self, problem: Problem, volume: Volume) -> None:
         self._problem, self._volume, self._misfit = problem, volume, Misfits(problem)
