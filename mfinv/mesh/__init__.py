@@ -2,11 +2,12 @@
 
 from mfinv.mesh._cloud_in_cell import accelerate, assign, interpolate
 from mfinv.mesh._differences import divergence, downhill, laplacian
-from mfinv.mesh._mesh import Mesh, Modes, Shape, box_size
+from mfinv.mesh._mesh import Mesh, Modes, SerialMesh, Shape, box_size
 
 __all__ = [
     "Mesh",
     "Modes",
+    "SerialMesh",
     "Shape",
     "accelerate",
     "assign",

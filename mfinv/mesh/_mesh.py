@@ -39,7 +39,7 @@ class Mesh:
         self._plans = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mesh, (self.shape, self.size, self.precision)  # plans cannot be copied
+        return type(self), (self.shape, self.size, self.precision)  # plans cannot be copied
 
     def require_memory(self, bytes_per_cell: float, what: str) -> None:
         """Refuse work that takes ``bytes_per_cell`` if the machine cannot hold it."""
@@ -118,6 +118,34 @@ class Mesh:
             plan = build(plane, planner_effort="FFTW_ESTIMATE", threads=1, **extent)
             setattr(self._plans, kind, plan)
         return getattr(self._plans, kind)
+
+
+class SerialMesh(Mesh):
+    """A mesh whose transforms are each one call, for threads that work on fields of their own.
+
+    Plane by plane, such threads would spend their time in handing over Python's lock.
+    """
+
+    def transform(self, field: Floats) -> Modes:
+        return np.array(self._whole("rfftn", field))
+
+    def to_field(self, modes: Modes) -> Floats:
+        return np.asarray(self._whole("irfftn", modes) * self.precision(1 / self.n_cells))
+
+    def _whole(self, kind: str, source: Any) -> Any:
+        """The result, in the plan's own buffer."""
+        if not hasattr(self._plans, kind):
+            room = pyfftw.empty_aligned(source.shape, source.dtype)
+            build = getattr(pyfftw.builders, kind)
+            setattr(
+                self._plans,
+                kind,
+                build(room, self.shape, planner_effort="FFTW_ESTIMATE", threads=1),
+            )
+        plan = getattr(self._plans, kind)
+        plan.input_array[...] = source
+        plan.execute()
+        return plan.output_array
 
 
 def box_size(size: ArrayLike) -> tuple[float, float, float]:

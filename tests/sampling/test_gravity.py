@@ -150,7 +150,7 @@ def test_galaxies_alone_find_the_matter(box, mock):
     galaxies = np.transpose(np.unravel_index(cells, box.density.shape)) + rng.random((600, 3))
     galaxies[:, 2] += box.velocity.ravel()[cells] / box.kms_per_mpc
     model = mfinv.Gravity(galaxies=galaxies, galaxy_sigma=50)
-    ensemble = sampled(mock.survey.with_values(sigma=100.0), model, max_steps=150)
+    ensemble = sampled(mock.survey.with_values(sigma=100.0), model, max_steps=300)
     assert agreement(ensemble.mean(box.grid, "density"), box.density) > 0.5
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from mfinv._support import Floats, Ints
 from mfinv.errors import InputError
 from mfinv.grid import Grid
-from mfinv.mesh import Mesh, Modes
+from mfinv.mesh import Mesh, Modes, SerialMesh
 from mfinv.models._protocol import Linearisation
 from mfinv.models._volume import Outcome
 from mfinv.models.gravity._galaxies import Galaxies
@@ -33,9 +33,9 @@ _LINE_SCATTER_LENGTH = 6.0  # h⁻¹ Mpc
 _ACCURACY = 0.06  # of the flux along one cell
 _DEPTH_KNOTS = 5
 _GROUPS_PER_OCTAVE = 3
+# These set the chains' masses, and so their speed, but not what they converge to.
 _EVEN_WAVENUMBER = 0.15  # h/Mpc
-_UNEVEN_SCATTER = 6.0
-_LEAST_UNEVEN = 0.3
+_UNEVEN_SCATTER, _LEAST_UNEVEN = 6.0, 0.3
 _TRACE = 0.01  # particles that stay in every cell, so that an empty one has a velocity
 
 
@@ -58,7 +58,7 @@ class MovingVolume:
         galaxies: Galaxies | None,
     ) -> None:
         self._prior, self._grid, self._lines, self._galaxies = prior, grid, sightlines, galaxies
-        self._mesh = Mesh(grid.shape, np.multiply(grid.shape, prior.cell))
+        self._mesh = SerialMesh(grid.shape, np.multiply(grid.shape, prior.cell))
         self.sites = Grid(*(axis + prior.cell / 2 for axis in (grid.x, grid.y, grid.z)))
         self._kms_per_mpc = prior.growth_rate * survey.kms_per_mpc
         self._tides = Tides(self._mesh, grid, prior)
