@@ -18,6 +18,7 @@ import mfinv
 
 SMOOTHING, BIN_WIDTH, VOXEL = 13.0, 6.5, 6.5  # Mpc/h
 PATCH, MARGIN = 160.0, 180.0  # a patch's side, and the data round it that its own fit has
+DENSE_TO = 2.6  # the redshift past which few sightlines are left to compare with the truth
 PLACES = (0.5, 0.5), (0.15, 0.8), (0.9, 0.1)  # as fractions of the map's x and y
 
 
@@ -46,10 +47,14 @@ def desi(cache, share=1.0, n_patches=3):
         grid, large = patch_of(map, place)
         own = separate_fit(deltas, map, grid)
         truth = mock_desi.truth(map.frame.ra_dec(grid.xy), grid.z, SMOOTHING).reshape(grid.shape)
+        is_dense = map.frame.redshift(grid.z) < DENSE_TO
+        miss = np.linalg.norm(large - own) / np.linalg.norm(own)
+        large, own, truth = (values[..., is_dense] for values in (large, own, truth))
         # A map with the right prior predicts the truth with a slope of one.
         slope, r = np.vdot(large, truth) / np.vdot(large, large), correlation(large, truth)
-        print(f"    at {place}: r {r:.3f} with the truth ({correlation(own, truth):.3f} unbinned)")
-        yield "from the patch's own fit", np.linalg.norm(large - own) / np.linalg.norm(own), 0.02
+        unbinned = correlation(own, truth)
+        print(f"    at {place}: slope {slope:.3f}, and r {r:.3f} ({unbinned:.3f} unbinned)")
+        yield "from the patch's own fit", miss, 0.02
         yield "from a slope of one against the truth", abs(slope - 1), 0.15
 
 

@@ -128,6 +128,7 @@ def time_here(run, folder):
         errors = (posterior.smoothed(run.errors) if run.errors else posterior).errors(grid)
         results["errors_seconds"] = round(time.perf_counter() - mapped, 3)
         results["errors_miss"] = round(errors.relative_error, 5)
+        results["errors_cpu_seconds"] = round(time.process_time() - cpu - results["cpu_seconds"], 3)
     if rank == 0:
         print(json.dumps(results))
 
