@@ -19,7 +19,7 @@ from mfinv.inference import _thresholds as thresholds
 from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._plane_loops import explain, inform, whiten_terms
 from mfinv.lines import Lines
-from mfinv.operators import ROOT_STEP, HasKernel, split_into_tiles, tabulated_distances
+from mfinv.operators import ROOT_STEP, HasKernel, tabulated_distances
 from mfinv.parallel import in_parallel
 from mfinv.priors import FieldKernel
 from mfinv.solvers import MarkovInverse, markov_length
@@ -108,17 +108,19 @@ def explained_in_planes(laplace: Laplace, target: Lines, field: str) -> Floats |
     halo = max(basis.halo(density), thresholds.LEAST_PLANE_HALO * prior.along.length)
     if not density * math.pi * halo**2 < thresholds.MOST_LINES_IN_HALO:
         return None
+    places = _in_space(target.positions)
+    tiles = _squares(target.xy, max(halo, 2 * eighth / 3))
+    near = [_within(halo, places[tile], tree) for tile in tiles]
+    if thresholds.N_PROFILES * max(map(len, near)) > thresholds.LARGEST_BLOCK:
+        return None
 
     filter = _line_filter(laplace, basis)
     terms = np.empty((0, len(z))) if noise.terms is None else noise.terms.shapes
     terms = whiten_terms(offsets, filter, terms)
-    places = _in_space(target.positions)
-    tiles = split_into_tiles(places, _lines_in_a_tile(places, halo))
-    near = [_within(halo, places[tile], tree) for tile in tiles]
     ragged = (*_end_to_end(tiles), *_end_to_end(near))
     reach = thresholds.PROFILE_REACH * basis.length
     n_needed = math.ceil(np.ptp(target.z) / basis.length * thresholds.PLANES_IN_A_LENGTH) + 4
-    are_few = len(target.z) <= n_needed
+    are_few = len(np.unique(target.z)) <= n_needed
     planes = target.z if are_few else np.linspace(target.z.min(), target.z.max(), n_needed)
     shares = np.zeros((len(planes), len(places)))
     with Progress("errors", len(shares), "plane") as progress:
@@ -167,10 +169,10 @@ def _in_space(positions: Floats) -> Floats:
     return np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))
 
 
-def _lines_in_a_tile(places: Floats, halo: float) -> int:
-    """Half as many as lie within the halo of one of them."""
-    n_within = np.count_nonzero(np.linalg.norm(places - places[len(places) // 2], axis=1) < halo)
-    return int(np.clip(n_within / 2, 32, 256))
+def _squares(xy: Floats, side: float) -> list[Ints]:
+    """The lines in each square of this side, however far apart they lie."""
+    cell = np.unique(xy // side @ [1, 1j], return_inverse=True)[1]
+    return np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
 
 
 def _within(halo: float, tile: Floats, tree: cKDTree) -> Ints:
