@@ -46,12 +46,13 @@ def judge(run: Run, n_effective: int) -> Verdict:
     from arviz_stats.base import array_stats  # slow to load
 
     effort = f"{len(run.chains)} chains of {run.n_steps:,} steps"
-    remedy = "so its errors may be too small: raise max_steps"
+    remedy = "so its errors may be too small: raise max_steps (in a command, --chain-steps)"
     if len(run.draws) < thresholds.FEWEST_JUDGED:
         return Verdict(False, f"sampling has not converged: {effort} are too few, {remedy}")
     names, probes = np.array(run.probe_names), np.transpose(run.probes, (2, 1, 0))
     varies = np.ptp(probes, axis=(1, 2)) > 0  # a prior may leave no freedom somewhere
-    diagnoses, faults, fewest = [], [], math.inf
+    diagnoses, fewest = [], math.inf
+    faults: list[str] = []
     for name in dict.fromkeys(names[varies].tolist()):
         own = probes[varies & (names == name)]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -63,13 +64,13 @@ def judge(run: Run, n_effective: int) -> Verdict:
         if found.worst_rhat > thresholds.WORST_RHAT or (
             is_field and found.rhat > thresholds.TYPICAL_RHAT
         ):
-            faults.append(f"disagree on {name} (R-hat up to {found.worst_rhat:.2f})")
+            faults.insert(0, f"disagree on {name} (R-hat up to {found.worst_rhat:.2f})")
         elif is_field and worth < n_effective:
             faults.append(f"are worth only {worth:.0f} independent draws of {name}")
         fewest = min(fewest, worth) if is_field else fewest
     message = f"converged in {effort}"
     if faults:
-        message = f"sampling has not converged: {effort} {' and '.join(faults[:3])}, {remedy}"
+        message = f"sampling has not converged: {effort} {' and '.join(faults[:2])}, {remedy}"
     elif fewest < math.inf:
         message += f", worth {fewest:.0f} independent draws"
     return Verdict(not faults, message, tuple(diagnoses))
