@@ -1,6 +1,7 @@
 """Files of every released format must open, whole, in every later version.
 
-Each folder in stored/ was written once, by running this file, and is never written again.
+Each folder in stored/ holds the formats that were new or changed in one release. It was written
+once, by running this file as it then stood, and is never written again.
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ import pytest
 
 import mfinv
 from mfinv import io, simulate
+from mfinv.kernels import Mixture
 
 STORED = Path(__file__).with_name("stored")
 VERSIONS = sorted(STORED.glob("version_*"))
@@ -23,99 +25,90 @@ SURVEY = mfinv.Survey.from_arrays([[0, 0], [5, 5], [1, 1]], np.arange(6) * 0.4, 
 SIMPLE = (SURVEY, mfinv.LowResolution(0.4), mfinv.SeparablePrior(0.7, mfinv.Gaussian(0.5)))
 
 
-def summary(posterior):
-    fields = [*posterior.prior.fields]
-    return {
-        **{field: posterior.mean(GRID, field).tolist() for field in fields},
-        "std": posterior.std(GRID).tolist(),
-        "prediction": posterior.prediction.tolist(),
-        "reduced_chi2": posterior.reduced_chi2,
-        "cg_iterations": posterior.cg_iterations,
-    }
+def summary(result):
+    found = {field: result.mean(GRID, field).tolist() for field in result.prior.fields}
+    found["std"] = result.std(GRID).tolist()
+    for name in ("prediction", "reduced_chi2", "cg_iterations", "shared_noise", "n_draws"):
+        if hasattr(result, name):
+            found[name] = np.asarray(getattr(result, name)).tolist()
+    return found
 
 
-@pytest.fixture(params=VERSIONS, ids=lambda folder: folder.name)
-def folder(request):
-    return request.param
+FIRST, SECOND = STORED / "version_1", STORED / "version_2"
+EXPECTED = {
+    folder / f"{name}.h5": values
+    for folder in VERSIONS
+    for name, values in json.loads((folder / "expected.json").read_text()).items()
+}
+STATED = dataclasses.replace(SURVEY, fwhm=np.array([150, np.nan])).with_continuum_sigma(
+    [[np.inf, 0.1]], 1
+)
+CHAINS = {"n_chains": 2, "n_effective": 10, "max_steps": 150}
 
 
-@pytest.fixture
-def expected(folder):
-    return json.loads((folder / "expected.json").read_text())
-
-
-@pytest.mark.parametrize("name", ["linear", "low_resolution", "floating"])
-def test_posteriors(folder, expected, name):
-    found = summary(mfinv.load(folder / f"{name}.h5"))
-    for key, values in expected[name].items():
+@pytest.mark.parametrize("path", EXPECTED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_posteriors_and_ensembles(path):
+    found = summary(mfinv.load(path))
+    for key, values in EXPECTED[path].items():
         np.testing.assert_allclose(found[key], values, rtol=1e-4, atol=1e-6, err_msg=key)
 
 
 @pytest.mark.parametrize("name", ["map.fits", "map.h5"])
-def test_maps(folder, expected, name):
-    cube = io.read_map(folder / name)
-    np.testing.assert_array_equal(cube["mean"], expected["low_resolution"]["log_density"])
+def test_maps(name):
+    cube = io.read_map(FIRST / name)
+    np.testing.assert_array_equal(
+        cube["mean"], EXPECTED[FIRST / "low_resolution.h5"]["log_density"]
+    )
     np.testing.assert_array_equal(cube.grid.z, GRID.z)
     assert (cube.frame.dec, cube.settings, cube.notes) == (2.0, {"tol": 0.001}, ("a note",))
 
 
-def test_box_and_pixel_table(folder):
-    box = simulate.Box.load(folder / "box.h5")
+def test_box_and_pixel_table():
+    box = simulate.Box.load(FIRST / "box.h5")
     np.testing.assert_array_equal(box.velocity.ravel(), np.arange(8))
     assert (box.density.max(), box.kms_per_mpc) == (1, 110)
-    np.testing.assert_array_equal(mfinv.read(folder / "survey.h5").values, SURVEY.values)
+    np.testing.assert_array_equal(mfinv.read(FIRST / "survey.h5").values, SURVEY.values)
 
 
-def test_checkpoint(folder, tmp_path):
-    path = shutil.copy(folder / "checkpoint.h5", tmp_path)
+def test_checkpoint(tmp_path):
+    path = shutil.copy(FIRST / "checkpoint.h5", tmp_path)
     assert len(mfinv.invert(*SIMPLE, checkpoint=path).history) == 1
 
 
-def write(folder):
-    """Between them these fits hold every class that a file can."""
-    from mfinv.models._amplitude import AmplitudeTable
+def test_pixel_table_with_continuum_and_resolution():
+    survey = mfinv.read(SECOND / "survey.h5")
+    np.testing.assert_array_equal(survey.continuum_sigma, STATED.continuum_sigma)
+    np.testing.assert_array_equal(survey.fwhm, STATED.fwhm)
 
+
+@pytest.mark.filterwarnings("ignore::mfinv.ConvergenceWarning")
+def test_chains_carry_on_with_their_own_seed(tmp_path):
+    path = shutil.copy(SECOND / "chains.h5", tmp_path)
+    resumed = mfinv.sample_posterior(*SIMPLE, rng=5, checkpoint=path, **CHAINS)
+    expected = EXPECTED[SECOND / "ensemble.h5"]["log_density"]
+    np.testing.assert_allclose(resumed.mean(GRID), expected, rtol=1e-4)
+
+
+def write(folder):
+    """With the earlier folders, these hold every class that a file can."""
+    contrast = STATED.with_values(SURVEY.values - 0.7, quantity="delta")
+    linear = mfinv.Linear(mfinv.Instrument(100))
+    kernel = Mixture(mfinv.Gaussian(0.5), mfinv.Gaussian(3.0), 0.3)
+    noise = mfinv.ContinuumNoise([0.05, 0.1], balanced=True) + mfinv.CorrelatedNoise(0.03, kernel)
+    own = mfinv.ForestPrior(2.4, power=lambda k, mu: np.exp(-(k**2)) * (1 + mu**2))
+    gravity = mfinv.Gravity(mean_flux=0.8), mfinv.InitialConditions(2.4)
     folder.mkdir(parents=True)
-    frame = mfinv.SkyFrame.around(150.0, 2.0, 2.3, line_of_sight="velocity")
-    on_sky = dataclasses.replace(SURVEY, frame=frame).with_notes("a note")
-    spectrum = mfinv.PowerSpectrumPrior(([0.05, 0.5, 2.0, 5.0], [3.0, 3.0, 0.3, 1e-4]), 0.3)
-    fits = {
-        "linear": mfinv.invert(
-            SURVEY.with_values(SURVEY.values - 0.7, quantity="delta"),
-            mfinv.Linear(),
-            mfinv.SeparablePrior(0.3, mfinv.Gaussian(0.5), mfinv.Exponential(2.0)),
-        ),
-        "low_resolution": mfinv.invert(
-            on_sky,
-            mfinv.LowResolution(AmplitudeTable(np.array([2.0, 3.0]), np.array([0.3, 0.9]))),
-            mfinv.SeparablePrior(0.7, mfinv.Matern(0.8), mfinv.Gaussian(2.0), np.arange(6) / 10),
-            tol=1e-3,
-        ),
-        "floating": mfinv.invert(
-            on_sky,
-            mfinv.Thermal(
-                mfinv.models.Amplitude(0.4, 2.3),
-                1e5,
-                0.2,
-                "floating",
-                "voigt",
-                mfinv.Instrument(20),
-            ),
-            mfinv.ConstrainedPrior(spectrum, [[0.5, 0.5, 1.0]], [0.3], 0.2),
-            robust=True,
-            annealing=(3,),
-        ),
+    results = {
+        "noisy": mfinv.invert(*SIMPLE, noise=noise + mfinv.StudentTNoise(6), objective_tol=1e-5),
+        "forest": mfinv.invert(contrast, linear, mfinv.ForestPrior(2.4, 0.15, at_z=1.0)),
+        "own_power": mfinv.invert(contrast, linear, own),
+        "ensemble": mfinv.sample_posterior(*SIMPLE, checkpoint=folder / "chains.h5", **CHAINS),
+        "gravity": mfinv.sample_posterior(contrast, *gravity, **CHAINS | {"max_steps": 8}),
     }
-    for name, fit in fits.items():
-        fit.save(folder / f"{name}.h5")
-    (folder / "expected.json").write_text(json.dumps({k: summary(v) for k, v in fits.items()}))
-    layers = {"mean": fits["low_resolution"].mean}
-    for name in ("map.fits", "map.h5"):
-        io.write_map(folder / name, io.Map.of_survey(on_sky, GRID, layers, settings={"tol": 1e-3}))
-    cells = np.arange(8.0).reshape(2, 2, 2)
-    simulate.Box(np.ones_like(cells), cells, (2, 2, 2), kms_per_mpc=110).save(folder / "box.h5")
-    io.write_survey(folder / "survey.h5", SURVEY)
-    mfinv.invert(*SIMPLE, checkpoint=folder / "checkpoint.h5")
+    for name, result in results.items():
+        result.save(folder / f"{name}.h5")
+    (folder / "expected.json").write_text(json.dumps({k: summary(v) for k, v in results.items()}))
+    io.write_survey(folder / "survey.h5", STATED)
 
 
 if __name__ == "__main__":

@@ -56,7 +56,10 @@ def exact_inverse(system):
         {"preconditioner": lambda system: scipy.sparse.diags_array(1 / system.diagonal)},
         {"preconditioner": scipy.sparse.linalg.aslinearoperator(np.eye(150))},
         {"solver": scipy.sparse.linalg.cg},
-        {"solver": scipy.sparse.linalg.minres, "noise": mfinv.ContinuumNoise(np.inf)},
+        {
+            "solver": scipy.sparse.linalg.minres,
+            "noise": mfinv.ContinuumNoise(np.inf, balanced=True),
+        },
         {"solver": lambda operator, rhs: np.linalg.solve(operator.todense(), rhs)},
     ],
 )
