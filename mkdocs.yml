@@ -7,36 +7,37 @@ validation:
 nav:
   - index.md
   - Tutorials:
-      - tutorials/survey-map.md
       - tutorials/spectrum.md
+      - tutorials/survey-map.md
       - tutorials/your-own.md
-      - tutorials/dachshund.md
-  - Guides:
-      - commands.md
-      - formats.md
-      - raw-spectra.md
-      - sky.md
-      - priors.md
-      - forest.md
-      - noise.md
-      - uncertainty.md
-      - sampling.md
-      - gravity.md
-      - structures.md
-      - view.md
-      - repeating.md
-      - spectra.md
-      - temperature.md
-      - velocities.md
-      - simulations.md
-      - parallel.md
-      - troubleshooting.md
-  - Background:
-      - method.md
-      - paper.md
-      - performance.md
-      - limits.md
-  - reference.md
+  - How to:
+      - how-to/dachshund.md
+      - how-to/parallel.md
+      - how-to/raw-spectra.md
+      - how-to/repeating.md
+      - how-to/sampling.md
+      - how-to/simulations.md
+      - how-to/structures.md
+      - how-to/temperature.md
+      - how-to/troubleshooting.md
+      - how-to/uncertainty.md
+      - how-to/view.md
+  - Explanation:
+      - explanation/forest.md
+      - explanation/gravity.md
+      - explanation/limits.md
+      - explanation/method.md
+      - explanation/noise.md
+      - explanation/paper.md
+      - explanation/priors.md
+      - explanation/sky.md
+      - explanation/spectra.md
+      - explanation/velocities.md
+  - Reference:
+      - reference/api.md
+      - reference/commands.md
+      - reference/formats.md
+      - reference/performance.md
 plugins:
   - search
   - mkdocstrings:

@@ -10,7 +10,11 @@ import pytest
 from mfinv.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs/tutorials").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted((ROOT / "docs/tutorials").glob("*.md")),
+    ROOT / "docs/how-to/dachshund.md",
+]
 # The reader's own files, and the real ones that stand in for them.
 FILES = {
     "deltas": "picca/eboss_pk1d",
