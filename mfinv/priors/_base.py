@@ -13,15 +13,14 @@ from mfinv._support import Floats, Seed
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel, reach
 from mfinv.lines import Lines
-from mfinv.priors._drawing import Drawable
+from mfinv.priors._defaults import PriorDefaults
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy
 from mfinv.survey import Survey
 
-_AUTOREGRESSIVE_LAGS = 24
 _DISTANCES = np.geomspace(1e-4, 1e4, 801)  # h⁻¹ Mpc
 
 
-class StationaryPrior(Drawable, abc.ABC):
+class StationaryPrior(PriorDefaults, abc.ABC):
     """The base of a prior on one field, of mean zero and the same everywhere.
 
     Define :meth:`correlation` and :meth:`between`, and set ``sigma``, the field's standard
@@ -71,9 +70,6 @@ class StationaryPrior(Drawable, abc.ABC):
 
     def sigma_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
         return np.array(self.sigma, dtype=float)
-
-    def lagged(self, step: float, fields: tuple[str, ...]) -> Floats:
-        return self.along(step * np.arange(_AUTOREGRESSIVE_LAGS))[:, None, None]
 
     def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
         return reach(self.across, accuracy.tol / 10 / (1 + 10 * accuracy.signal_to_noise))

@@ -32,7 +32,7 @@ from mfinv.grid import Grid
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
 from mfinv.operators import Operator, PointwiseJacobian
-from mfinv.priors._drawing import Drawable
+from mfinv.priors._defaults import PriorDefaults
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy, Prior
 from mfinv.solvers import SparseInverse, conjugate_gradient, nearest_earlier
 from mfinv.survey import Survey, group_by_position
@@ -47,7 +47,7 @@ _NODES_PER_LENGTH = 32
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class ConstrainedPrior(Drawable):
+class ConstrainedPrior(PriorDefaults):
     """Another prior, conditioned on measurements of its field at points anywhere.
 
     Parameters

@@ -40,7 +40,7 @@ from mfinv.operators import (
 )
 from mfinv.parallel import serial_blas
 from mfinv.priors._coupling import FreeCoupling, Tables, TiedCoupling
-from mfinv.priors._drawing import Drawable
+from mfinv.priors._defaults import AUTOREGRESSIVE_LAGS, PriorDefaults
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, VELOCITY, Accuracy
 from mfinv.priors._tabulated import VOLUME, K, tabulate
 from mfinv.priors._theory import Theory
@@ -50,13 +50,12 @@ from mfinv.survey import Survey, attach_profile, checked_profile, describe_profi
 # A share of the variance is independent from node to node. A smooth spectrum has no power at all
 # in short waves, and could not otherwise pass through exact data. It stays well below the noise.
 _MOST_ROUGHNESS, _LEAST_ROUGHNESS, _ROUGHNESS_OVER_NOISE = 1e-6, 1e-10, 0.003
-_AUTOREGRESSIVE_LAGS = 24
 _LINES_AT_ONCE = 256
 
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class PowerSpectrumPrior(Drawable):
+class PowerSpectrumPrior(PriorDefaults):
     """Log density with a given 3D spectrum, and the velocity that linear theory gives it.
 
     Parameters
@@ -206,9 +205,9 @@ class PowerSpectrumPrior(Drawable):
         return np.where((across == 0) & (along == 0), 1.0, smooth)
 
     def lagged(self, step: float, fields: tuple[str, ...]) -> Floats:
-        line = Lines([0.0, 0.0], step * np.arange(_AUTOREGRESSIVE_LAGS))
+        line = Lines([0.0, 0.0], step * np.arange(AUTOREGRESSIVE_LAGS))
         covariance = copy.copy(self)._set(_sightlines=None).covariance(line, fields)
-        impulses = np.eye(covariance.shape[1])[::_AUTOREGRESSIVE_LAGS]
+        impulses = np.eye(covariance.shape[1])[::AUTOREGRESSIVE_LAGS]
         lagged = np.array([covariance.matvec(x).reshape(len(fields), -1) for x in impulses]).T
         lagged[0] += np.diag(np.diag(lagged[0]) == 0)  # with no growth there is no velocity
         deviations = np.sqrt(np.diag(lagged[0]))

@@ -22,7 +22,7 @@ from mfinv.operators import (
     is_regular,
 )
 from mfinv.parallel import in_parallel, serial_blas
-from mfinv.priors._drawing import Drawable
+from mfinv.priors._defaults import PriorDefaults
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy
 from mfinv.priors._scaling import multiplied, stretched
 from mfinv.solvers import KernelRoot
@@ -36,13 +36,12 @@ from mfinv.survey import (
 )
 
 _SAME_LINE = 1e-6  # h⁻¹ Mpc
-_AUTOREGRESSIVE_LAGS = 24
 _ROUNDOFF = 1e-16
 
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class SeparablePrior(Drawable):
+class SeparablePrior(PriorDefaults):
     """``C_0 = σ σ' along(|Δz|) across(|Δxy|)``, equation (27).
 
     Parameters
@@ -118,10 +117,6 @@ class SeparablePrior(Drawable):
 
     def correlation(self, across: Floats, along: Floats) -> Floats:
         return self.along(along) * (across == 0 if self.across is None else self.across(across))
-
-    def lagged(self, step: float, fields: tuple[str, ...]) -> Floats:
-        n_lags = 2 if is_exponential(self.along) else _AUTOREGRESSIVE_LAGS
-        return self.along(step * np.arange(n_lags))[:, None, None]
 
     def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
         return _SAME_LINE if self.across is None else reach(self.across, self._floor(accuracy))

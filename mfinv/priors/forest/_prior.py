@@ -31,7 +31,7 @@ from mfinv.kernels import Kernel
 from mfinv.lines import Lines
 from mfinv.operators import CrossSpectrum, NeighbourCovariance, Nodes
 from mfinv.parallel import serial_blas
-from mfinv.priors._drawing import Drawable
+from mfinv.priors._defaults import PriorDefaults
 from mfinv.priors._field_kernel import FieldKernel
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, OBSERVED, VELOCITY, Accuracy
 from mfinv.priors._tabulated import WAVENUMBER
@@ -46,7 +46,6 @@ from mfinv.survey import Survey
 # In the logarithm. The published errors are far smaller, but they are those of the true forest,
 # and damped lines, metals and the choice of a mean flux all move what a survey sees.
 _SPREADS = {"bias": 0.3, "beta": 0.4, "nonlinearity": 0.7}
-_AUTOREGRESSIVE_LAGS = 24
 # Single precision serves a large survey whose tolerance is looser than its rounding.
 _FEW_LINES, _SINGLE_ROUNDING = 1400, 1e-6
 _BRIGHTEST_CONTRAST = 0.4  # a median above this is that of a flux
@@ -54,7 +53,7 @@ _BRIGHTEST_CONTRAST = 0.4  # a median above this is that of a flux
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class ForestPrior(Drawable):
+class ForestPrior(PriorDefaults):
     """Flux contrast with the forest's own power spectrum, and the matter and velocity behind it.
 
     Its fields are ``"delta"``, the flux contrast in redshift space and the default; ``"matter"``,
@@ -199,9 +198,6 @@ class ForestPrior(Drawable):
     def terms_along(self, first: str, second: str, lags: Floats) -> Floats:
         variances = [self._between(field, field).variance for field in (first, second)]
         return self._between(first, second).terms_along(lags) / math.sqrt(math.prod(variances))
-
-    def lagged(self, step: float, fields: tuple[str, ...]) -> Floats:
-        return self.along(step * np.arange(_AUTOREGRESSIVE_LAGS))[:, None, None]
 
     def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
         return max(self._between(field, OBSERVED).reach for field in fields)

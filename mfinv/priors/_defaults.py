@@ -1,16 +1,25 @@
-"""Draws of one field, for any prior that can draw several jointly."""
+"""The methods that follow from the rest of a prior."""
 
 import math
+
+import numpy as np
 
 from mfinv._support import Floats, Seed, count, one_of, require_memory
 from mfinv.errors import InputError
 from mfinv.grid import Grid
+from mfinv.kernels import is_exponential
 from mfinv.lines import Lines
 from mfinv.priors._protocol import DENSITY, Prior
 
+AUTOREGRESSIVE_LAGS = 24
 
-class Drawable:
-    """Gives a prior its ``draw``."""
+
+class PriorDefaults:
+    """Gives a prior its ``draw``, and the ``lagged`` of a single field."""
+
+    def lagged(self: Prior, step: float, fields: tuple[str, ...]) -> Floats:
+        n_lags = 2 if is_exponential(self.along) else AUTOREGRESSIVE_LAGS
+        return self.along(step * np.arange(n_lags))[:, None, None]
 
     def draw(
         self: Prior,
