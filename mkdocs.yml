@@ -1,6 +1,15 @@
 site_name: mfinv
-theme: readthedocs
+theme: { name: readthedocs, highlightjs: false }
 strict: true
+# Links name files, so that the built site can be read without a server.
+use_directory_urls: false
+hooks: [docs/theme/hooks.py]
+exclude_docs: /theme/hooks.py
+extra_css: [theme/manual.css]
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
 validation:
   omitted_files: warn
   anchors: warn
@@ -38,6 +47,7 @@ nav:
       - reference/commands.md
       - reference/formats.md
       - reference/performance.md
+      - reference/glossary.md
 plugins:
   - search
   - mkdocstrings:
