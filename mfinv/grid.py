@@ -67,15 +67,6 @@ class Grid:
         """The ``(nx · ny, 2)`` positions of the grid's columns, in the order of a flattened map."""
         return np.column_stack([np.repeat(self.x, len(self.y)), np.tile(self.y, len(self.x))])
 
-    def _require_memory(self, n_maps: int = 1) -> None:
-        """Refuse a grid on which ``n_maps`` maps would not fit in memory."""
-        nx, ny, nz = self.shape
-        require_memory(
-            8.0 * nx * ny * (nz * n_maps + 8),  # a column also carries its position and index
-            f"a grid of {nx} × {ny} × {nz} voxels" + (f", {n_maps} times," if n_maps > 1 else ""),
-            "use a coarser grid, or evaluate it in slabs",
-        )
-
     def __repr__(self) -> str:
         axes = zip("xyz", (self.x, self.y, self.z), strict=True)
         spans = ", ".join(f"{name} {a.min():g} to {a.max():g}" for name, a in axes)
@@ -87,14 +78,23 @@ def axes_of(grid: Grid) -> tuple[Floats, Floats, Floats]:
     return grid.x, grid.y, grid.z
 
 
+def require_memory_for(grid: Grid, n_maps: int = 1) -> None:
+    """Refuse a grid on which ``n_maps`` maps would not fit in memory."""
+    nx, ny, nz = grid.shape
+    require_memory(
+        8.0 * nx * ny * (nz * n_maps + 8),  # a column also carries its position and index
+        f"a grid of {nx} × {ny} × {nz} voxels" + (f", {n_maps} times," if n_maps > 1 else ""),
+        "use a coarser grid, or evaluate it in slabs",
+    )
+
+
 def steps_of(grid: Grid, purpose: str) -> list[float]:
     """The spacing of each axis, which must be even. An axis of one point has a spacing of 1."""
     steps = []
     for name, axis in zip("xyz", axes_of(grid), strict=True):
         step = float(axis[-1] - axis[0]) / (len(axis) - 1) if len(axis) > 1 else 1.0
-        if not step or np.abs(axis - axis[0] - step * np.arange(len(axis))).max() > 1e-3 * abs(
-            step
-        ):
+        unevenness = np.abs(axis - axis[0] - step * np.arange(len(axis))).max()
+        if not step or unevenness > 1e-3 * abs(step):
             raise InputError(f"{purpose} needs an evenly spaced grid, and its {name} is not")
         steps.append(step)
     return steps

@@ -8,6 +8,7 @@ import mfinv
 from mfinv._support import Floats
 from mfinv.cli._outputs import check_paths
 from mfinv.cli._ranks import lead
+from mfinv.grid import require_memory_for
 from mfinv.io.maps import require_room, write_dachshund_map
 from mfinv.io.surveys import DachshundConfig, read_dachshund_config, read_dachshund_pixels
 from mfinv.parallel import Team
@@ -34,7 +35,7 @@ def run(arguments: argparse.Namespace) -> None:
     check_paths(outputs, [arguments.config, config.pixel_data_path])
     require_room(config.map_path, grid, n_files=len(outputs))
     if len(outputs) > 1:
-        grid._require_memory(2)
+        require_memory_for(grid, 2)
     posterior = _solve(config, team)
     ending = posterior.message if posterior.converged else "not converged: raise pcg_max_iter"
     print(f"{ending}; reduced chi-squared {posterior.reduced_chi2:.3f}")

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, Floats, Ints, finite_floats, require_memory
 from mfinv.errors import InputError
-from mfinv.grid import Grid
+from mfinv.grid import Grid, require_memory_for
 from mfinv.inference import _thresholds as thresholds
 from mfinv.lines import Lines
 from mfinv.operators import split_into_tiles
@@ -58,7 +58,7 @@ class Targets:
         self.shape: tuple[int, ...]
         if isinstance(where, Grid | Lines):
             if isinstance(where, Grid):
-                where._require_memory(n_maps)
+                require_memory_for(where, n_maps)
             self.shape, self._xy, self._z = where.shape, where.xy, where.z
         else:
             points = finite_floats(where, "the points", LENGTH)

@@ -7,7 +7,7 @@ from typing import Any
 
 from mfinv._support import Floats
 from mfinv.errors import InputError
-from mfinv.grid import Grid
+from mfinv.grid import Grid, require_memory_for
 from mfinv.inference import Posterior, invert
 from mfinv.io import Map
 from mfinv.io.maps import Layer, Setting
@@ -80,7 +80,7 @@ class MapFit:
         self.grid = plan.grid
         if options.errors or options.samples:
             n_stacks = len(stacks_of(options)) + bool(options.smoothing)
-            self.grid._require_memory(4 + (options.samples or 0) * n_stacks)
+            require_memory_for(self.grid, 4 + (options.samples or 0) * n_stacks)
         data, noise = plan.data_and_noise
         self.posterior = mapped = invert(
             *(data, plan.model, plan.prior, options.tol),

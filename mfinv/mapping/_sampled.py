@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mfinv._support import Floats
-from mfinv.grid import Grid
+from mfinv.grid import Grid, require_memory_for
 from mfinv.inference import sample_posterior
 from mfinv.io import Map, points_of, read_catalogue
 from mfinv.io.maps import Layer, Setting
@@ -28,7 +28,7 @@ class SampledFit:
         self._options, self._whole, self.grid = options, whole, plan.grid
         self._fields = layers_of(options)
         n_samples = (options.samples or 0) * (len(stacks_of(options)) + 1)
-        self.grid._require_memory(8 + 2 * len(self._fields) + n_samples)
+        require_memory_for(self.grid, 8 + 2 * len(self._fields) + n_samples)
         data, noise = plan.data_and_noise
         parts = _under_gravity(plan) if options.model == "gravity" else (plan.model, plan.prior)
         self.posterior = ensemble = sample_posterior(

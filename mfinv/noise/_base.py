@@ -11,7 +11,7 @@ from pylops import LinearOperator
 from mfinv._support import Floats, offsets_of, storable
 from mfinv.errors import InputError
 from mfinv.operators import as_operator
-from mfinv.survey import Profiles, Survey
+from mfinv.survey import Profiles, Survey, without_masked_rows
 
 
 class Noise:
@@ -132,9 +132,7 @@ def tied_to_sightlines(rows: Any, survey: Survey, name: str) -> Any:
     """
     if not isinstance(rows, np.ndarray) or len(rows) == 1 != survey.n_sightlines:
         return rows
-    given = survey._given
-    if given is not None and len(rows) == len(given.xy) != survey.n_sightlines:
-        rows = rows[given.rows]
+    rows = without_masked_rows(rows, survey)
     if len(rows) != survey.n_sightlines:
         raise InputError(f"{name} has {len(rows)} rows for {survey.n_sightlines} sightlines")
     columns = np.tile(np.arange(rows.shape[1], dtype=float), len(rows))

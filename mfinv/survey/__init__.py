@@ -18,6 +18,7 @@ from mfinv.survey._profiles import (
     checked_profile,
     describe_profile,
     evaluate_profile,
+    without_masked_rows as without_masked_rows,
 )
 from mfinv.survey._survey import QUANTITIES, GivenLayout, Survey, continuum_terms, group_by_position
 

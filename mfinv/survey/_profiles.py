@@ -106,6 +106,14 @@ def attach_profile(value: Varying, survey: Survey, name: str) -> Varying:
     return Profiles(xy[has_values], offsets, z[order], values[order])
 
 
+def without_masked_rows(rows: Floats, survey: Survey) -> Floats:
+    """One row a sightline, from an array that may still have rows for wholly masked sightlines."""
+    given = survey._given
+    if given is not None and len(rows) == len(given.xy) != survey.n_sightlines:
+        return rows[given.rows]
+    return rows
+
+
 def evaluate_profile(value: Varying, where: Lines | Survey, name: str, unit: str = "") -> Floats:
     """The value on some lines or at a survey's pixels. A constant stays a 0-d array."""
     if isinstance(value, float):

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, Floats, Progress, as_floats, finite_floats, one_of, positive
 from mfinv.errors import InputError
-from mfinv.grid import Grid, axes_of, steps_of
+from mfinv.grid import Grid, axes_of, require_memory_for, steps_of
 from mfinv.sky import SkyFrame
 from mfinv.survey import Survey
 
@@ -89,7 +89,7 @@ class Map:
         return cls(grid, layers, quantity, survey.frame, ends, settings or {}, survey.notes)
 
     def __getitem__(self, name: str) -> Floats:
-        self.grid._require_memory()
+        require_memory_for(self.grid)
         return self.part(name, 0, slice(None))
 
     def part(self, name: str, axis: int, planes: slice) -> Floats:
