@@ -16,6 +16,7 @@ from mfinv.errors import InputError
 __all__ = ["LYMAN_ALPHA", "SkyFrame"]
 
 LYMAN_ALPHA = 1215.67  # Å, in vacuum
+LYMAN_BETA = 1025.72
 SPEED_OF_LIGHT = 299_792.458  # km/s
 MAX_REDSHIFT = 20.0
 DEFAULT_OMEGA_M = 0.31

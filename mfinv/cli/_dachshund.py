@@ -86,5 +86,5 @@ def _summed_signal_to_noise(
         across=mfinv.Gaussian(config.corr_l_perp / math.sqrt(2)),
     )
     problem = Problem(survey, mfinv.Linear(), squared, tol=1e-8)
-    weights = problem._sampling.rmatvec(survey.sigma**-2).reshape(problem.shape)
+    weights = problem.linearise().jacobian.rmatvec(survey.sigma**-2).reshape(problem.shape)
     return Mapper(problem).mean(weights, Targets(grid, None), "log_density").clip(0)

@@ -1,13 +1,18 @@
 """``mfinv deltas``: from raw spectra to picca's files of deltas, and a picture of the fit."""
 
 import argparse
-from typing import Any
 
 import numpy as np
 
 from mfinv._support import atomic_path, counted, expanded
 from mfinv.cli._outputs import check_outputs
-from mfinv.cli._reading import add_cuts, add_raw_arguments, add_table_arguments, report
+from mfinv.cli._reading import (
+    add_cuts,
+    add_raw_arguments,
+    add_table_arguments,
+    report,
+    table_options,
+)
 from mfinv.cli._record import record_of, toml_of
 from mfinv.io.archive import Companions, check_delta_folder, write_deltas
 from mfinv.io.formats import TableOptions
@@ -39,22 +44,19 @@ def run(arguments: argparse.Namespace) -> None:
     team: Team = arguments.team
     folder = check_delta_folder(arguments.output)
     picture = arguments.picture or folder / "continua.png"
+    # A picture in the new folder cannot be checked yet, since the folder may not exist.
     if arguments.picture and expanded(picture).parent.resolve() != folder.resolve():
         from mfinv.plot import picture_format
 
         picture_format(picture)
         check_outputs(arguments, "picture")
-
-    def given(*names: str) -> list[Any]:
-        return [getattr(arguments, name) for name in names]
-
+    cuts = Cuts.checked(
+        arguments.ra, arguments.dec, arguments.redshift, arguments.wavelength, arguments.mask
+    )
+    companions = Companions(arguments.quasars, arguments.sky_mask, arguments.dlas, arguments.bals)
+    options = TableOptions(**table_options(arguments))
     deltas, keep, notes = extract_deltas(
-        arguments.files,
-        Companions(*given("quasars", "sky_mask", "dlas", "bals")),
-        Cuts.checked(*given("ra", "dec", "redshift", "wavelength", "mask")),
-        arguments.forest,
-        TableOptions(*given("columns", "wavelength_unit", "decimal", "medium", "extension")),
-        team,
+        arguments.files, companions, cuts, arguments.forest, options, team
     )
     n_forests = round(team.sum(write_deltas(folder, deltas, keep, team)))
     record = record_of(arguments)

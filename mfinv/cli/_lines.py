@@ -81,7 +81,8 @@ def check_arguments(arguments: argparse.Namespace) -> None:
 def instrument_of(survey: Survey, arguments: argparse.Namespace) -> Instrument:
     """The instrument that the options, the files and the pixels describe."""
     if (width := arguments.pixel_width) is None:
-        width = rounded(spacing) if (spacing := pixel_width(survey)) >= _FINE_PIXEL else 0.0
+        spacing = pixel_width(survey)
+        width = rounded(spacing) if spacing >= _FINE_PIXEL else 0.0
     if (fwhm := arguments.fwhm) is None:
         stated = np.empty(0) if survey.fwhm is None else survey.fwhm[survey.fwhm > 0]
         fwhm = rounded(float(np.median(stated)), 3) if len(stated) else 0.0

@@ -62,7 +62,7 @@ def owning_the_process(interruption: Interruption) -> Iterator[None]:
 
 
 class Patient(io.TextIOBase):
-    """A stream that keeps its failure for later, so that a full log does not cost the map."""
+    """A stream that reports a failed write later, so that a full log does not stop the work."""
 
     def __init__(self, stream: TextIO | None) -> None:
         self._stream = stream

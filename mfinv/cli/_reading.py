@@ -1,13 +1,15 @@
 """The options of every command that reads a survey, and how a survey is described."""
 
 import argparse
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
 from mfinv._support import counted, expanded
 from mfinv.errors import InputError
 from mfinv.io import read
-from mfinv.io.formats import open_source
+from mfinv.io.formats import TableOptions, open_source
 from mfinv.io.maps import product_of
 from mfinv.io.surveys import FOREST
 from mfinv.parallel import ALONE, Team
@@ -46,7 +48,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
 
     add_raw_arguments(parser)
     spectra = parser.add_argument_group("one spectrum")
-    spectra.add_argument("--quasar-redshift", type=float, metavar="Z", help="keep only the forest")
+    spectra.add_argument(
+        "--quasar-redshift",
+        type=float,
+        metavar="Z",
+        help="keep only the forest (default: the file's, if it states one)",
+    )
     spectra.add_argument(
         "--error-file", dest="error", metavar="FILE", help="a second file that holds the error"
     )
@@ -109,6 +116,11 @@ def add_table_arguments(meaning: argparse._ArgumentGroup) -> None:
     )
 
 
+def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The values of the options that :func:`add_table_arguments` adds."""
+    return {field.name: getattr(arguments, field.name) for field in fields(TableOptions)}
+
+
 def read_survey(
     arguments: argparse.Namespace, with_floor: bool = True, team: Team = ALONE
 ) -> Survey:
@@ -128,34 +140,32 @@ def read_survey(
         quasar_redshift=arguments.quasar_redshift,
         forest=arguments.forest or FOREST,
         error=arguments.error,
-        columns=arguments.columns,
-        wavelength_unit=arguments.wavelength_unit,
-        decimal=arguments.decimal,
         comm=team.comm,
         continuum=arguments.continuum,
-        medium=arguments.medium,
-        extension=arguments.extension,
         quasars=arguments.quasars,
         sky_mask=arguments.sky_mask,
         dlas=arguments.dlas,
         bals=arguments.bals,
         bin_width=arguments.bin_width,
+        **table_options(arguments),
     )
-    if arguments.sightlines is None:
-        return survey
+    return survey if arguments.sightlines is None else _chosen(survey, arguments.sightlines, team)
+
+
+def _chosen(survey: Survey, parts: list[slice], team: Team) -> Survey:
+    """Some sightlines, numbered as one process alone would number them."""
     everyones = team.gather(survey.xy)
     order = in_order(np.concatenate(everyones))
     chosen = np.zeros(len(order), dtype=bool)
-    for part in arguments.sightlines:
+    for part in parts:
         if part.start >= len(order):
             raise InputError(f"there is no sightline {part.start} among {len(order)}")
         chosen[order[part]] = True
     if not chosen.any():
         raise InputError("no usable pixel: --keep-sightlines keeps none")
-    own = chosen[sum(map(len, everyones[: team.rank])) :][survey.sightline]
-    return kept(survey, own).with_notes(
-        f"kept {chosen.sum():,} of {len(order):,} sightlines, as asked"
-    )
+    first_own = sum(map(len, everyones[: team.rank]))
+    note = f"kept {chosen.sum():,} of {len(order):,} sightlines, as asked"
+    return kept(survey, chosen[first_own + survey.sightline]).with_notes(note)
 
 
 def product_named(arguments: argparse.Namespace) -> str:
@@ -251,6 +261,6 @@ def _indices(text: str) -> list[slice]:
         start, colon, stop = item.strip().partition(":")
         if not (start + stop).isdecimal():
             raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0:50,72")
-        first = int(start or 0)
-        parts.append(slice(first, int(stop) if stop else None if colon else first + 1))
+        first, end = int(start or 0), int(stop) if stop else None
+        parts.append(slice(first, end if colon else first + 1))
     return parts

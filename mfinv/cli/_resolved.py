@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfinv._support import Floats
-from mfinv.cli._reading import read_survey
+from mfinv.cli._reading import read_survey, table_options
 from mfinv.continuum import Trough, cleared, troughs_in
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.io import Spectrum, convert, read_spectrum
@@ -36,14 +36,14 @@ class Resolved:
 
 def read_resolved(arguments: argparse.Namespace) -> Resolved:
     """Read what the options describe."""
-    raw = _spectrum_in(arguments)
-    survey, arguments = _read_with_own_redshift(arguments, raw)
+    survey = read_survey(arguments)
     if survey.quantity == "delta":
         survey = convert(survey, "flux")
     if survey.quantity != "flux":
         return Resolved(survey, (), None, np.ones(survey.n_pixels))
     around, continuum = survey, None
-    if (frame := survey.frame) is not None and frame.ra is None and raw is not None:
+    frame = survey.frame
+    if frame is not None and frame.ra is None and (raw := _spectrum_in(arguments)):
         around, continuum = _surroundings(arguments, raw, frame.wavelength(survey.z))
     troughs = troughs_in(around) if arguments.drop_troughs else [()]
     source = None
@@ -57,28 +57,12 @@ def read_resolved(arguments: argparse.Namespace) -> Resolved:
 
 def _spectrum_in(arguments: argparse.Namespace) -> Spectrum | None:
     """The file as it stands, if there is one and it holds a spectrum."""
-    names = ("continuum", "columns", "wavelength_unit", "decimal", "medium", "extension")
-    options = {name: getattr(arguments, name) for name in names}
+    options = {"continuum": arguments.continuum, **table_options(arguments)}
     if len(paths := list(find_files(arguments.files))) == 1:
-        # Reading the survey will give any fault or warning.
+        # Reading the survey has already given any warning.
         with _quietly(), contextlib.suppress(InputError):
             return read_spectrum(paths[0], arguments.error, **options)
     return None
-
-
-def _read_with_own_redshift(
-    arguments: argparse.Namespace, raw: Spectrum | None
-) -> tuple[Survey, argparse.Namespace]:
-    """The survey, and the options that gave it. A range that the user chose is not cut further."""
-    if raw is not None and raw.quasar_redshift and not arguments.quasar_redshift:
-        own = copy.copy(arguments)
-        own.quasar_redshift = raw.quasar_redshift
-        if arguments.wavelength or arguments.redshift:
-            own.forest = arguments.forest or _EVERYWHERE
-        with contextlib.suppress(InputError):  # it may be an absorber's, and leave no forest
-            note = f"the quasar's redshift, {raw.quasar_redshift:g}, is the file's own"
-            return read_survey(own).with_notes(note), own
-    return read_survey(arguments), arguments
 
 
 def _surroundings(
@@ -94,6 +78,7 @@ def _surroundings(
     with _quietly():
         around = read_survey(wider, with_floor=False)
     assert around.frame is not None and raw.sigma is not None
+    # The reader divides σ by the continuum too, and σ, unlike the flux, is never zero.
     edges = (raw.wavelength[1:] + raw.wavelength[:-1]) / 2
     continuum = raw.sigma[np.searchsorted(edges, around.frame.wavelength(around.z))] / around.sigma
     return around, None if np.allclose(continuum, 1) else continuum

@@ -30,14 +30,17 @@ def without_troughs(survey: Survey) -> Survey:
 
 
 def troughs_in(survey: Survey) -> list[tuple[Trough, ...]]:
-    """Those of each sightline of a survey of flux."""
+    """The troughs of each sightline of a survey of flux."""
     at, rows = _wavelengths(survey), map(survey.pixels_of, range(survey.n_sightlines))
     sigma = survey.sigma.clip(1e-6)  # in a survey, zero means exact and not bad
     return [find_troughs(at[row], survey.values[row], sigma[row]) for row in rows]
 
 
 def cleared(survey: Survey, troughs: Sequence[Sequence[Trough]]) -> tuple[Survey, Floats]:
-    """The survey less these troughs of each sightline, and each old pixel's divisor, or NaN."""
+    """Take these troughs out of each sightline.
+
+    Returns the new survey, and what each of the old pixels was divided by: NaN if it was dropped.
+    """
     at, divisor = _wavelengths(survey), np.ones(survey.n_pixels)
     names: list[str] = []
     for sightline, own in enumerate(troughs):
@@ -65,7 +68,9 @@ def cleared(survey: Survey, troughs: Sequence[Sequence[Trough]]) -> tuple[Survey
 def _wings(passed: Floats, flux: Floats, sigma: Floats) -> Floats:
     """As much of the wings as can be divided out without lifting the flux above the continuum.
 
-    A continuum that was drawn through the clear pixels has already taken out some of them.
+    A continuum that was drawn through the clear pixels has already taken out some of the wings. So
+    the divisor is ``passed ** share``, with the largest share at which the flux that it lifts above
+    1 is no more than noise. It is NaN in the core.
     """
     wing = (passed >= LEAST_TRANSMISSION) & (passed < _CLEAR_WING)
     shares = np.linspace(1, 0, 11)

@@ -7,14 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._support import Floats, finite_floats
-from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
+from mfinv.sky import LYMAN_ALPHA, LYMAN_BETA, SPEED_OF_LIGHT
 
 # A trough's optical depth is (half-width / velocity from its centre) to one of these powers.
 DAMPED, SHARP = 2, 16
 # Where a trough lets less through, its pixels are dropped rather than corrected, as in picca.
 LEAST_TRANSMISSION = 0.8
-
-_LYMAN_BETA = 1025.72  # Å
 
 
 def _wing_strength(wavelength: float, oscillator_strength: float, decay_rate: float) -> float:
@@ -24,7 +22,7 @@ def _wing_strength(wavelength: float, oscillator_strength: float, decay_rate: fl
 
 
 _ALPHA_WINGS = _wing_strength(LYMAN_ALPHA, 0.4164, 6.265e8)
-_BETA_WINGS = _wing_strength(_LYMAN_BETA, 0.07912, 1.897e8)
+_BETA_WINGS = _wing_strength(LYMAN_BETA, 0.07912, 1.897e8)
 
 
 def damped_transmission(wavelength: ArrayLike, redshift: float, log_column: float) -> Floats:
@@ -47,7 +45,7 @@ def damped_transmission(wavelength: ArrayLike, redshift: float, log_column: floa
     rest = finite_floats(wavelength, "wavelength", "Angstrom") / (1 + redshift)
     alpha, beta = (
         _transmission(rest, line, math.sqrt(wings * 10.0**log_column), DAMPED)
-        for line, wings in ((LYMAN_ALPHA, _ALPHA_WINGS), (_LYMAN_BETA, _BETA_WINGS))
+        for line, wings in ((LYMAN_ALPHA, _ALPHA_WINGS), (LYMAN_BETA, _BETA_WINGS))
     )
     return alpha * beta
 

@@ -24,7 +24,7 @@ _STEP = 30.0  # km/s: about the width of a line
 _INDEPENDENT = 80.0  # km/s between bins that count as separate evidence
 _FEWEST_BINS = 10
 _N_STATES = 14
-# The rms of ln τ where the mean flux is 0 and 1, since the thick forests are young and smooth.
+# The rms of ln τ where the mean flux is 0 and where it is 1. Thick forests are young, so smoother.
 _SPREADS = (0.9, 1.7)
 _BLUR = 100.0  # km/s: pixels so wide lower that rms by √2
 _BEYOND_THE_FOREST = 0.985  # the mean flux that metal lines leave
@@ -34,14 +34,16 @@ _THICK_FOREST = 4.0  # redshift
 _BEND, _BEND_LENGTH = 0.03, 2000.0
 # Emission lines bend it more: their rest wavelength in Å, their reach in km/s, and how much more.
 _EMISSION = ((1030.0, 2000.0, 1.5), (LYMAN_ALPHA, 1800.0, 10.0))
-_RED_BEND, _STIFF = 4.0, 0.2  # beyond Lyman-α; and in the forest, while troughs are sought
+_RED_BEND = 4.0  # how much more it bends redward of Lyman-α
+_STIFF = 0.2  # how much less it may bend in the forest, while troughs are sought
 
-# The forest is told by how far a bin of this many km/s lies from its neighbours.
-_ROUGH_STEP = 150.0
-_LINE_VARIANCE, _CLEAR_VARIANCE = 0.05, 0.001  # of that distance over the continuum, less noise
+# The end of the forest is found from the roughness: how far a bin lies from its two neighbours.
+_ROUGH_STEP = 150.0  # km/s
+_LINE_VARIANCE, _CLEAR_VARIANCE = 0.05, 0.001  # of the roughness near a line and away from one
 _LINE_SHARES = (0.4, 0.1)  # of the bins that are near a line, in the forest and beyond it
-_PEAK_ODDS, _PEAK_WINDOW = 20.0, 30_000.0  # ln odds for each e-fold above the km/s around it
-_SURE_END = 10.0  # ln odds
+_PEAK_ODDS = 20.0  # the ln odds that a peak adds, for each e-fold above its surroundings
+_PEAK_WINDOW = 30_000.0  # km/s: those surroundings
+_SURE_END = 10.0  # the least ln odds against a forest that fills the whole spectrum
 
 # Errors that are added to the flux in turn, so that the curve settles from coarse to fine.
 _SLACKS = (0.1, 0.04, 0.015, 0.007)
@@ -88,9 +90,8 @@ def fit_continuum(
         warnings.warn(message, MfinvWarning, stacklevel=2)
     bend = _bend(bins.wavelength * LYMAN_ALPHA / emission)
     # A curve that is too stiff to sink into a damped line's wings shows that line best.
-    stiff = _settle(
-        bins, curve, mean, np.where(bend < _RED_BEND, _STIFF * bend**2, bend), _SLACKS[:-1]
-    )
+    little_bend = np.where(bend < _RED_BEND, _STIFF * bend**2, bend)
+    stiff = _settle(bins, curve, mean, little_bend, _SLACKS[:-1])
     curve = _settle(_without_troughs(bins, stiff), curve, mean, bend, _SLACKS)
     everywhere = finite_floats(wavelength, "wavelength", "Angstrom")
     return np.asarray(unit * np.exp(np.interp(everywhere, bins.wavelength, curve)))
@@ -153,7 +154,14 @@ def _end_of_forest(bins: Bins) -> float:
 def _settle(
     bins: Bins, curve: Floats, mean: Floats, bend: Floats, slacks: tuple[float, ...]
 ) -> Floats:
-    """Climb from ``curve`` to the most probable ln C, by Newton's method."""
+    """Climb from ``curve`` to the most probable ln C, by Newton's method.
+
+    Notes
+    -----
+    It maximises ``share Σ ln L(flux / C) − ½ Σ stiffness (second difference of ln C)²``. L is the
+    likelihood of a bin of forest with this ``mean`` flux, summed over the forest's states.
+    Neighbouring bins are alike, so each counts for only a ``share`` of an independent one.
+    """
     from scipy.linalg import solveh_banded
 
     filled = np.isfinite(bins.variance)
@@ -178,7 +186,7 @@ def _settle(
             )
             matrix, force = bands.copy(), -np.convolve(stiffness * np.diff(curve, 2), [1, -2, 1])
             matrix[0, filled] += share * sharpness
-            matrix[0] += 1e-2
+            matrix[0] += 1e-2  # keeps the matrix invertible where there are no data
             force[filled] += share * slope
             step = solveh_banded(matrix, force, lower=True)
             curve = curve + _LONGEST_STEP * np.tanh(step / _LONGEST_STEP)
@@ -190,7 +198,10 @@ def _settle(
 def _evidence(
     flux: Floats, noise: Floats, levels: Floats, scatters: Floats, chances: Floats
 ) -> tuple[Floats, Floats]:
-    """The slope of each bin's ln likelihood against ln C, and a positive curvature."""
+    """The slope of each bin's ln likelihood against ln C, and its curvature, held above zero.
+
+    In each state of the forest, the flux is Gaussian about that state's level.
+    """
     variance = noise[:, None] + scatters
     # A cosmic ray pulls no harder than a bin a few σ above the continuum does.
     excess = np.minimum(flux, 1 + 4 * np.sqrt(variance[:, 0]))[:, None] - levels

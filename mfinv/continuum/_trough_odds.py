@@ -13,17 +13,18 @@ _AROUND = 50  # bins on each side of a core, which it is compared with
 _FOREST_VARIANCE = 0.06  # of the flux in a bin, with an allowance for its neighbours' likeness
 _CORE = 0.65  # of the half-width: a damped line lets under 10% through within it
 _FINEST_MOVE = 0.07
-_HOPELESS = 1.0  # in ln likelihood a bin of half-width: more than refining a rough fit gains
+_HOPELESS = 1.0  # refining a rough fit gains less ln likelihood than this times its half-width
 _STRAY = 1e-3  # the probability density of a bin that nothing explains, such as a cosmic ray
-# Of a trough's centre and half-width. The last two move one edge and keep the other.
+# Trial steps in a trough's centre and half-width. The last two move one edge and keep the other.
 _MOVES = ((-1.0, 0.0), (1.0, 0.0), (0.0, -1.0), (0.0, 1.0), (-1.0, -1.0), (1.0, -1.0))
 
 
 @compiled
 def darkest_cores(flux: Floats, variance: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
-    """At each bin, how much better black than its surroundings fits a core, and the best width.
+    """At each bin, the gain from a black core there, and the half-width that gains most.
 
-    This is a cheap first look, in ln likelihood, which takes the forest for Gaussian.
+    The gain is in ln likelihood, against the mean flux of the surroundings. This is a cheap first
+    look, which takes the forest's flux to be Gaussian.
     """
     n = len(flux)
     weights, sums, noises = np.zeros(n + 1), np.zeros(n + 1), np.zeros(n + 1)
@@ -96,7 +97,10 @@ def best_trough(
 def log_likelihood(
     flux: Floats, variance: Floats, forest: Chain, centre: float, half_width: float, power: int
 ) -> float:
-    """Of a trough over a forest, summed over all the forest's sequences of states."""
+    """The ln likelihood of a trough, summed over every sequence of states of the forest under it.
+
+    This is the forward algorithm of a hidden Markov model.
+    """
     levels, scatters, chances, transitions = forest
     now, ahead, total = chances.copy(), np.empty_like(chances), 0.0
     for i in range(len(flux)):

@@ -1,7 +1,8 @@
 """Find damped lines and other wide black troughs.
 
-A trough is accepted by its odds against the forest alone. That forest is a Markov chain with the
-mean flux of the trough's surroundings, so it makes long black stretches itself where it is thick.
+A trough is accepted if it explains the flux far better than the forest alone does. The forest is
+modelled as a Markov chain with the mean flux of the trough's surroundings. A thick forest thus
+makes long black stretches by itself, and they are not taken for troughs.
 """
 
 import math
@@ -35,11 +36,11 @@ _CLEAN_VARIANCE = 0.02  # of a bin whose noise hides half of the forest's detail
 
 class _Shape(NamedTuple):
     power: int
-    widths: tuple[float, float]  # km/s
+    widths: tuple[float, float]  # the least and the most, in km/s
     start: float  # its half-width over that of the damped line with the same black core
-    rarity: float  # in ln odds
-    # Clean data on a thick forest also show where the chain is unlike real gas, and wings can
-    # pass for that. So the ln odds must be higher by up to this, times the mean absorption.
+    rarity: float  # how much higher its ln odds must be, because it is rare
+    # In clean data on a thick forest, the chain's own errors can pass for wings. So the ln odds
+    # must be higher still, by up to this much times the mean absorption.
     doubt: float
 
 
@@ -69,11 +70,13 @@ def find_troughs(wavelength: ArrayLike, flux: ArrayLike, sigma: ArrayLike) -> tu
     index, tried = np.arange(len(values)), np.zeros(len(values), dtype=bool)
     gains, half_widths = darkest_cores(values, variance, _HALF_WIDTHS)
     found, first = [], float(bins.wavelength[0])
-    while gains[best := np.where(tried, -1, gains).argmax()] > _WORTH_A_FIT and not tried[best]:
+    while (untried := np.where(tried, 0, gains)).max() > _WORTH_A_FIT:
+        best = untried.argmax()
         tried |= np.abs(index - best) <= half_widths[best]
         trough = _trough_near(first, values, variance, float(best), half_widths[best])
         if trough and trough.width > _NARROWEST + _BLUR * bins.pixel:
             found.append(trough)
+            # Divide it out, so that its wings do not hide or mimic another.
             passed = trough.transmission(bins.wavelength).clip(0.1)
             values, variance = values / passed, np.where(passed > 0.1, variance / passed**2, np.inf)
             gains, half_widths = darkest_cores(values, variance, _HALF_WIDTHS)

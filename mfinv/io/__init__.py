@@ -10,7 +10,8 @@ from mfinv.io._catalogues import (
 from mfinv.io._power_table import read_power
 from mfinv.io.maps import Map, read_map, write_map
 from mfinv.io.spectra import Spectrum, read_spectrum
-from mfinv.io.surveys import becker_mean_flux, convert, read, write_survey
+from mfinv.io.surveys import convert, read, write_survey
+from mfinv.survey import becker_mean_flux
 
 __all__ = [
     "Map",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._support import Floats
+from mfinv._support import Floats, Ints
 from mfinv.errors import InputError
 from mfinv.parallel import ALONE, Team
 from mfinv.survey._parts import hash_of_position, joined, take
@@ -16,12 +16,12 @@ _SAMPLE_SIGHTLINES = 50
 
 @dataclass(frozen=True, eq=False)
 class Overview:
-    """The same however the survey is divided, so that defaults do not depend on the ranks.
+    """A summary that is the same on any number of MPI ranks, so that defaults are the same too.
 
     Attributes
     ----------
     sample : Survey
-        Whole sightlines chosen by lot: all of them, for a small survey.
+        Whole sightlines, chosen at random. Of a small survey it holds them all.
     ends : ndarray, shape (n_sightlines, 4)
         The ``x``, ``y``, first ``z`` and last ``z`` of every sightline.
     """
@@ -34,8 +34,7 @@ class Overview:
     @classmethod
     def of(cls, part: Survey, team: Team = ALONE) -> "Overview":
         """From each rank's part."""
-        own = np.column_stack([part.xy, part.z[part.offsets[:-1]], part.z[part.offsets[1:] - 1]])
-        ends = np.concatenate(team.gather(own))
+        ends = np.concatenate(team.gather(ends_of(part)))
         if not (n_pixels := round(team.sum(part.n_pixels))):
             raise InputError("no usable pixel is left")
         share = max(_SAMPLE_PIXELS / n_pixels, _SAMPLE_SIGHTLINES / len(ends))
@@ -59,6 +58,12 @@ class Overview:
         return np.asarray(self.ends[:, [0, 1, 3]].max(axis=0) - self.corner)
 
 
-def in_order(xy: Floats) -> np.ndarray:
+def ends_of(survey: Survey) -> Floats:
+    """The ``x``, ``y``, first ``z`` and last ``z`` of each sightline."""
+    first, last = survey.z[survey.offsets[:-1]], survey.z[survey.offsets[1:] - 1]
+    return np.column_stack([survey.xy, first, last])
+
+
+def in_order(xy: Floats) -> Ints:
     """The order in which reading on one process gives sightlines."""
     return np.lexsort((xy[:, 1], xy[:, 0]))

@@ -44,25 +44,26 @@ def kept(survey: Survey, keep: Bools) -> Survey:
 def joined(parts: Sequence[Survey]) -> Survey:
     """The parts' sightlines, one part after another."""
     arrays = end_to_end(parts, ("xy", "z", "values", "sigma"))
-    return dataclasses.replace(parts[0], **arrays, **stated(parts, [len(p.xy) for p in parts]))
+    arrays |= joined_extras(parts, [len(part.xy) for part in parts])
+    return dataclasses.replace(parts[0], **arrays)
 
 
-def stated(parts: Sequence[Any], n_rows: Sequence[int]) -> dict[str, Any]:
-    """The ``continuum_sigma`` and ``fwhm`` of parts end to end, which not all need state."""
+def joined_extras(parts: Sequence[Any], n_rows: Sequence[int]) -> dict[str, Any]:
+    """The ``continuum_sigma`` and ``fwhm`` of parts end to end, if any part has them.
+
+    The other parts are given an exact continuum and an unknown resolution.
+    """
+    bounds = offsets_of(n_rows)
     arrays: dict[str, Any] = {}
-    rows = list(map(slice, offsets_of(n_rows)[:-1], offsets_of(n_rows)[1:]))
-    if terms := [
-        (own, p.continuum_sigma)
-        for own, p in zip(rows, parts, strict=True)
-        if p.continuum_sigma is not None
-    ]:
-        arrays["continuum_sigma"] = np.zeros((sum(n_rows), max(t.shape[1] for _, t in terms)))
-        for own, sigma in terms:
-            arrays["continuum_sigma"][own, : sigma.shape[1]] = sigma
+    if n_terms := [p.continuum_sigma.shape[1] for p in parts if p.continuum_sigma is not None]:
+        arrays["continuum_sigma"] = np.zeros((bounds[-1], max(n_terms)))
     if any(part.fwhm is not None for part in parts):
-        arrays["fwhm"] = np.empty(sum(n_rows))
-        for own, part in zip(rows, parts, strict=True):
-            arrays["fwhm"][own] = np.nan if part.fwhm is None else part.fwhm
+        arrays["fwhm"] = np.full(bounds[-1], np.nan)
+    for part, rows in zip(parts, map(slice, bounds[:-1], bounds[1:]), strict=True):
+        if (terms := part.continuum_sigma) is not None:
+            arrays["continuum_sigma"][rows, : terms.shape[1]] = terms
+        if part.fwhm is not None:
+            arrays["fwhm"][rows] = part.fwhm
     return arrays
 
 
@@ -74,6 +75,7 @@ def end_to_end(parts: Sequence[Any], names: Sequence[str]) -> dict[str, Any]:
 
 def hash_of_position(positions: Floats) -> Floats:
     """For each position a number in [0, 1) that looks random, and is the same on every rank."""
+    # Adding zero turns −0.0 into 0.0. The loop stirs the bits of both numbers together.
     x, y = np.ascontiguousarray((positions + 0.0).T, dtype=np.float64).view(np.uint64)
     for _ in range(2):
         x = (x ^ (x >> np.uint64(29)) ^ y) * np.uint64(0x9E3779B97F4A7C15)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from astropy.table import Table
 
 import mfinv
 from mfinv import InputError, MfinvWarning
@@ -99,6 +100,12 @@ def test_a_catalogue_builds_a_survey(folder, places):
     np.testing.assert_allclose(survey.frame.ra_dec(survey.xy), [[359.5, -0.5], [0.75, 1.5]])
     assert wavelengths(survey)[survey.offsets[:-1]].tolist() == [4160, 3952]
     assert survey.values[survey.offsets[:-1]].tolist() == [0.9, 1.0]
+
+
+def test_a_catalogue_may_number_its_files_from_zero(folder):
+    (folder / "spectra/007").rename(folder / "0")
+    Table({"file": [0], "ra": [1.0], "dec": [1.0], "z": [3.0]}).write(folder / "all.fits")
+    assert mfinv.read(folder / "all.fits").n_pixels == 581
 
 
 def test_a_catalogue_names_the_row_and_the_file_at_fault(folder):

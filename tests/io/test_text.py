@@ -49,6 +49,10 @@ SPELLINGS = {
     "a column of names": "id,"
     + HEADER
     + "".join(f'"Q, {i}",{r}\n' for i, r in enumerate(ROWS.split())),
+    "a named row in a comment": "name,"
+    + HEADER
+    + "a,"
+    + ROWS.replace("\n", "\n%b,9,9,9,9,9\nc,")[:-2],
     "an unnamed index": "," + HEADER + "".join(f"{i},{r}\n" for i, r in enumerate(ROWS.split())),
     "rows named as R does": "x y z delta sigma\n"
     + "".join(f'"{i}" {r}\n' for i, r in enumerate(ROWS.replace(",", " ").split("\n")[:3], 1)),

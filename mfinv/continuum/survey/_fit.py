@@ -1,7 +1,8 @@
 """Fit the continua of a whole survey, and divide them out.
 
-A pixel's flux is ``continuum × mean flux × calibration × (1 + δ)``, plus noise. Rounds of the fit
-take turns at the sources' terms, the mean shape in their frame and the calibration in ours.
+A pixel's flux is ``continuum × mean flux × calibration × (1 + δ)``, plus noise. Each round of the
+fit updates three things in turn: the mean shape in the sources' frame, each source's own terms, and
+the calibration, which depends on the observed wavelength.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,15 +22,15 @@ from mfinv.continuum.survey._troughs import Troughs
 from mfinv.parallel import ALONE, Team
 from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
 
-_QUORUM = 6.0  # sources of equal weight
+_QUORUM = 6.0  # a stack needs more than this many sources of equal weight
 _STEPS = (2, 3, 3, 3, 3)  # of learning the population, in each round
 _BIN = 1e-4 * np.log(10)  # in ln wavelength, of the calibration: one pixel of SDSS
 _SLAB = 32  # bins, over which the forest is nearly independent from one to the next
-# The forest's power on large scales in km/s, at redshift 2.4, and its growth with 1 + redshift.
-# The survey then measures the first, against which this value is worth a few slabs.
+# The forest's power on large scales in km/s, at redshift 2.4, and the power of 1 + redshift by
+# which it grows. The survey measures the first anew, and counts this value as so many slabs.
 _POWER, _GROWTH, _POWER_WORTH = 25.0, 4.0, 10.0
-# The longest waves of the forest have more power than slabs show, and cannot be told from the
-# continuum. Fitting them away costs more than too stiff a continuum, so their power is raised.
+# The forest's longest waves have more power than slabs show, and look like a continuum. Removing
+# them harms a map more than too stiff a continuum does, so their power is raised by this factor.
 _CAUTION = 1.7
 _FOREST_WIDTH = 300.0  # km/s: the power over the variance, as a survey's spectrograph sees it
 
@@ -109,23 +110,24 @@ def fit_continua(
     n_usable, n_mapped = pixels.to_nodes(is_usable * 1.0, is_mapped * 1.0)
     keep: Bools = is_usable & terms.is_plausible(n_usable > 0)[pixels.line]
     expected = fit.expected[keep]
+    mapped_weight = pixels.to_sources(is_mapped * fit.weighted()[1])
     return Continua(
-        offsets_of(pixels.to_sources(keep * 1.0).astype(np.int64)),
-        pixels.wavelength[keep],
-        pixels.flux[keep] / expected - 1,
-        1 / (pixels.ivar[keep] * expected**2),
-        expected,
-        terms.doubts(n_mapped, pixels.to_sources(is_mapped * fit.weighted()[1])),
-        troughs.count,
-        int((~is_usable).sum()),
-        terms.template.nodes,
-        np.where(fit.has_node, terms.mean_shape, np.nan),
-        terms.template.shape,
-        fit.observed,
-        fit.stack,
-        fit.calibration,
-        noise,
-        fit.power,
+        offsets=offsets_of(pixels.to_sources(keep * 1.0).astype(np.int64)),
+        wavelength=pixels.wavelength[keep],
+        delta=pixels.flux[keep] / expected - 1,
+        variance=1 / (pixels.ivar[keep] * expected**2),
+        expected=expected,
+        continuum_sigma=terms.continuum_sigma(n_mapped, mapped_weight),
+        n_troughs=troughs.count,
+        n_in_troughs=int((~is_usable).sum()),
+        rest=terms.template.nodes,
+        mean_shape=np.where(fit.has_node, terms.mean_shape, np.nan),
+        template=terms.template.shape,
+        observed=fit.observed,
+        stack=fit.stack,
+        calibration=fit.calibration,
+        noise=noise,
+        power=fit.power,
     )
 
 
@@ -169,15 +171,9 @@ class _Fit:
         """Refit the mean shape, the sources and the calibration."""
         pixels, terms, team = self.pixels, self.terms, self.team
         sums, weights = pixels.to_nodes(*self.weighted())
-        detail, stack_weights = terms.detail, total(team, weights.sum(axis=0))
-        self.has_node = stack_weights > 0
-        if not self.is_rough:  # the terms have had their turn at what is broad
-            # Sources share gas at one wavelength in their frames only if they share a redshift.
-            depth = np.floor(np.log1p(self.redshifts) / (_SLAB * _BIN))
-            cosmic = self._cosmic_variance(weights, depth, NODE_STEP / terms.template.nodes.mean())
-            stack = total(team, ((weights + sums) * terms.with_detail()).sum(axis=0))
-            stack = stack / np.where(self.has_node, stack_weights, np.nan) - 1
-            detail = believed(stack, stack_weights * self._has_quorum(weights), cosmic)
+        self.has_node = total(team, weights.sum(axis=0)) > 0
+        # The first round leaves the mean shape alone, so that the terms take up what is broad.
+        detail = terms.detail if self.is_rough else self._detail(sums, weights)
         width = NODE_STEP / terms.template.nodes * SPEED_OF_LIGHT
         forest = self.power * _growth(np.outer(1 + self.redshifts, terms.template.nodes)) / width
         caution = 1 / (1 + (_CAUTION - 1) * forest * weights)
@@ -197,12 +193,23 @@ class _Fit:
         return noise
 
     def weighted(self) -> tuple[Floats, Floats]:
-        """wδ and w, with the weights that are right for a mean over many pixels."""
+        """Each pixel's wδ and w, where 1 / w is the variance of its noise plus the forest's."""
         pixels = self.pixels
         ivar = pixels.ivar * self.expected**2
         forest = (self.power * self.growth)[self.bin] / self.pixel_widths[pixels.line]
         weights = ivar / (1 + ivar * forest)
         return weights * (pixels.flux / self.expected - 1), weights
+
+    def _detail(self, sums: Floats, weights: Floats) -> Floats:
+        """What the spectra share at one wavelength in their own frames, beyond their terms."""
+        terms, team = self.terms, self.team
+        stack_weights = total(team, weights.sum(axis=0))
+        # Sources share gas at such a wavelength only if they share a redshift.
+        depth = np.floor(np.log1p(self.redshifts) / (_SLAB * _BIN))
+        cosmic = self._cosmic_variance(weights, depth, NODE_STEP / terms.template.nodes.mean())
+        stack = total(team, ((weights + sums) * terms.with_detail()).sum(axis=0))
+        stack = stack / np.where(self.has_node, stack_weights, np.nan) - 1
+        return believed(stack, stack_weights * self._has_quorum(weights), cosmic)
 
     def _calibrate(self) -> None:
         """Remove what the spectra share at one observed wavelength."""
@@ -226,7 +233,12 @@ class _Fit:
         return first**2 > _QUORUM * second
 
     def _measure_forest(self, sums: Floats, weights: Floats) -> None:
-        """Its power, and its likeness between neighbours, from Σwδ and Σw in slabs."""
+        """Update the forest's power, and its correlation between neighbouring sightlines.
+
+        ``sums`` and ``weights`` are Σwδ and Σw, for each source in each slab. With the mean of all
+        sources taken out, the slabs' scatter should be what the weights imply. The power is moved
+        by one step towards that.
+        """
         team = self.team
         everyones = np.maximum(total(team, weights.sum(axis=0)), 1e-30)
         sums = sums - weights * total(team, sums.sum(axis=0)) / everyones
@@ -234,8 +246,9 @@ class _Fit:
         growth = np.append(self.growth[::_SLAB], self.growth[-1])[: weights.shape[1]]
         # The forest's share of each slab's variance.
         share = weights * growth * self.power / (_SLAB * _BIN * SPEED_OF_LIGHT)
-        share *= weights < 0.9 * everyones
+        share *= weights < 0.9 * everyones  # a source that makes the mean shows no scatter about it
         self.likeness = likeness(self.positions, deviates, np.sqrt(share), team)
+        # The fit of each continuum has taken up some of the scatter.
         n_slabs = np.maximum((weights > 0).sum(axis=1), 1)
         expected = np.maximum(1 - self.terms.n_fitted / n_slabs, 0.5)[:, None]
         excess = team.sum((share * (np.minimum(deviates**2, 25) / expected - 1)).sum())

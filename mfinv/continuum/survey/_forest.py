@@ -16,10 +16,8 @@ from mfinv.continuum.survey._template import BAND_EDGES
 from mfinv.sky import SPEED_OF_LIGHT
 
 _LEAST_COVER = 0.6  # of a band, for its mean to count
-_QUIET = (
-    1270.0,
-    1500.0,
-)  # Å in the source's frame, where a spectrum is smooth enough to show noise
+# In Å in the source's frame: where a spectrum is smooth enough to show its noise.
+_QUIET = (1270.0, 1500.0)
 _LAG = 3  # pixels, beyond which a pipeline's resampling leaves the noise independent
 _MEDIAN_CHI2 = 0.4549  # of one degree of freedom
 _DETECTED = 3.0  # the least signal-to-noise ratio of a whole forest
@@ -132,7 +130,7 @@ def _merged_pair(first: Exposure, second: Exposure) -> Exposure:
 
 
 def _bands(spectrum: Exposure, redshift: float) -> Exposure:
-    """Plain means, since weights that follow the flux would bias an emission line's."""
+    """The mean flux in each band. It is unweighted, since the weights fall in emission lines."""
     edges = np.searchsorted(spectrum.wavelength, BAND_EDGES * (1 + redshift))
     at, flux, ivar = spectrum.part(slice(edges[0], edges[-1]))
     centres, n = (BAND_EDGES[1:] + BAND_EDGES[:-1]) / 2, len(BAND_EDGES) - 1
@@ -148,6 +146,7 @@ def _bands(spectrum: Exposure, redshift: float) -> Exposure:
 
 
 def _scatter(red: Exposure) -> float:
+    """The variance between nearby pixels over the stated variance. A median ignores lines."""
     _, flux, ivar = red.part(red.ivar > 0)
     if len(flux) < 100:
         return math.nan

@@ -12,7 +12,10 @@ from mfinv.continuum.survey._template import NODE_STEP
 
 @dataclass(eq=False)
 class Pixels:
-    """Source ``i`` owns ``offsets[i]:offsets[i + 1]``. ``flux`` and ``ivar`` get corrected."""
+    """Source ``i`` owns ``offsets[i]:offsets[i + 1]``, and ``line`` is each pixel's source.
+
+    The fit corrects ``flux`` and ``ivar`` in place.
+    """
 
     offsets: Ints
     line: Ints
@@ -20,7 +23,7 @@ class Pixels:
     flux: Floats
     ivar: Floats
     n_nodes: int
-    place: Floats  # in a flattened array (sources, nodes), between whose elements each pixel lies
+    place: Floats  # each pixel's fractional index in a flattened array (sources, nodes)
 
     @classmethod
     def of(cls, forests: Sequence[Forest], nodes: Floats) -> "Pixels":

@@ -2,7 +2,7 @@
 
 Source i has terms c ~ N(μ, τ_i Σ), times a free brightness. Its own spectrum gives their
 likelihood, ``exp(bᵀc − cᵀHc / 2)``. The mean μ and the covariance Σ maximise that of the whole
-survey, and τ_i lets an odd source stray, as under Student's t.
+survey. The factor τ_i, its oddness, lets an unusual source stray, as under Student's t.
 """
 
 from dataclasses import dataclass
@@ -38,8 +38,9 @@ class Population:
         shift = np.linalg.solve(total(team, weights.sum(axis=0)) + doubt, force)
         surprise -= weights @ shift
         inverse = np.linalg.inv(spread)
-        # At the peak these are equal. Solving Σ' expected Σ' = Σ seen Σ climbs towards it, far
-        # faster than expectation-maximisation where the noise dominates.
+        # The most probable Σ makes ``seen`` equal ``expected``. The new Σ' solves
+        # Σ' expected Σ' = Σ seen Σ, which converges far faster than expectation-maximisation
+        # where the noise dominates.
         seen = total(team, (surprise.T * tau) @ surprise)
         seen += _PRIOR_SOURCES * inverse @ first @ inverse
         expected = total(team, np.tensordot(tau, weights, 1)) + _PRIOR_SOURCES * inverse
@@ -61,7 +62,10 @@ class Population:
         return np.asarray(self.oddness[:, None, None] * self.covariance + brightness)
 
     def _innovations(self, precision: Floats, pull: Floats) -> tuple[Floats, Floats]:
-        """(C + H⁻¹)⁻¹, and that times the terms' distance from μ. H may be singular."""
+        """(C + H⁻¹)⁻¹ and (C + H⁻¹)⁻¹ (H⁻¹b − μ), where C is each source's prior covariance.
+
+        H may be singular, so it is never inverted.
+        """
         sides = np.concatenate([precision, (pull - precision @ self.mean)[..., None]], axis=2)
         solved = np.linalg.solve(np.eye(len(self.mean)) + precision @ self._priors(), sides)
         return solved[..., :-1], solved[..., -1]

@@ -12,13 +12,11 @@ from mfinv.parallel import Team
 # In degrees. At redshift 2.4, sightlines in one cell (3 Mpc/h) see much the same large structures,
 # and the likeness of all pairs adds up to that within one patch (20 Mpc/h).
 _CELL, _PATCH = 0.05, 0.3
-_USUAL_LIKENESS = (
-    0.6,
-    20.0,
-)  # of two sightlines in one cell, and how many measurements it is worth
+# The correlation expected of two sightlines in one cell, and how many measurements that is worth.
+_USUAL_LIKENESS, _USUAL_WORTH = 0.6, 20.0
 _WIDTHS = (128.0, 64.0, 32.0, 16.0, 8.0, 4.0, 2.0, 1.0, 0.3)  # of Gaussians, in bins
 _SIGNIFICANT = 3.5  # standard deviations
-_DARKEST = -0.9
+_DARKEST = -0.9  # so that dividing by 1 + the stack stays finite
 
 
 def cell_of(positions: Floats, size: float = _CELL) -> Floats:
@@ -41,9 +39,10 @@ def likeness(positions: Floats, deviates: Floats, signal: Floats, team: Team) ->
         np.add.at(sums, cell, values)
         return team.sum((sums**2).sum() - (values**2).sum())
 
-    usual, worth = _USUAL_LIKENESS
     products, n_pairs = over_pairs(deviates * signal), over_pairs(signal**2)
-    return float(np.clip((products + usual * worth) / (n_pairs + worth), 0, 1))
+    return float(
+        np.clip((products + _USUAL_LIKENESS * _USUAL_WORTH) / (n_pairs + _USUAL_WORTH), 0, 1)
+    )
 
 
 def chance_of_neighbours(positions: Floats, depth: Floats, weights: Floats, team: Team) -> float:
@@ -57,9 +56,11 @@ def chance_of_neighbours(positions: Floats, depth: Floats, weights: Floats, team
 def believed(stack: Floats, weights: Floats, cosmic_variance: float) -> Floats:
     """The part of a stack of δ that is not chance, found from coarse to fine.
 
-    A bin's variance is ``1 / weights + cosmic_variance``. At each scale the stack is kept where it
-    stands out, and elsewhere as far as the whole scale has more variance than chance, or the
-    scale before found something at that place.
+    A bin's variance is ``1 / weights + cosmic_variance``. At each scale, what is left of the stack
+    is smoothed, and a share of it is kept. The share is near 1 where it stands out by more than
+    3.5σ. Elsewhere it is a Wiener filter's, ``signal / (signal + variance)``. The signal is the
+    variance that this whole scale has beyond chance, plus the square of what the last scale found
+    at that place.
     """
     found, has_data = np.zeros(len(stack)), weights > 0
     if not has_data.any():

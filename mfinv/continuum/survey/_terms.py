@@ -21,7 +21,7 @@ _N_POLYNOMIALS = 8  # whose errors are reported
 
 
 class Terms:
-    """The state of the fit.
+    """The continua of all the sources, as far as they have been fitted.
 
     The continuum at the nodes is ``brightness × template × (1 + detail) × (basis · terms)``. The
     first column of the basis scales the narrow features of ``detail``, such as a galaxy's
@@ -42,8 +42,9 @@ class Terms:
         self._band_ivar = np.reshape([f.bands.ivar for f in forests], shape) * template.bands**2
         self._strengths = np.zeros(len(forests))
         self.n_fitted = np.zeros(len(forests))  # how many degrees of freedom each forest has lost
-        self._n = self._basis.shape[1]
-        self.own = np.ones((len(forests), len(template.nodes)))
+        self._n = self._basis.shape[1]  # the terms that shape the forest
+        self._covariance = np.zeros((len(forests), self._n, self._n))  # of those, once fitted
+        self.own = np.ones((len(forests), len(template.nodes)))  # basis · terms
 
     @property
     def mean_shape(self) -> Floats:
@@ -52,7 +53,7 @@ class Terms:
         return np.asarray(self.template.shape * (1 + self.detail) * mean)
 
     def continua(self) -> Floats:
-        """An array (sources, nodes)."""
+        """Every source's continuum, as an array (sources, nodes)."""
         return np.asarray(
             self.brightness[:, None] * self.own * (self.template.shape * (1 + self.detail))
         )
@@ -65,7 +66,10 @@ class Terms:
     def refit(
         self, sums: Floats, weights: Floats, detail: Floats, n_steps: int, team: Team
     ) -> None:
-        """Given Σwδ and Σw at each source's nodes, and a new ``detail``."""
+        """Take a new ``detail``, learn the population for ``n_steps``, and fit each source's terms.
+
+        ``sums`` and ``weights`` are Σwδ and Σw at each source's nodes, under the present continua.
+        """
         ratio = self.own * ((1 + self.detail) / (1 + detail))
         broad = smoothed(1 + detail, _NARROW) / smoothed(np.ones(len(detail)), _NARROW)
         self.detail, self._basis[:, 0] = detail, 1 - broad / (1 + detail)
@@ -90,7 +94,7 @@ class Terms:
         highest = ratio.max(axis=1, where=has_data, initial=0)
         return np.asarray(highest < _WILDEST * ratio.min(axis=1, where=has_data, initial=np.inf))
 
-    def doubts(self, counts: Floats, weights: Floats) -> Floats:
+    def continuum_sigma(self, counts: Floats, weights: Floats) -> Floats:
         """The rms error to allow in each continuum's mean, slope and higher polynomials.
 
         ``counts`` are the pixels to be mapped at each source's nodes, and ``weights`` their Σw.

@@ -24,7 +24,7 @@ class Troughs:
 
     @property
     def count(self) -> int:
-        """How many there are."""
+        """How many troughs have been found."""
         return sum(self._counts.values())
 
     def search(self, continua: Floats) -> None:
@@ -40,7 +40,7 @@ class Troughs:
                 progress.advance()
 
     def refit(self, continua: Floats) -> None:
-        """Look again where there were any."""
+        """Look again in the forests that had a trough."""
         for source, (flux, ivar) in self._untouched.items():
             self._remove(source, self._find(source, flux, ivar, continua))
 
@@ -52,10 +52,8 @@ class Troughs:
 
     def _remove(self, source: int, troughs: list[Trough]) -> None:
         pixels, own = self.pixels, self.pixels.of_source(source)
-        (flux, ivar), passed = (
-            self._untouched[source],
-            transmission_of(troughs, pixels.wavelength[own]),
-        )
+        flux, ivar = self._untouched[source]
+        passed = transmission_of(troughs, pixels.wavelength[own])
         pixels.flux[own] = flux / np.maximum(passed, LEAST_TRANSMISSION)
         pixels.ivar[own] = ivar * passed**2 * (passed > LEAST_TRANSMISSION)
         self._counts[source] = len(troughs)

@@ -8,7 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from mfinv._support import Floats
-from mfinv.io.archive._target import Arm, Target, beside, columns_of, doubt_of
+from mfinv.io.archive._target import Arm, Target, beside, doubt_of
 from mfinv.io.formats import Array, Hdu
 from mfinv.io.spectra import FWHM_IN_SIGMAS
 from mfinv.sky import SPEED_OF_LIGHT
@@ -28,20 +28,19 @@ def is_desi(hdus: list[Hdu]) -> bool:
 def read_desi(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
     """Every row. Redshifts are in the file, or in redrock's beside it."""
     by_name = {hdu.name: hdu for hdu in hdus}
-    fibres = columns_of(by_name["FIBERMAP"])
+    fibres = by_name["FIBERMAP"].columns_by_name()
     if "TARGETID" not in fibres:
         raise by_name["FIBERMAP"].error("FIBERMAP has no column TARGETID")
     ids = np.ma.filled(fibres["TARGETID"], -1).tolist()
     arms = [name.removesuffix("_WAVELENGTH") for name in by_name if name.endswith("_WAVELENGTH")]
     cameras = [_Camera(by_name, arm, len(ids)) for arm in arms]
-    ra, dec, status = (
-        np.broadcast_to(next((fibres[key] for key in keys if key in fibres), absent), len(ids))
-        for keys, absent in (
-            (("TARGET_RA", "RA_TARGET"), math.nan),
-            (("TARGET_DEC", "DEC_TARGET"), math.nan),
-            (("FIBERSTATUS", "COADD_FIBERSTATUS"), 0),
-        )
-    )
+
+    def column(*names: str, default: float) -> Array:
+        return np.broadcast_to(next((fibres[n] for n in names if n in fibres), default), len(ids))
+
+    ra = column("TARGET_RA", "RA_TARGET", default=math.nan)
+    dec = column("TARGET_DEC", "DEC_TARGET", default=math.nan)
+    status = column("FIBERSTATUS", "COADD_FIBERSTATUS", default=0)
 
     def load(row: int, low: float, high: float) -> list[Arm]:
         found = (camera.arm(row, int(status[row]), low, high) for camera in cameras)
@@ -91,7 +90,7 @@ class _Camera:
             if hdu is None and kind in ("FLUX", "IVAR"):
                 raise self.axis.source.error(f"truncated or incomplete: no {self.name}_{kind}")
             image = np.broadcast_to(0.0, shape) if hdu is None else hdu.image()
-            if kind == "RESOLUTION" and image.ndim == 3:  # its diagonals
+            if kind == "RESOLUTION" and image.ndim == 3:  # of the matrix's diagonals, the main one
                 image = image[:, image.shape[1] // 2]
             if image.shape != shape:
                 raise (hdu or self.axis).error(f"{kind} has shape {image.shape}, not {shape}")
@@ -102,8 +101,12 @@ class _Camera:
 def _exposures(
     hdus: dict[str, Hdu], fibres: dict[str, Array], ids: list[int]
 ) -> list[frozenset[Hashable]]:
-    """What each row was made from. Failing that, a coadd is known by the name of its spectra."""
-    if "EXP_FIBERMAP" in hdus and "EXPID" in (used := columns_of(hdus["EXP_FIBERMAP"])):
+    """The exposures that each row was made from.
+
+    A file may not list them. But a ``coadd`` and its ``spectra`` share the rest of their names, so
+    that stands in for them.
+    """
+    if "EXP_FIBERMAP" in hdus and "EXPID" in (used := hdus["EXP_FIBERMAP"].columns_by_name()):
         of_target = defaultdict(set)
         for id, exposure in zip(used["TARGETID"].tolist(), used["EXPID"].tolist(), strict=True):
             of_target[id].add(exposure)
@@ -118,7 +121,7 @@ def _exposures(
 
 def _redshifts(hdus: list[Hdu]) -> dict[int, tuple[float, str]]:
     for hdu in hdus + beside(hdus[0], "redrock", "zbest"):
-        table = columns_of(hdu) if hdu.name in ("REDSHIFTS", "ZBEST", "FIBERMAP") else {}
+        table = hdu.columns_by_name() if hdu.name in ("REDSHIFTS", "ZBEST", "FIBERMAP") else {}
         if {"TARGETID", "Z"} <= table.keys():
             warnings = np.broadcast_to(table.get("ZWARN", 0), len(table["Z"]))
             facts = zip(table["Z"].tolist(), map(doubt_of, warnings), strict=True)

@@ -66,21 +66,25 @@ class RawForests:
             if is_of_kind(hdus):
                 targets = read(hdus, self.quasars is None)
                 # Other programs borrow the columns of a spec file, for spectra that are normalised.
-                if read is read_spec and not (self.quasars or _is_placed(targets[0], hdus[1])):
+                if read is read_spec and not (self.quasars or _is_from_sdss(targets[0], hdus[1])):
                     return False
                 self._keep(kind, hdus[0].source.name, targets)
                 return True
         return False
 
-    def take_any(self, source: File, is_optional: bool) -> None:
-        """Read a spectrum of any format. An archive's folders hold much else, which is counted."""
+    def take_any(self, source: File, in_folder: bool) -> None:
+        """Read a spectrum of any format.
+
+        An archive's folders hold much else. So a file that was only found ``in_folder`` may fail to
+        be a spectrum, unless the catalogue names it.
+        """
         if source.kind == "fits" and self.take(read_hdus(source)):
             return
         try:
             target = read_other(source, self.options, self.log)
         except InputError as fault:
             named = {FILE: file_number(source.name)}
-            if not is_optional or (self.quasars and len(self.quasars.rows_of(named, NOWHERE)[0])):
+            if not in_folder or (self.quasars and self.quasars.match(named, NOWHERE).by):
                 raise
             self.tally.skipped.append(str(fault))
         else:
@@ -137,14 +141,13 @@ class RawForests:
         """Whose spectrum it is, if it is of use. The catalogue adds to ``identifiers``."""
         position, redshift, fault = target.position, target.redshift, target.doubt
         if self.quasars:
-            rows, how = self.quasars.rows_of(identifiers, position)
-            if not len(rows):
-                self.tally.spectra["not in the catalogue"] += 1
+            match = self.quasars.match(identifiers, position)
+            self.tally.count(match)
+            if not match.by:
                 return None
-            row = int(rows[0])
-            self.tally.matches[how] += 1
-            self.tally.rows.update(rows.tolist())
-            identifiers |= self.quasars.identifiers_of(row) | identifiers
+            row = int(match.rows[0])
+            for kind, number in self.quasars.identifiers_of(row).items():
+                identifiers.setdefault(kind, number)
             listed, redshift, fault = self.quasars.position_of(row), float(self._redshifts[row]), ""
             position = position if math.isnan(sum(listed)) else listed
         if self.redshift is not None:
@@ -158,7 +161,7 @@ class RawForests:
         if fault:
             self.tally.spectra[fault] += 1
             return None
-        return Source(_number(target.identifiers, _number(identifiers, -1)), position, redshift)
+        return Source(_number(target.identifiers, identifiers), position, redshift)
 
     def _forest_of(self, target: Target, source: Source, identifiers: Mapping[str, int]) -> Forest:
         start, end = np.multiply(self.ends, 1 + source.redshift)
@@ -170,11 +173,13 @@ class RawForests:
         return Forest.cut(spectrum, source.redshift, self.ends, _resolution(arms, start, end))
 
 
-def _number(identifiers: Mapping[str, int], default: int) -> int:
-    return identifiers.get("TARGETID", identifiers.get("THING_ID", default))
+def _number(*sets: Mapping[str, int]) -> int:
+    """The number by which a source is known, from the first set of identifiers that has one."""
+    return next((ids[kind] for ids in sets for kind in ("TARGETID", "THING_ID") if kind in ids), -1)
 
 
-def _is_placed(target: Target, pixels: Hdu) -> bool:
+def _is_from_sdss(target: Target, pixels: Hdu) -> bool:
+    """Whether a ``spec`` file has a position and a redshift, and no continuum yet."""
     has_continuum = any(label.upper().startswith("CONT") for label in pixels.labels)
     return not (has_continuum or math.isnan(sum(target.position) + target.redshift))
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from mfinv._support import Bools, Floats, PathLike
+from mfinv._support import Bools, Floats, Ints, PathLike
 from mfinv.continuum import LEAST_TRANSMISSION, damped_transmission
 from mfinv.continuum.survey import Exposure
 from mfinv.errors import InputError
@@ -17,7 +17,7 @@ from mfinv.sky import SPEED_OF_LIGHT
 
 # Observed, in the source's frame, and in the frame of each of its damped lines.
 _FRAMES = ("OBS", "RF", "RF_DLA")
-_SPIKE = 5.0  # times the brightest tenth of a forest, and then as many σ
+_SPIKE = 5.0  # a spike exceeds this many times a forest's bright pixels, by as many σ
 _LOG_COLUMNS = (15.0, 24.0)
 # In Å, the lines in which an outflow seen in C IV also absorbs: those that picca masks.
 _OUTFLOW_LINES = np.array(
@@ -33,7 +33,10 @@ _OUTFLOW_LINES = np.array(
 
 
 class Masks:
-    """``dropped`` counts forest pixels by reason, and ``matched`` spectra by catalogue."""
+    """All the masks that were asked for.
+
+    ``dropped`` counts the forests' pixels by reason, and ``matched`` the spectra by catalogue.
+    """
 
     def __init__(self, observed: Iterable[Range], given: Companions, decimal: str | None) -> None:
         sky_mask, dlas, bals = given.sky_mask, given.dlas, given.bals
@@ -78,20 +81,12 @@ class Masks:
         lines = np.vstack([self._ranges["OBS"], self._ranges["RF"] * (1 + redshift)])
         if len(lines):
             masks["in a masked range of wavelength"] = _within(at, lines)
-        if self.bals and len(rows := self.bals.rows_of(identifiers, position)[0]):
+        if self.bals and len(rows := self.bals.match(identifiers, position).rows):
             self.matched["bals"] += 1
-            speeds = np.column_stack([each[rows].ravel() for each in self._velocities])
-            shifts = 1 - speeds[(speeds.min(axis=1) >= 0)] / SPEED_OF_LIGHT  # −1 pads the rows
-            ranges = np.sort(shifts) * _OUTFLOW_LINES[:, None, None] * (1 + redshift)
-            masks["in a catalogued outflow (BAL)"] = _within(at, ranges.reshape(-1, 2))
-        if self.dlas and len(rows := self.dlas.rows_of(identifiers, position)[0]):
+            masks["in a catalogued outflow (BAL)"] = _within(at, self._outflows(rows, redshift))
+        if self.dlas and len(rows := self.dlas.match(identifiers, position).rows):
             self.matched["dlas"] += 1
-            passed = np.ones(len(at))
-            absorbers = np.stack([self._redshifts[rows], self._log_columns[rows]], axis=-1)
-            for absorber, log_column in absorbers.reshape(-1, 2).tolist():
-                if absorber > 0 and log_column > _LOG_COLUMNS[0]:
-                    passed *= damped_transmission(at, absorber, log_column)
-                    passed[_within(at, self._ranges["RF_DLA"] * (1 + absorber))] = 0
+            passed = self._transmission(rows, at)
             masks["in a catalogued damped line"] = passed <= LEAST_TRANSMISSION
             flux, ivar = flux / np.maximum(passed, LEAST_TRANSMISSION), ivar * passed**2
         keep = np.ones(len(at), dtype=bool)
@@ -99,6 +94,23 @@ class Masks:
             self.dropped[reason] += int(np.count_nonzero(keep[inside] & is_masked[inside]))
             keep &= ~is_masked
         return Exposure(at, flux, ivar * keep)
+
+    def _outflows(self, rows: Ints, redshift: float) -> Floats:
+        """The ranges of observed wavelength that some rows of ``bals`` absorb."""
+        speeds = np.column_stack([each[rows].ravel() for each in self._velocities])
+        shifts = 1 - speeds[speeds.min(axis=1) >= 0] / SPEED_OF_LIGHT  # −1 pads the rows
+        ranges = np.sort(shifts) * _OUTFLOW_LINES[:, None, None] * (1 + redshift)
+        return np.reshape(ranges, (-1, 2))
+
+    def _transmission(self, rows: Ints, wavelength: Floats) -> Floats:
+        """The light that passes some rows of ``dlas``, and the lines masked in their frames."""
+        passed = np.ones(len(wavelength))
+        absorbers = np.stack([self._redshifts[rows], self._log_columns[rows]], axis=-1)
+        for redshift, log_column in absorbers.reshape(-1, 2).tolist():
+            if redshift > 0 and log_column > _LOG_COLUMNS[0]:
+                passed *= damped_transmission(wavelength, redshift, log_column)
+                passed[_within(wavelength, self._ranges["RF_DLA"] * (1 + redshift))] = 0
+        return passed
 
 
 def _spikes(spectrum: Exposure, forest: slice) -> Bools:
@@ -126,7 +138,8 @@ def _lines(path: PathLike) -> list[tuple[str, float, float]]:
         raise source.error("a mask of lines must be text, with rows such as: sky 5570.5 5590 OBS")
     for number, line in enumerate(source.text().split("\n"), 1):
         text = line.partition("#")[0].replace('"', " ").strip()
-        marks = r"[\s;|]+" if re.search(r"\d,\d*[\s;|]+\d", text) else r"[\s;|,]+"
+        has_decimal_commas = re.search(r"\d,\d*[\s;|]+\d", text)
+        marks = r"[\s;|]+" if has_decimal_commas else r"[\s;|,]+"
         cells = [cell for cell in re.split(marks, text) if cell]
         frame = cells.pop().upper() if cells and cells[-1].upper() in _FRAMES else ""
         ends = [parse_number(cell.replace(",", "."), ".") for cell in cells[-2:]]
@@ -135,10 +148,11 @@ def _lines(path: PathLike) -> list[tuple[str, float, float]]:
             if not 0 < low <= high:
                 raise source.error(f"line {number}: the wavelengths must be positive, and rise")
             lines.append((frame or "OBS", low, high))
+        # Above the first row, a line with no numbers is a title or a header.
         elif cells and (lines or frame or any(cell[0].isdigit() for cell in cells[-3:-1])):
             raise source.error(
                 f"line {number} is not a name, two wavelengths and one of {', '.join(_FRAMES)}"
             )
     if not lines:
-        raise InputError(f"{source.name}: it lists no range of wavelength to mask")
+        raise source.error("it lists no range of wavelength to mask")
     return lines

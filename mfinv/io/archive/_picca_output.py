@@ -10,7 +10,16 @@ from pathlib import Path
 
 import numpy as np
 
-from mfinv._support import Bools, Floats, PathLike, Progress, atomic_path, check_writable, expanded
+from mfinv._support import (
+    Bools,
+    Floats,
+    Ints,
+    PathLike,
+    Progress,
+    atomic_path,
+    check_writable,
+    expanded,
+)
 from mfinv._version import __version__
 from mfinv.errors import InputError
 from mfinv.io.archive._deltas import Deltas, Source
@@ -19,7 +28,7 @@ from mfinv.io.spectra import FWHM_IN_SIGMAS
 from mfinv.parallel import Team
 from mfinv.sky import LYMAN_ALPHA
 
-Cards = Mapping[str, str | int | float]
+_Cards = Mapping[str, str | int | float]
 
 _FORESTS_A_FILE = 1000
 _TERM = "CONTERR{}"  # the keyword of each degree's error in the continuum
@@ -49,6 +58,7 @@ def write_deltas(folder: PathLike, deltas: Deltas, keep: Bools, team: Team) -> i
     starts = range(0, len(rows), _FORESTS_A_FILE)
     counts = team.gather((len(starts), len(deltas.numbers)))
     first_file, first_row = np.sum([(0, 0), *counts[: team.rank]], axis=0)
+    # picca needs an identifier, so a source that has none is given its place among all sources.
     numbers = np.where(
         deltas.numbers < 0, first_row + np.arange(len(deltas.numbers)), deltas.numbers
     )
@@ -58,20 +68,23 @@ def write_deltas(folder: PathLike, deltas: Deltas, keep: Bools, team: Team) -> i
             some = rows[start : start + _FORESTS_A_FILE]
             _write(name, (_forest(deltas, row, int(numbers[row]), keep) for row in some))
             progress.advance()
-    everyones = team.gather((numbers, deltas.rejected))
+    all_numbers = np.concatenate(team.gather(numbers))
+    rejected = [each for of_rank in team.gather(deltas.rejected) for each in of_rank]
     if team.rank == 0:
         for stale in set(path.glob("Delta/delta-*")) - set(names):
             stale.unlink()
-        _write(path / "Log" / "delta_attributes.fits.gz", _attributes(deltas, everyones))
-        _write(path / "Log" / "rejection_log.fits.gz", [_rejections(everyones)])
+        _write(path / "Log" / "delta_attributes.fits.gz", _attributes(deltas, all_numbers))
+        _write(path / "Log" / "rejection_log.fits.gz", [_rejections(rejected)])
     return len(rows)
 
 
 def stated_terms(forests: Sequence[Hdu]) -> Floats | None:
     """The ``continuum_sigma`` of forests that were written here, and None for any others."""
     keys = [key for key in map(_TERM.format, range(10)) if forests[0].text(key)]
+    if not keys:
+        return None
     terms = np.array([[hdu.number(key, _FREE) for key in keys] for hdu in forests])
-    return np.where(terms < 0, np.inf, terms) if keys else None
+    return np.where(terms < 0, np.inf, terms)
 
 
 def _forest(deltas: Deltas, row: int, number: int, keep: Bools) -> bytes:
@@ -103,7 +116,7 @@ def _forest(deltas: Deltas, row: int, number: int, keep: Bools) -> bytes:
     return _table(str(number), columns, cards)
 
 
-def _attributes(deltas: Deltas, everyones: Sequence[tuple[Array, object]]) -> list[bytes]:
+def _attributes(deltas: Deltas, numbers: Ints) -> list[bytes]:
     fit, loglam = deltas.fit, np.log10(deltas.fit.observed)
     stack = {"LOGLAM": loglam, "STACK": 1 + fit.calibration}
     variances = {
@@ -111,17 +124,15 @@ def _attributes(deltas: Deltas, everyones: Sequence[tuple[Array, object]]) -> li
         "ETA": fit.noise.factor,
         "VAR_LSS": fit.forest_variance(fit.noise.wavelength),
     }
-    numbers = {"LOS_ID": np.concatenate([numbers for numbers, _ in everyones])}
     return [
         _table("STACK_DELTAS", stack, {}),
         _table("VAR_FUNC", variances, {}),
         _table("CONT", {"LOGLAM_REST": np.log10(fit.rest), "MEAN_CONT": fit.mean_shape}, {}),
-        _table("FIT_METADATA", numbers, {"FITORDER": _ORDER}),
+        _table("FIT_METADATA", {"LOS_ID": numbers}, {"FITORDER": _ORDER}),
     ]
 
 
-def _rejections(everyones: Sequence[tuple[Array, Sequence[tuple[Source, str]]]]) -> bytes:
-    rejected = [each for _, some in everyones for each in some]
+def _rejections(rejected: Sequence[tuple[Source, str]]) -> bytes:
     ra, dec, redshift = np.reshape([(*s.position, s.redshift) for s, _ in rejected], (-1, 3)).T
     columns = {
         "LOS_ID": np.array([source.number for source, _ in rejected], dtype=np.int64),
@@ -142,14 +153,14 @@ def _is_ours(file: Path) -> bool:
 
 
 def _write(path: Path, tables: Iterable[bytes]) -> None:
-    primary: Cards = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True, _MARK: __version__}
+    primary: _Cards = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True, _MARK: __version__}
     with atomic_path(path) as scratch, gzip.open(scratch, "wb", compresslevel=1) as stream:
         stream.write(_header(primary))
         stream.writelines(tables)
 
 
-def _table(name: str, columns: Mapping[str, Array], cards: Cards) -> bytes:
-    """Of columns that hold 64-bit numbers or bytes."""
+def _table(name: str, columns: Mapping[str, Array], cards: _Cards) -> bytes:
+    """A binary table with its header. The columns must hold 64-bit numbers or bytes."""
     types = [(label, values.dtype.newbyteorder(">")) for label, values in columns.items()]
     rows = np.rec.fromarrays(list(columns.values()), np.dtype(types))
     layout: dict[str, str | int] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2}
@@ -162,7 +173,7 @@ def _table(name: str, columns: Mapping[str, Array], cards: Cards) -> bytes:
     return _header({**layout, "EXTNAME": name, **cards}) + data.ljust(padded(len(data)), b"\0")
 
 
-def _header(cards: Cards) -> bytes:
+def _header(cards: _Cards) -> bytes:
     text = "".join(f"{key:<8}= {_value(value)}".ljust(80) for key, value in cards.items()) + "END"
     return text.ljust(padded(len(text))).encode("ascii")
 
@@ -171,5 +182,5 @@ def _value(value: str | int | float) -> str:
     if isinstance(value, str):
         return f"'{value:<8}'"
     if isinstance(value, bool):
-        return "FT"[value].rjust(20)
+        return ("T" if value else "F").rjust(20)
     return f"{value:>20}" if isinstance(value, int) else f"{value:.16E}"

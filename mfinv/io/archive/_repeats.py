@@ -35,6 +35,7 @@ def by_source(observations: list[Observation], team: Team) -> Iterator[list[Obse
     positions, numbers = map(np.concatenate, zip(*everyones, strict=True))
     start = sum(len(some) for some, _ in everyones[: team.rank])
     leaders = _leaders(positions, numbers)[start : start + len(own)]
+    # The fit compares the sources within one cell of the sky, so a cell goes to one rank.
     owners = (hash_of_position(cell_of(positions[leaders])) * team.size).astype(int)
     parcels: list[list[tuple[int, Observation]]] = [[] for _ in range(team.size)]
     for owner, leader in zip(owners[::-1], leaders[::-1].tolist(), strict=True):
@@ -68,7 +69,9 @@ def combined(repeats: list[Observation]) -> tuple[Forest, list[str]]:
 def _leaders(positions: Floats, numbers: Ints) -> Ints:
     """For each observation, the southernmost one of the same source.
 
-    Neighbours are one source unless their identifiers differ. At one position they always are.
+    Close neighbours are one source unless their identifiers differ. At exactly the same position
+    they always are. The observations are sorted by Dec, and each is compared with the one ``lag``
+    places before it, for as long as that one is close enough in Dec.
     """
     order = np.lexsort(positions.T)
     positions, numbers = np.nan_to_num(positions[order]), numbers[order]
@@ -81,6 +84,6 @@ def _leaders(positions: Floats, numbers: Ints) -> Ints:
         same = later[(apart == 0) | ((apart < SAME_SOURCE) & is_alike)]
         leaders[same] = same - lag
         lag += 1
-    while (leaders[leaders] != leaders).any():
+    while (leaders[leaders] != leaders).any():  # follow each chain of neighbours to its end
         leaders = leaders[leaders]
     return np.asarray(order[leaders][np.argsort(order)])

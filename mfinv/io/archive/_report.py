@@ -10,7 +10,7 @@ from mfinv.continuum.survey import Continua
 from mfinv.errors import InputError
 from mfinv.io.archive._deltas import Source
 from mfinv.io.archive._masks import Masks
-from mfinv.io.archive._tables import Catalogue
+from mfinv.io.archive._tables import Catalogue, Match
 from mfinv.io.formats import Log
 from mfinv.parallel import Team
 
@@ -22,15 +22,29 @@ _NOISE_AMISS = 1.5  # a factor on σ that suggests more than an imperfect pipeli
 
 @dataclass
 class Tally:
-    """Counts. Spectra are rejected before they are combined, and sources after."""
+    """What became of the spectra.
+
+    ``spectra`` counts by reason those that were rejected before each source's were combined, and
+    ``rejected`` lists the sources that were rejected afterwards.
+    """
 
     n_read: int = 0
     n_repeated: int = 0
+    n_elsewhere: int = 0  # matched by identifier to a row at another position
     matches: Counter[str] = field(default_factory=Counter)
     skipped: list[str] = field(default_factory=list)  # why, for each file
-    rows: set[int] = field(default_factory=set)
+    rows: set[int] = field(default_factory=set)  # of the catalogue, that were matched
     spectra: Counter[str] = field(default_factory=Counter)
     rejected: list[tuple[Source, str]] = field(default_factory=list)
+
+    def count(self, match: Match) -> None:
+        """Record what the catalogue had for one spectrum."""
+        if not match.by:
+            self.spectra["not in the catalogue"] += 1
+            return
+        self.matches[match.by] += 1
+        self.n_elsewhere += match.is_elsewhere
+        self.rows.update(match.rows.tolist())
 
     def pooled(self, team: Team) -> "Tally":
         """All the ranks' counts together."""
@@ -38,6 +52,7 @@ class Tally:
         for own in team.gather(self):
             whole.n_read += own.n_read
             whole.n_repeated += own.n_repeated
+            whole.n_elsewhere += own.n_elsewhere
             whole.matches += own.matches
             whole.skipped += own.skipped
             whole.rows |= own.rows
@@ -66,13 +81,31 @@ class Tally:
         repeats = f"; {self.n_repeated:,} had spectra in several files" if self.n_repeated else ""
         log.note(f"{_spectra(self.n_read)} gave {counted(n_forests, 'forest')}{repeats}")
         if quasars:
-            _note_matches(quasars, self.matches, quasars.n_rows - len(self.rows), log)
+            self._note_matches(quasars, log)
             if not has_bals and quasars.has(*_OUTFLOWS):
-                _note_outflows(int((quasars.numbers(*_OUTFLOWS)[list(self.rows)] > 0).sum()), log)
+                self._note_outflows(quasars, log)
         else:
             log.note("the redshifts are those that came with the spectra")
         for line in self._rejections():
             log.note(line)
+
+    def _note_matches(self, quasars: Catalogue, log: Log) -> None:
+        ways = "; ".join(f"{n:,} by {how}" for how, n in self.matches.items())
+        log.note(f"matched {_spectra(self.matches.total())} to {quasars.name} ({ways})")
+        if self.n_elsewhere:
+            log.warn(
+                f"{quasars.name} puts {_spectra(self.n_elsewhere)} elsewhere on the sky than the "
+                "files do; its positions were used, as degrees"
+            )
+        if n_absent := quasars.n_rows - len(self.rows):
+            log.note(f"{counted(n_absent, 'row')} of the catalogue matched no spectrum")
+
+    def _note_outflows(self, quasars: Catalogue, log: Log) -> None:
+        if n_sources := int((quasars.numbers(*_OUTFLOWS)[list(self.rows)] > 0).sum()):
+            log.note(
+                f"the catalogue gives {counted(n_sources, 'source')} broad absorption lines, which "
+                "only the option 'bals' masks"
+            )
 
     def _skipping(self) -> str:
         return f"no spectrum in {counted(len(self.skipped), 'file')} ({min(self.skipped):.250})"
@@ -114,25 +147,5 @@ def note_fit(fit: Continua, log: Log, team: Team) -> None:
         log.dropped["in a damped line that was found"] += fit.n_in_troughs
 
 
-def _note_matches(quasars: Catalogue, matches: Counter[str], n_absent: int, log: Log) -> None:
-    ways = "; ".join(f"{n:,} by {how.rstrip('!')}" for how, n in matches.items())
-    log.note(f"matched {_spectra(matches.total())} to {quasars.name} ({ways})")
-    if n_astray := sum(n for how, n in matches.items() if how.endswith("!")):
-        log.warn(
-            f"{quasars.name} puts {_spectra(n_astray)} elsewhere on the sky than the files do; "
-            "its positions were used, as degrees"
-        )
-    if n_absent:
-        log.note(f"{counted(n_absent, 'row')} of the catalogue matched no spectrum")
-
-
-def _note_outflows(n_sources: int, log: Log) -> None:
-    if n_sources:
-        log.note(
-            f"the catalogue gives {counted(n_sources, 'source')} broad absorption lines, which "
-            "only the option 'bals' masks"
-        )
-
-
 def _spectra(n: int) -> str:
-    return "1 spectrum" if n == 1 else f"{n:,} spectra"
+    return counted(n, "spectrum", "spectra")

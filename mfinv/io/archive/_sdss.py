@@ -13,7 +13,6 @@ from mfinv.io.archive._target import (
     Arm,
     Target,
     beside,
-    columns_of,
     doubt_of,
     fibre_number,
 )
@@ -41,14 +40,14 @@ def is_plate(hdus: list[Hdu]) -> bool:
 
 def read_spec(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
     """The coadded spectrum. The single exposures that may follow it are in it already."""
-    primary, pixels = hdus[0], columns_of(hdus[1])
+    primary, pixels = hdus[0], hdus[1].columns_by_name()
     if any(pixels[name].ndim != 1 for name in ("FLUX", "LOGLAM", "IVAR")):
         raise hdus[1].error("FLUX, LOGLAM and IVAR must hold one number a row")
 
     @functools.cache  # hundreds of columns, which are seldom needed
     def summary() -> dict[str, Array]:
         is_there = len(hdus) > 2 and hdus[2].is_table and hdus[2].shape[0] == 1
-        return columns_of(hdus[2]) if is_there else {}
+        return hdus[2].columns_by_name() if is_there else {}
 
     def fact(key: str) -> float:
         if primary.text(key):
@@ -79,15 +78,9 @@ def read_plate(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
     has_widths = len(hdus) > 4 and hdus[4].is_image and hdus[4].shape == primary.shape
     images = [hdu.image() for hdu in hdus[:3]]
     images.append(hdus[4].image() if has_widths else np.broadcast_to(0.0, primary.shape))
-    facts = [
-        next((columns_of(h) for h in parts if h.is_table and h.shape[0] == n_fibres), {})
-        for parts in (hdus, beside(primary, "spZbest") if with_redshift else [])
-    ]
-    ra, dec, redshift, warning = (
-        np.broadcast_to(table.get(key, math.nan), n_fibres).tolist()
-        for table, keys in zip(facts, (("RA", "DEC"), ("Z", "ZWARNING")), strict=True)
-        for key in keys
-    )
+    ra, dec = _for_each_fibre(hdus, n_fibres, "RA", "DEC")
+    redshifts = beside(primary, "spZbest") if with_redshift else []
+    redshift, warning = _for_each_fibre(redshifts, n_fibres, "Z", "ZWARNING")
     targets = []
     for row in range(n_fibres):
         identifiers = _fibre(primary, row + 1)
@@ -96,6 +89,13 @@ def read_plate(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
         own = (redshift[row], _doubt(warning[row]))
         targets.append(Target(identifiers, (ra[row], dec[row]), load, exposures, *own))
     return targets
+
+
+def _for_each_fibre(hdus: list[Hdu], n_fibres: int, *names: str) -> list[list[float]]:
+    """Some columns of the first table that has a row a fibre. A missing one is NaN."""
+    tables = (hdu.columns_by_name() for hdu in hdus if hdu.is_table and hdu.shape[0] == n_fibres)
+    table = next(tables, {})
+    return [np.broadcast_to(table.get(name, math.nan), n_fibres).tolist() for name in names]
 
 
 def _fibre(primary: Hdu, fibre: int | None) -> dict[str, int]:

@@ -3,9 +3,8 @@
 import dataclasses
 import math
 import os
-import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,8 @@ from mfinv.io.formats import (
     Column,
     Range,
     Table,
+    as_text,
+    bare,
     open_source,
     parse_number,
     read_hdus,
@@ -26,14 +27,21 @@ from mfinv.io.formats import (
 TableLike = Any  # a file's name, an astropy or pandas table, a record array, or a dict of columns
 
 SAME_SOURCE = 1.5 / 3600  # degrees, within which two positions are of one source
-_ASTRAY = 10 / 3600  # beyond which they belie an identifier that they share
+_ASTRAY = 10 / 3600  # degrees, beyond which they are two sources, whatever their identifiers say
 # The kinds of identifier that spectra have, and the columns that may hold each.
 _IDENTIFIERS = {
     "TARGETID": ("TARGETID", "LOS_ID", "MOCKID", "ID"),
     "THING_ID": ("THING_ID", "LOS_ID", "MOCKID", "ID"),
 }
-_PUNCTUATION = re.compile(r"[\W_]")
-_NONE: Ints = np.empty(0, dtype=np.int64)
+_DEC = "DEC"  # rows are looked up by this as by an identifier
+
+
+class Match(NamedTuple):
+    """A source's rows, and what they were found by, which is empty if there are none."""
+
+    rows: Ints = np.empty(0, dtype=np.int64)
+    by: str = ""
+    is_elsewhere: bool = False  # the identifiers agree, but the positions do not
 
 
 class Catalogue:
@@ -45,25 +53,12 @@ class Catalogue:
         self.table = _table(given, option, extensions, decimal)
         self.name = self.table.name
         self.identifiers = self._read_identifiers()
-        self.positions: Floats | None = None
-        ra, dec = (
-            self._column("RA", "TARGET_RA", "PLUG_RA"),
-            self._column("DEC", "TARGET_DEC", "PLUG_DEC"),
-        )
-        sky = self._as(ra=ra, dec=dec) if ra and dec else self.table
-        if sky.first("ra") and sky.first("dec"):
-            self.positions = np.column_stack([sky.degrees("ra"), sky.degrees("dec")])
-            sky.refuse(
-                np.abs(self.positions[:, 1]) > 90,
-                self.positions[:, 1],
-                "dec must lie within ±90 degrees",
-            )
-        elif not self.identifiers:
+        self.positions = self._read_positions()
+        keys: dict[str, Any] = dict(self.identifiers)
+        if self.positions is not None:
+            keys[_DEC] = self.positions[:, 1]
+        if not keys:
             raise InputError(f"{self.name}: nothing in it names a source; {self.tried()}")
-        keys = {
-            **self.identifiers,
-            **({} if self.positions is None else {"": self.positions[:, 1]}),
-        }
         self._orders = {kind: np.argsort(key, kind="stable") for kind, key in keys.items()}
         self._sorted = {kind: key[self._orders[kind]] for kind, key in keys.items()}
         self.n_rows = len(next(iter(keys.values())))
@@ -72,31 +67,30 @@ class Catalogue:
         """The first of these columns that there is."""
         if (column := self._column(*names)) is None:
             raise InputError(f"{self.name}: no column {' or '.join(names)} among {self._labels()}")
-        return self._as(z=column).numbers("z")
+        return self._as(z=column).numbers("z")  # a table is asked by role, and any will do
 
     def has(self, *names: str) -> bool:
         """Whether there is any of these columns."""
         return self._column(*names) is not None
 
-    def rows_of(self, identifiers: Mapping[str, int], position: Range) -> tuple[Ints, str]:
-        """A source's rows, and what they were found by. That ends in "!" if their position differs.
+    def match(self, identifiers: Mapping[str, int], position: Range) -> Match:
+        """Find a source's rows.
 
-        Identifiers change between data releases, so a position outweighs one that it belies.
+        Identifiers change between data releases. So if one names a row that lies elsewhere on the
+        sky, a row at the source's position is preferred.
         """
-        belied = (_NONE, "")
-        for kind in self.identifiers:
-            if kind in identifiers and len(rows := self._between(kind, *[identifiers[kind]] * 2)):
+        fallback = Match()
+        for kind in (kind for kind in self.identifiers if kind in identifiers):
+            if len(rows := self._between(kind, identifiers[kind], identifiers[kind])):
                 if not self._distances(rows[:1], position)[0] > _ASTRAY:
-                    return rows, kind
-                belied = (rows, f"{kind}!")
+                    return Match(rows, kind)
+                fallback = Match(rows, kind, is_elsewhere=True)
         if self.positions is not None and not math.isnan(sum(position)):
-            rows = self._between("", position[1] - SAME_SOURCE, position[1] + SAME_SOURCE)
-            if (
-                len(rows)
-                and (near := (distances := self._distances(rows, position)) < SAME_SOURCE).any()
-            ):
-                return rows[near][np.argsort(distances[near], kind="stable")], "position"
-        return belied
+            rows = self._between(_DEC, position[1] - SAME_SOURCE, position[1] + SAME_SOURCE)
+            apart = self._distances(rows, position)
+            if (near := apart < SAME_SOURCE).any():
+                return Match(rows[near][np.argsort(apart[near], kind="stable")], "position")
+        return fallback
 
     def identifiers_of(self, row: int) -> dict[str, int]:
         """Those that a row has."""
@@ -118,12 +112,22 @@ class Catalogue:
         return f"{', '.join(column.label or '(unnamed)' for column in self.table.columns):.300}"
 
     def _column(self, *names: str) -> Column | None:
-        known = {_PUNCTUATION.sub("", c.name): c for c in reversed(self.table.columns)}
-        return next(filter(None, (known.get(_PUNCTUATION.sub("", n.lower())) for n in names)), None)
+        known = {bare(column.name): column for column in reversed(self.table.columns)}
+        return next((known[name] for name in map(bare, names) if name in known), None)
 
     def _as(self, **roles: Column) -> Table:
         columns = [column.taken_as(role) for role, column in roles.items()]
         return dataclasses.replace(self.table, columns=columns)
+
+    def _read_positions(self) -> Floats | None:
+        ra = self._column("RA", "TARGET_RA", "PLUG_RA")
+        dec = self._column("DEC", "TARGET_DEC", "PLUG_DEC")
+        sky = self._as(ra=ra, dec=dec) if ra and dec else self.table
+        if not (sky.first("ra") and sky.first("dec")):
+            return None
+        positions = np.column_stack([sky.degrees("ra"), sky.degrees("dec")])
+        sky.refuse(np.abs(positions[:, 1]) > 90, positions[:, 1], "dec must lie within ±90 degrees")
+        return positions
 
     def _read_identifiers(self) -> dict[str, Ints]:
         found = {
@@ -192,7 +196,7 @@ def _whole_numbers(values: Any) -> Ints:
 
 def _whole(cell: Any) -> int:
     if isinstance(cell, bytes | str):
-        text = (cell.decode(errors="replace") if isinstance(cell, bytes) else cell).strip()
+        text = as_text(cell).strip()
         cell = int(text) if text.isdecimal() else parse_number(text, ".")
     limit = 2**63 if isinstance(cell, int) else 2**53
     return int(cell) if isinstance(cell, int | float) and 0 <= cell < limit and not cell % 1 else -1

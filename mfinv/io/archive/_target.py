@@ -34,10 +34,11 @@ class Arm(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Target:
-    """``load`` returns the arms within a range in Å. A number that the file lacks is NaN.
+    """One spectrum of a file. A number that the file lacks is NaN.
 
-    ``exposures`` tell when two files hold the same light. ``doubt`` is why the file's own redshift
-    should not be used, if there is a reason.
+    ``load(low, high)`` reads the arms between two wavelengths in Å. ``exposures`` tell when two
+    files hold the same light. ``doubt`` is why the file's own redshift should not be used, if there
+    is a reason.
     """
 
     identifiers: Mapping[str, int]
@@ -57,11 +58,6 @@ def file_number(name: str) -> int:
     """One number for a file's name, whatever its folder and compression."""
     bare = Path(name.replace("\\", "/")).name.removesuffix(".gz")
     return int.from_bytes(hashlib.blake2b(bare.encode(errors="replace"), digest_size=7).digest())
-
-
-def columns_of(hdu: Hdu) -> dict[str, Array]:
-    """A table's columns by their names in capitals."""
-    return dict(zip(map(str.upper, hdu.labels), hdu.columns(), strict=True))
 
 
 def beside(hdu: Hdu, *prefixes: str) -> list[Hdu]:

@@ -8,9 +8,9 @@ from mfinv.io.formats._log import Log
 from mfinv.io.formats._masks import flagged
 from mfinv.io.formats._numerals import is_number, parse_number
 from mfinv.io.formats._options import Range, TableOptions, as_range
-from mfinv.io.formats._roles import ERRORS, WAVELENGTHS
+from mfinv.io.formats._roles import ERRORS, WAVELENGTHS, bare
 from mfinv.io.formats._source import Source, UnrecognisedFile, open_source
-from mfinv.io.formats._table import Column, Table, sigma_from
+from mfinv.io.formats._table import Column, Table, as_text, sigma_from
 from mfinv.io.formats._tables import open_table, read_table
 from mfinv.io.formats._units import ANGSTROM, DEGREE, air_to_vacuum, conversion
 
@@ -30,6 +30,8 @@ __all__ = [
     "UnrecognisedFile",
     "air_to_vacuum",
     "as_range",
+    "as_text",
+    "bare",
     "conversion",
     "find_files",
     "flagged",

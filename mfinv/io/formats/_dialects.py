@@ -1,30 +1,39 @@
 """The names that particular programs give to the columns of a spectrum."""
 
 import dataclasses
+from typing import NamedTuple
 
 from mfinv.io.formats._table import Table
 
 
-def _pypeit(extraction: str, flux: str) -> dict[str, str]:
-    roles = {"wave": "wavelength", flux: "flux", f"{flux}_ivar": "ivar", f"{flux}_sig": "sigma"}
-    roles |= {"mask": "good", "fwhm": "fwhm [Angstrom]"}
-    return {f"{extraction}_{name}": role for name, role in roles.items()}
+class _Dialect(NamedTuple):
+    """Roles by column name. A table is of this dialect if it has all the ``required`` names."""
+
+    required: dict[str, str]
+    optional: dict[str, str]
 
 
-# The first dialect whose first ``n`` names are all present applies.
-_DIALECTS = (
-    *((2, _pypeit(how, flux)) for flux in ("flam", "counts") for how in ("opt", "box")),
-    (  # PypeIt's stacks of orders
-        2,
+def _pypeit(extraction: str, flux: str) -> _Dialect:
+    return _Dialect(
+        {f"{extraction}_wave": "wavelength", f"{extraction}_{flux}": "flux"},
         {
-            "wave_stack": "wavelength",
-            "flux_stack": "flux",
-            "ivar_stack": "ivar",
-            "mask_stack": "good",
+            f"{extraction}_{flux}_ivar": "ivar",
+            f"{extraction}_{flux}_sig": "sigma",
+            f"{extraction}_mask": "good",
+            f"{extraction}_fwhm": "fwhm [Angstrom]",
         },
+    )
+
+
+# In order of preference.
+_DIALECTS = (
+    *(_pypeit(how, flux) for flux in ("flam", "counts") for how in ("opt", "box")),
+    _Dialect(  # PypeIt's stacks of orders
+        {"wave_stack": "wavelength", "flux_stack": "flux"},
+        {"ivar_stack": "ivar", "mask_stack": "good"},
     ),
-    (2, {"flux_reduced": "flux", "err_reduced": "sigma"}),  # ESO, where not flux-calibrated
-    (3, {"x": "wavelength", "y": "flux", "dy": "sigma"}),  # Astrocook
+    _Dialect({"flux_reduced": "flux", "err_reduced": "sigma"}, {}),  # ESO, if not flux-calibrated
+    _Dialect({"x": "wavelength", "y": "flux", "dy": "sigma"}, {}),  # Astrocook
 )
 
 
@@ -33,10 +42,11 @@ def translated(table: Table) -> Table:
     names = [column.name for column in table.columns]
     if "flux" in names or table.first("delta", "z"):
         return table
-    for n_needed, dialect in _DIALECTS:
-        if set(list(dialect)[:n_needed]) <= set(names):
+    for required, optional in _DIALECTS:
+        if required.keys() <= set(names):
+            roles = required | optional
             columns = [
-                column.taken_as(dialect[name]) if name in dialect else column
+                column.taken_as(roles[name]) if name in roles else column
                 for name, column in zip(names, table.columns, strict=True)
             ]
             return dataclasses.replace(table, columns=columns)

@@ -20,8 +20,10 @@ def find_files(paths: PathLike | Iterable[PathLike], deep: bool = False) -> dict
 
     If ``deep``, subfolders are searched too.
     """
-    files: dict[Path, tuple[Path, bool]] = {}
-    for given in [paths] if isinstance(paths, str) or not isinstance(paths, Iterable) else paths:
+    files: dict[Path, tuple[Path, bool]] = {}  # by real path, so that a link is no second file
+    if isinstance(paths, str) or not isinstance(paths, Iterable):
+        paths = [paths]
+    for given in paths:
         if not isinstance(given, str | os.PathLike):
             raise InputError(f"a file's name must be text or a path, not {given!r:.60}")
         for path in _matches(given):

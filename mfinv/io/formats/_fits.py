@@ -1,8 +1,8 @@
 """Walk the parts of a FITS file, checking each one's claimed size against the file.
 
-A delta file is thousands of tiny tables, and a library spends its time on their headers. Here
-a header is split once, a value is parsed when asked for, and plain data are viewed in place.
-Rarer encodings go to astropy.
+A delta file holds thousands of tiny tables, and astropy would spend most of its time on their
+headers. So here a header is split once, a value is parsed only when it is asked for, and plain
+data are viewed in place. Rarer encodings are left to astropy.
 """
 
 import functools
@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from mfinv.errors import InputError
 from mfinv.io.formats._source import Source
 
-BLOCK = 2880
-_MAX_HEADER = 1000 * BLOCK
+_BLOCK = 2880
+_MAX_HEADER = 1000 * _BLOCK
 
 _UP_TO_END = re.compile(rb"(?:.{80})*?END {5}", re.DOTALL)
 _CARD = re.compile(r"(.{8})(?:=(.{71})|.{72})", re.DOTALL)
@@ -147,6 +147,10 @@ class Hdu:
             return stored
         return [self._decoded_column(values, n) for n, values in enumerate(stored, 1)]
 
+    def columns_by_name(self) -> dict[str, Array]:
+        """The data of a table, by the names of its columns in capitals."""
+        return dict(zip(map(str.upper, self.labels), self.columns(), strict=True))
+
     def _decoded_column(self, stored: Array, n: int) -> Array:
         axes = [int(length) for length in re.findall(r"\d+", self.text(f"TDIM{n}"))]
         if stored.ndim == 2 and math.prod(axes) == stored.shape[1]:
@@ -160,7 +164,8 @@ class Hdu:
         scale, zero = self.number(scale_key, 1), self.number(zero_key, 0)
         values = stored
         if stored.dtype.kind == "i" and (scale, zero) == (1, 2 ** (8 * stored.itemsize - 1)):
-            values = stored.astype(f"u{stored.itemsize}")  # as floats, identifiers would be rounded
+            # This is how FITS stores unsigned integers. As floats, identifiers would be rounded.
+            values = stored.astype(f"u{stored.itemsize}")
             values += values.dtype.type(zero)
         elif (scale, zero) != (1, 0):
             values = stored.astype(np.float64) * scale + zero
@@ -207,7 +212,8 @@ def read_hdus(source: Source) -> list[Hdu]:
         header = _UP_TO_END.match(content, start, start + _MAX_HEADER)
         if header is None:
             raise source.error(f"HDU {len(hdus)}: truncated or damaged: its header has no END")
-        hdu = Hdu(source, len(hdus), header[0].decode("latin-1"), padded(header.end()), *hdus[:1])
+        primary = hdus[0] if hdus else None
+        hdu = Hdu(source, len(hdus), header[0].decode("latin-1"), padded(header.end()), primary)
         if hdu.start + hdu.n_bytes > len(content):
             raise hdu.error(
                 f"truncated: its header claims {hdu.n_bytes:,} bytes of data, "
@@ -220,7 +226,7 @@ def read_hdus(source: Source) -> list[Hdu]:
 
 def padded(n_bytes: int) -> int:
     """Round up to a whole number of FITS blocks."""
-    return n_bytes + -n_bytes % BLOCK
+    return n_bytes + -n_bytes % _BLOCK
 
 
 @functools.lru_cache(maxsize=256)  # most cards are the same in every table of a delta file

@@ -70,6 +70,7 @@ def _not_one_spectrum(hdu: Hdu, shape: tuple[int, ...]) -> UnrecognisedFile:
 
 
 def _named_rows(hdu: Hdu, rows: Floats) -> list[tuple[str, Floats]]:
+    """Each row with its label, which is "-" if it is of no use, and empty if it is unknown."""
     texts = [hdu.text(f"ARRAY{i}") or hdu.text(f"BANDID{i}") for i in range(1, len(rows) + 1)]
     if "POst Pipeline Echelle Reduction" in hdu.header and len(rows) >= 4:
         # UVES_popler's flux and error are already divided by the continuum that comes with them.
@@ -77,15 +78,19 @@ def _named_rows(hdu: Hdu, rows: Floats) -> list[tuple[str, Floats]]:
         rows = np.vstack([rows[:2] * np.abs(rows[3], dtype=np.float64), rows[2:]])
     elif is_spspec(hdu):
         labels = ["flux", "-", "sigma", "flags"]
-        rows = np.vstack([rows[:3], rows[3] // _SDSS_NO_DATA % 2, rows[4:]])
+        has_no_data = rows[3] // _SDSS_NO_DATA % 2  # one bit of a mask that is stored as floats
+        rows = np.vstack([rows[:3], has_no_data, rows[4:]])
     elif any(texts):
-        labels = [
-            next((role for said, role in _ROW_DESCRIPTIONS.items() if re.search(said, text)), "-")
-            for text in (text.lower().partition(" - ")[0] for text in texts)
-        ]
+        labels = [_role_described_by(text) for text in texts]
     else:
         labels = ["flux", "sigma"] if len(rows) == 2 else [""] * len(rows)
-    return list(zip([*labels, *"-" * len(rows)], rows, strict=False))
+    labels += ["-"] * (len(rows) - len(labels))
+    return list(zip(labels, rows, strict=False))
+
+
+def _role_described_by(text: str) -> str:
+    subject = text.lower().partition(" - ")[0]  # IRAF follows it with how the row was made
+    return next((role for said, role in _ROW_DESCRIPTIONS.items() if re.search(said, subject)), "-")
 
 
 def _wavelength_axis(hdu: Hdu, n_pixels: int) -> tuple[list[Column], list[str]]:

@@ -64,7 +64,7 @@ def table_of_hdu(hdu: Hdu) -> Table:
     for number, label in enumerate(hdu.labels, 1):
         unit = hdu.text(f"TUNIT{number}") or hdu.text(f"TCUNI{number}")
         column = Column(label, functools.partial(load, number - 1), unit)
-        # The second is how ESO's archive marks air.
+        # The FITS standard marks air in TCTYPn, and ESO's archive marks it in TUCDn.
         in_air = hdu.text(f"TCTYP{number}")[:4] == "AWAV" or "obs.atm" in hdu.text(f"TUCD{number}")
         is_wavelength = column.role == "wavelength"
         columns.append(column.taken_as("air_wavelength") if in_air and is_wavelength else column)

@@ -13,7 +13,7 @@ from mfinv._support import HELD_OPEN, is_held_open
 from mfinv.errors import InputError
 from mfinv.io.formats._roles import role_of
 from mfinv.io.formats._source import Source, UnrecognisedFile
-from mfinv.io.formats._table import Column, Table
+from mfinv.io.formats._table import Column, Table, as_text
 
 
 @contextlib.contextmanager
@@ -21,9 +21,9 @@ def open_hdf5(source: Source) -> Iterator[Any]:
     """Open a file with h5py, and name it in whatever goes wrong."""
     import h5py
 
-    unpacked = isinstance(source.content, bytes)
+    was_gzipped = isinstance(source.content, bytes)
     try:
-        with h5py.File(io.BytesIO(source.content) if unpacked else source.path, "r") as file:
+        with h5py.File(io.BytesIO(source.content) if was_gzipped else source.path, "r") as file:
             yield file
     except InputError:
         raise
@@ -70,8 +70,7 @@ def read_hdf5_table(source: Source) -> Table:
             ]
         else:
             unit = item.attrs.get("unit", item.attrs.get("units", ""))
-            text = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
-            tables.setdefault(group or "/", []).append(Column(label, load, text))
+            tables.setdefault(group or "/", []).append(Column(label, load, as_text(unit)))
 
     with open_hdf5(source) as file:
         if str(file.attrs.get("format", "")).startswith("mfinv"):
@@ -91,6 +90,7 @@ def read_hdf5_table(source: Source) -> Table:
 
 
 def _masked(load: Any, name: str, names: tuple[str, ...]) -> NDArray[Any]:
+    """One field of a dataset of records. Astropy keeps its mask in a second field."""
     mask = load(f"{name}.mask") if f"{name}.mask" in names else False
     return np.ma.masked_array(load(name), mask)
 
@@ -101,7 +101,7 @@ def _astropy_units(source: Source, path: str, file: Any) -> dict[str, str]:
         return {}
     from astropy.table import meta
 
-    lines = [line.decode(errors="replace") for line in read_dataset(source, path)]
+    lines = [as_text(line) for line in read_dataset(source, path)]
     try:
         described = meta.get_header_from_yaml(lines)["datatype"]
     except meta.YamlParseError:

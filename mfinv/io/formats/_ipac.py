@@ -7,15 +7,20 @@ _TYPES = re.compile(r"(?i)\|([\s-]*(c|char|d|date|double|f|float|i|int|l|long|r|
 
 
 def with_bars_between_cells(lines: list[str]) -> list[str]:
-    """The lines of an IPAC table as delimited text, in their places; any others unchanged."""
+    """An IPAC table as text that is delimited by bars. Any other text is returned unchanged.
+
+    Each line keeps its number, so that an error can name it.
+    """
     start = next((i for i, line in enumerate(lines) if line.strip() and line[0] != "\\"), 0)
     header = list(itertools.takewhile(lambda line: line[:1] == "|", lines[start : start + 4]))
     rows = lines[start + len(header) :]
     if not header or not rows or "|" in rows[0] or not all(map(_TYPES.fullmatch, header[1:2])):
         return lines
     bars = [index for index, character in enumerate(header[0]) if character == "|"]
+    # The header's lines hold names, types, units and nulls, and all but the first are optional.
+    padded = header + [""] * (4 - len(header))
     names, _, units, nulls = (
-        [cell.strip() for cell in line.strip()[1:-1].split("|")] for line in [*header, *"   "][:4]
+        [cell.strip() for cell in line.strip()[1:-1].split("|")] for line in padded
     )
 
     def delimited(row: str) -> str:

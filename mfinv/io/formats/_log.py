@@ -20,7 +20,7 @@ class Log:
     def __init__(self) -> None:
         self.found: Counter[str] = Counter()
         self.dropped: Counter[str] = Counter()
-        self._remarks: dict[str, bool] = {}
+        self._remarks: dict[str, bool] = {}  # whether each is also a warning
 
     def note(self, text: str) -> None:
         """Record a choice, once however many files it is made for."""
@@ -35,6 +35,10 @@ class Log:
         if n_lost := int(np.count_nonzero(keep & bad)):
             self.dropped[reason] += n_lost
         return keep & ~bad if n_lost else keep
+
+    def all_but(self, bad: Bools, reason: str) -> Bools:
+        """The pixels that are not ``bad``. The others are counted as dropped."""
+        return self.drop(np.ones_like(bad), bad, reason)
 
     def usable(self, values: Floats, sigma: Floats, among: Bools | None = None) -> Bools:
         """The pixels that hold a measurement and an error."""
@@ -72,4 +76,6 @@ def is_placeholder(values: Floats) -> Bools:
     """Where a number is missing, or is one of the sentinels that stand for that."""
     size = np.abs(values)
     missing = ~(size < _HUGE)
-    return missing | np.isin(values, _SENTINELS) if (size >= 999).any() else missing
+    if not (size >= 999).any():  # as is usual, and spares the slow search
+        return missing
+    return missing | np.isin(values, _SENTINELS)

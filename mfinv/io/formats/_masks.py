@@ -7,9 +7,10 @@ from mfinv.errors import InputError
 from mfinv.io.formats._log import Log, is_placeholder
 from mfinv.io.formats._table import Table
 
-# A mask that nothing else explains is taken to reject its rarer value, up to this share.
+# If nothing shows a mask's sense, its rarer value marks the bad pixels, up to this share of them.
 _MOST_REJECTED = 0.25
-_MAYBE_GRADES = ("quality", "status")  # of a source, rather than flags of a pixel
+_MAYBE_GRADES = ("quality", "status")  # columns that may grade the whole source, not its pixels
+_ROLES = ("good", "flags", "status", "mask")
 
 
 def flagged(table: Table, values: Floats, sigma: Floats | None, log: Log) -> Bools:
@@ -18,12 +19,12 @@ def flagged(table: Table, values: Floats, sigma: Floats | None, log: Log) -> Boo
     if sigma is not None:
         is_broken |= ~(sigma > 0) | np.isinf(sigma)
     bad = np.zeros(values.shape, dtype=bool)
-    for column in table.playing("good", "flags", "status", "mask"):
+    for column in table.playing(*_ROLES):
         # COS's weights say which of its flags matter.
         if column.name == "dq" and table.first("good"):
             continue
         one = table.with_only(column)
-        role = one.require("good", "flags", "status", "mask")
+        role = one.require(*_ROLES)
         if (marks := _marks(one, role)) is None:
             log.warn(f"column {column.label} holds words, and was not used as a mask")
             continue
@@ -61,7 +62,7 @@ def _rejected(table: Table, role: str, marks: Floats) -> tuple[Bools, str]:
         return np.abs(marks - 1) > 0, "not 1"
     if (serious := table.keyword("SDQFLAGS")).isdecimal():  # HST's serious data quality flags
         bits = np.nan_to_num(marks).astype(np.int64)
-        return bits & int(serious) % 2**63 != 0, f"flagged with a bit of {serious}"
+        return (bits & (int(serious) % 2**63)) != 0, f"flagged with a bit of {serious}"
     return np.abs(marks) > 0, "not 0"
 
 
@@ -70,10 +71,12 @@ def _sense(table: Table, marks: Floats, is_broken: Bools, log: Log) -> str:
     label, is_set, is_clear = table.label("mask"), np.abs(marks) > 0, marks == 0
     if table.writer:
         return "good" if table.writer == "PypeIt" else "flags"
-    if not is_set.any() or (is_clear.any() and (marks[is_set] != 1).any()):  # bits
+    holds_bits = is_clear.any() and (marks[is_set] != 1).any()
+    if holds_bits or not is_set.any():
         return "flags"
     if not is_clear.any():
         return "good"
+    # Pipelines often leave a zero or NaN in the pixels that they reject.
     broken_if_set, broken_if_clear = is_broken[is_set].mean(), is_broken[is_clear].mean()
     if abs(broken_if_set - broken_if_clear) > 0.5:
         return "flags" if broken_if_set > broken_if_clear else "good"

@@ -7,10 +7,12 @@ from collections.abc import Callable, Iterable
 from mfinv.errors import InputError
 
 _MISSING = frozenset({"", "-", "--", "na", "n/a", "#n/a", "null", "none", "indef"})
+# Fortran's exponent and the typeset minus are replaced, and spaces that do not break are removed.
 _SPELLING = str.maketrans("dD−", "ee-", "\u00a0\u202f\u2009")
+# Numbers whose thousands are grouped, for each decimal mark.
 _GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+(?:[{mark}]\d*)?")
-    for mark, group in (".,", ",.")
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[, ']\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[. ']\d{3})+(?:,\d*)?"),
 }
 _SHORT_EXPONENT = re.compile(r"(?<=[\d.])(?=[-+]\d{3}$)")  # Fortran drops the letter: 1.0-100
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -50,7 +52,8 @@ def decimal_mark(rows: Iterable[Iterable[str]], place: Callable[[int], str]) -> 
     for row, cells in enumerate(rows):
         for cell in cells:
             if _EITHER_WAY.fullmatch(cell):
-                doubtful = doubtful or ((row, cell) if "," in cell else None)
+                if "," in cell and not doubtful:
+                    doubtful = row, cell
             elif len(marks := [m for m in ".," if parse_number(cell, m) is not None]) == 1:
                 return marks[0]
     if doubtful:

@@ -47,19 +47,26 @@ _NOT_A_LETTER = re.compile(r"[\W_]")
 _ROLE_OF = {
     name: role for role, names in ROLES.items() for name in (role.replace("_", ""), *names.split())
 }
-_LABEL_AND_UNIT = re.compile(
-    r"(.*?)\s*[(\[](.*)[)\]]|(.*?)[_/ ](nm|aa?|å|ang|angstroms?|um|deg|rad)", re.IGNORECASE
-)
+_UNIT_IN_BRACKETS = re.compile(r"(.*?)\s*[(\[](.*)[)\]]")
+_UNIT_AS_SUFFIX = re.compile(r"(?i)(.*?)[_/ ](nm|aa?|å|ang|angstroms?|um|deg|rad)")
 
 
 def split_label(label: str) -> tuple[str, str]:
-    """The name and the unit in a label such as ``wavelength [nm]``."""
-    parts = _LABEL_AND_UNIT.fullmatch(label.strip())
-    if parts is None or _NOT_A_LETTER.sub("", parts[3] or "x").lower() not in _ROLE_OF:
-        return label.strip(), ""
-    return (parts[1], parts[2]) if parts[3] is None else (parts[3], parts[4])
+    """The name and the unit in a label such as ``wavelength [nm]`` or ``wave_nm``."""
+    label = label.strip()
+    if parts := _UNIT_IN_BRACKETS.fullmatch(label):
+        return parts[1], parts[2]
+    # After an unknown name, such an ending is more likely a part of the name.
+    if (parts := _UNIT_AS_SUFFIX.fullmatch(label)) and bare(parts[1]) in _ROLE_OF:
+        return parts[1], parts[2]
+    return label, ""
+
+
+def bare(name: str) -> str:
+    """A name in lower case and without punctuation, which is how names are compared."""
+    return _NOT_A_LETTER.sub("", name.lower())
 
 
 def role_of(label: str) -> str | None:
     """What a column of this name holds, if mfinv knows."""
-    return _ROLE_OF.get(_NOT_A_LETTER.sub("", split_label(label)[0].lower()))
+    return _ROLE_OF.get(bare(split_label(label)[0]))

@@ -13,8 +13,8 @@ from mfinv._support import PathLike, as_input, require_memory
 from mfinv.errors import InputError, TooLargeError
 
 # Compressed data may expand to whichever is more. Real spectra and deltas expand 2 to 20 times.
-MAX_EXPANSION = 100
-ALWAYS_EXPANDED = 128_000_000
+_MAX_EXPANSION = 100
+_ALWAYS_EXPANDED = 128_000_000
 
 Kind = Literal["fits", "hdf5", "ecsv", "text", "binary"]
 
@@ -103,6 +103,7 @@ class Source:
         for mark, encoding in _BYTE_ORDER_MARKS.items():
             if head.startswith(mark):
                 return encoding
+        # Without a mark, UTF-16 shows by the zero in every other byte of ASCII text.
         half = len(head) // 2
         for high, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
             if head[high::2].count(0) > 0.9 * half and 0 not in head[1 - high :: 2]:
@@ -142,7 +143,7 @@ def _decompress(file: Path, name: str, size: int) -> bytes:
 
 
 def _require_expansion(name: str, n_bytes: float, size: int, what: str) -> None:
-    limit = max(ALWAYS_EXPANDED, MAX_EXPANSION * size)
+    limit = max(_ALWAYS_EXPANDED, _MAX_EXPANSION * size)
     if n_bytes > limit:
         raise TooLargeError(
             f"{name}: {what} is too large: it expands past {limit / 1e6:,.0f} MB, the limit for "

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -53,7 +54,10 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of equal length, asked for by role."""
+    """Columns of equal length, asked for by role.
+
+    ``place`` names a row for an error, such as "line 7". ``meta`` holds the file's keywords.
+    """
 
     name: str
     columns: Sequence[Column]
@@ -61,7 +65,8 @@ class Table:
     meta: Mapping[str, Any] = field(default_factory=dict)
     implied: Sequence[Column] = ()  # wavelengths from a header, unless a column has them
     notes: Sequence[str] = ()  # what the reader of the format had to assume
-    _read: set[int] = field(default_factory=set)  # the columns whose values were asked for
+    # The columns whose values were asked for. Tables that are made from this one share the set.
+    _read: set[int] = field(default_factory=set)
 
     @property
     def is_labelled(self) -> bool:
@@ -79,6 +84,11 @@ class Table:
     def keyword(self, *names: str) -> str:
         """The value of the first of these keywords that the header has, or empty."""
         return next(filter(None, (self._keywords.get(name) for name in names)), "")
+
+    def keyword_number(self, *names: str) -> float:
+        """The same as a number, which is NaN if the keyword is absent or holds a word."""
+        number = parse_number(self.keyword(*names), ".")
+        return math.nan if number is None else number
 
     def relabelled(self, labels: Sequence[str] | None) -> "Table":
         """The table with other names for all its columns in order, or for some as ``old=new``."""
@@ -165,26 +175,15 @@ class Table:
     def texts(self, role: str) -> list[str]:
         """A column as text, which is empty where it is masked."""
         cells = np.ma.masked_array(self.raw(role)).tolist()
-        return [
-            (c.decode(errors="replace") if isinstance(c, bytes) else str(c or "")).strip()
-            for c in cells
-        ]
+        return ["" if cell is None else as_text(cell).strip() for cell in cells]
 
     def degrees(self, role: str) -> Floats:
         """The column ``ra`` or ``dec``: decimal, or sexagesimal in hours (RA) or degrees (Dec)."""
-        is_numeric = self.raw(role).dtype.kind in "iuf"
-        parts = [None] if is_numeric else [_SEXAGESIMAL.fullmatch(t) for t in self.texts(role)]
-        if not all(parts):
-            return self.numbers(role, DEGREE)
-        unit = 15.0 if role == "ra" else 1.0
-        return np.array(
-            [
-                (unit if p[1] in "+" else -unit)
-                * (int(p[2]) + int(p[3]) / 60 + float(p[4].replace(",", ".")) / 3600)
-                for p in parts
-                if p
-            ]
-        )
+        if self.raw(role).dtype.kind not in "iuf":
+            angles = [_sexagesimal(text) for text in self.texts(role)]
+            if None not in angles:
+                return np.array(angles, dtype=np.float64) * (15 if role == "ra" else 1)
+        return self.numbers(role, DEGREE)
 
     def sigma(self, unit: str, log: Log) -> Floats:
         """The standard deviation of values in ``unit``, from whichever form is there."""
@@ -205,6 +204,7 @@ class Table:
             )
 
     def _renamed(self, pairs: Sequence[str]) -> list[str]:
+        """A label for every column. One that had a role which a pair gives away is skipped."""
         new = {old.strip().lower(): new for old, _, new in (pair.partition("=") for pair in pairs)}
         if absent := new.keys() - {column.name for column in self.columns}:
             raise InputError(f"{self.name}: it has no column {min(absent)} to rename")
@@ -213,12 +213,7 @@ class Table:
 
     @functools.cached_property
     def _keywords(self) -> dict[str, str]:
-        return {
-            str(key).upper(): value.decode(errors="replace")
-            if isinstance(value, bytes)
-            else str(value)
-            for key, value in self.meta.items()
-        }
+        return {str(key).upper(): as_text(value) for key, value in self.meta.items()}
 
     @functools.cached_property
     def _by_role(self) -> dict[str | None, list[Column]]:
@@ -230,6 +225,7 @@ class Table:
         return found
 
     def _column(self, role: str) -> Column:
+        """Of several columns in one role, the one that bears the role's own name."""
         columns = self._by_role[self.require(role)]
         exact = [c for c in columns if split_label(c.meaning or c.label)[0].lower() == role]
         if len(exact or columns) > 1:
@@ -241,11 +237,12 @@ class Table:
 
     def _parsed(self, values: NDArray[Any], label: str) -> Floats:
         numbers = np.full(values.size, np.nan)
-        for row, stored in enumerate(np.ma.masked_array(values).ravel().tolist()):
-            cell = stored.decode(errors="replace") if isinstance(stored, bytes) else stored
-            # The text reader has tried its cells already, with the file's own decimal mark.
-            is_untried = isinstance(cell, str) and (values.dtype != object or cell is not stored)
-            number = parse_number(cell.strip(), ".") if is_untried else cell
+        for row, cell in enumerate(np.ma.masked_array(values).ravel().tolist()):
+            number = cell
+            # Among objects, a string is a word that the text reader found not to be a number.
+            if isinstance(cell, bytes) or (isinstance(cell, str) and values.dtype != object):
+                cell = as_text(cell)
+                number = parse_number(cell.strip(), ".")
             if isinstance(number, float | int):
                 numbers[row] = number
             elif cell is not None:
@@ -254,6 +251,19 @@ class Table:
                     "not a number"
                 )
         return numbers.reshape(values.shape)
+
+
+def as_text(value: Any) -> str:
+    """A cell or a keyword as text. FITS and HDF5 give theirs as bytes."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _sexagesimal(text: str) -> float | None:
+    if not (parts := _SEXAGESIMAL.fullmatch(text)):
+        return None
+    sign, whole, minutes, seconds = parts.groups()
+    size = int(whole) + int(minutes) / 60 + float(seconds.replace(",", ".")) / 3600
+    return size if sign in ("", "+") else -size
 
 
 def sigma_from(values: Floats, power: float) -> Floats:

@@ -45,7 +45,7 @@ def conversion(unit: str, target: str) -> float | None:
 
 def conversion_of_power(unit: str, power: float, target: str) -> float | None:
     """Like :func:`conversion`, from ``unit`` raised to ``power``, as for a variance."""
-    # A variance often carries a copy of the flux's unit.
+    # Files often give a variance the unit of the flux itself, which means the flux's square.
     if not target or not unit.strip("- ") or unit == target:
         return 1.0
     return _ratio(unit, power, target) or _ratio(unit, 1, target)

@@ -14,7 +14,7 @@ from mfinv._support import LENGTH, Floats, Progress, as_floats, finite_floats, o
 from mfinv.errors import InputError
 from mfinv.grid import Grid, axes_of, require_memory_for, steps_of
 from mfinv.sky import SkyFrame
-from mfinv.survey import Survey
+from mfinv.survey import Survey, ends_of
 
 Layer = Floats | Callable[[Grid], ArrayLike]
 Setting = str | float | int | bool
@@ -83,9 +83,7 @@ class Map:
         --------
         >>> write_map("map.fits", Map.of_survey(survey, grid, {"mean": posterior.mean}))
         """
-        first, last = survey.z[survey.offsets[:-1]], survey.z[survey.offsets[1:] - 1]
-        ends = np.column_stack([survey.xy, first, last])
-        quantity = quantity or survey.quantity
+        ends, quantity = ends_of(survey), quantity or survey.quantity
         return cls(grid, layers, quantity, survey.frame, ends, settings or {}, survey.notes)
 
     def __getitem__(self, name: str) -> Floats:
@@ -154,7 +152,7 @@ class _Smoothed:
         for whole, part, width in zip(
             axes_of(self.source.grid), axes_of(block), self.widths, strict=True
         ):
-            # By then the reflections have evened the axis out, and a wider kernel only costs.
+            # After 16 reflections the axis is uniform, and a wider kernel would only cost time.
             radius = min(int(_SMOOTHING_REACH * width + 0.5), 16 * len(whole))
             start = int(np.abs(whole - part[0]).argmin())
             margin = min(start, radius)

@@ -72,7 +72,7 @@ def writer_for(path: PathLike) -> Callable[[PathLike, Map], None]:
         case ".bin":
             return _write_raw
     raise InputError(
-        f"cannot write {path}: a map's name must end in .fits, .h5, .npy or .bin, or .vtk"
+        f"cannot write {path}: a map's name must end in .fits, .h5, .npy, .bin or .vtk"
     )
 
 

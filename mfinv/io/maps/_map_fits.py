@@ -116,15 +116,11 @@ def _coordinate_cards(map: Map) -> list[Any]:
 
     if frame is None or frame.ra is None:
         return comoving("")
-    is_distance = frame.line_of_sight == "distance"
+    depth = ("DISTANCE", "comoving distance") if frame.line_of_sight == "distance" else ("Z", "z")
     redshift = {"CTYPE": "ZOPT-TAB", "CRPIX": 1.0, "CRVAL": 1.0, "CDELT": 1.0, "CNAME": "redshift"}
     return [
         *_sky_cards(frame, starts, steps, ""),
-        *(
-            linear(2, "", "DISTANCE", "comoving distance")
-            if is_distance
-            else linear(2, "", "Z", "z")
-        ),
+        *linear(2, "", *depth),
         *_sky_cards(frame, starts, steps, "Z"),
         *_axis_cards(2, "Z", redshift),
         ("RESTWAVZ", LYMAN_ALPHA * 1e-10, "[m] Lyman alpha, in vacuum"),
@@ -173,5 +169,6 @@ def _redshift_table(redshifts: Any) -> Any:
 
 def _ascii(text: object) -> str:
     """Headers hold only printable ASCII, and not much. The exact text is in the description."""
-    short = f"{text!s:.{_LONGEST_TEXT}}" + "..." * (len(str(text)) > _LONGEST_TEXT)
+    whole = str(text)
+    short = whole if len(whole) <= _LONGEST_TEXT else f"{whole[:_LONGEST_TEXT]}..."
     return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in short)

@@ -13,7 +13,7 @@ from mfinv.io.formats import Log
 from mfinv.io.spectra._spectrum import Spectrum
 
 _SAME_RANGE = 0.9  # the overlap beyond which two rows are two spectra, not neighbouring orders
-_DISCORD = 4.0  # the χ² a pixel, in overlaps, beyond which orders are not on one flux scale
+_DISCORD = 4.0  # the reduced χ² of the overlaps, beyond which the orders' flux scales differ
 
 
 def merged(orders: Sequence[Spectrum], is_one_source: bool, log: Log) -> Spectrum:
@@ -41,8 +41,9 @@ def merged(orders: Sequence[Spectrum], is_one_source: bool, log: Log) -> Spectru
     # These weights make the mean flux over the mean continuum the best estimate of their ratio.
     weight = np.zeros(len(bins))
     weight[is_good] = continuum[is_good] / sigma[is_good] ** 2
+    # Where every order is bad, the first one's pixel is kept as it is.
     first = np.unique(bins, return_index=True)[1]
-    weight[first[np.bincount(bins, is_good) == 0]] = 1  # a bad pixel stays as it is
+    weight[first[np.bincount(bins, is_good) == 0]] = 1
     used = np.flatnonzero(weight)
     share = weight[used] / np.bincount(bins, weight)[bins[used]]
 

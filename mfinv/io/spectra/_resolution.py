@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mfinv._support import Floats
-from mfinv.io.formats import ANGSTROM, Log, Table, conversion, parse_number
+from mfinv.io.formats import ANGSTROM, Log, Table, conversion
 from mfinv.sky import SPEED_OF_LIGHT
 
 FWHM_IN_SIGMAS = math.sqrt(8 * math.log(2))
@@ -48,7 +48,7 @@ def _of_columns(table: Table, wavelength: Floats | None) -> tuple[Floats, str] |
 
 def _of_header(table: Table) -> tuple[float, str] | None:
     for key in _RESOLVING_POWER_KEYWORDS:
-        if (power := parse_number(table.keyword(key), ".") or 0) >= _LEAST_POWER:
+        if (power := table.keyword_number(key)) >= _LEAST_POWER:
             return SPEED_OF_LIGHT / power, f"the resolving power {key}"
-    width = parse_number(table.keyword("RESVEL"), ".") or 0  # MagE's pipeline
+    width = table.keyword_number("RESVEL")  # MagE's pipeline
     return (width, "RESVEL") if width > 0 else None

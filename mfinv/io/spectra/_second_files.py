@@ -56,7 +56,7 @@ def _open(path: PathLike, roles: tuple[str, ...], options: TableOptions) -> Tabl
         return table.relabelled(("wavelength", roles[0]))
     if table.first(*roles) or not table.first("flux"):
         return table
-    # Its image is labelled as any lone image is.
+    # A lone image is always labelled as flux, but here it holds the error or the continuum.
     return table.relabelled([f"{table.playing('flux')[0].name}={roles[0]}"])
 
 

@@ -31,7 +31,7 @@ class Spectrum:
     fwhm : ndarray or None
         The spectrograph's resolution at each pixel in km/s, and NaN where it is unknown.
     quasar_redshift : float or None
-        The source's, if the file states it.
+        The source's, if the file states it. ``mfinv.read`` then keeps only the forest.
     """
 
     wavelength: Floats

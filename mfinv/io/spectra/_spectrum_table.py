@@ -2,22 +2,15 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from mfinv._support import Floats, PathLike
+from mfinv._support import Bools, Floats, PathLike
 from mfinv.errors import InputError
-from mfinv.io.formats import (
-    ERRORS,
-    Array,
-    Log,
-    Table,
-    TableOptions,
-    flagged,
-    open_table,
-    parse_number,
-)
+from mfinv.io.formats import ERRORS, Array, Log, Table, TableOptions, flagged, open_table
 from mfinv.io.spectra._orders import merged
 from mfinv.io.spectra._resolution import resolution
 from mfinv.io.spectra._second_files import read_continuum, read_error
@@ -71,10 +64,37 @@ def spectrum_of(
 ) -> Spectrum:
     """Interpret a table as a spectrum."""
     table = named(table, log)
+    pixels = _pixels_of(table, error, continuum, options, log)
+    has_wavelength = _mark_bad_pixels(table, pixels, log)
+    redshift, unit = _source_redshift(table), _flux_unit(table)
+    table.report(log)
+    rows = {name: _rows(values) for name, values in pixels.items()}
+    orders = [
+        Spectrum(**{k: v[order][kept] for k, v in rows.items()}, unit=unit, name=table.name)
+        for order, kept in enumerate(_rows(has_wavelength))
+        if kept.any()
+    ]
+    if not orders:
+        raise InputError(f"{table.name}: it has no pixels")
+    steps = np.diff(rows["wavelength"])
+    if has_wavelength.all() and (steps > 0).any() and (steps < 0).any():
+        log.note("the pixels were sorted by wavelength; where they overlap, all are kept")
+    is_one_source = table.keyword("INSTRUME") in ("COS", "STIS") or table.writer == "PypeIt"
+    return dataclasses.replace(merged(orders, is_one_source, log), quasar_redshift=redshift)
+
+
+def _pixels_of(
+    table: Table,
+    error: PathLike | None,
+    continuum: PathLike | float | None,
+    options: TableOptions,
+    log: Log,
+) -> dict[str, Any]:
+    """Those arrays of a :class:`Spectrum` that the files have, all of the wavelengths' shape."""
     wavelength, flux = wavelengths(table, options, log), table.numbers("flux")
     if flux.size != wavelength.size and flux.size > max(flux.shape, default=1):
         raise InputError(f"{table.name}: it holds {min(flux.shape)} spectra; keep one a file")
-    arrays = {"flux": flux, "fwhm": resolution(table, wavelength, log)}
+    arrays = {"wavelength": wavelength, "flux": flux, "fwhm": resolution(table, wavelength, log)}
     if error is not None:
         arrays["sigma"] = read_error(error, table, options, log)
     elif table.first(*ERRORS):
@@ -83,50 +103,41 @@ def spectrum_of(
         arrays["continuum"] = read_continuum(continuum, table, options, log)
     elif table.first("continuum") and not _is_called_normalised(table):
         arrays["continuum"] = table.numbers("continuum", table.unit("flux") or None)
-    pixels = {
+    return {
         name: _like(wavelength, values, f"{table.name}: the {name}")
         for name, values in arrays.items()
         if values is not None
     }
+
+
+def _mark_bad_pixels(table: Table, pixels: dict[str, Any], log: Log) -> Bools:
+    """Give masked pixels an infinite error, or else no flux. Return those with a wavelength."""
+    wavelength = pixels["wavelength"]
     is_bad = flagged(table, pixels["flux"], pixels.get("sigma"), log)
     if "sigma" in pixels:
         pixels["sigma"] = np.where(is_bad & (pixels["sigma"] > 0), np.inf, pixels["sigma"])
         is_bad |= ~(pixels["sigma"] > 0)
     else:
         pixels["flux"] = np.where(is_bad, np.nan, pixels["flux"])
-    # Pipelines leave no wavelength at a pixel that has no data.
-    is_placed = (wavelength > 0) & np.isfinite(wavelength)
-    is_lost = ~is_placed & ~is_bad & ~np.isnan(pixels["flux"])
-    table.refuse(
-        is_lost if is_placed.any() else ~is_placed, wavelength, "wavelength must be positive"
-    )
-    log.drop(~is_placed, ~np.isnan(wavelength), "they are bad, and have no wavelength")
-    redshift = _source_redshift(table)
-    table.report(log)
-    columns = {name: _rows(values) for name, values in {"wavelength": wavelength, **pixels}.items()}
-    unit = _flux_unit(table)
-    orders = [
-        Spectrum(**{k: v[row][kept] for k, v in columns.items()}, unit=unit, name=table.name)
-        for row, kept in enumerate(_rows(is_placed))
-        if kept.any()
-    ]
-    if not orders:
-        raise InputError(f"{table.name}: it has no pixels")
-    steps = np.diff(columns["wavelength"])
-    if is_placed.all() and (steps > 0).any() and (steps < 0).any():
-        log.note("the pixels were sorted by wavelength; where they overlap, all are kept")
-    is_one_source = table.keyword("INSTRUME") in ("COS", "STIS") or table.writer == "PypeIt"
-    return dataclasses.replace(merged(orders, is_one_source, log), quasar_redshift=redshift)
+    # Pipelines leave no wavelength at a pixel that has no data. Any other pixel needs one.
+    has_wavelength: Bools = (wavelength > 0) & np.isfinite(wavelength)
+    is_lost = ~has_wavelength
+    if has_wavelength.any():
+        is_lost &= ~is_bad & ~np.isnan(pixels["flux"])
+    table.refuse(is_lost, wavelength, "wavelength must be positive")
+    is_padding = np.isnan(wavelength)  # beyond the end of a short order
+    log.all_but(~has_wavelength & ~is_padding, "they are bad, and have no wavelength")
+    return has_wavelength
 
 
 def _source_redshift(table: Table) -> float | None:
     """From the header, or from a column of one value. Zero and sentinels mean none."""
-    redshift = parse_number(table.keyword(*_REDSHIFT_KEYWORDS), ".")
-    if not redshift and (role := table.first("redshift", "z")) and len(table.playing(role)) == 1:
+    redshift = table.keyword_number(*_REDSHIFT_KEYWORDS)
+    if not redshift > 0 and (role := table.first("redshift", "z")):
         with contextlib.suppress(InputError):  # the column is not needed, so may hold anything
             values = np.unique(table.numbers(role))
-            redshift = float(values[0]) if len(values) == 1 else None
-    return redshift if redshift and 0 < redshift < MAX_REDSHIFT else None
+            redshift = float(values[0]) if len(values) == 1 else math.nan
+    return redshift if 0 < redshift < MAX_REDSHIFT else None
 
 
 def _like(wavelength: Floats, values: Floats, name: str) -> Floats:

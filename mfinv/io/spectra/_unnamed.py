@@ -10,7 +10,7 @@ _ORDER_OF_IMAGES = ("flux", "sigma", "wavelength")  # CLAMATO's spectra, and XID
 
 
 def named(table: Table, log: Log) -> Table:
-    """The table itself, if its columns have names."""
+    """The table with names for its columns, if it has none and one order is plausible."""
     labels = [column.meaning or column.label for column in table.columns]
     if not table.is_labelled:
         guess, names = _as_columns(table), _USUAL_ORDER[: len(labels)]
@@ -22,7 +22,8 @@ def named(table: Table, log: Log) -> Table:
     else:
         return table
     if "sigma" in names and _error_is_a_weight(guess):
-        suggestion = ",".join([*names, *"-" * (len(labels) - len(names))]).replace("sigma", "ivar")
+        skipped = ["-"] * (len(labels) - len(names))
+        suggestion = ",".join([*names, *skipped]).replace("sigma", "ivar")
         raise UnrecognisedFile(
             f"{table.name}: its columns have no names, and number {names.index('sigma') + 1} is "
             "too large for the error of the flux; if it is an inverse variance, say so with the "
@@ -53,7 +54,7 @@ def _as_columns(table: Table) -> Table:
 
 
 def _error_is_a_weight(table: Table) -> bool:
-    """Whether the flux scatters far less than its supposed error, and as an inverse would imply."""
+    """Whether the supposed error is far above the flux's scatter, and fits 1 / σ² instead."""
     flux, error = table.numbers("flux").ravel(), table.numbers("sigma").ravel()
     if flux.size != error.size or (good := np.isfinite(flux + error) & (error > 0)).sum() < 10:
         return False

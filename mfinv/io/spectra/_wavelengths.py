@@ -19,6 +19,7 @@ from mfinv.sky import LYMAN_ALPHA
 
 _MEDIUM_KEYWORDS = ("AIRORVAC", "AIRVAC", "AIR_VAC", "MEDIUM", "WAVETYPE", "WAVE_MEDIUM")
 _MEDIUM_IF_TRUE = {"VACUUM": "vacuum", "VAC_WAVE": "vacuum", "AIR": "air", "AIRWAVE": "air"}
+_TRUE, _FALSE = ("t", "true", "yes", "1"), ("f", "false", "no", "0")
 _ESO_PIPELINES_IN_AIR = re.compile(r"(?i)(uves|xshoo|xsh|fors|giraffe|giraf|efosc|vimos)/")
 _AIR = re.compile(r"(?i)(?<![a-z])air(?![a-z]|[ _]?(?:mass|temp|press|glow))")
 _ON_WAVELENGTHS = re.compile(r"(?i)wave|lambda|angstr|air.{0,5}vac")
@@ -81,6 +82,7 @@ def _medium(table: Table, role: str, log: Log) -> tuple[str, str]:
 
 
 def _statements(table: Table, role: str) -> dict[str, str]:
+    """Each medium that the file states outright, with where it does so."""
     label = f"{table.label(role)} {table.unit(role)}"
     # A column's own word outranks a header, which may be about another column.
     if role == "air_wavelength" or _AIR.search(label):
@@ -90,8 +92,8 @@ def _statements(table: Table, role: str) -> dict[str, str]:
     found = {}
     for key, if_true in _MEDIUM_IF_TRUE.items():
         value = table.keyword(key)
-        if value.lower() in ("t", "true", "yes", "1", "f", "false", "no", "0"):
-            is_air = (value[0] in "tTyY1") == (if_true == "air")
+        if value.lower() in _TRUE + _FALSE:
+            is_air = (value.lower() in _TRUE) == (if_true == "air")
             found["air" if is_air else "vacuum"] = f"{key} = {value}"
     for key in _MEDIUM_KEYWORDS:
         if said := re.match(r"air|vac", table.keyword(key).lower()):
@@ -100,7 +102,10 @@ def _statements(table: Table, role: str) -> dict[str, str]:
 
 
 def _hints(table: Table) -> dict[str, str]:
-    """The strongest first: a header outlives the conversions that its data go through."""
+    """Each medium that the file's comments or conventions suggest, the strongest first.
+
+    A header often outlives a conversion of its data, so later comments outrank earlier ones.
+    """
     found: dict[str, str] = {}
     for line in reversed(table.keyword("COMMENTS").splitlines()):
         if not _ON_WAVELENGTHS.search(line):

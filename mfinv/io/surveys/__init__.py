@@ -4,7 +4,7 @@ from mfinv.io.surveys._cuts import Cuts, with_noted_floor
 from mfinv.io.surveys._dachshund import read_dachshund_pixels
 from mfinv.io.surveys._dachshund_config import DachshundConfig, read_dachshund_config
 from mfinv.io.surveys._forest import FOREST
-from mfinv.io.surveys._mean_flux import average_flux, becker_mean_flux, convert
+from mfinv.io.surveys._mean_flux import average_flux, convert
 from mfinv.io.surveys._raw import extract_deltas
 from mfinv.io.surveys._read import read
 from mfinv.io.surveys._survey_hdf5 import write_survey
@@ -14,7 +14,6 @@ __all__ = [
     "Cuts",
     "DachshundConfig",
     "average_flux",
-    "becker_mean_flux",
     "convert",
     "extract_deltas",
     "read",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfinv._support import Floats, PathLike, require_memory
+from mfinv._support import Floats, require_memory
 from mfinv.io.formats import Log, Source, UnrecognisedFile
 from mfinv.io.surveys._pixel_table import warn_if_redshifts
 from mfinv.io.surveys._pixels import Pixels
@@ -10,7 +10,7 @@ from mfinv.parallel import Team
 from mfinv.sky import MAX_REDSHIFT
 
 _COUNT_BYTES = 4
-_TELLING_ROWS = 1 << 20
+_TELLING_ROWS = 1 << 20  # enough to tell what a file holds
 
 
 def read_binary(source: Source, log: Log, team: Team) -> Pixels:
@@ -19,7 +19,8 @@ def read_binary(source: Source, log: Log, team: Team) -> Pixels:
     has_count = len(source.content) > columns.nbytes
     if not (has_count and _are_sky_columns(columns[:, :_TELLING_ROWS])):
         return read_rows(source, log, team)
-    log.found["CLAMATO pixels (RA, Dec, redshift)"] += not team.rank
+    if team.rank == 0:
+        log.found["CLAMATO pixels (RA, Dec, redshift)"] += 1
     return _pixels_of(columns[:, team.share_of(columns.shape[1])], source, log, on_sky=True)
 
 
@@ -28,7 +29,8 @@ def read_rows(source: Source, log: Log, team: Team, n_rows: int | None = None) -
     rows = _five_numbers_a_pixel(source, log, n_rows).reshape(-1, 5)
     own = team.share_of(len(rows))
     _check_rows(rows[own], source.name, own.start)
-    log.found["dachshund pixels (x, y, z)"] += not team.rank
+    if team.rank == 0:
+        log.found["dachshund pixels (x, y, z)"] += 1
     return _pixels_of(rows[own].T, source, log, on_sky=False)
 
 
@@ -63,7 +65,11 @@ def _five_numbers_a_pixel(source: Source, log: Log, n_rows: int | None = None) -
 
 
 def _is_float32(source: Source) -> bool:
-    """Whether the words that would end each float64 are everyday numbers, not random bits."""
+    """Whether a file holds float32 numbers, which its size alone cannot tell.
+
+    The low four bytes of a float64 are random bits, and as a float32 they would have any size. If
+    they are nearly all of an everyday size, they are numbers in their own right.
+    """
     n_rows, header = divmod(len(source.content), 20)
     if header not in (0, _COUNT_BYTES):
         return False
@@ -74,7 +80,7 @@ def _is_float32(source: Source) -> bool:
         return len(sizes) >= 8 and bool(np.mean((sizes > 1e-7) & (sizes < 1e7)) > 0.9)
 
 
-def _check_rows(rows: Floats, name: PathLike, first_row: int = 0) -> None:
+def _check_rows(rows: Floats, name: str, first_row: int) -> None:
     """Refuse rows that cannot be pixels. The format has no signature, so this is the only test."""
     position, sigma, delta = np.abs(rows[:, :3], dtype=np.float64), rows[:, 3], rows[:, 4]
     # Bytes of another type or order read as numbers like 1e-310 or 1e200.
@@ -97,9 +103,8 @@ def _are_sky_columns(columns: Floats) -> bool:
     in_range = (
         (np.abs(ra) <= 360) & (np.abs(dec) <= 90) & (redshift > 0) & (redshift < MAX_REDSHIFT)
     )
+    if not (len(ra) and in_range.all()):
+        return False
     # Rows misread as columns could be in range, but would not repeat positions as sightlines do.
-    return (
-        bool(in_range.all())
-        and len(np.unique(ra + 1j * dec)) <= len(ra) / 2 > 0
-        and (np.median(redshift) > 1 > np.mean(ra == 0))
-    )
+    has_sightlines = len(np.unique(ra + 1j * dec)) <= len(ra) / 2
+    return bool(has_sightlines and np.median(redshift) > 1 and ra.any())

@@ -73,14 +73,12 @@ class Cuts:
         if self.ra:
             beyond = self._beyond_ra(ra)
             keep = log.drop(keep, pixels.each(beyond), "outside RA {:g} to {:g}".format(*self.ra))
-        for label, ends, values in (
-            ("Dec", self.dec, pixels.each(dec)),
-            ("redshift", self.redshift, pixels.depth),
-            ("wavelength", self.wavelength, wavelength),
-        ):
-            if ends:
-                outside = (values < ends[0]) | (values > ends[1])
-                keep = log.drop(keep, outside, f"outside {label} {ends[0]:g} to {ends[1]:g}")
+        if self.dec:
+            keep = _within(self.dec, pixels.each(dec), "Dec", keep, log)
+        if self.redshift:
+            keep = _within(self.redshift, pixels.depth, "redshift", keep, log)
+        if self.wavelength:
+            keep = _within(self.wavelength, wavelength, "wavelength", keep, log)
         for low, high in self.mask:
             inside = (wavelength >= low) & (wavelength <= high)
             keep = log.drop(keep, inside, f"masked, {low:g} to {high:g} Å")
@@ -91,15 +89,18 @@ class Cuts:
         return np.asarray(((ra - start) % 360 > (end - start) % 360) & (abs(end - start) < 360))
 
 
+def _within(ends: Range, values: Floats, name: str, keep: Bools, log: Log) -> Bools:
+    low, high = ends
+    return log.drop(keep, (values < low) | (values > high), f"outside {name} {low:g} to {high:g}")
+
+
 def good_sightlines(
     survey: Survey, min_pixels: int, max_sigma: float | None, log: Log, team: Team
 ) -> Survey:
     """Drop the sightlines that are too short or too noisy."""
     lengths = np.diff(survey.offsets)
-    faults = {
-        f"on sightlines of fewer than {min_pixels} pixels": lengths
-        < count(min_pixels, "min_pixels")
-    }
+    is_short = lengths < count(min_pixels, "min_pixels")
+    faults = {f"on sightlines of fewer than {min_pixels} pixels": is_short}
     if max_sigma is not None:
         limit = positive(max_sigma, "max_sigma")
         n_noisy = np.add.reduceat(survey.sigma > limit, survey.offsets[:-1], dtype=np.int64)

@@ -25,10 +25,9 @@ def read_fake_spectra(source: Source, log: Log) -> Pixels:
     depth, start, axes = (
         read_dataset(source, path) for path in (_LYMAN_ALPHA, "spectra/cofm", "spectra/axis")
     )
-    n_lines = len(depth) if depth.ndim == 2 and depth.size else -1
-    if (start.shape, axes.shape) != ((n_lines, 3), (n_lines,)) or not np.isin(
-        axes, (1, 2, 3)
-    ).all():
+    n_lines = len(depth) if depth.ndim == 2 else 0
+    is_whole = depth.size and start.shape == (n_lines, 3) and axes.shape == (n_lines,)
+    if not (is_whole and np.isin(axes, (1, 2, 3)).all()):
         raise source.error(f"each row of {_LYMAN_ALPHA} needs a position and an axis from 1 to 3")
 
     def stated(name: str) -> float:
@@ -59,7 +58,4 @@ def read_fake_spectra(source: Source, log: Log) -> Pixels:
         on_sky=False,
         kms_per_mpc=hubble / expansion,
     )
-    is_missing = ~np.isfinite(pixels.values)
-    return pixels.where(
-        log.drop(np.ones(flux.size, dtype=bool), is_missing, "the value is missing")
-    )
+    return pixels.where(log.all_but(~np.isfinite(pixels.values), "the value is missing"))

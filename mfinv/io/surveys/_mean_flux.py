@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import Floats, as_floats, one_of
 from mfinv.errors import InputError
-from mfinv.survey import QUANTITIES, Survey, becker_mean_flux as becker_mean_flux
+from mfinv.survey import QUANTITIES, Survey, becker_mean_flux
 
 MeanFlux = float | Callable[[Floats], ArrayLike] | None
 
@@ -27,8 +27,7 @@ def convert(survey: Survey, quantity: str, mean_flux: MeanFlux = None) -> Survey
     if {quantity, survey.quantity} != {"flux", "delta"}:
         raise InputError(f"a survey of {survey.quantity} cannot be converted to {quantity}")
     mean, origin = _mean_flux_of(survey, mean_flux)
-    if mean.shape not in ((), survey.z.shape) or not ((mean > 0) & (mean < 1.1)).all():
-        raise InputError(f"the mean flux ({origin}) must lie between 0 and 1 at every pixel")
+    _require_possible(mean, survey.z.shape, origin)
     if quantity == "delta":
         values, sigma = survey.values / mean - 1, survey.sigma / mean
     else:
@@ -47,12 +46,33 @@ def average_flux(survey: Survey) -> float:
     return float(np.average(survey.values, weights=np.maximum(survey.sigma / typical, 1) ** -2))
 
 
+def mean_flux_at(redshift: Floats, given: MeanFlux) -> Floats:
+    """The mean flux at each redshift, from the option ``mean_flux``."""
+    mean, origin = _by_redshift(redshift, given)
+    _require_possible(mean, redshift.shape, origin)
+    return np.broadcast_to(mean, redshift.shape)
+
+
+def _require_possible(mean: Floats, shape: tuple[int, ...], origin: str) -> None:
+    # A mean that was measured on noisy data may lie a little above 1.
+    if mean.shape not in ((), shape) or not ((mean > 0) & (mean < 1.1)).all():
+        raise InputError(f"the mean flux ({origin}) must lie between 0 and 1 at every pixel")
+
+
+def _by_redshift(redshift: Floats, given: MeanFlux) -> tuple[Floats, str]:
+    if given is None:
+        return becker_mean_flux(redshift), "Becker et al. 2013"
+    if callable(given):
+        return as_floats(given(redshift), "mean_flux"), "as given"
+    return as_floats(given, "mean_flux"), "a constant"
+
+
 def _mean_flux_of(survey: Survey, given: MeanFlux) -> tuple[Floats, str]:
+    """The mean flux, and where it comes from."""
     if given is not None and not callable(given):
         return as_floats(given, "mean_flux"), "a constant"
     if survey.frame is not None:
-        mean = (given or becker_mean_flux)(survey.frame.redshift(survey.z))
-        return as_floats(mean, "mean_flux"), "as given" if given else "Becker et al. 2013"
+        return _by_redshift(survey.frame.redshift(survey.z), given)
     if given is None and survey.quantity == "flux":
         return np.array(average_flux(survey)), "the survey's own"
     raise InputError(

@@ -11,12 +11,11 @@ from mfinv.io.formats import Array, Hdu, Log, sigma_from
 from mfinv.io.spectra import FWHM_IN_SIGMAS
 from mfinv.io.surveys._picca_fit import NOT_FITTED, unmeasured_terms
 from mfinv.io.surveys._pixels import Pixels
-from mfinv.sky import LYMAN_ALPHA
+from mfinv.sky import LYMAN_ALPHA, LYMAN_BETA
 
 _DELTAS = ("DELTA", "DELTA_BLIND")
 _USED = (*_DELTAS, "LOGLAM", "LAMBDA", "IVAR", "WEIGHT", "CONT", "DIFF")
 _OF_A_FOREST = ("Z", "ORDER", "MEANRESO")  # optional, in its header or its row of METADATA
-_LYMAN_BETA = 1025.72  # Å
 
 
 def is_picca(hdus: list[Hdu]) -> bool:
@@ -64,16 +63,18 @@ def _read_tables(forests: list[Hdu], log: Log) -> Pixels:
     radians = np.array([(hdu.number("RA"), hdu.number("DEC")) for hdu in forests])
     lengths = np.array([hdu.shape[0] for hdu in forests])
     facts = {key: np.array([hdu.number(key, np.nan) for hdu in forests]) for key in _OF_A_FOREST}
-    # picca's conversion of mock transmissions writes these, and an ORDER though it fits nothing.
-    is_raw = forests[0].text("PMF") and forests[0].text("DELTA_LAMBDA") and "IVAR" not in arrays
-    if is_raw and np.all(arrays.get("CONT") == 1):
+    # When picca converts mock transmissions it fits no continuum, but still writes an ORDER.
+    is_from_mock = (
+        forests[0].text("PMF") and forests[0].text("DELTA_LAMBDA") and "IVAR" not in arrays
+    )
+    if is_from_mock and np.all(arrays.get("CONT") == 1):
         facts["ORDER"][:] = NOT_FITTED
     return _convert(forests[0], radians, lengths, facts, arrays, log, stated_terms(forests))
 
 
 def _read_images(hdus: Mapping[str, Hdu], log: Log) -> Pixels:
     metadata = hdus["METADATA"]
-    columns = dict(zip(map(str.upper, metadata.labels), metadata.columns(), strict=True))
+    columns = metadata.columns_by_name()
     if not {"RA", "DEC"} <= columns.keys():
         raise metadata.error("METADATA has no column RA or no column DEC")
     radians = np.column_stack([columns["RA"], columns["DEC"]]).astype(np.float64)
@@ -104,6 +105,10 @@ def _convert(
     log: Log,
     terms: Floats | None = None,
 ) -> Pixels:
+    """From either layout: ``facts`` have one number a forest, and ``arrays`` one a pixel.
+
+    ``terms`` is the ``continuum_sigma``, if the file states it.
+    """
     # Always radians, even in the files whose TUNIT says degrees.
     if not (valid := (np.abs(radians) <= (2 * np.pi, np.pi / 2)).all(axis=1)).all():
         ra, dec = radians[valid.argmin()]
@@ -126,11 +131,8 @@ def _convert(
         log.note("the errors of the continua are those that mfinv deltas wrote")
     # MEANRESO is a Gaussian's σ in km/s, and zero in mocks.
     fwhm = np.where(facts["MEANRESO"] > 0, FWHM_IN_SIGMAS * facts["MEANRESO"], np.nan)
-    return dataclasses.replace(
-        pixels,
-        continuum_sigma=terms,
-        fwhm=None if np.isnan(fwhm).all() else fwhm,
-    ).where(keep)
+    known = None if np.isnan(fwhm).all() else fwhm
+    return dataclasses.replace(pixels, continuum_sigma=terms, fwhm=known).where(keep)
 
 
 def _wavelengths(hdu: Hdu, numbers: Mapping[str, Floats]) -> Floats:
@@ -154,7 +156,7 @@ def _in_front(pixels: Pixels, quasars: Floats, keep: Bools, hdu: Hdu, log: Log) 
             "by the quasars' Z, every pixel is redward of their Lyman-α: these deltas are of a "
             "calibration or metal region, not of the forest"
         )
-    if (pixels.depth < pixels.each((1 + quasars) * _LYMAN_BETA / LYMAN_ALPHA - 1)).any():
+    if (pixels.depth < pixels.each((1 + quasars) * LYMAN_BETA / LYMAN_ALPHA - 1)).any():
         log.warn("some pixels are blueward of their quasar's Lyman-β, which also absorbs there")
     return log.drop(keep, is_behind, "redward of their quasar's Lyman-α")
 

@@ -29,8 +29,7 @@ def unmeasured_terms(orders: Floats, source: Source, log: Log) -> Floats | None:
     terms = {0: "mean", 1: "mean and slope"}.get(highest, f"first {highest + 1} polynomial terms")
     log.note(
         f"the continuum fit removed each forest's {terms}; the survey marks that as not "
-        f"measured "
-        f"(order {highest}, {origin})"
+        f"measured (order {highest}, {origin})"
     )
     return np.where(np.arange(highest + 1) <= orders[:, None], np.inf, 0.0)
 

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from mfinv._support import LENGTH, Floats, positive
+from mfinv._support import LENGTH, Bools, Floats, positive
 from mfinv.errors import InputError
-from mfinv.io.formats import DEGREE, WAVELENGTHS, Log, Table, TableOptions, flagged, parse_number
+from mfinv.io.formats import DEGREE, WAVELENGTHS, Log, Table, TableOptions, flagged
 from mfinv.io.spectra import resolution, wavelengths
-from mfinv.io.surveys._forest import normalised, require_no_flux_unit, require_normalised
+from mfinv.io.surveys._normalising import needs_continuum, normalised, sign_of_raw_flux
 from mfinv.io.surveys._pixels import Pixels
 from mfinv.io.surveys._survey_hdf5 import FORMAT, FORMAT_VERSION
 from mfinv.sky import LYMAN_ALPHA, MAX_REDSHIFT
@@ -19,10 +19,7 @@ _HIGHEST_FOREST = 10.0  # in redshift
 
 def read_pixel_table(table: Table, options: TableOptions, log: Log) -> Pixels:
     """The usable pixels of a table of ``x y z`` or ``ra dec redshift``, a value and an error."""
-    if (
-        table.keyword("FORMAT") == FORMAT
-        and (_number(table, "FORMAT_VERSION") or 0) > FORMAT_VERSION
-    ):
+    if _is_ours(table) and table.keyword_number("FORMAT_VERSION") > FORMAT_VERSION:
         raise InputError(f"{table.name}: a later version of mfinv wrote it; upgrade to read it")
     quantity, on_sky = _quantity(table), _is_on_sky(table)
     if on_sky:
@@ -30,35 +27,23 @@ def read_pixel_table(table: Table, options: TableOptions, log: Log) -> Pixels:
         place["redshift"] = _redshifts(table, options, log)
     else:
         place = {name: table.numbers(name, LENGTH) for name in "xyz"}
-    values, sigma = (
-        table.numbers(quantity, None if quantity == "flux" else ""),
-        table.sigma(table.unit(quantity), log),
-    )
-    if not table.unit(quantity) and table.first("sigma") and quantity != "flux":
-        sigma = table.numbers("sigma", "")
+    values, sigma = _measurements(table, quantity, log)
     columns = {**place, quantity: values, "sigma": sigma}
-    has_continuum = quantity == "flux" and table.first("continuum")
-    if has_continuum:
+    if quantity == "flux" and table.first("continuum"):
         columns["continuum"] = table.numbers("continuum", table.unit("flux") or None)
     if values.ndim != 1 or any(column.shape != values.shape for column in columns.values()):
         shapes = ", ".join(f"{name} {column.shape}" for name, column in columns.items())
         raise InputError(f"{table.name}: each column must hold one number a pixel, not {shapes}")
 
     is_bad = flagged(table, values, sigma, log)
-    keep = log.usable(values, sigma, log.drop(np.ones_like(is_bad), is_bad, "the file masks them"))
-    for name, column in place.items():
-        table.refuse(keep & ~np.isfinite(column), column, f"{name} must be finite")
-    if on_sky:
-        dec, redshift = place["dec"], place["redshift"]
-        table.refuse(keep & (np.abs(dec) > 90), dec, "dec must lie within ±90 degrees")
-        outside = (redshift <= 0) | (redshift > MAX_REDSHIFT)
-        table.refuse(keep & outside, redshift, f"the redshift must lie from 0 to {MAX_REDSHIFT:g}")
-    if has_continuum:
-        values, sigma, keep = normalised(values, sigma, columns["continuum"], keep, log)
-    if quantity == "flux" and keep.any():
-        require_normalised(table.name, values[keep], sigma[keep], bool(has_continuum))
-    if quantity == "flux" and not has_continuum:
-        require_no_flux_unit(table.name, table.unit("flux") or table.keyword("BUNIT"), log)
+    keep = log.usable(values, sigma, log.all_but(is_bad, "the file masks them"))
+    _check_places(table, place, keep)
+    if "continuum" in columns:
+        values, sigma, keep = normalised(table.name, values, sigma, columns["continuum"], keep, log)
+    elif quantity == "flux":
+        unit = table.unit("flux") or table.keyword("BUNIT")
+        if sign := sign_of_raw_flux(table.name, values[keep], sigma[keep], unit, log):
+            raise needs_continuum(table.name, sign)
     log.found[f"table of {' '.join(place)} {quantity}"] += 1
     fwhm = resolution(table, LYMAN_ALPHA * (1 + place["redshift"]) if on_sky else None, log)
     pixels = Pixels.of_rows(
@@ -76,7 +61,7 @@ def read_pixel_table(table: Table, options: TableOptions, log: Log) -> Pixels:
         if not table.unit("z"):
             warn_if_redshifts(pixels.depth, log)
         return pixels
-    scale = positive(_number(table, "KMS_PER_MPC"), f"{table.name}: kms_per_mpc")
+    scale = positive(table.keyword_number("KMS_PER_MPC"), f"{table.name}: kms_per_mpc")
     return dataclasses.replace(pixels, kms_per_mpc=scale)
 
 
@@ -104,13 +89,32 @@ def _is_on_sky(table: Table) -> bool:
     return False
 
 
-def _number(table: Table, keyword: str) -> float | None:
-    return parse_number(table.keyword(keyword), ".")
+def _is_ours(table: Table) -> bool:
+    return table.keyword("FORMAT") == FORMAT
+
+
+def _measurements(table: Table, quantity: str, log: Log) -> tuple[Floats, Floats]:
+    """The values and their σ. A flux may have any unit, and the other quantities have none."""
+    unit = table.unit(quantity)
+    values = table.numbers(quantity, None if quantity == "flux" else "")
+    if quantity != "flux" and not unit and table.first("sigma"):
+        return values, table.numbers("sigma", "")
+    return values, table.sigma(unit, log)
+
+
+def _check_places(table: Table, place: dict[str, Floats], keep: Bools) -> None:
+    for name, column in place.items():
+        table.refuse(keep & ~np.isfinite(column), column, f"{name} must be finite")
+    if "dec" in place:
+        dec, redshift = place["dec"], place["redshift"]
+        table.refuse(keep & (np.abs(dec) > 90), dec, "dec must lie within ±90 degrees")
+        outside = (redshift <= 0) | (redshift > MAX_REDSHIFT)
+        table.refuse(keep & outside, redshift, f"the redshift must lie from 0 to {MAX_REDSHIFT:g}")
 
 
 def _continuum_sigma(table: Table, n_pixels: int) -> Floats | None:
     # Elsewhere such a column is more likely the continuum's error at each pixel, in flux units.
-    if table.keyword("FORMAT") != FORMAT or not table.first("continuum_sigma"):
+    if not (_is_ours(table) and table.first("continuum_sigma")):
         return None
     terms = _for_each_pixel(table, table.numbers("continuum_sigma"), "continuum_sigma", n_pixels)
     least = terms.min(axis=1)
@@ -139,6 +143,5 @@ def _redshifts(table: Table, options: TableOptions, log: Log) -> Floats:
     # Beside wavelengths, a column of redshifts is the quasars'.
     if table.first(*WAVELENGTHS):
         return wavelengths(table, options, log) / LYMAN_ALPHA - 1
-    return table.numbers(
-        table.first("redshift", "z") or table.require("redshift", "wavelength"), ""
-    )
+    role = table.first("redshift", "z") or table.require("redshift", "wavelength")
+    return table.numbers(role, "")

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mfinv._support import Bools, Floats, Ints
-from mfinv.survey import stated
+from mfinv.survey import joined_extras
 
 NOISELESS = "the sightlines are noiseless: sigma is 0, which the option 'sigma_floor' raises"
 
@@ -38,7 +38,7 @@ class Pixels:
 
     @classmethod
     def of_rows(
-        cls, columns: Sequence[Floats], keep: Bools, quantity: str, on_sky: bool, **others: Any
+        cls, columns: Sequence[Floats], keep: Bools, quantity: str, on_sky: bool, **extras: Any
     ) -> Pixels:
         """From five columns with one row a pixel: two of position, depth, value and σ.
 
@@ -49,7 +49,7 @@ class Pixels:
         is_start[1:] = (first[1:] != first[:-1]) | (second[1:] != second[:-1])
         positions = np.column_stack([first[is_start], second[is_start]])
         lengths = np.diff(np.flatnonzero(is_start), append=len(depth))
-        of_runs = {name: rows[keep][is_start] for name, rows in others.items() if rows is not None}
+        of_runs = {name: rows[keep][is_start] for name, rows in extras.items() if rows is not None}
         return cls(positions, lengths, depth, values, sigma, quantity, on_sky, **of_runs)
 
     @classmethod
@@ -61,7 +61,7 @@ class Pixels:
         arrays: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in names
         }
-        arrays |= stated(parts, [len(part.lengths) for part in parts])
+        arrays |= joined_extras(parts, [len(part.lengths) for part in parts])
         return dataclasses.replace(parts[0], **arrays)
 
     def each(self, per_run: NDArray[Any]) -> NDArray[Any]:
@@ -81,10 +81,10 @@ class Pixels:
             depth=self.depth[keep],
             values=self.values[keep],
             sigma=self.sigma[keep],
-            **self.stated_of(lengths > 0),
+            **self.extras_of(lengths > 0),
         )
 
-    def stated_of(self, runs: Ints | Bools) -> dict[str, Any]:
+    def extras_of(self, runs: Ints | Bools) -> dict[str, Any]:
         """The ``continuum_sigma`` and ``fwhm`` of some runs, as far as the files state them."""
         arrays = {"continuum_sigma": self.continuum_sigma, "fwhm": self.fwhm}
         return {name: array[runs] for name, array in arrays.items() if array is not None}

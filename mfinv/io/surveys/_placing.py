@@ -22,9 +22,8 @@ def join(parts: Mapping[str, Pixels], log: Log, team: Team) -> Pixels:
     Among MPI ranks each ends with whole sightlines, whichever rank read their pixels.
     """
     own = [(name, _kind(part), _digest(part)) for name, part in parts.items()]
-    (first_name, first_kind, _), *others = files = [
-        file for some in team.gather(own) for file in some
-    ]
+    files = [file for of_rank in team.gather(own) for file in of_rank]
+    (first_name, first_kind, _), *others = files
     for name, kind, _ in others:
         if kind != first_kind:
             raise InputError(
@@ -39,14 +38,7 @@ def join(parts: Mapping[str, Pixels], log: Log, team: Team) -> Pixels:
         names = first_name + (f" and {len(others):,} more" if others else "")
         raise InputError(f"{names}: no usable pixel ({log.drop_summary() or 'there are no rows'})")
     used = [parts[name] for name, _, digest in own if distinct.get(digest) == name]
-    if team.size == 1:
-        return Pixels.joined(used)
-    parcels: list[list[Pixels]] = [[] for _ in range(team.size)]
-    for part in used:
-        owner = part.each((hash_of_position(part.positions) * team.size).astype(np.int32))
-        for rank, parcel in enumerate(parcels):
-            parcel.append(part.where(owner == rank))
-    return Pixels.joined([part for parcel in team.exchange(parcels) for part in parcel])
+    return Pixels.joined(used if team.size == 1 else _traded(used, team))
 
 
 def place(
@@ -64,19 +56,30 @@ def place(
         raise InputError("a cosmology or a frame does not apply to files of x, y and z")
     elif kms_per_mpc is None:
         kms_per_mpc = pixels.kms_per_mpc or Survey.kms_per_mpc
-    if not len(z):
+    if not len(z):  # an MPI rank's part may be empty
         none = np.empty(0)
         survey = Survey(
             xy, np.zeros(1, dtype=int), none, none, none, pixels.quantity, kms_per_mpc, frame
         )
-        return dataclasses.replace(survey, **pixels.stated_of(np.empty(0, dtype=int)))
+        return dataclasses.replace(survey, **pixels.extras_of(np.empty(0, dtype=int)))
     x, y = map(pixels.each, xy.T)
     values, sigma = pixels.values, pixels.sigma
     survey = Survey.from_pixels(x, y, z, values, sigma, pixels.quantity, kms_per_mpc, frame)
-    return dataclasses.replace(survey, **pixels.stated_of(_run_of_each_sightline(survey, xy)))
+    return dataclasses.replace(survey, **pixels.extras_of(_run_of_each_sightline(survey, xy)))
+
+
+def _traded(parts: list[Pixels], team: Team) -> list[Pixels]:
+    """Send each run of pixels to the rank that its position belongs to."""
+    parcels: list[list[Pixels]] = [[] for _ in range(team.size)]
+    for part in parts:
+        owner = part.each((hash_of_position(part.positions) * team.size).astype(np.int32))
+        for rank, parcel in enumerate(parcels):
+            parcel.append(part.where(owner == rank))
+    return [part for parcel in team.exchange(parcels) for part in parcel]
 
 
 def _run_of_each_sightline(survey: Survey, xy: Floats) -> Ints:
+    """The first of the runs at ``xy`` that went into each sightline."""
     keys = xy[:, 0] + 1j * xy[:, 1]
     order = np.argsort(keys, kind="stable")
     return order[np.searchsorted(keys[order], survey.xy[:, 0] + 1j * survey.xy[:, 1])]
@@ -98,7 +101,7 @@ def _digest(pixels: Pixels) -> bytes:
     """Tells a file from its copies; empty if it has no pixels."""
     sample = (pixels.positions, pixels.depth[:1000], pixels.values[:1000], pixels.lengths)
     content = b"".join(array.tobytes() for array in sample)
-    return content and hashlib.blake2b(content).digest()
+    return hashlib.blake2b(content).digest() if content else b""
 
 
 def _kind(pixels: Pixels) -> str:

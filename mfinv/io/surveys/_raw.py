@@ -1,15 +1,16 @@
 """From raw spectra to pixels of δ, for a survey or for picca's files."""
 
+import functools
 from collections.abc import Iterable
 
 import numpy as np
 
-from mfinv._support import Bools, Floats, PathLike
+from mfinv._support import Bools, PathLike
 from mfinv.errors import InputError
 from mfinv.io.archive import Companions, Deltas
 from mfinv.io.formats import ANGSTROM, Log, Range, TableOptions, as_range
 from mfinv.io.surveys._cuts import Cuts
-from mfinv.io.surveys._mean_flux import MeanFlux, becker_mean_flux
+from mfinv.io.surveys._mean_flux import MeanFlux, mean_flux_at
 from mfinv.io.surveys._pixels import Pixels
 from mfinv.io.surveys._reader import Reader
 from mfinv.parallel import Team
@@ -32,7 +33,7 @@ def extract_deltas(
 ) -> tuple[Deltas, Bools, tuple[str, ...]]:
     """The fit of raw spectra, which of its pixels pass the cuts, and the notes."""
     log, ends = Log(), as_range(forest, "forest", ANGSTROM)
-    reader = Reader(options, cuts, None, ends, None, None, companions, log, team)
+    reader = Reader(options, cuts, companions, log, team, forest=ends)
     if others := [name for names in team.gather(list(reader.read(files))) for name in names]:
         raise InputError(
             f"{others[0]}: it is not a raw spectrum of SDSS or DESI; a spectrum of another format "
@@ -46,15 +47,11 @@ def extract_deltas(
 
 
 def _fitted(reader: Reader, mean_flux: MeanFlux) -> tuple[Deltas, Pixels, Bools]:
-    """The cuts in depth come after the fit, which needs the whole of each forest."""
+    """The fit, its pixels, and which of them pass the cuts.
 
-    def mean_at(redshift: Floats) -> Floats:
-        given = becker_mean_flux if mean_flux is None else mean_flux
-        mean = np.broadcast_to(given(redshift) if callable(given) else given, redshift.shape)
-        if not ((mean > 0) & (mean < 1.1)).all():
-            raise InputError("the mean flux must lie between 0 and 1 at every pixel")
-        return mean.astype(np.float64)
-
+    The cuts in redshift come after the fit, which needs the whole of each forest.
+    """
+    mean_at = functools.partial(mean_flux_at, given=mean_flux)
     deltas = reader.raw.fit(mean_at, reader.cuts.span, reader.team)
     fit = deltas.fit
     pixels = Pixels(

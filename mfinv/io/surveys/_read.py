@@ -7,13 +7,7 @@ from typing import Any
 from mfinv._support import PathLike, one_of, positive
 from mfinv.errors import InputError
 from mfinv.io.archive import Companions, TableLike
-from mfinv.io.formats import (
-    ANGSTROM,
-    Log,
-    Range,
-    TableOptions,
-    as_range,
-)
+from mfinv.io.formats import ANGSTROM, Log, Range, TableOptions, as_range
 from mfinv.io.spectra import Spectrum
 from mfinv.io.surveys._binning import Bins
 from mfinv.io.surveys._cuts import Cuts, good_sightlines, with_noted_floor
@@ -93,7 +87,8 @@ def read(
     kms_per_mpc : float, optional
         For files of ``x, y, z``, which have no redshift to take it from.
     quasar_redshift : float, optional
-        For one spectrum: keep only its ``forest``.
+        For one spectrum: keep only its ``forest``. The default is the redshift that the file
+        states, and then a range of ``redshift`` or ``wavelength`` replaces the default forest.
     forest : (float, float)
         The forest in the quasar's frame, in Å: from above Lyβ to short of the proximity zone.
     error : path-like, optional
@@ -139,23 +134,26 @@ def read(
         raise InputError("a frame has its own cosmology: give one or the other")
     log, team = Log(), Team(comm)
     with team.together():
+        if quasar_redshift is not None:
+            quasar_redshift = positive(quasar_redshift, "quasar_redshift")
         reader = Reader(
             TableOptions(columns, wavelength_unit, decimal, medium, extension),
             Cuts.checked(ra, dec, redshift, wavelength, mask),
-            None if quasar_redshift is None else positive(quasar_redshift, "quasar_redshift"),
-            as_range(forest, "forest", ANGSTROM),
-            error,
-            continuum,
             Companions(quasars, sky_mask, dlas, bals),
             log,
             team,
-            None if bin_width is None else Bins.checked(bin_width, cosmology, frame),
+            forest=as_range(forest, "forest", ANGSTROM),
+            is_forest_given=forest is not FOREST,
+            quasar_redshift=quasar_redshift,
+            error=error,
+            continuum=continuum,
+            bins=None if bin_width is None else Bins.checked(bin_width, cosmology, frame),
         )
         parts = reader.read(files)
         if reader.has_raw_spectra:
             parts["the raw spectra"] = reader.binned(raw_pixels(reader, mean_flux), "the spectra")
         pixels = join(parts, log, team)
-        del parts
+        del parts  # each stage is as large as the survey
         survey = place(pixels, cosmology, frame, kms_per_mpc, team)
         del pixels
         if quantity is not None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from mfinv._support import PathLike, Progress, require_memory
@@ -23,10 +23,10 @@ from mfinv.io.formats import (
 from mfinv.io.spectra import Spectrum, spectrum_of
 from mfinv.io.surveys._binary import read_binary
 from mfinv.io.surveys._binning import Bins
-from mfinv.io.surveys._catalogue import read_catalogue
 from mfinv.io.surveys._cuts import Cuts
 from mfinv.io.surveys._fake_spectra import is_fake_spectra, read_fake_spectra
-from mfinv.io.surveys._forest import forest_of
+from mfinv.io.surveys._forest import forest_of, own_redshift
+from mfinv.io.surveys._listed_spectra import read_listed_spectra
 from mfinv.io.surveys._picca import is_picca, read_picca
 from mfinv.io.surveys._pixel_table import read_pixel_table
 from mfinv.io.surveys._pixels import Pixels
@@ -38,21 +38,22 @@ _BYTES_PER_PIXEL = 100.0  # the least that it takes to put them in order
 
 @dataclass
 class Reader:
-    """Sends each file to the reader for its format."""
+    """The options of ``read``, and a count of what has been read with them."""
 
     options: TableOptions
     cuts: Cuts
-    quasar_redshift: float | None
-    forest: Range
-    error: PathLike | None
-    continuum: PathLike | float | None
     companions: Companions
     log: Log
     team: Team
+    forest: Range
+    is_forest_given: bool = False
+    quasar_redshift: float | None = None
+    error: PathLike | None = None
+    continuum: PathLike | float | None = None
     bins: Bins | None = None
-    n_spectra: int = 0
-    n_pixels: int = 0
-    has_raw_spectra: bool = False
+    n_spectra: int = field(default=0, init=False)  # lone ones, which have no position
+    n_pixels: int = field(default=0, init=False)
+    has_raw_spectra: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         self.raw = RawForests(
@@ -75,7 +76,11 @@ class Reader:
                 self.log.note(note)
             return {files.name: self._kept(self._of_spectrum(files), files.name)}
         found, team = find_files(files, deep=self.raw.quasars is not None), self.team
-        paths = [each for each in found.items() if not (each[1] and self.companions.has(each[0]))]
+        paths = [
+            (path, in_folder)
+            for path, in_folder in found.items()
+            if not (in_folder and self.companions.has(path))
+        ]
         # Ranks take turns with files, but share the rows of one pixel file.
         rows_shared = (
             team.size > 1 and len(paths) == 1 and open_source(paths[0][0]).kind == "binary"
@@ -83,35 +88,43 @@ class Reader:
         own = paths if rows_shared else paths[team.rank :: team.size]
         parts, skipped = {}, []
         with Progress("reading", len(own), "file") as progress:
-            for path, is_optional in own:
+            for path, in_folder in own:
                 try:
                     if self.raw.quasars:
-                        self.raw.take_any(open_source(path), is_optional)
+                        self.raw.take_any(open_source(path), in_folder)
                     elif pixels := self._of_file(path, team if rows_shared else ALONE):
                         parts[str(path)] = self._kept(pixels, str(path))
                 except UnrecognisedFile as fault:
-                    if not is_optional:
+                    if not in_folder:
                         raise
                     skipped.append(fault)
                     self.log.warn(f"skipped {fault}")
                 progress.advance()
-        n_parts, n_spectra = team.sum(len(parts)), team.sum(self.n_spectra)
-        n_raw = team.sum(self.raw.tally.n_read)
+        self._check_what_was_read(list(parts), skipped)
+        return parts
+
+    def binned(self, pixels: Pixels, name: str) -> Pixels:
+        """The pixels in any bins that were asked for."""
+        return pixels if self.bins is None else self.bins.apply(pixels, name, self.log)
+
+    def _check_what_was_read(self, names: list[str], skipped: list[UnrecognisedFile]) -> None:
+        """Refuse an empty set of files, and options that applied to none of them."""
+        n_parts, n_spectra = self.team.sum(len(names)), self.team.sum(self.n_spectra)
+        n_raw = self.team.sum(self.raw.tally.n_read)
         self.has_raw_spectra = bool(n_raw or self.raw.quasars)
         if not self.has_raw_spectra:
             if not n_parts:
                 raise skipped[0] if skipped else InputError("no files were given")
             self.companions.refuse()
         if self.n_spectra and n_parts + n_raw > 1:
-            raise _needs_catalogue(list(parts)[-1])
-        for name in () if n_spectra else ("quasar_redshift", "error", "continuum"):
-            if getattr(self, name) is not None and (n_raw, name) != (1, "quasar_redshift"):
+            raise _needs_catalogue(names[-1])
+        for name, was_used in (
+            ("quasar_redshift", n_spectra or n_raw == 1),
+            ("error", n_spectra),
+            ("continuum", n_spectra),
+        ):
+            if getattr(self, name) is not None and not was_used:
                 raise InputError(f"the option '{name}' is for one spectrum alone")
-        return parts
-
-    def binned(self, pixels: Pixels, name: str) -> Pixels:
-        """The pixels in any bins that were asked for."""
-        return pixels if self.bins is None else self.bins.apply(pixels, name, self.log)
 
     def _kept(self, pixels: Pixels, name: str) -> Pixels:
         pixels = self.binned(self.cuts.apply(pixels, name, self.log), name)
@@ -124,6 +137,7 @@ class Reader:
         return pixels
 
     def _of_file(self, path: Path, sharers: Team) -> Pixels | None:
+        """None for a file of raw spectra, which go to ``raw``."""
         source = open_source(path)
         if source.kind == "binary":
             return read_binary(source, self.log, sharers)
@@ -135,12 +149,13 @@ class Reader:
             return read_picca(hdus, self.log)
         elif is_transmission(hdus):
             return read_transmission(hdus, self.forest, self.log)
+        # These options say that the user wants the file read as a plain table.
         elif not (self.error or self.continuum or self.options.columns) and self.raw.take(hdus):
             return None
         else:
             table = read_fits_table(hdus, self.options.extension)
         if table.first("file") and not table.first("flux", "delta"):
-            return read_catalogue(table, self.options, self.forest, self.log)
+            return read_listed_spectra(table, self.options, self.forest, self.log)
         table = table.relabelled(self.options.columns)
         # Beside wavelengths and fluxes, a column z is the quasar's redshift.
         has_depths = table.first("z") and not table.first(*WAVELENGTHS)
@@ -154,16 +169,19 @@ class Reader:
     def _of_spectrum(self, spectrum: Spectrum) -> Pixels:
         self.n_spectra += 1
         first, last = spectrum.wavelength[[0, -1]]
-        self.log.found[
-            f"spectrum of {len(spectrum.flux):,} pixels, {first:.1f} to {last:.1f} Å"
-        ] += 1
-        if not (self.quasar_redshift or self.cuts.redshift or self.cuts.wavelength):
+        extent = f"{len(spectrum.flux):,} pixels, {first:.1f} to {last:.1f} Å"
+        self.log.found[f"spectrum of {extent}"] += 1
+        redshift = self.quasar_redshift or own_redshift(spectrum, self.log)
+        has_range = self.cuts.redshift or self.cuts.wavelength
+        if not (redshift or has_range):
             self.log.warn(
                 "the whole spectrum is taken for forest; cut it with the option 'quasar_redshift' "
                 "or the option 'wavelength'"
             )
-        unknown = (math.nan, math.nan)
-        return forest_of(spectrum, unknown, self.quasar_redshift, self.forest, self.log)
+        # A range that the user chose is cut further only if they asked for that too.
+        cuts_to_forest = self.quasar_redshift or self.is_forest_given or not has_range
+        forest, unknown = self.forest if cuts_to_forest else None, (math.nan, math.nan)
+        return forest_of(spectrum, unknown, redshift, forest, self.log)
 
 
 def _needs_catalogue(name: str) -> InputError:

@@ -19,7 +19,7 @@ def write_survey(path: PathLike, survey: Survey) -> None:
     if (survey.sigma == 0).any():
         raise InputError("in a table, sigma = 0 marks a bad pixel: give exact pixels a small sigma")
     columns = dict(zip("xyz", survey.points.T, strict=True))
-    stated = {
+    extras = {
         name: rows[survey.sightline]
         for name in ("continuum_sigma", "fwhm")
         if (rows := getattr(survey, name)) is not None
@@ -27,10 +27,10 @@ def write_survey(path: PathLike, survey: Survey) -> None:
     with atomic_hdf5(path) as file:
         file.attrs.update(
             format=FORMAT,
-            format_version=FORMAT_VERSION if stated else 1,
+            format_version=FORMAT_VERSION if extras else 1,
             mfinv_version=__version__,
             kms_per_mpc=survey.kms_per_mpc,
         )
-        file.update(columns | {survey.quantity: survey.values, "sigma": survey.sigma} | stated)
-        if "fwhm" in stated:
+        file.update(columns | {survey.quantity: survey.values, "sigma": survey.sigma} | extras)
+        if "fwhm" in extras:
             file["fwhm"].attrs["unit"] = "km/s"

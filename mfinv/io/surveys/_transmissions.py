@@ -19,7 +19,7 @@ def read_transmission(hdus: list[Hdu], forest: Range, log: Log) -> Pixels:
     """The Lyman-α flux in each quasar's forest."""
     parts = {hdu.name: hdu for hdu in hdus[1:]}
     metadata = parts.pop("METADATA")
-    columns = dict(zip(map(str.upper, metadata.labels), metadata.columns(), strict=True))
+    columns = metadata.columns_by_name()
     try:
         ra, dec, quasar = (
             np.asarray(columns.get(f"TARGET_{name}", columns.get(name)), dtype=np.float64)
@@ -36,7 +36,7 @@ def read_transmission(hdus: list[Hdu], forest: Range, log: Log) -> Pixels:
     if shape not in (flux.shape, flux.shape[::-1]):
         raise metadata.source.error(f"{name} has shape {flux.shape}, unlike the forests' {shape}")
     flux = flux if flux.shape == shape else flux.T
-    keep = log.drop(np.ones(shape, dtype=bool), ~np.isfinite(flux), "the value is missing")
+    keep = log.all_but(~np.isfinite(flux), "the value is missing")
     keep = in_forest(wavelength, quasar[:, None], forest, keep, log)
     log.found["LyaCoLoRe transmissions"] += 1
     log.note(f"the flux is {name}" + (f", without {', '.join(parts)}" if parts else ""))

@@ -13,15 +13,14 @@ from mfinv.io.surveys._pixels import Pixels
 from mfinv.sky import MAX_REDSHIFT
 
 
-def read_catalogue(table: Table, options: TableOptions, forest: Range, log: Log) -> Pixels:
+def read_listed_spectra(table: Table, options: TableOptions, forest: Range, log: Log) -> Pixels:
     """The forests of all the quasars. Files are found relative to the catalogue."""
     ra, dec = table.degrees("ra"), table.degrees("dec")
     redshift = table.numbers(table.require("redshift", "z"), "")
     table.refuse(~np.isfinite(ra), ra, "ra must be finite")
     table.refuse(~(np.abs(dec) <= 90), dec, "dec must lie within ±90 degrees")
-    table.refuse(
-        ~((redshift > 0) & (redshift < MAX_REDSHIFT)), redshift, "redshift must be 0 to 20"
-    )
+    is_possible = (redshift > 0) & (redshift < MAX_REDSHIFT)
+    table.refuse(~is_possible, redshift, f"redshift must be 0 to {MAX_REDSHIFT:g}")
     files = _paths(table, "file")
     errors, continua = (
         _paths(table, role) if table.first(role) else [None] * len(files)
