@@ -3,22 +3,16 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from mfinv._support import LENGTH, Bools, Floats, PathLike, Seed, count, counted, frozen, positive
+from mfinv._support import LENGTH, Floats, PathLike, Seed, count, counted, frozen, positive
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference import _thresholds as thresholds
-from mfinv.inference._gauss_newton import Fit, Step
-from mfinv.inference._mapping import Mapper
-from mfinv.inference._objective import reduced_chi2, standardised
-from mfinv.inference._problem import Problem
-from mfinv.inference._settings import Settings
-from mfinv.inference._sharing import shared_covariance
+from mfinv.inference._mode import Mode
 from mfinv.inference._storage import save
 from mfinv.inference._targets import Targets, Where
 from mfinv.inference.uncertainty import (
@@ -36,125 +30,15 @@ from mfinv.inference.uncertainty import (
     sample_deviations,
     whitened_residuals,
 )
-from mfinv.lines import Lines
-from mfinv.models import AnyModel, Deriving
-from mfinv.noise import Noise
-from mfinv.operators import DataCovariance, PointwiseJacobian
-from mfinv.priors import DENSITY, VELOCITY, Prior, Smoothable, require_fields
-from mfinv.solvers import System
-from mfinv.survey import Survey
+from mfinv.priors import DENSITY, VELOCITY, Smoothable
 
 
-class Posterior:
+class Posterior(Mode):
     """What is known of the gas after the data, as returned by :func:`invert`.
 
     For a non-linear model, "mean" is the most probable field, and errors come from a Gaussian
     fitted there.
     """
-
-    def __init__(self, problem: Problem, fit: Fit) -> None:
-        self._problem, self._fit = problem, fit
-        self._mapper = Mapper(problem)
-
-    @property
-    def survey(self) -> Survey:
-        """The data."""
-        return self._problem.survey
-
-    @property
-    def model(self) -> AnyModel:
-        """The forward model."""
-        return self._problem.model
-
-    @property
-    def prior(self) -> Prior:
-        """The prior."""
-        return self._problem.prior
-
-    @property
-    def noise(self) -> Noise | None:
-        """The noise that was given on top of the survey's own."""
-        return self._problem.noise
-
-    @property
-    def settings(self) -> Settings:
-        """The options given to :func:`invert`."""
-        return self._problem.settings
-
-    @property
-    def lattice(self) -> Lines:
-        """The sightlines, with the nodes on which the field was solved for."""
-        return self._problem.lattice
-
-    @property
-    def converged(self) -> bool:
-        """Whether the fit reached its tolerance."""
-        return self._fit.converged
-
-    @property
-    def message(self) -> str:
-        """How the fit ended and, if badly, what to try."""
-        return self._fit.message
-
-    @property
-    def history(self) -> tuple[Step, ...]:
-        """Each linear solve: its CG residuals, and the reduced χ² and step length that followed."""
-        return self._fit.history
-
-    @property
-    def cg_iterations(self) -> list[int]:
-        """The number of CG iterations in each linear solve."""
-        return [step.cg_iterations for step in self.history]
-
-    @property
-    def prediction(self) -> Floats:
-        """The fitted value of each of the survey's pixels."""
-        prediction: Floats = frozen(self._fit.prediction)
-        return prediction
-
-    @property
-    def shared_noise(self) -> Floats:
-        """The fitted error of the continuum, and any other correlated noise, in each pixel."""
-        shared = self._fit.shared_noise
-        values: Floats = frozen(np.zeros(self.survey.n_pixels) if shared is None else shared)
-        return values
-
-    @property
-    def residuals(self) -> Floats:
-        """Data less :attr:`prediction` and :attr:`shared_noise`, in σ; zero at exact pixels."""
-        return standardised(self._problem, self._own_residual)
-
-    @property
-    def outliers(self) -> Bools:
-        """The pixels that heavy-tailed noise set aside: those beyond 4σ. Otherwise none."""
-        has_tails = self._problem.likelihood.tails is not None
-        return (np.abs(self.residuals) > thresholds.OUTLIER_SIGMAS) & has_tails
-
-    @property
-    def reduced_chi2(self) -> float:
-        """χ² per pixel, leaving out any :attr:`outliers`."""
-        return self._reduced_chi2
-
-    @functools.cached_property
-    def _reduced_chi2(self) -> float:
-        return reduced_chi2(
-            self._problem, self._own_residual, self._fit.shared_noise, ~self.outliers
-        )
-
-    @property
-    def _own_residual(self) -> Floats:
-        residual, shared = self.survey.values - self._fit.prediction, self._fit.shared_noise
-        return np.asarray(residual if shared is None else residual - shared)
-
-    @property
-    def data_covariance(self) -> DataCovariance:
-        """S at the solution. Its ``noise``, ``jacobian`` and ``prior`` are C_d, G and C_0."""
-        return self._system.operator
-
-    @functools.cached_property
-    def _system(self) -> System:
-        """S at the solution, ready to solve with."""
-        return self._problem._about(self._problem._deviation(self._fit.dual))
 
     @property
     def log_evidence(self) -> float:
@@ -189,26 +73,6 @@ class Posterior:
     @functools.cached_property
     def _evidence(self) -> Evidence:
         return log_evidence(self._laplace, self._fit)
-
-    def mean(self, where: Where, field: str = DENSITY) -> Floats:
-        """The field on a grid, on lines or at points, prior mean included.
-
-        Parameters
-        ----------
-        where : Grid, Lines, or array_like of shape (n, 3)
-        field : {"log_density", "velocity", "matter", "temperature"}
-            With a linear model, ``"log_density"`` is whatever the data are, such as δ. The
-            velocity and the matter need a prior that describes them, and the temperature a model
-            that has one.
-
-        Returns
-        -------
-        ndarray, shape (nx, ny, nz), (L, N) or (n,)
-        """
-        if derive := self._derivation(field):
-            return derive(self.mean(where))
-        self._check_field(field)
-        return self._mapper.mean(self._fit.dual, Targets(where, self.survey.frame), field)
 
     def std(self, where: Where, field: str = DENSITY) -> Floats:
         """The standard deviation of the field, the root of the diagonal of equation (A6).
@@ -305,26 +169,6 @@ class Posterior:
         self._check_gaussian(field)
         return resolving_kernel(self._laplace, point, field)
 
-    def on_pixels(self, field: str = DENSITY) -> Floats:
-        """The fitted field at each of the survey's pixels, in the survey's order."""
-        if derive := self._derivation(field):
-            return derive(self.on_pixels())
-        self._check_field(field)
-        problem, survey, dual = self._problem, self.survey, self._fit.dual
-        if field in problem.fields:
-            deviation = problem._deviation(dual)[problem.fields.index(field)]
-        elif DENSITY in problem.fields:  # the lattice need not suit any other field
-            return self.mean(survey.points, field)
-        else:
-            arguments = self.prior, self.lattice, problem.fields, problem.accuracy, problem.team
-            deviation = shared_covariance(*arguments, (field,)).matvec(dual.ravel())
-        sampling = (
-            problem._sampling
-            if field == problem.fields[0]
-            else PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
-        )
-        return np.asarray(self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel()))
-
     def smoothed(self, length: float) -> "Posterior":
         """The same fit, with its fields smoothed by a Gaussian of sigma ``length``, in h⁻¹ Mpc.
 
@@ -370,13 +214,6 @@ class Posterior:
                 MfinvWarning,
                 stacklevel=4,
             )
-
-    def _check_field(self, field: str) -> None:
-        require_fields(self.prior, [field])
-
-    def _derivation(self, field: str) -> Callable[[Floats], Floats] | None:
-        """The function that gives this field from the first, if the model has one."""
-        return self.model.derived_fields.get(field) if isinstance(self.model, Deriving) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._problem, self._fit)  # the rest is made again when needed
