@@ -4,37 +4,41 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from mfinv import InputError, simulate
 from mfinv.cli import _demo, main
-from mfinv.plot._comparison import comparison
+from mfinv.cli._demo._mock import Truth
+from mfinv.simulate import Box
 
 
-def test_the_demo_recovers_the_truth_and_draws_it(tmp_path, monkeypatch, capsys):
+def test_a_small_demo_finds_the_truth_and_admits_to_a_short_chain(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_demo, "_SHAPE", (20, 32, 48))
-    monkeypatch.setattr(_demo, "_SIZE", (3.75, 6.0, 9.0))
-    assert main(["demo", "--sightlines", "100"]) == 0
+    monkeypatch.setattr(_demo, "_SIZE", (10, 12, 20))
+    assert main(["demo", "--sightlines", "40", "--snr", "4", "--chain-steps", "150"]) == 0
     printed = capsys.readouterr().out
-    assert float(re.search(r"\n +0 +(\S+)", printed)[1]) > 0.85
+    for name in ("Wiener filter", "with gravity"):
+        flux, matter = map(float, re.search(rf"{name} +(\S+) +(\S+)", printed).groups())
+        assert flux > 0.7
+        assert matter > 0.5
+    assert "has not converged" in printed
     assert str(tmp_path / "mfinv-demo.png") in printed
-    assert pyplot.imread("mfinv-demo.png").std() > 0.1
+    assert pyplot.imread("mfinv-demo.png")[..., :3].std() > 0.1
 
 
-@pytest.mark.parametrize("options", [["-o", "absent/a.png"], ["--snr", "0"], ["--sightlines", "0"]])
+def test_the_mock_has_the_noise_that_it_states():
+    box = Box(np.ones((4, 4, 200)), None, (2, 2, 100))
+    survey = Truth(box, np.full(box.shape, 0.8)).observed(2000, 3.0, np.random.default_rng(0))
+    delta, sigma = survey.values.reshape(2000, -1), survey.sigma.reshape(2000, -1)[:, 0]
+    assert np.median(1 / (0.8 * sigma)) == pytest.approx(3, rel=0.05)
+    assert np.mean(delta.std(axis=1, ddof=1) / sigma) == pytest.approx(1, abs=0.01)
+    offset_sigma = np.hypot(survey.continuum_sigma[:, 0], sigma / 10)
+    assert np.std(delta.mean(axis=1) / offset_sigma) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [["-o", "absent/a.png"], ["--snr", "0"], ["--sightlines", "0"], ["--chain-steps", "0"]],
+)
 def test_bad_options_are_refused_before_any_work(options, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert main(["demo", *options]) == 1
     printed = capsys.readouterr()
     assert (printed.out, printed.err.count("\n")) == ("", 1)
-
-
-def test_the_comparison_shows_one_slab_of_both_on_one_scale():
-    box = simulate.lognormal((4, 6, 8), (4.0, 6.0, 8.0), rng=0)
-    figure = comparison(box.log_density / 2, box, x=0.5, thickness=3)
-    truth, estimate = (axes.images[0] for axes in figure.axes[:2])
-    pyplot.close(figure)
-    np.testing.assert_allclose(truth.get_array(), box.density[[-1, 0, 1]].prod(axis=0) ** (1 / 3))
-    np.testing.assert_allclose(estimate.get_array() ** 2, truth.get_array())
-    assert estimate.get_clim() == truth.get_clim()
-    with pytest.raises(InputError, match=r"use truth\.grid"):
-        comparison(np.zeros((2, 2, 2)), box)
