@@ -1,6 +1,7 @@
 """The Tarantola-Valette iteration of equation (A3), damped."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pylops import LinearOperator
@@ -14,6 +15,7 @@ from mfinv.inference._objective import Objective, Offset, Point, reduced_chi2
 from mfinv.inference._problem import Problem
 from mfinv.models import Estimating, respond
 from mfinv.operators import NoiseCovariance
+from mfinv.parallel import elementwise
 from mfinv.solvers import CGResult
 
 
@@ -87,6 +89,7 @@ class _Iteration:
         self.resumed = checkpoint.load() if checkpoint else None
         self.weights = self.resumed.weights if self.resumed else None  # W: the next solve's start
         self.stage = self.resumed.stage if self.resumed else 0
+        self.rough = None if problem.is_linear else problem._rough_covariance()
 
     def solve_linear(self) -> Fit:
         """For a linear model the first step lands on the answer."""
@@ -191,6 +194,9 @@ class _Iteration:
                 descent.renew(Objective(problem, descent.point.model.prediction, inflation))
             self._record(solve, self._chi2_at(descent.objective, descent.point), length, inflation)
             self._save(solve.x, descent.point.offset.dual)
+            if self.rough is not None and not solve.converged:
+                self.rough = None
+                continue
             if done or not solve.converged:
                 return "" if solve.converged else solve.message
             if not length and reduction < thresholds.FINEST_REDUCTION:
@@ -200,9 +206,13 @@ class _Iteration:
                 )
             # An inexact solve need not point downhill, and is off by more the worse it does so.
             if not 0.8 < gain / size < 1.25 or not length:
-                reduction /= 3 if length else 30
+                has_stalled = not length and len(self.history) > 1 and not self.history[-2].length
+                reduction /= 100 if has_stalled else 3
             elif abs(gain / size - 1) < 0.03:
                 reduction = min(2 * reduction, max(reduction, thresholds.REDUCTION / 3))
+            if reduction < thresholds.FINEST_ROUGH_REDUCTION:
+                self.rough = None
+            del step
         return (
             f"reduced χ² is {self.history[-1].reduced_chi2:.3g}; raise max_steps or loosen tol, "
             "or if χ² is high, pass robust=True or annealing=(30, 10, 3)"
@@ -211,16 +221,17 @@ class _Iteration:
     def _propose(
         self, objective: Objective, point: Point, reduction: float
     ) -> tuple[CGResult, Offset, float]:
-        """Solve equation (A4): the result, the step, and its squared length in posterior σ."""
-        jacobian, own = point.model.jacobian, objective.own_residual(point)
-        stiffness: Floats = np.ones(())
-        if point.model.curvature is not None:
-            # Each pixel's true curvature over the one Gauss-Newton assumes. In saturated and in
-            # empty pixels it is far above 1, and ignoring it makes them oscillate.
-            going_well = bool(self.history) and self.history[-1].length == 1
-            stiffness = np.clip(1 - own * point.model.curvature, 0.5 if going_well else 1, 1e8)
-        noise = objective.likelihood.covariance(objective.likelihood.reweighted(own) / stiffness)
-        rhs = own / stiffness + jacobian.matvec(point.offset.deviation.ravel())
+        """Solve equation (A4): the result, the step, and its squared length in posterior σ.
+
+        A rough C_0 changes the step a little, but not the point at which it vanishes.
+        """
+        jacobian, dual = point.model.jacobian, point.offset.dual
+        noise, rhs = self._quadratic(objective, point)
+        rhs += jacobian.matvec(
+            point.offset.deviation.ravel()
+            if self.rough is None
+            else self.rough.matvec(dual.ravel())
+        )
         if (shared := objective.shared_noise(point)) is not None:
             rhs += shared
             if self.weights is not None and self.problem._noise_follows_flux:
@@ -229,22 +240,37 @@ class _Iteration:
                     noise, noise.variance * self.weights + shared
                 )
         solve = self._solve(jacobian, noise, rhs, reduction)
-        step = self._lift(jacobian, solve.x).plus(point.offset, -1.0)
+        step = self._lift(jacobian, solve.x, dual)
         change = jacobian.matvec(step.deviation.ravel())
         size = objective.dot(step.dual, step.deviation)
         return solve, step, size + objective.dot(objective.likelihood.solve(noise, change), change)
 
+    def _quadratic(self, objective: Objective, point: Point) -> tuple[NoiseCovariance, Floats]:
+        """The Gaussian noise and the residual whose misfit is most like the true one near here."""
+        likelihood, own = objective.likelihood, objective.own_residual(point)
+        if point.model.curvature is None:
+            return likelihood.covariance(likelihood.reweighted(own)), own.copy()
+        # Each pixel's true curvature over the one Gauss-Newton assumes. In saturated and in
+        # empty pixels it is far above 1, and ignoring it makes them oscillate.
+        least = 0.5 if self.history and self.history[-1].length == 1 else 1
+        stiffness = elementwise(
+            lambda r, c: np.clip(1 - r * c, least, 1e8), own, point.model.curvature
+        )
+        variance = elementwise(np.divide, likelihood.reweighted(own), stiffness)
+        return likelihood.covariance(variance), elementwise(np.divide, own, stiffness)
+
     def _solve(
         self, jacobian: LinearOperator, noise: NoiseCovariance, rhs: Floats, reduction: float
     ) -> CGResult:
-        system = self.problem._system(jacobian, noise, rhs, self.method)
+        system = self.problem._system(jacobian, noise, rhs, self.method, self.rough)
         solve = system._solve(rhs, thresholds.ROUNDOFF, self.weights, reduction)
         self.weights = solve.x
         return solve
 
-    def _lift(self, jacobian: LinearOperator, weights: Floats) -> Offset:
-        """``Gᵀ W`` and ``C_0 Gᵀ W``: equation (A5)."""
+    def _lift(self, jacobian: LinearOperator, weights: Floats, start: Any = 0.0) -> Offset:
+        """``Gᵀ W`` and ``C_0 Gᵀ W``, equation (A5), counted from the dual ``start``."""
         dual = jacobian.rmatvec(weights).reshape(self.problem.shape)
+        dual = elementwise(np.subtract, dual, start)
         return Offset(dual, self.problem._deviation(dual))
 
     def _save(

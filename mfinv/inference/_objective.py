@@ -8,6 +8,7 @@ from mfinv._support import Bools, Floats
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._problem import Problem
 from mfinv.models import Linearisation
+from mfinv.parallel import elementwise
 from mfinv.solvers import dot
 
 
@@ -23,7 +24,8 @@ class Offset:
 
     def plus(self, other: "Offset", scale: float = 1.0) -> "Offset":
         """``self + scale · other``."""
-        return Offset(self.dual + scale * other.dual, self.deviation + scale * other.deviation)
+        pairs = (self.dual, other.dual), (self.deviation, other.deviation)
+        return Offset(*(elementwise(lambda x, y: x + scale * y, *pair) for pair in pairs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,45 +55,45 @@ class Objective:
         """Evaluate the objective, and the model too unless it is given."""
         with np.errstate(over="ignore", invalid="ignore"):  # the line search rejects such trials
             model = model or self.problem._forward(offset.deviation)
-            misfit, own = self.likelihood.misfit(self.problem.survey.values - model.prediction)
+            misfit, own = self.likelihood.misfit(self._residual(model))
         penalty = self.dot(offset.dual, offset.deviation)
         return Point(offset, model, penalty, (self.problem.team.sum(misfit) + penalty) / 2, own)
 
     def own_residual(self, point: Point) -> Floats:
         """``D − g(M)``, less the most probable value of the noise that pixels share."""
-        return (
-            self.problem.survey.values - point.model.prediction if point.own is None else point.own
-        )
+        return self._residual(point.model) if point.own is None else point.own
 
     def shared_noise(self, point: Point) -> Floats | None:
         """That value, if pixels share any noise."""
-        if point.own is None:
-            return None
-        return np.asarray(self.problem.survey.values - point.model.prediction - point.own)
+        return None if point.own is None else self._residual(point.model) - point.own
 
     def gradient(self, point: Point) -> Floats:
         """The derivative with respect to the fields."""
         own = self.own_residual(point)
-        pull = point.model.jacobian.rmatvec(own / self.likelihood.reweighted(own))
-        return np.asarray(point.offset.dual - pull.reshape(self.problem.shape))
+        pull = point.model.jacobian.rmatvec(
+            elementwise(np.divide, own, self.likelihood.reweighted(own))
+        )
+        return elementwise(np.subtract, point.offset.dual, pull.reshape(self.problem.shape))
 
     def dot(self, x: Floats, y: Floats) -> float:
         """An inner product over all ranks."""
         return self.problem.team.sum(dot(x, y))
 
+    def _residual(self, model: Linearisation) -> Floats:
+        return elementwise(np.subtract, self.problem.survey.values, model.prediction)
+
 
 def standardised(problem: Problem, residual: Floats) -> Floats:
     """A residual in units of σ; zero at exact pixels."""
-    sigma = problem.survey.sigma
-    return residual / np.where(sigma > 0, sigma, np.inf)
+    return elementwise(lambda r, s: r / np.where(s > 0, s, np.inf), residual, problem.survey.sigma)
 
 
 def reduced_chi2(
     problem: Problem, own: Floats, shared: Floats | None, kept: Bools | slice = slice(None)
 ) -> float:
     """``rᵀ C_d⁻¹ r`` per pixel over all ranks, from each pixel's own and shared part of r."""
-    squares = np.square(standardised(problem, own)[kept])
-    total, n_kept = float(squares.sum()), problem.team.sum(len(squares))
+    pulls = standardised(problem, own)[kept]
+    total, n_kept = dot(pulls, pulls), problem.team.sum(len(pulls))
     if shared is not None:
         variance = problem.likelihood.reweighted(own)
         total += dot(own / np.where(problem.survey.sigma > 0, variance, np.inf), shared)

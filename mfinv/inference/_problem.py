@@ -40,7 +40,7 @@ from mfinv.operators import (
     PointwiseJacobian,
     mixes_lines,
 )
-from mfinv.parallel import ALONE, Team, in_parallel, serial_blas
+from mfinv.parallel import ALONE, Team, elementwise, in_parallel, serial_blas
 from mfinv.priors import Accuracy, Conditioned, Prior, choose_nodes, require_fields, require_prior
 from mfinv.solvers import Anatomy, Layout, Method, Preconditioning, System
 from mfinv.survey import Survey
@@ -151,15 +151,16 @@ class Problem:
         noise: NoiseCovariance,
         rhs: Floats,
         method: Method | None = None,
+        covariance: LinearOperator | None = None,
     ) -> System:
         """``S W = rhs``. Systems that share a ``method`` share the work on preconditioners."""
         if self.team.size > 1:
             self._require_separate_sightlines(jacobian, noise, "under MPI")
         signal = self._signal_of(jacobian)
-        least = thresholds.EXACT_NOISE * np.square(signal)
-        if (noise.variance < (least := np.where(least > 0, least, 1e-100))).any():
-            noise = noise._with(variance=np.maximum(noise.variance, least))
-        operator = DataCovariance(noise, jacobian, self._covariance)
+        variance = elementwise(_at_least_exact_noise, noise.variance, signal)
+        if not np.array_equal(variance, noise.variance):
+            noise = noise._with(variance=variance)
+        operator = DataCovariance(noise, jacobian, covariance or self._covariance)
         return System(Anatomy(operator, signal, self._layout), rhs, method or self._method())
 
     def _method(self) -> Method:
@@ -196,11 +197,20 @@ class Problem:
     @functools.cached_property
     def _covariance(self) -> LinearOperator:
         """C_0."""
+        return self._covariance_to(self.accuracy)
+
+    def _rough_covariance(self) -> LinearOperator | None:
+        """A far cheaper likeness of C_0, if the prior has one and the survey is large."""
+        rough = dataclasses.replace(self.accuracy, is_rough=True)
+        near, far = (self.prior.reach(accuracy, self.fields) for accuracy in (rough, self.accuracy))
+        is_large = self.team.sum(self.survey.n_sightlines) > thresholds.LINES_FOR_ROUGH_SOLVES
+        is_cheaper = near < thresholds.ROUGH_REACH * far
+        return self._covariance_to(rough) if is_large and is_cheaper else None
+
+    def _covariance_to(self, accuracy: Accuracy) -> LinearOperator:
         if self.team.size > 1 and self.prior.across is not None:
-            return shared_covariance(
-                self.prior, self.lattice, self.fields, self.accuracy, self.team
-            )
-        return self.prior.covariance(self.lattice, self.fields, self.accuracy)
+            return shared_covariance(self.prior, self.lattice, self.fields, accuracy, self.team)
+        return self.prior.covariance(self.lattice, self.fields, accuracy)
 
     def _deviation(self, dual: Floats) -> Floats:
         """``C_0 dual``."""
@@ -297,7 +307,7 @@ class Problem:
     def _signal_of(self, jacobian: LinearOperator) -> Floats:
         """Each pixel's signed standard deviation under the prior: exact if G is pointwise."""
         if isinstance(jacobian, Explicit) and (explicit := jacobian.with_entries())._sees_one_point:
-            return explicit.slope * self._pixel_sigma
+            return elementwise(np.multiply, explicit.slope, self._pixel_sigma)
         first = np.zeros(self.shape)
         first[0] = self.stationary.sigma_on(self.lattice, self.fields[0])
         return np.asarray(jacobian.matvec(first.ravel()))
@@ -327,6 +337,11 @@ def check_kinds(survey: object, prior: object) -> None:
     if not isinstance(survey, Survey):
         raise InputError(f"the first argument must be a Survey, not {survey!r:.60}")
     require_prior(prior)
+
+
+def _at_least_exact_noise(variance: Floats, signal: Floats) -> Floats:
+    least = thresholds.EXACT_NOISE * np.square(signal)
+    return np.maximum(variance, np.where(least > 0, least, 1e-100))
 
 
 def _along_lines(prior: Prior, lattice: Lines, fields: tuple[str, ...]) -> tuple[Floats, Floats]:

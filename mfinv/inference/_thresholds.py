@@ -23,6 +23,10 @@ NOTABLE_DRIFTS = (0.02, 0.1)
 REDUCTION = 0.03
 # If a solve this exact still points uphill, the Jacobian is wrong.
 FINEST_REDUCTION = 1e-8
+# Past so many sightlines the solves use a rough C_0, if that cuts its reach to this fraction.
+LINES_FOR_ROUGH_SOLVES, ROUGH_REACH = 500, 0.75
+# If they must be more exact than this to point downhill, its roughness may be to blame.
+FINEST_ROUGH_REDUCTION = 3e-4
 # A stage of annealing only has to find the right valley.
 STAGE_TOL = 1e-2
 # Heavy tails give the objective false minima, which vanish while the noise is inflated.
@@ -41,6 +45,8 @@ ROUNDOFF = 1e-13
 SHORTEST_STEP = 1e-6
 # Earlier moves that an extrapolation uses. Each one holds three copies of the fields.
 MOVES_REMEMBERED = 2
+# At this tolerance or a looser one, single precision is enough for them.
+TOL_FOR_SINGLE_MOVES = 1e-7
 # It goes at most this many times their length, since the curvature is known only along them.
 FURTHEST_EXTRAPOLATION = 4.0
 # It costs one more prediction, so it must promise this share of what the step itself gained.

@@ -9,6 +9,7 @@ from mfinv.models import _absorption
 from mfinv.models._amplitude import AnyAmplitude, amplitude_at, checked_amplitude
 from mfinv.models._instrument import Instrument, check_instrument
 from mfinv.models._protocol import Response
+from mfinv.parallel import elementwise
 from mfinv.survey import Survey
 
 _THINNEST = 1e-12  # optical depth
@@ -63,16 +64,27 @@ class LowResolution:
     def respond(self, field: Floats, survey: Survey) -> Response:
         _absorption.require_absorption(self, survey)
         amplitude = amplitude_at(self.amplitude, survey, survey.z)
-        depth = amplitude * np.exp(self.alpha * np.minimum(field, _absorption.DENSEST))
-        depth_curvature = 1 / np.maximum(depth, _THINNEST)
+        depth = elementwise(
+            lambda x, a: a * np.exp(self.alpha * np.minimum(x, _absorption.DENSEST)),
+            field,
+            amplitude,
+        )
         if survey.quantity == "optical_depth":
-            return Response(depth, self.alpha * depth, depth_curvature)
-        flux = np.exp(-np.minimum(depth, 300.0))
-        curvature = _absorption.flux_curvature(flux) * (1 - depth_curvature)
-        return Response(flux, -self.alpha * depth * flux, curvature)
+            return Response(depth, self.alpha * depth, _depth_curvature(depth))
+        flux = elementwise(lambda tau: np.exp(-np.minimum(tau, 300.0)), depth)
+        slope = elementwise(lambda tau, f: -self.alpha * tau * f, depth, flux)
+        return Response(flux, slope, elementwise(_flux_curvature, depth, flux))
 
     def estimate(self, survey: Survey) -> Floats:
         """The log density of each pixel taken by itself, ``ln(τ / A) / α``: the paper's ln D_0."""
         _absorption.require_absorption(self, survey)
         amplitude = amplitude_at(self.amplitude, survey, survey.z)
         return np.log(_absorption.measured_optical_depth(survey) / amplitude) / self.alpha
+
+
+def _depth_curvature(depth: Floats) -> Floats:
+    return 1 / np.maximum(depth, _THINNEST)
+
+
+def _flux_curvature(depth: Floats, flux: Floats) -> Floats:
+    return _absorption.flux_curvature(flux) * (1 - _depth_curvature(depth))

@@ -14,7 +14,7 @@ from mfinv.noise._base import Drawing, Noise, parts_of
 from mfinv.noise._continuum import ContinuumNoise, polynomial_terms
 from mfinv.noise._student import ROBUST, StudentTNoise
 from mfinv.operators import Balance, CorrelatedPart, LineTerms, NoiseCovariance, as_operator
-from mfinv.parallel import ALONE, Team
+from mfinv.parallel import ALONE, Team, elementwise
 from mfinv.solvers import InverseWithTerms, Jacobi, conjugate_gradient, whiten
 from mfinv.survey import Survey
 
@@ -201,7 +201,7 @@ class Likelihood:
         return self.terms.scaled(np.repeat(is_chosen, np.diff(self.terms.offsets), axis=1) * 1.0)
 
     def _own_misfit(self, own: Floats) -> float:
-        squares = np.square(own) / self.variance
+        squares = elementwise(lambda r, variance: r**2 / variance, own, self.variance)
         return float((squares if self.tails is None else self.tails._misfit(squares)).sum())
 
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +23,7 @@ from mfinv.kernels import Kernel, reach
 from mfinv.operators._base import Operator
 from mfinv.operators._mesh import Mesh, mesh_for
 from mfinv.operators._tiles import split_into_tiles
-from mfinv.parallel import in_parallel
+from mfinv.parallel import elementwise, in_parallel
 
 _TILE = 64  # targets a tile: enough rows for BLAS to run near its peak
 _BLOCK = 256  # sources a block: their lines are gathered, and should stay in cache
@@ -48,6 +48,8 @@ class AcrossCovariance(Operator):
         scattered points do, are interpolated from a coarser mesh.
     keep : bool
         Keep the kernel's values between products, if they fit in memory.
+    is_single : bool
+        Multiply in single precision, which is twice as fast and good to about 1e-7.
 
     Notes
     -----
@@ -66,6 +68,7 @@ class AcrossCovariance(Operator):
         floor: float = 1e-16,
         keep: bool = True,
         error: float = 0.0,
+        is_single: bool = False,
     ) -> None:
         source = finite_floats(positions, "positions")
         targets = source if target is None else finite_floats(target, "target")
@@ -81,7 +84,8 @@ class AcrossCovariance(Operator):
         if self._source_mesh is not None:
             source = self._source_mesh.points
             targets = source if target is None else targets
-        self._matrix = _TiledMatrix(kernel, targets, source, non_negative(floor, "floor"), keep)
+        floor, precision = non_negative(floor, "floor"), np.float32 if is_single else np.float64
+        self._matrix = _TiledMatrix(kernel, targets, source, floor, keep, precision)
 
     def forward(self, x: Floats) -> Floats:
         return _between(self._source_mesh, self._matrix, self._target_mesh, x)
@@ -102,10 +106,16 @@ class _Block(NamedTuple):
 
 class _TiledMatrix:
     def __init__(
-        self, kernel: Kernel, target: Floats, source: Floats, floor: float, keep: bool
+        self,
+        kernel: Kernel,
+        target: Floats,
+        source: Floats,
+        floor: float,
+        keep: bool,
+        precision: Any,
     ) -> None:
         self._kernel, self._target, self._source = kernel, target, source
-        self._floor, self._keep = floor, keep
+        self._floor, self._keep, self._precision = floor, keep, precision
         self._reach = reach(kernel, floor)
         self._tiles = split_into_tiles(target, _TILE)
         self._tree = cKDTree(source) if len(source) > _BLOCK else None
@@ -116,9 +126,13 @@ class _TiledMatrix:
     def transposed(self) -> "_TiledMatrix":
         if self._target is self._source:
             return self
-        return _TiledMatrix(self._kernel, self._source, self._target, self._floor, self._keep)
+        return _TiledMatrix(
+            self._kernel, self._source, self._target, self._floor, self._keep, self._precision
+        )
 
     def times(self, x: Floats) -> Floats:
+        if x.dtype != self._precision:
+            x = elementwise(np.asarray, x, dtype=self._precision)
         y = recycled_array((len(self._target), x.shape[1]))
 
         def multiply(first_tile: int, last_tile: int) -> None:
@@ -157,4 +171,5 @@ class _TiledMatrix:
     def _lowered(self, distances: Floats) -> Floats:
         # Clipping spares exp its slow path, for results that underflow.
         values = self._kernel(np.minimum(distances, self._reach))
-        return (values - np.clip(values, -self._floor, self._floor)) / (1 - self._floor)
+        lowered = (values - np.clip(values, -self._floor, self._floor)) / (1 - self._floor)
+        return np.asarray(lowered, self._precision)

@@ -11,6 +11,7 @@ from pylops import LinearOperator, MatrixMult, aslinearoperator
 
 from mfinv._support import Floats, plain
 from mfinv.errors import InputError
+from mfinv.parallel import elementwise
 
 Shape: TypeAlias = int | tuple[int, ...]
 
@@ -91,7 +92,7 @@ class Jacobian(Operator):
             raise InputError(f"slope has shape {np.shape(slope)}, not {self.slope.shape}")
         result = copy.copy(self)
         if np.not_equal(slope, 1).any():  # a linear model's slopes are not worth a copy
-            result.slope = self.slope * slope
+            result.slope = elementwise(np.multiply, self.slope, slope)
         return result
 
 

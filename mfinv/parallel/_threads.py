@@ -5,6 +5,7 @@ between them is slower than one thread. Here they all run single-threaded on sli
 """
 
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -12,9 +13,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar, cast
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from mfinv._support import count
+from mfinv._support import Floats, count, recycled_array
 from mfinv.errors import InputError
 
 Result = TypeVar("Result")
@@ -98,7 +100,8 @@ def in_parallel(task: Callable[[int, int], Result], n_items: int, cost: float) -
 
     with serial_blas():
         pool = _pool(get_threads() - 1, os.getpid())
-        others = [pool.submit(work) for _ in range(n_workers - 1)]
+        # The context holds NumPy's errstate, which the workers must obey too.
+        others = [pool.submit(contextvars.copy_context().run, work) for _ in range(n_workers - 1)]
         try:
             work()
         finally:
@@ -107,6 +110,23 @@ def in_parallel(task: Callable[[int, int], Result], n_items: int, cost: float) -
     for other in started:
         other.result()
     return cast("list[Result]", results)
+
+
+def elementwise(formula: Callable[..., Any], *arrays: Any, dtype: Any = np.float64) -> Floats:
+    """``formula(*arrays)``, slice by slice: on all threads, and with no large temporary array.
+
+    The first array has the result's shape. Each of the others has it too, or is one number.
+    """
+    if np.size(arrays[0]) <= _SLICE_COST:
+        return np.asarray(formula(*arrays), dtype)
+    result = recycled_array(np.shape(arrays[0]), dtype)
+    into, flat = result.reshape(-1), [np.ravel(a) if np.ndim(a) else a for a in arrays]
+
+    def fill(start: int, stop: int) -> None:
+        into[start:stop] = formula(*(a[start:stop] if np.ndim(a) else a for a in flat))
+
+    in_parallel(fill, result.size, 1)
+    return result
 
 
 @functools.lru_cache(maxsize=1)

@@ -27,10 +27,14 @@ class Accuracy:
     signal_to_noise : float
         The largest ratio of prior variance to noise variance in any pixel. Errors in C_0 are
         magnified by up to this much.
+    is_rough : bool
+        The products only steer a step that is then taken exactly, so a prior may trade errors
+        of a thousandth for speed.
     """
 
     tol: float = 0.0
     signal_to_noise: float = 0.0
+    is_rough: bool = False
 
     @property
     def kernel_error(self) -> float:

@@ -36,7 +36,7 @@ from mfinv.survey import (
 )
 
 _SAME_LINE = 1e-6  # h⁻¹ Mpc
-_ROUNDOFF = 1e-16
+_ROUNDOFF, _ROUGH_FLOOR = 1e-16, 1e-3
 
 
 @storable
@@ -152,6 +152,7 @@ class SeparablePrior(PriorDefaults):
             keep=same_nodes,
             # Between MPI ranks the product must stay exactly symmetric.
             error=0.0 if same_nodes or self.across is None else accuracy.kernel_error,
+            is_single=accuracy.is_rough,
         )
         along = (
             self._along(lines.z, n_lines)
@@ -206,7 +207,14 @@ class SeparablePrior(PriorDefaults):
         if self.across is None or len(lines.xy) == 1:
             return None
         floor, error = self._floor(accuracy), accuracy.kernel_error
-        return AcrossCovariance(self.across, lines.positions, n_nodes, floor=floor, error=error)
+        return AcrossCovariance(
+            self.across,
+            lines.positions,
+            n_nodes,
+            floor=floor,
+            error=error,
+            is_single=accuracy.is_rough,
+        )
 
     def _floor(self, accuracy: Accuracy) -> float:
         """The correlation across the line of sight that is too small to matter."""
@@ -215,7 +223,8 @@ class SeparablePrior(PriorDefaults):
         # A kinked kernel's own small-scale power swamps the error of its cut. A smooth one has
         # none, so that only the noise can.
         magnification = 1.0 if is_kinked(self.across) else 1 + 10 * accuracy.signal_to_noise
-        return max(min(accuracy.tol / 10, 1e-5) / magnification, _ROUNDOFF)
+        floor = _ROUGH_FLOOR if accuracy.is_rough else min(accuracy.tol / 10, 1e-5)
+        return max(floor / magnification, _ROUNDOFF)
 
     def __repr__(self) -> str:
         return (

@@ -21,7 +21,7 @@ from mfinv._support import (
     recycling,
 )
 from mfinv.errors import ConvergenceWarning, InputError
-from mfinv.parallel import Team, in_parallel, serial_blas
+from mfinv.parallel import Team, elementwise, in_parallel, serial_blas
 
 Status = Literal["converged", "iteration limit", "indefinite", "not finite"]
 
@@ -124,10 +124,15 @@ def conjugate_gradient(
     preconditioned, size = precondition(residual)
     rhs_size = size
     if start is not None and size > 0:
+        del preconditioned
         guess = _vector(start, "start", operator.shape)
-        remainder = residual - _product(operator, guess)
-        if (trial := precondition(remainder))[1] < size:
-            x, residual, (preconditioned, size) = guess, remainder, trial
+        remainder = elementwise(np.subtract, residual, _product(operator, guess))
+        preconditioned, size = precondition(remainder)
+        if size < rhs_size:
+            x, residual = guess, remainder
+        else:
+            preconditioned, size = precondition(residual)
+        del guess, remainder
     goal = max(tol**2 * rhs_size, reduction**2 * size)
     direction = preconditioned.copy()
     del preconditioned
@@ -163,7 +168,9 @@ def conjugate_gradient(
 def dot(x: Floats, y: Floats) -> float:
     """The inner product of two arrays of one shape, on all threads."""
     x, y = x.reshape(-1), y.reshape(-1)
-    return float(sum(in_parallel(lambda a, b: float(x[a:b] @ y[a:b]), len(x), 0.25)))
+    return float(
+        sum(in_parallel(lambda a, b: float(np.asarray(x[a:b], float) @ y[a:b]), len(x), 0.25))
+    )
 
 
 def _status(size: float, goal: float, exhausted: bool) -> Status | None:

@@ -34,7 +34,14 @@ def nearest_earlier(points: ArrayLike, rank: ArrayLike, n_neighbours: int) -> In
     n = rank.size
     if points.shape != (n, 3) or rank.ndim != 1:
         raise InputError(f"points must have shape (n, 3) and rank (n,), not {points.shape}")
-    neighbours = np.empty((n, count(n_neighbours, "n_neighbours")), dtype=np.int32)
+    return nearest_earlier_to(np.arange(n), points, rank, count(n_neighbours, "n_neighbours"))
+
+
+def nearest_earlier_to(chosen: Ints, points: Floats, rank: Floats, n_neighbours: int) -> Ints:
+    """The same for some of the points."""
+    n, neighbours = len(points), np.empty((len(chosen), n_neighbours), dtype=np.int32)
+    rows = np.full(n, -1, dtype=np.int32)
+    rows[chosen] = np.arange(len(chosen))
     table = np.empty((5, n))
     table[:3], table[_RANK], table[_INDEX] = points.T, rank, np.arange(n)
     depth = max(0, (n - 1) // _LEAF).bit_length()
@@ -43,7 +50,7 @@ def nearest_earlier(points: ArrayLike, rank: ArrayLike, n_neighbours: int) -> In
     top = min(depth, _SERIAL_LEVELS)
     _build(table, boxes, 0, 0, 1, top, depth)
     in_parallel(lambda a, b: _build(table, boxes, top, a, b, depth + 1, depth), 1 << top, n)
-    in_parallel(lambda a, b: _search(table, boxes, depth, neighbours, a, b), n, 32)
+    in_parallel(lambda a, b: _search(table, boxes, depth, rows, neighbours, a, b), n, 32)
     return neighbours
 
 
@@ -93,15 +100,19 @@ def _select(table: Floats, row: int, low: int, high: int, middle: int) -> None:
 
 
 @compiled
-def _search(table: Floats, boxes: Floats, depth: int, neighbours: Ints, a: int, b: int) -> None:
+def _search(
+    table: Floats, boxes: Floats, depth: int, rows: Ints, neighbours: Ints, a: int, b: int
+) -> None:
     n, wanted = table.shape[1], neighbours.shape[1]
-    best, found = np.empty(wanted), np.empty(wanted, np.int32)
-    squares = np.empty(_LEAF + 1)
+    best, found = np.empty(wanted), np.empty(wanted, np.uint64)
+    squares, near = np.empty(_LEAF + 1), np.empty(_LEAF + 1, np.uint64)
     stack = np.empty(2 * depth + 2, np.int64)
     for point in range(a, b):
+        row = rows[int(table[_INDEX, point])]
+        if row < 0:
+            continue
         x, y, z, rank = table[0, point], table[1, point], table[2, point], table[_RANK, point]
-        for k in range(wanted):
-            best[k], found[k] = np.inf, -1
+        best[:] = np.inf
         # Own leaf first, then the siblings on the way up: near points then prune the rest.
         leaf = (1 << depth) + (((point + 1) << depth) - 1) // n
         for level in range(depth):
@@ -126,15 +137,19 @@ def _search(table: Floats, boxes: Floats, depth: int, neighbours: Ints, a: int, 
                 other = start + i
                 dx, dy, dz = table[0, other] - x, table[1, other] - y, table[2, other] - z
                 squares[i] = dx * dx + dy * dy + dz * dz if table[_RANK, other] < rank else np.inf
+            # These two loops avoid branches, which the processor could never predict.
+            n_near, worst = np.uint64(0), best[wanted - 1]
             for i in range(size):
-                if squares[i] < best[wanted - 1]:
-                    k = wanted - 1
-                    while k and best[k - 1] > squares[i]:
-                        best[k], found[k] = best[k - 1], found[k - 1]
-                        k -= 1
-                    best[k], found[k] = squares[i], table[_INDEX, start + i]
+                near[n_near] = i
+                n_near += np.uint64(squares[i] < worst)
+            for i in near[:n_near]:
+                square, column = squares[i], start + i
+                for k in range(wanted):
+                    held, held_column, is_nearer = best[k], found[k], square < best[k]
+                    best[k], found[k] = min(held, square), column if is_nearer else held_column
+                    square, column = max(held, square), held_column if is_nearer else column
         for k in range(wanted):
-            neighbours[int(table[_INDEX, point]), k] = found[k]
+            neighbours[row, k] = table[_INDEX, found[k]] if best[k] < np.inf else -1
 
 
 @compiled

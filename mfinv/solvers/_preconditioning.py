@@ -85,8 +85,7 @@ class Preconditioning:
             if self._level == len(thresholds.NEIGHBOURS):
                 return self._sparse_inverses.in_blocks(system.signal, noise)
             self._level = max(self._level, 1)
-            n_neighbours = thresholds.NEIGHBOURS[self._level]
-            return self._sparse_inverses.for_system(system.signal, noise, n_neighbours)
+            return self._sparse_inverses.for_system(system.signal, noise, self._level)
         inverse: LinearOperator
         if name == "line_factor" and system.jacobian is not None:
             inverse = LineFactor(system.jacobian, noise._rough_diagonal, *self._along_lines)

@@ -1,5 +1,6 @@
 """The factorised sparse inverse (Vecchia) preconditioner."""
 
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,111 @@ _MOST_BUFFERS = 8
 _ROWS_AT_ONCE = 1 << 16
 
 
-class SparseInverse(SymmetricOperator):
+Correlation = Callable[[Floats, Floats], Floats]
+
+
+class NeighbourFactor(SymmetricOperator):
+    """``Uᵀ U``, for any pattern of neighbours. ``rows`` is where the weights of U are to go."""
+
+    def __init__(
+        self,
+        points: Floats,
+        correlation: Correlation,
+        signal: Floats,
+        noise: Floats,
+        rows: Floats,
+        order: Ints,
+    ) -> None:
+        super().__init__(len(points), type(self).__name__)
+        self._z, self._correlation = plain(points[:, -1]), correlation
+        # Consecutive pixels often lie on one line, whose place is then kept once.
+        is_new = np.append(True, (points[1:, :-1] != points[:-1, :-1]).any(axis=1))[: len(points)]
+        self._places, self._place = plain(points[is_new, :-1]), is_new.cumsum(dtype=np.int32) - 1
+        self._rows, self._order = rows, plain(order, np.int32)
+        self._scale = np.empty(len(points))
+        self.update(signal, noise)
+
+    @abc.abstractmethod
+    def _neighbours_of(self, pixels: Ints) -> Ints:
+        """A row for each, with −1 for a neighbour that it lacks."""
+
+    @abc.abstractmethod
+    def _involving(self, marked: Bools) -> Bools:
+        """Which rows belong to a marked pixel, or have one as a neighbour."""
+
+    @abc.abstractmethod
+    def _add_part(self, x: Floats, y: Floats, part: int, n_parts: int) -> None:
+        """Add to ``y`` what one part of the rows gives of ``Uᵀ U x``."""
+
+    def update(self, signal: Floats, noise: Floats, changed: Bools | None = None) -> None:
+        """Follow a new system with the same points.
+
+        If ``changed`` marks the pixels whose signal-to-noise ratio has moved, only the rows that
+        involve them are factorised again, and the others are rescaled.
+        """
+        share = np.empty(len(signal))
+
+        def standardise(start: int, stop: int) -> None:
+            own = signal[pixels := self._order[start:stop]]
+            self._scale[start:stop] = np.copysign(1 / np.sqrt(own**2 + noise[pixels]), own)
+            share[start:stop] = own * self._scale[start:stop]
+
+        in_parallel(standardise, len(signal), 1)
+        is_stale = np.ones(len(self._rows), dtype=bool)
+        if changed is not None:
+            is_stale = self._involving(changed[self._order])
+        stale, size = np.flatnonzero(is_stale), self._rows.shape[1]
+        n_pairs = size * (size - 1) // 2
+        batch = max(8, _BATCH_ENTRIES // n_pairs // 8 * 8)
+
+        where = self._places, self._place, self._z
+
+        def factorise(first_batch: int, last_batch: int) -> None:
+            for start in range(first_batch * batch, last_batch * batch, batch):
+                pixels = stale[start : start + batch]
+                across, along = np.empty((2, n_pairs, len(pixels)))
+                shares = np.empty((size, len(pixels)))
+                neighbours = self._neighbours_of(pixels)
+                _separations(*where, share, neighbours, pixels, across, along, shares)
+                self._rows[pixels] = _predict(plain(self._correlation(across, along)), shares).T
+
+        in_parallel(factorise, -(-len(stale) // batch), _BATCH_ENTRIES / 4)
+
+    @property
+    def log_determinant(self) -> float:
+        """That of the approximation to ``S``."""
+        return -2 * float(np.log(np.abs(self._rows[:, -1] * self._scale[: len(self._rows)])).sum())
+
+    def _overlaps(self, columns: Any) -> Any:
+        """``columnsᵀ self columns``, for a sparse array."""
+        ordered = sparse.diags_array(self._scale) @ columns[self._order]
+        total, size = sparse.csr_array((columns.shape[1],) * 2), self._rows.shape[1]
+        for start in range(0, len(self._rows), _ROWS_AT_ONCE):
+            pixels = np.arange(start, min(start + _ROWS_AT_ONCE, len(self._rows)))
+            members = np.column_stack([self._neighbours_of(pixels), pixels])
+            values = np.where(members < 0, 0, self._rows[start : start + _ROWS_AT_ONCE])
+            entries = (values.ravel(), members.clip(0).ravel(), np.arange(len(members) + 1) * size)
+            white = sparse.csr_array(entries, (len(members), len(self._order)), float) @ ordered
+            total += white.T @ white
+        return total
+
+    def forward(self, x: Floats) -> Floats:
+        ordered, y = recycled_array(x.shape), recycled_array(x.shape)
+        in_parallel(lambda a, b: _reorder(self._order, self._scale, x, ordered, a, b), len(x), 0.5)
+        # Rows write to their neighbours, so each thread needs a buffer of its own.
+        n_parts = min(get_threads(), _MOST_BUFFERS, 1 + len(self._rows) // 8192)
+        buffers = recycled_array((n_parts, len(x)))
+
+        def apply_part(part: int, _: int) -> None:
+            buffers[part] = 0
+            self._add_part(ordered, buffers[part], part, n_parts)
+
+        in_parallel(apply_part, n_parts, np.inf)
+        in_parallel(lambda a, b: _restore(self._order, self._scale, buffers, y, a, b), len(x), 0.5)
+        return y
+
+
+class SparseInverse(NeighbourFactor):
     """Approximate ``S⁻¹`` by predicting each pixel from a few neighbours.
 
     Parameters
@@ -46,7 +151,7 @@ class SparseInverse(SymmetricOperator):
     def __init__(
         self,
         points: Floats,
-        correlation: Callable[[Floats, Floats], Floats],
+        correlation: Correlation,
         signal: Floats,
         noise: Floats,
         neighbours: Ints,
@@ -57,78 +162,23 @@ class SparseInverse(SymmetricOperator):
             raise InputError("points must have shape (n, 2 to 4), and signal and noise (n,)")
         if len(neighbours) > n or neighbours.max(initial=-1) >= n:
             raise InputError(f"neighbours must be indices of the {n} points")
-        super().__init__((n,), "SparseInverse")
         self._neighbours = plain(neighbours, np.int32)
-        self._order = plain(np.arange(n) if order is None else order, np.int32)
-        self._points, self._correlation = plain(points), correlation
         # Single precision halves the memory traffic, and any fixed U is a valid preconditioner.
-        self._rows = np.empty((len(neighbours), neighbours.shape[1] + 1), dtype=np.float32)
-        self.update(signal, noise)
+        rows = np.empty((len(neighbours), neighbours.shape[1] + 1), dtype=np.float32)
+        order = np.arange(n) if order is None else order
+        super().__init__(points, correlation, signal, noise, rows, order)
 
-    def update(self, signal: Floats, noise: Floats, changed: Bools | None = None) -> None:
-        """Follow a new system with the same points.
+    def _neighbours_of(self, pixels: Ints) -> Ints:
+        return self._neighbours[pixels]
 
-        If ``changed`` marks the pixels whose signal-to-noise ratio has moved, only the rows that
-        involve them are factorised again, and the others are rescaled.
-        """
-        self._scale = _scale_to_unit_variance(signal, noise)[self._order]
-        share = signal[self._order] * self._scale
-        is_stale = np.ones(len(self._rows), dtype=bool)
-        if changed is not None:
-            marks = (self._neighbours, changed[self._order], is_stale)
-            in_parallel(lambda a, b: _involves(*marks, a, b), len(is_stale), 2)
-        stale, size = np.flatnonzero(is_stale), self._rows.shape[1]
-        n_pairs = size * (size - 1) // 2
-        batch = max(8, _BATCH_ENTRIES // n_pairs // 8 * 8)
+    def _involving(self, marked: Bools) -> Bools:
+        result = np.empty(len(self._rows), dtype=bool)
+        in_parallel(lambda a, b: _involves(self._neighbours, marked, result, a, b), len(result), 2)
+        return result
 
-        def factorise(first_batch: int, last_batch: int) -> None:
-            for start in range(first_batch * batch, last_batch * batch, batch):
-                pixels = stale[start : start + batch]
-                across, along = np.empty((2, n_pairs, len(pixels)))
-                shares = np.empty((size, len(pixels)))
-                _separations(self._points, share, self._neighbours, pixels, across, along, shares)
-                _predict(plain(self._correlation(across, along)), shares, self._rows, pixels)
-
-        in_parallel(factorise, -(-len(stale) // batch), _BATCH_ENTRIES / 4)
-
-    @property
-    def log_determinant(self) -> float:
-        """That of the approximation to ``S``."""
-        return -2 * float(np.log(np.abs(self._rows[:, -1] * self._scale[: len(self._rows)])).sum())
-
-    def _overlaps(self, columns: Any) -> Any:
-        """``columnsᵀ self columns``, for a sparse array."""
-        ordered = sparse.diags_array(self._scale) @ columns[self._order]
-        total, size = sparse.csr_array((columns.shape[1],) * 2), self._rows.shape[1]
-        for start in range(0, len(self._rows), _ROWS_AT_ONCE):
-            neighbours = self._neighbours[start : start + _ROWS_AT_ONCE]
-            members = np.column_stack([neighbours, start + np.arange(len(neighbours))])
-            values = np.where(members < 0, 0, self._rows[start : start + _ROWS_AT_ONCE])
-            entries = (values.ravel(), members.clip(0).ravel(), np.arange(len(members) + 1) * size)
-            white = sparse.csr_array(entries, (len(members), len(self._order)), float) @ ordered
-            total += white.T @ white
-        return total
-
-    def forward(self, x: Floats) -> Floats:
-        ordered, y = recycled_array(x.shape), recycled_array(x.shape)
-        in_parallel(lambda a, b: _reorder(self._order, self._scale, x, ordered, a, b), len(x), 0.5)
-        n = len(self._rows)
-        # Rows write to their neighbours, so each thread needs a buffer of its own.
-        n_parts = min(get_threads(), _MOST_BUFFERS, 1 + n // 8192)
-        buffers = recycled_array((n_parts, len(x)))
-
-        def apply_part(part: int, _: int) -> None:
-            start, stop = part * n // n_parts, (part + 1) * n // n_parts
-            buffers[part] = 0
-            _apply(self._rows, self._neighbours, ordered, buffers[part], start, stop)
-
-        in_parallel(apply_part, n_parts, np.inf)
-        in_parallel(lambda a, b: _restore(self._order, self._scale, buffers, y, a, b), len(x), 0.5)
-        return y
-
-
-def _scale_to_unit_variance(signal: Floats, noise: Floats) -> Floats:
-    return np.copysign(1 / np.sqrt(signal**2 + noise), signal)
+    def _add_part(self, x: Floats, y: Floats, part: int, n_parts: int) -> None:
+        start, stop = (len(self._rows) * k // n_parts for k in (part, part + 1))
+        _apply(self._rows, self._neighbours, x, y, start, stop)
 
 
 @compiled
@@ -144,7 +194,9 @@ def _involves(neighbours: Ints, marked: Bools, result: Bools, a: int, b: int) ->
 # Each pixel is the last member of its own group, and pairs (i, j < i) are numbered row by row.
 @compiled
 def _separations(
-    points: Floats,
+    places: Floats,
+    place: Ints,
+    z: Floats,
     share: Floats,
     neighbours: Ints,
     pixels: Ints,
@@ -153,16 +205,15 @@ def _separations(
     shares: Floats,
 ) -> None:
     size, batch = shares.shape
-    n_across = points.shape[1] - 1
     members = np.zeros((size, 4, batch))
     for lane in range(batch):
         pixel = pixels[lane]
         for i in range(size):
-            member = pixel if i == size - 1 else neighbours[pixel, i]
+            member = pixel if i == size - 1 else neighbours[lane, i]
             shares[i, lane] = share[member] if member >= 0 else 0.0
-            for axis in range(n_across):
-                members[i, axis, lane] = points[member, axis]
-            members[i, 3, lane] = points[member, n_across]
+            for axis in range(places.shape[1]):
+                members[i, axis, lane] = places[place[member], axis]
+            members[i, 3, lane] = z[member]
     pair = 0
     for i in range(size):
         for j in range(i):
@@ -177,8 +228,8 @@ def _separations(
 
 
 @compiled
-def _predict(factor: Floats, shares: Floats, rows: Floats, pixels: Ints) -> None:
-    """Cholesky-factorise each group in place, and keep the last row of the factor's inverse."""
+def _predict(factor: Floats, shares: Floats) -> Floats:
+    """Cholesky-factorise each group in place, and return the last row of the factor's inverse."""
     size, batch = shares.shape
     inverse_diagonal, total = np.empty((size, batch)), np.empty(batch)
     for i in range(size):
@@ -207,27 +258,24 @@ def _predict(factor: Floats, shares: Floats, rows: Floats, pixels: Ints) -> None
         weights[size - 1, lane] = 1.0
     for i in range(size - 1, -1, -1):
         for lane in range(batch):
-            total[lane] = weights[i, lane] * inverse_diagonal[i, lane]
-        for lane in range(batch):
-            rows[pixels[lane], i] = total[lane]
+            weights[i, lane] = total[lane] = weights[i, lane] * inverse_diagonal[i, lane]
         for j in range(i):
             for lane in range(batch):
                 weights[j, lane] -= factor[i * (i - 1) // 2 + j, lane] * total[lane]
+    return weights
 
 
 @compiled
 def _apply(rows: Floats, neighbours: Ints, x: Floats, y: Floats, start: int, stop: int) -> None:
     n_neighbours = neighbours.shape[1]
     for pixel in range(np.uint64(start), np.uint64(stop)):
-        n_used = n_neighbours
-        while n_used and neighbours[pixel, n_used - 1] < 0:
-            n_used -= 1
+        # A missing neighbour has no weight, so pixel 0 can stand in for it.
         surprise = rows[pixel, n_neighbours] * x[pixel]
-        for k in range(n_used):
-            surprise += rows[pixel, k] * x[np.uint32(neighbours[pixel, k])]
+        for k in range(n_neighbours):
+            surprise += rows[pixel, k] * x[np.uint32(max(neighbours[pixel, k], 0))]
         y[pixel] += rows[pixel, n_neighbours] * surprise
-        for k in range(n_used):
-            y[np.uint32(neighbours[pixel, k])] += rows[pixel, k] * surprise
+        for k in range(n_neighbours):
+            y[np.uint32(max(neighbours[pixel, k], 0))] += rows[pixel, k] * surprise
 
 
 @compiled

@@ -1,15 +1,14 @@
 """Build the sparse inverse for a layout, and reuse what still serves from step to step."""
 
 import functools
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pylops import LinearOperator
 
 from mfinv._support import Floats, Ints, elements_of, row_of_each
-from mfinv.kernels import Kernel
+from mfinv.kernels import Kernel, is_kinked
 from mfinv.operators import (
     Halo,
     HaloExchange,
@@ -19,58 +18,90 @@ from mfinv.operators import (
     split_into_tiles,
     terms_as_matrix,
 )
+from mfinv.parallel import elementwise
 from mfinv.solvers import _thresholds as thresholds
 from mfinv.solvers._block_inverse import BlockInverse
 from mfinv.solvers._layout import Layout
-from mfinv.solvers._neighbours import nearest_earlier
-from mfinv.solvers._sparse_inverse import SparseInverse
+from mfinv.solvers._neighbours import nearest_earlier_to
+from mfinv.solvers._sparse_inverse import Correlation, NeighbourFactor, SparseInverse
+from mfinv.solvers._swept_inverse import SweptInverse
 from mfinv.solvers._with_terms import InverseWithTerms
-
-Correlation = Callable[[Floats, Floats], Floats]
 
 
 class SparseInverses:
-    """Makes a :class:`SparseInverse` for each of a problem's successive systems."""
+    """Makes a sparse inverse for each of a problem's successive systems."""
 
     def __init__(self, layout: Layout) -> None:
         self._layout, self._team = layout, layout.team
-        self._n_neighbours = 0
-        self._factor: SparseInverse | None = None
-        self._ordered_for: Floats = np.empty(0)
+        self._level = 0
+        self._factor: NeighbourFactor | None = None
+        self._ordered_for: Floats | None = None  # unless the order does not depend on the noise
         self._factored_for: Floats = np.empty(0)
         self._likeness: _Likeness | None = None
 
-    def for_system(
-        self, signal: Floats, noise: NoiseCovariance, n_neighbours: int
-    ) -> LinearOperator:
+    def for_system(self, signal: Floats, noise: NoiseCovariance, level: int) -> LinearOperator:
         """The preconditioner for pixels of this signed signal σ and this noise."""
         correlation, signal, variance = self._imitate(signal, noise)
-        fraction = variance / (np.square(signal) + variance)
         # Noise far below a pixel's share of the signal no longer changes its predictions.
-        noisiness = np.log(fraction + 0.03).astype(np.float32)
+        noisiness = elementwise(
+            lambda s, n: np.log(n / (s**2 + n) + 0.03), signal, variance, dtype=np.float32
+        )
         signal, variance = self._with_halo(signal), self._with_halo(variance)
-        if n_neighbours != self._n_neighbours or self._drift(noisiness) > thresholds.REORDER_DRIFT:
+        if self._factor is None or level != self._level or self._has_drifted(noisiness):
             self._factor = None  # frees the old one first
-            neighbours = self._find_neighbours(fraction, n_neighbours)
-            self._factor = SparseInverse(
-                self._points(), correlation, signal, variance, neighbours, self._order
-            )
-            self._n_neighbours, self._ordered_for = n_neighbours, noisiness
-            self._factored_for = noisiness.copy()
+            if level == 1 and self._suits_a_sweep:
+                self._factor = self._swept(correlation, signal, variance)
+            else:
+                self._factor = self._best_first(correlation, signal, variance, level)
+                self._ordered_for = noisiness.copy()
+            self._level, self._factored_for = level, noisiness
         else:
-            assert self._factor is not None
             changed = np.abs(noisiness - self._factored_for) > thresholds.REFACTOR_DRIFT
-            self._factor.update(signal, variance, self._with_halo(changed.astype(float)) > 0)
-            self._factored_for[changed] = noisiness[changed]
+            self._factor.update(signal, variance, self._with_halo(changed) > 0)
+            np.copyto(self._factored_for, noisiness, where=changed)
         return self._completed(self._factor, noise.terms)
 
     def in_blocks(self, signal: Floats, noise: NoiseCovariance) -> LinearOperator:
         """A far stronger and costlier one, for one process."""
-        unsort = np.argsort(self._order)
-        points, scaled = self._points()[unsort], self._in_lengths()[unsort]
+        order = np.arange(len(signal))
+        points, scaled = self._points(order), self._in_lengths(order)
         return self._completed(
             BlockInverse(points, *self._imitate(signal, noise), scaled), noise.terms
         )
+
+    @property
+    def _suits_a_sweep(self) -> bool:
+        """Whether the field is rough, and the pixels many and even. A gap would shift a run."""
+        layout, team = self._layout, self._team
+        is_rough = is_kinked(layout.along) and (layout.across is None or is_kinked(layout.across))
+        if not is_rough or team.sum(len(layout.z)) < thresholds.PIXELS_FOR_A_SWEEP:
+            return False
+        steps = np.delete(np.diff(layout.z), layout.offsets[1:-1] - 1)
+        widest, narrowest = team.max(steps.max(initial=0)), team.min(steps.min(initial=np.inf))
+        return widest < thresholds.EVEN_STEPS * narrowest
+
+    def _swept(self, correlation: Correlation, signal: Floats, variance: Floats) -> SweptInverse:
+        offsets, lines = self._layout.offsets, np.concatenate([np.empty(0, int), *self._tiles])
+        is_first = np.zeros(offsets[-1], dtype=bool)
+        is_first[offsets[:-1]] = True
+        order = self._and_borrowed(elements_of(offsets, lines))
+        starts = np.append(np.flatnonzero(self._with_halo(is_first)[order]), len(order))
+        return SweptInverse(
+            *(self._points(order), correlation, signal, variance, order),
+            *(self._in_lengths(order), starts, int(offsets[-1]), thresholds.SWEPT_NEIGHBOURS),
+        )
+
+    def _best_first(
+        self, correlation: Correlation, signal: Floats, variance: Floats, level: int
+    ) -> SparseInverse:
+        """Put the best-measured pixels first, in random order among near equals."""
+        order, n_own = self._and_borrowed(self._in_cache_order()), len(self._layout.z)
+        jitter = self._with_halo(np.random.default_rng(self._team.rank).random(n_own))
+        rank = (np.log(variance / (np.square(signal) + variance)) + jitter)[order]
+        neighbours = nearest_earlier_to(
+            np.arange(n_own), self._in_lengths(order), rank, thresholds.NEIGHBOURS[level]
+        )
+        return SparseInverse(self._points(order), correlation, signal, variance, neighbours, order)
 
     def _imitate(
         self, signal: Floats, noise: NoiseCovariance
@@ -88,7 +119,7 @@ class SparseInverses:
         return self._likeness, np.copysign(np.sqrt(signal**2 + shared), signal), noise.variance
 
     def _completed(
-        self, factor: SparseInverse | BlockInverse, terms: LineTerms | None
+        self, factor: NeighbourFactor | BlockInverse, terms: LineTerms | None
     ) -> LinearOperator:
         """The factor on this rank's own pixels, with any unknown terms allowed for."""
         inverse = factor
@@ -111,28 +142,36 @@ class SparseInverses:
         reach = thresholds.HALO_LENGTHS * layout.across.length
         return Halo.within(reach, layout.positions, self._team).of_pixels(layout.offsets)
 
-    @functools.cached_property
-    def _order(self) -> Ints:
-        """Pixels tile by tile and within a tile by z, then those borrowed from other ranks."""
-        layout, n_pixels = self._layout, len(self._layout.z)
-        n_borrowed = 0 if self._halo is None else self._halo.n_rows - n_pixels
-        parts = []
-        for tile in split_into_tiles(layout.xy, thresholds.LINES_IN_A_TILE):
-            pixels = elements_of(layout.offsets, tile)
-            parts.append(pixels[np.argsort(layout.z[pixels])])
-        return np.concatenate([*parts, n_pixels + np.arange(n_borrowed)]).astype(np.int32)
+    @property
+    def _tiles(self) -> list[Ints]:
+        return split_into_tiles(self._layout.xy, thresholds.LINES_IN_A_TILE)
 
-    def _with_halo(self, per_pixel: Floats | Ints) -> Floats:
-        values = np.asarray(per_pixel, dtype=float)
-        return values if self._halo is None else self._halo.extend(values)
+    def _in_cache_order(self) -> Ints:
+        """This rank's pixels slab by slab, then tile by tile, and then by z."""
+        layout, parts = self._layout, [np.empty(0, np.int32)]
+        for tile in self._tiles:
+            pixels = elements_of(layout.offsets, tile).astype(np.int32)
+            parts.append(pixels[np.argsort(layout.z[pixels], kind="stable")])
+        order = np.concatenate(parts)
+        step = np.median(np.abs(np.diff(layout.z[:10_000]))) if len(order) > 1 else 0.0
+        thickness = max(thresholds.PIXELS_IN_A_SLAB * step, np.ptp(layout.nodes) / 1000) or 1.0
+        slab = ((layout.z[order] - layout.nodes[0]) / thickness).astype(np.int16)
+        return order[np.argsort(slab, kind="stable")]
 
-    def _drift(self, now: Floats) -> float:
-        team = self._team
-        return math.sqrt(
-            team.sum(float(np.square(now - self._ordered_for).sum())) / team.sum(len(now))
-        )
+    def _and_borrowed(self, own: Ints) -> Ints:
+        n_rows = len(own) if self._halo is None else self._halo.n_rows
+        return np.append(own, np.arange(len(own), n_rows)).astype(np.int32)
 
-    def _points(self, flat: bool = False) -> Floats:
+    def _with_halo(self, per_pixel: Any) -> Any:
+        return per_pixel if self._halo is None else self._halo.extend(per_pixel.astype(float))
+
+    def _has_drifted(self, noisiness: Floats) -> bool:
+        if self._ordered_for is None:
+            return False
+        squares = self._team.sum(float(np.square(noisiness - self._ordered_for).sum()))
+        return bool(squares > thresholds.REORDER_DRIFT**2 * self._team.sum(len(noisiness)))
+
+    def _points(self, order: Ints, flat: bool = False) -> Floats:
         """The pixels' positions, with independent lines moved far apart."""
         layout = self._layout
         positions = layout.xy if flat else layout.positions
@@ -140,19 +179,13 @@ class SparseInverses:
             gap = np.ptp(layout.nodes) + 100 * layout.along.length
             positions = np.arange(len(layout.xy))[:, None] * np.array([gap, 0.0])
         across = np.repeat(positions, np.diff(layout.offsets), axis=0)
-        return self._with_halo(np.column_stack([across, layout.z])).take(self._order, axis=0)
+        return self._with_halo(np.column_stack([across, layout.z])).take(order, axis=0)
 
-    def _in_lengths(self) -> Floats:
-        layout, points = self._layout, self._points(flat=True)
+    def _in_lengths(self, order: Ints) -> Floats:
+        layout, points = self._layout, self._points(order, flat=True)
         points[:, :2] /= (layout.across or layout.along).length
         points[:, 2] /= layout.along.length
         return points
-
-    def _find_neighbours(self, fraction: Floats, n_neighbours: int) -> Ints:
-        """Put the best-measured pixels first, in random order among near equals."""
-        random = np.random.default_rng(self._team.rank)
-        rank = self._with_halo(np.log(fraction) + random.random(len(fraction)))
-        return nearest_earlier(self._in_lengths(), rank[self._order], n_neighbours)[: len(fraction)]
 
 
 @dataclass(frozen=True)

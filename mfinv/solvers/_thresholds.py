@@ -12,6 +12,10 @@ PATIENCE = 200
 # Neighbours of the sparse inverse at each level; level 0 has none, and is Jacobi's. The set-up
 # grows as their cube, so whole blocks follow the last.
 NEIGHBOURS = (0, 16, 48)
+# For rough kernels the first level sweeps across the lines instead, and then fewer will do.
+PIXELS_FOR_A_SWEEP, SWEPT_NEIGHBOURS = 30_000, 12
+# A sweep needs the widest step between pixels to be less than this times the narrowest.
+EVEN_STEPS = 1.05
 # Whole blocks are tried only if they leave most of the memory to the fit.
 BLOCKS_MEMORY_SHARE = 0.2
 # Below this share of noise in a pixel's variance, a few neighbours cannot predict a smooth field.
@@ -21,9 +25,9 @@ LARGEST_BUNDLE = 640
 
 # How far a pixel's log noise fraction may drift before its rows of the sparse inverse are renewed,
 # and how far their rms may before the order of the pixels is.
-REFACTOR_DRIFT, REORDER_DRIFT = 0.3, 2.0
-# Lines whose pixels are stored together, so that neighbours share the processor's cache.
-LINES_IN_A_TILE = 64
+REFACTOR_DRIFT, REORDER_DRIFT = 0.5, 2.0
+# Pixels are stored in blocks of so many lines by so many pixels, which the processor's cache holds.
+LINES_IN_A_TILE, PIXELS_IN_A_SLAB = 16, 32
 # Correlation lengths within which a rank borrows neighbours from others.
 HALO_LENGTHS = 3.0
 

@@ -16,6 +16,7 @@ import mfinv
 from mfinv import operators as op, solvers
 from mfinv.parallel import ALONE, Team
 from mfinv.solvers._block_inverse import BlockInverse
+from mfinv.solvers._swept_inverse import SweptInverse
 
 EXAMPLES = {}
 KERNEL = mfinv.Matern(2.0)
@@ -184,6 +185,15 @@ def sparse_inverse(rng):
     signal, noise, rank = rng.uniform(1, 2, (3, len(points)))
     neighbours = solvers.nearest_earlier(points, rank, 4)
     return solvers.SparseInverse(points, correlation, signal, noise, neighbours)
+
+
+@example("SweptInverse")
+def swept_inverse(rng):
+    lengths = rng.integers(1, 50, size(rng))
+    z, offsets = np.concatenate([np.arange(n) for n in lengths]), np.append(0, lengths.cumsum())
+    points, n = np.column_stack([places(rng, len(lengths)).repeat(lengths, axis=0), z]), len(z)
+    signal, noise = rng.uniform(1, 2, (2, n))
+    return SweptInverse(points, correlation, signal, noise, np.arange(n), points, offsets, n, 4)
 
 
 @example("SpectralCovariance")
