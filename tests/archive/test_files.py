@@ -131,10 +131,12 @@ def test_no_match_names_the_columns_tried(desi):
         mfinv.read(desi[0], quasars={"TARGETID": [1], "MAG": [20.0]})
 
 
-def test_text_keeps_every_digit_of_an_identifier(mock, tmp_path):
+@pytest.mark.parametrize("separator", ["", ",", ".", "\u00a0"])
+def test_text_keeps_every_digit_of_an_identifier(mock, tmp_path, separator):
     ids = 39633559463397281 + ALL
     coadd = write_desi(tmp_path / "coadd.fits", mock, ALL, TARGETID=ids)
-    (tmp_path / "some.csv").write_text(f"targetid,z\n{ids[2]},{mock.redshift[2]}\n")
+    typed = f"{ids[2]:,}".replace(",", separator)
+    (tmp_path / "some.csv").write_text(f"targetid;z\n{typed};{mock.redshift[2]}\n", "utf-8")
     survey = mfinv.read(coadd, quasars=tmp_path / "some.csv")
     assert survey.frame.ra_dec(survey.xy)[0] == pytest.approx([mock.ra[2], mock.dec[2]])
 

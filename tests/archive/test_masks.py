@@ -91,3 +91,5 @@ def test_a_catalogue_that_matches_nothing_is_a_warning(desi):
         mfinv.read(desi[0], quasars=desi[1], dlas={"ID": [77], "Z": [2.2], "NHI": [21.0]})
     with pytest.raises(InputError, match="NHI reaches 1e"):
         mfinv.read(desi[0], quasars=desi[1], dlas={"ID": [1], "Z": [2.2], "NHI": [1e21]})
+    with pytest.raises(InputError, match="no row has both"):
+        mfinv.read(desi[0], quasars=desi[1], dlas={"ID": [1], "Z": [2.2], "NHI": [np.nan]})

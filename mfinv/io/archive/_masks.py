@@ -50,6 +50,8 @@ class Masks:
         if self.dlas:
             self._redshifts = self.dlas.numbers("Z_DLA", "Z_ABS", "Z", "REDSHIFT")
             self._log_columns = self.dlas.numbers("NHI", "NHI_DLA", "LOGNHI", "LOG_NHI")
+            if self.dlas.n_rows and np.isnan(self._redshifts + self._log_columns).all():
+                raise InputError(f"{self.dlas.name}: no row has both a redshift and an NHI")
             if (self._log_columns > _LOG_COLUMNS[1]).any():
                 raise InputError(
                     f"{self.dlas.name}: NHI reaches {np.nanmax(self._log_columns):g}, but must be "

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -33,6 +34,7 @@ _IDENTIFIERS = {
     "TARGETID": ("TARGETID", "LOS_ID", "MOCKID", "ID"),
     "THING_ID": ("THING_ID", "LOS_ID", "MOCKID", "ID"),
 }
+_GROUPED = re.compile(r"[1-9]\d{0,2}(?:[.,'\s]\d{3})+")  # thousands, as spreadsheets show them
 _DEC = "DEC"  # rows are looked up by this as by an identifier
 
 
@@ -191,12 +193,17 @@ def _whole_numbers(values: Any) -> Ints:
     """−1 for a cell that is not a whole number, or is a float too large to be exact."""
     if values.dtype.kind in "iu":
         return np.asarray(np.ma.filled(values.astype(np.int64), -1))
-    return np.array([_whole(cell) for cell in np.ma.masked_array(values).tolist()], dtype=np.int64)
+    cells = np.ma.masked_array(values).tolist()
+    cells = [as_text(cell).strip() if isinstance(cell, bytes | str) else cell for cell in cells]
+    # 12.000 could be 12, but not in a column that also holds 12.001.
+    grouped = {cell for cell in cells if isinstance(cell, str) and _GROUPED.fullmatch(cell)}
+    if any(cell[-4:] != ".000" for cell in grouped):
+        cells = [re.sub(r"\D", "", cell) if cell in grouped else cell for cell in cells]
+    return np.array([_whole(cell) for cell in cells], dtype=np.int64)
 
 
 def _whole(cell: Any) -> int:
-    if isinstance(cell, bytes | str):
-        text = as_text(cell).strip()
-        cell = int(text) if text.isdecimal() else parse_number(text, ".")
+    if isinstance(cell, str):
+        cell = int(cell) if cell.isdecimal() else parse_number(cell, ".")
     limit = 2**63 if isinstance(cell, int) else 2**53
     return int(cell) if isinstance(cell, int | float) and 0 <= cell < limit and not cell % 1 else -1
