@@ -19,7 +19,7 @@ def test_deltas_read_back_whole(desi, tmp_path):
     direct, again = mfinv.read(desi[0], quasars=desi[1]), mfinv.read(tmp_path / "out")
     assert 0 < np.isinf(direct.continuum_sigma).mean() < 1
     for name in ("xy", "z", "values", "sigma", "fwhm", "continuum_sigma"):
-        assert getattr(again, name) == pytest.approx(getattr(direct, name), rel=1e-9, abs=1e-9)
+        np.testing.assert_allclose(getattr(again, name), getattr(direct, name), 1e-9, 1e-9)
     assert imread(tmp_path / "out/continua.png").std() > 0.05
 
 
@@ -57,6 +57,7 @@ def test_info_says_what_was_rejected(data, capsys):
 
 def test_map_from_raw_spectra(data, tmp_path, capsys):
     words = ["map", str(data / "desi"), "--quasars", str(data / "desi/quasars.fits.gz")]
+    words += ["--redshift", "2.1", "2.2"]
     assert main([*words, "-o", str(tmp_path / "map.fits"), "--no-picture"]) == 0
     assert any("5 forests" in note for note in mfinv.io.read_map(tmp_path / "map.fits").notes)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import Table
+from compare_with_picca import correlations
 from mock_archive import WAVELENGTH, write_catalogue, write_desi, write_plate, write_spec
 
 import mfinv
@@ -20,26 +21,16 @@ def says(survey, text):
 
 def assert_same(survey, other):
     assert survey.frame.ra_dec(survey.xy) == pytest.approx(other.frame.ra_dec(other.xy))
-    assert survey.values == pytest.approx(other.values, abs=0.01)  # a spec rounds its wavelengths
-    assert survey.sigma == pytest.approx(other.sigma, rel=0.01)
+    np.testing.assert_allclose(survey.values, other.values, 0, 0.01)  # a spec rounds wavelengths
+    np.testing.assert_allclose(survey.sigma, other.sigma, 0.01)
 
 
 @pytest.mark.parametrize(("raw", "deltas"), [("boss", "eboss_ivar"), ("desi", "desi_linear")])
 def test_real_deltas_follow_those_of_picca(data, raw, deltas):
     ours = mfinv.read(data / raw, quasars=data / raw / "quasars.fits.gz")
-    theirs, correlations = mfinv.read(data / "picca" / deltas, frame=ours.frame), []
-    for line, position in enumerate(ours.xy):
-        if (apart := np.hypot(*(theirs.xy - position).T)).min() < 0.01:
-            own, other = ours.sightline == line, theirs.sightline == apart.argmin()
-            z = theirs.z[other]
-            bins = np.concatenate([[z[0] - 0.3], (z[1:] + z[:-1]) / 2, [z[-1] + 0.3]])
-            n, total = (
-                np.histogram(ours.z[own], bins, weights=w)[0] for w in (None, ours.values[own])
-            )
-            binned = total[n > 0] / n[n > 0]
-            correlations.append(np.corrcoef(binned, theirs.values[other][n > 0])[0, 1])
-    assert len(correlations) >= {"boss": 40, "desi": 5}[raw]
-    assert np.median(correlations) > 0.85
+    found = correlations(ours, mfinv.read(data / "picca" / deltas, frame=ours.frame))
+    assert len(found) >= {"boss": 40, "desi": 5}[raw]
+    assert np.median(found) > 0.85
     assert ((ours.fwhm > 100) & (ours.fwhm < 260)).all()
 
 
@@ -54,8 +45,8 @@ def test_every_format_gives_the_same_survey(mock, desi, tmp_path):
     assert_same(survey, mfinv.read(specs))  # with their own redshifts
     assert_same(survey, mfinv.read(plate))
     assert_same(survey, mfinv.read(plate, quasars=by_target))
-    assert_same(survey, mfinv.read([plate, *specs]))
-    assert says(mfinv.read([plate, *specs]), "rejected 4 spectra: another file holds the same")
+    assert_same(survey, both := mfinv.read([plate, *specs]))
+    assert says(both, "rejected 4 spectra: another file holds the same")
     assert mfinv.read(coadd, quasars=by_target).fwhm == pytest.approx(0.8 * survey.fwhm, rel=0.01)
 
 

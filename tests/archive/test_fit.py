@@ -57,7 +57,7 @@ def test_misstated_noise_is_corrected(factor):
     true_sigma = mock.ivar[:, 0] ** -0.5
     mock.ivar *= factor**2
     fit, rows, _ = fitted(mock)
-    assert np.sqrt(fit.variance) * fit.expected == pytest.approx(true_sigma[rows], rel=0.06)
+    np.testing.assert_allclose(np.sqrt(fit.variance) * fit.expected, true_sigma[rows], 0.06)
 
 
 def test_noise_is_checked_in_the_forest_where_there_is_no_red_side():

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
@@ -10,9 +12,15 @@ C = 299_792.458
 
 
 @pytest.fixture(scope="session")
+def q0002(data):
+    return mfinv.io.read_spectrum(data / "spectra" / "q0002m422.txt.gz")
+
+
+@pytest.fixture(scope="session")
 def forest():
     """Makes 40,000 km/s of lognormal forest at the usual mean flux, in pixels of 5 km/s."""
 
+    @functools.cache
     def make(redshift, seed=0):
         u = np.arange(0, 40_000, 5.0)
         likeness, kicks = np.exp(-5 / 80), np.random.default_rng(seed).normal(size=len(u))

@@ -42,11 +42,10 @@ def test_it_passes_over_a_damped_line_gaps_and_cosmic_rays(forest, observe, voig
     assert np.abs(fit / np.interp(at, wavelength, truth) - 1)[at < 4300].max() < 0.08
 
 
-def test_a_real_continuum_is_recovered(data):
-    real = mfinv.io.read_spectrum(data / "spectra" / "q0002m422.txt.gz")
-    forest = (real.wavelength > 4000) & (real.wavelength < 4500)
-    fit = fit_continuum(real.wavelength, real.flux, real.sigma)
-    assert rms(fit[forest], real.continuum[forest]) < 0.03
+def test_a_real_continuum_is_recovered(q0002):
+    forest = (q0002.wavelength > 4000) & (q0002.wavelength < 4500)
+    fit = fit_continuum(q0002.wavelength, q0002.flux, q0002.sigma)
+    assert rms(fit[forest], q0002.continuum[forest]) < 0.03
 
 
 @pytest.mark.parametrize(

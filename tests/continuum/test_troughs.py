@@ -50,11 +50,10 @@ def test_a_sharp_trough_gets_no_wings_and_bad_pixels_make_none(forest, observe, 
     )
 
 
-def test_real_damped_lines_are_found_and_real_saturated_ones_are_not(data):
-    clean = mfinv.io.read_spectrum(data / "spectra" / "q0002m422.txt.gz")
+def test_real_damped_lines_are_found_and_real_saturated_ones_are_not(q0002, data):
     with np.errstate(all="ignore"):
-        flux, sigma = clean.flux / clean.continuum, clean.sigma / clean.continuum
-    assert not find_troughs(clean.wavelength, flux, sigma)
+        flux, sigma = q0002.flux / q0002.continuum, q0002.sigma / q0002.continuum
+    assert not find_troughs(q0002.wavelength, flux, sigma)
     damped = mfinv.io.read_spectrum(data / "spectra" / "UM184.dat.gz")
     found = find_troughs(damped.wavelength, damped.flux, damped.sigma)
     assert [trough.wavelength for trough in found if trough.is_damped] == pytest.approx(

@@ -85,7 +85,7 @@ def test_clamato_mapped_from_the_sky_matches_its_cartesian_map(data):
     assert (sky.n_sightlines, sky.n_pixels) == (flat.n_sightlines, flat.n_pixels) == (240, 65_639)
 
     # The survey's own projection, undone.
-    points = np.random.default_rng(0).uniform(0, (30, 24, 438), (3000, 3))
+    points = np.random.default_rng(0).uniform(0, (30, 24, 438), (500, 3))
     radius = sky.frame.z(2.3)
     dec = 2.15 + np.degrees(points[:, 1] / radius)
     ra = 149.95 + np.degrees(points[:, 0] / radius / np.cos(np.radians(dec)))

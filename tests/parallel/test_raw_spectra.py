@@ -1,22 +1,32 @@
 """Raw spectra shared among ranks."""
 
-import pytest
+import numpy as np
 from mock_archive import observe, write_catalogue, write_plate, write_spec
 
 import mfinv
 
+DELTAS = """
+import sys
+from mfinv.cli import main
+for case in sys.argv[1:]:
+    options = ["--quasars", f"{case}/catalogue.fits", "-o", f"{case}/out", "--no-picture"]
+    assert main(["deltas", f"{case}/raw", *options]) == 0
+"""
 
-@pytest.mark.parametrize("n_sources", [1, 30])  # one leaves ranks with nothing
-def test_ranks_write_the_deltas_of_one_process(mpiexec, tmp_path, n_sources):
-    mock = observe(n_sources, 5, side=0.2)
-    (raw := tmp_path / "raw").mkdir()
-    write_plate(raw, mock, slice(None), plate=5000)
-    write_spec(raw, mock, 0)  # a repeat, which another rank reads
-    catalogue = write_catalogue(tmp_path / "catalogue.fits", mock)
-    words = ["deltas", raw, "--quasars", catalogue, "-o", tmp_path / "out", "--no-picture"]
-    done = mpiexec(3, "-m", "mfinv", *words)
+
+def test_ranks_write_the_deltas_of_one_process(mpiexec, tmp_path):
+    cases = {n: tmp_path / str(n) for n in (1, 30)}  # one source leaves ranks with nothing
+    for n_sources, case in cases.items():
+        mock = observe(n_sources, 5, side=0.2)
+        (case / "raw").mkdir(parents=True)
+        write_plate(case / "raw", mock, slice(None), plate=5000)
+        write_spec(case / "raw", mock, 0)  # a repeat, which another rank reads
+        write_catalogue(case / "catalogue.fits", mock)
+    done = mpiexec(3, "-c", DELTAS, *cases.values())
     assert done.returncode == 0, done.stderr
-    assert "1 had spectra in several files" in done.stdout
-    alone, shared = mfinv.read(raw, quasars=catalogue), mfinv.read(tmp_path / "out")
-    for name in ("xy", "values", "sigma", "continuum_sigma"):
-        assert getattr(shared, name) == pytest.approx(getattr(alone, name), rel=1e-6, abs=1e-6)
+    assert done.stdout.count("1 had spectra in several files") == len(cases)
+    for case in cases.values():
+        alone = mfinv.read(case / "raw", quasars=case / "catalogue.fits")
+        shared = mfinv.read(case / "out")
+        for name in ("xy", "values", "sigma", "continuum_sigma"):
+            np.testing.assert_allclose(getattr(shared, name), getattr(alone, name), 1e-6, 1e-6)
