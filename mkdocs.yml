@@ -21,6 +21,7 @@ nav:
       - tutorials/your-own.md
   - How to:
       - how-to/dachshund.md
+      - how-to/large-surveys.md
       - how-to/parallel.md
       - how-to/raw-spectra.md
       - how-to/repeating.md

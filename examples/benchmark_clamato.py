@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from peers import bandwidth, dense_cholesky, plain_pylops
+from peers import arithmetic, bandwidth, dense_cholesky, plain_pylops
 
 import mfinv
 
@@ -63,19 +63,28 @@ def compare_with_dense(survey):
     )
 
 
-def compare_with_bandwidth(survey):
+def compare_with_limits(survey):
     system = mfinv.invert(survey, mfinv.Linear(), PRIOR, tol=1e-3).data_covariance
     vector = np.ones(survey.n_pixels)
-    seconds, _ = timed(lambda: system.matvec(vector), 200)
+    # As the solver makes them: with its threads, and with the rest of each iteration counted in.
+    solve = functools.partial(
+        mfinv.solvers.conjugate_gradient, tol=0, max_iterations=50, warn=False
+    )
+    seconds = timed(lambda: solve(system, vector), 9)[0] / 50
     # G and Gᵀ each read their weights, index, slope and a vector; C_d takes three vectors; and
     # the lattice is written by Gᵀ, read and written by σ and by both kernels, and read by G.
     per_pixel = 2 * (system.jacobian.weights[0].nbytes + 4 + 8 + 8) + 3 * 8
     n_bytes = survey.n_pixels * per_pixel + 8 * 8 * system.jacobian.shape[1]
-    rate, limit = n_bytes / seconds / 1e9, bandwidth() / 1e9
-    print(
-        f"one product with S: {1e3 * seconds:.2f} ms for {n_bytes / 1e6:.0f} MB, so "
-        f"{rate:.1f} GB/s, {rate / limit:.0%} of the {limit:.1f} GB/s of adding large arrays"
-    )
+    # The matrix across the lines; a complex FFT and its inverse for each two; and G and Gᵀ.
+    n_lines, n_nodes = system.jacobian.dims
+    n_operations = 2 * n_lines**2 * n_nodes + 5 * n_lines * n_nodes * np.log2(n_nodes)
+    n_operations += 4 * system.jacobian.weights.size
+    print(f"one product with S: {1e3 * seconds:.2f} ms")
+    for amount, limit, unit in ((n_bytes, bandwidth(), "B"), (n_operations, arithmetic(), "flop")):
+        print(
+            f"  {amount / 1e6:.0f} M{unit} at {amount / seconds / 1e9:.1f} G{unit}/s: "
+            f"{amount / seconds / limit:.0%} of this machine's {limit / 1e9:.0f}"
+        )
 
 
 def main():
@@ -118,7 +127,7 @@ def main():
         print(f"{name:24}{seconds:9.3f}{distance:9.1e}  {speed:6.0f}{target}")
     if not arguments.no_peers:
         compare_with_dense(survey)
-        compare_with_bandwidth(survey)
+        compare_with_limits(survey)
     return int(missed)
 
 

@@ -56,6 +56,16 @@ def bandwidth():
     return 3 * a.nbytes / best
 
 
+def arithmetic():
+    """Operations a second in BLAS's product of large matrices, on every core."""
+    a, best = np.ones((3000, 3000)), np.inf
+    for _ in range(3):
+        start = time.perf_counter()
+        a @ a
+        best = min(best, time.perf_counter() - start)
+    return 2 * len(a) ** 3 / best
+
+
 def _across_to_grid(on_lines, survey, prior, grid):
     across = prior.sigma**2 * prior.across(cdist(grid.xy, survey.xy))
     return (across @ on_lines).reshape(grid.shape)
