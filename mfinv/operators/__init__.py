@@ -11,6 +11,7 @@ from mfinv.operators._banded import BandedJacobian
 from mfinv.operators._base import Operator, SymmetricOperator, as_operator as as_operator
 from mfinv.operators._bundle_inverse import BundleInverse as BundleInverse
 from mfinv.operators._checkers import check_adjoint, check_covariance, check_jacobian
+from mfinv.operators._compact import CompactCovariance as CompactCovariance
 from mfinv.operators._correlated import (
     CorrelatedPart as CorrelatedPart,
     HasBlocks,
@@ -64,6 +65,10 @@ from mfinv.operators._spectral import (
     bands_of as bands_of,
 )
 from mfinv.operators._tiles import split_into_tiles as split_into_tiles
+from mfinv.operators._two_level import (
+    CoarseMesh as CoarseMesh,
+    TwoLevelCovariance as TwoLevelCovariance,
+)
 
 __all__ = [
     "AcrossCovariance",

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import fft
@@ -19,9 +20,9 @@ _INTERPOLATION_ERROR = 1e-3
 _SIX_POINT_ERROR = 0.0049  # of interpolating a wave, over (k × step)⁶
 
 
-def tabulated_distances(reach: float) -> Floats:
+def tabulated_distances(reach: float, root_step: float = ROOT_STEP) -> Floats:
     """The distances of a table's rows, of which the last two lie past ``reach``."""
-    return np.asarray((ROOT_STEP * np.arange(math.ceil(math.sqrt(reach) / ROOT_STEP) + 2)) ** 2)
+    return np.asarray((root_step * np.arange(math.ceil(math.sqrt(reach) / root_step) + 2)) ** 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,7 @@ class CrossSpectrum:
     power: Callable[[Floats], Floats]
     quarter_turns: int
     padding: float
+    root_step: ClassVar[float] = ROOT_STEP
 
     @property
     def reach(self) -> float:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import fft
@@ -10,7 +10,6 @@ from scipy.spatial import cKDTree
 
 from mfinv._support import Floats, Ints, plain, recycled_array, require_memory
 from mfinv.operators._base import Operator
-from mfinv.operators._cross_spectrum import CrossSpectrum
 from mfinv.operators._modes import periodic_sampling
 from mfinv.operators._pair_sums import LANES, copy_scaled, split_modes, sum_pairs
 from mfinv.operators._pointwise import is_regular, on_nodes
@@ -18,6 +17,33 @@ from mfinv.operators._tiles import split_into_tiles
 from mfinv.parallel import in_parallel
 
 _TILE = 48
+
+
+class Tabulable(Protocol):
+    """A stationary covariance that can be tabulated by distance, for each wave along the lines."""
+
+    @property
+    def reach(self) -> float:
+        """The separation across the line of sight past which it is zero."""
+
+    @property
+    def padding(self) -> float:
+        """The separation along the line of sight past which it is negligible."""
+
+    @property
+    def step(self) -> float:
+        """A step along the line of sight between whose nodes it can be interpolated."""
+
+    @property
+    def root_step(self) -> float:
+        """The step between its table's rows, in the root of the distance."""
+
+    @property
+    def quarter_turns(self) -> int:
+        """The phase of its waves, which is odd if it is odd along the line of sight."""
+
+    def on_ring(self, step: float, size: int) -> tuple[Floats, Ints]:
+        """Its real FFT over ``size`` nodes, less the phase, and how many modes each row reaches."""
 
 
 class Nodes(NamedTuple):
@@ -33,7 +59,7 @@ class NeighbourCovariance(Operator):
 
     Parameters
     ----------
-    spectrum : CrossSpectrum
+    spectrum : Tabulable
     target, source : Nodes
     is_single : bool
         Work in single precision, which is good to 1e-6 of a product's largest values.
@@ -48,7 +74,7 @@ class NeighbourCovariance(Operator):
     """
 
     def __init__(
-        self, spectrum: CrossSpectrum, target: Nodes, source: Nodes, is_single: bool = False
+        self, spectrum: Tabulable, target: Nodes, source: Nodes, is_single: bool = False
     ) -> None:
         dimsd, dims = ((len(side.positions), len(side.z)) for side in (target, source))
         super().__init__(dims, dimsd, "C_0")
@@ -61,7 +87,7 @@ class NeighbourCovariance(Operator):
         precision = np.float32 if is_single else np.float64
         self._target = _Side(target, ring, target_sees, spectrum.reach, precision)
         self._source = _Side(source, ring, source_sees, spectrum.reach, precision)
-        self._ring_size = ring.size
+        self._ring_size, self._root_step = ring.size, spectrum.root_step
         self._phase = 1j**spectrum.quarter_turns
         table, n_modes = spectrum.on_ring(ring.step, ring.size)
         self._n_bands = plain(-(-n_modes // LANES), np.uint32)
@@ -88,9 +114,8 @@ class NeighbourCovariance(Operator):
                     continue
                 total = np.empty((len(lines), target.size // 2 + 1), np.result_type(modes, 1j))
                 ends = target.positions[lines], target.size, source.positions, source.size
-                sum_pairs(
-                    *ends, self._ring_size, near, self._table, self._n_bands, modes, phase, total
-                )
+                table = self._table, self._n_bands, self._root_step
+                sum_pairs(*ends, self._ring_size, near, *table, modes, phase, total)
                 target.synthesise(total, y, lines)
 
         in_parallel(fill, len(tiles), np.inf)
@@ -107,7 +132,7 @@ class _Ring(NamedTuple):
     z: Floats | None
 
 
-def _ring_for(spectrum: CrossSpectrum, target: Nodes, source: Nodes, span: float) -> _Ring:
+def _ring_for(spectrum: Tabulable, target: Nodes, source: Nodes, span: float) -> _Ring:
     """A ring through the nodes of the side that has more lines, if they are evenly spaced."""
     length, step = max(span, spectrum.padding / 2) + spectrum.padding, spectrum.step
     origin, stride, z = float(source.z[0]), 1, None
@@ -123,7 +148,7 @@ def _ring_for(spectrum: CrossSpectrum, target: Nodes, source: Nodes, span: float
                 step = spacing / stride
                 break
     require_memory(
-        32.0 * len(spectrum.across) * length / step,
+        32.0 * math.sqrt(spectrum.reach) / spectrum.root_step * length / step,
         f"a covariance with structure at {step:.2g} Mpc/h, along {span:.3g} Mpc/h,",
         "check that z is in Mpc/h",
     )

@@ -9,7 +9,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mfinv._support import Floats, Ints, compiled
-from mfinv.operators._cross_spectrum import ROOT_STEP
 
 LANES = 16  # modes that are summed side by side, as one band
 
@@ -38,6 +37,7 @@ def sum_pairs(
     near: Ints,
     table: Floats,
     n_bands: Ints,
+    root_step: float,
     modes: Floats,
     phase: complex,
     totals: Any,
@@ -45,7 +45,8 @@ def sum_pairs(
     """Each target's modes: those of the ``near`` sources, times their rows of the table.
 
     The table, ``(band, row, lane)``, is for a ring of ``whole`` nodes, of which either side may use
-    every few. A row reaches ``n_bands`` of its bands.
+    every few. Its rows are ``root_step`` apart in the root of the distance, and each reaches
+    ``n_bands`` of its bands.
     """
     x, y, w = sources[near, 0], sources[near, 1], sources[near, 2]
     places, ends = np.empty(len(near)), np.empty(len(table) + 1, np.uint32)
@@ -55,7 +56,7 @@ def sum_pairs(
         a, b, c = targets[target]
         for n in range(len(near)):
             squared = (x[n] - a) ** 2 + (y[n] - b) ** 2 + (w[n] - c) ** 2
-            places[n] = min(np.sqrt(np.sqrt(squared)) / ROOT_STEP, len(n_bands) - 2)
+            places[n] = min(np.sqrt(np.sqrt(squared)) / root_step, len(n_bands) - 2)
         # A counting sort puts the pairs with the most bands first, so a band's are the first few.
         ends[:] = 0
         for n in range(len(near)):

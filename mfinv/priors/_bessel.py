@@ -28,10 +28,11 @@ def transform(weights: Floats, order: int = 0, dimensions: int = 2) -> Floats:
         return np.asarray(fft.irfft(modes.conj()) / GRID**tilt)
 
     # Roundoff grows away from one end of the grid, so each end has a transform of its own. The
-    # one for small r leaves out B(0).
+    # one for small r leaves out B(0), and must miss the pole that order 1 has at a tilt of −1.
     size = np.abs(weights)
     is_near = GRID * (size @ GRID) < size.sum()
-    return np.where(is_near, tilted(-1) + (order == 0) * weights.sum(), tilted(1))
+    near = tilted(0 if order == 1 else -1) + (order == 0) * weights.sum()
+    return np.where(is_near, near, tilted(1))
 
 
 def place_of(distance: Floats) -> Floats:

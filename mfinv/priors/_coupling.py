@@ -1,5 +1,6 @@
 """How modes along the line of sight are correlated from one line to another."""
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -66,6 +67,12 @@ class Tables:
         if len(parts) == 1:
             return parts[pairs.pop()]
         return np.block([[parts[a + b] for a in target] for b in source])
+
+
+@functools.lru_cache(maxsize=8)
+def tables_of(theory: Theory, n_fields: int) -> Tables:
+    """The same, made once."""
+    return Tables(theory, n_fields)
 
 
 class FreeCoupling:

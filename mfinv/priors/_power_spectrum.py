@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import numpy as np
 from pylops import LinearOperator
-from scipy.fft import next_fast_len
 
 from mfinv._support import (
     HUBBLE,
@@ -23,34 +22,23 @@ from mfinv._support import (
     number,
     one_of,
     positive,
-    require_memory,
     storable,
 )
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
-from mfinv.operators import (
-    FEWEST_NODES,
-    Modes,
-    Side,
-    Sites,
-    SpectralCovariance,
-    Transform,
-    is_regular,
-)
 from mfinv.parallel import serial_blas
-from mfinv.priors._coupling import FreeCoupling, Tables, TiedCoupling
+from mfinv.priors._by_levels import ByLevels
+from mfinv.priors._by_modes import ByModes
 from mfinv.priors._defaults import AUTOREGRESSIVE_LAGS, PriorDefaults
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, VELOCITY, Accuracy
 from mfinv.priors._tabulated import VOLUME, K, tabulate
 from mfinv.priors._theory import Theory
-from mfinv.priors._waves import draw_modes
 from mfinv.survey import Survey, attach_profile, checked_profile, describe_profile, evaluate_profile
 
 # A share of the variance is independent from node to node. A smooth spectrum has no power at all
 # in short waves, and could not otherwise pass through exact data. It stays well below the noise.
 _MOST_ROUGHNESS, _LEAST_ROUGHNESS, _ROUGHNESS_OVER_NOISE = 1e-6, 1e-10, 0.003
-_LINES_AT_ONCE = 256
 
 
 @storable
@@ -93,7 +81,6 @@ class PowerSpectrumPrior(PriorDefaults):
     box_size: Any = None
     kms_per_mpc: float = 100.0
     _theory: Theory = dataclasses.field(init=False)
-    _tables: dict[int, Tables] = dataclasses.field(init=False, default_factory=dict)
     _roughness: float = dataclasses.field(init=False, default=_MOST_ROUGHNESS)
     _sightlines: Lines | None = dataclasses.field(init=False, default=None)
 
@@ -182,23 +169,10 @@ class PowerSpectrumPrior(PriorDefaults):
         if self._sightlines is None:
             return np.asarray(np.sqrt(variance) * self.kms_per_mpc)
         lines = where if isinstance(where, Lines) else Lines(where.xy, [0.0], where.frame)
-        sigma = np.sqrt(self._explained_variance(self._sightlines, lines))
+        sigma = np.sqrt(self._by_modes.tied_variance(lines))
         if isinstance(where, Survey):
             return np.asarray(sigma[where.sightline])
         return np.broadcast_to(sigma[:, None], where.shape)
-
-    def _explained_variance(self, sightlines: Lines, target: Lines) -> Floats:
-        """The variance on each target line of the most likely velocity, in (km/s)².
-
-        The density is taken as known all along the ``sightlines``, which never end.
-        """
-        tables = self._tables_for(FIELDS)
-        tied, velocity = TiedCoupling(tables, sightlines.positions), Sites(target.positions, (1,))
-        shares = [
-            (tied.weights(knot, velocity) * tables.matrix(knot, velocity, tied.sightlines)).sum(0)
-            for knot in range(len(tables.knots))
-        ]
-        return np.asarray(tables.variances(1) @ shares * self.kms_per_mpc**2)
 
     def correlation(self, across: Floats, along: Floats) -> Floats:
         smooth = self._theory.correlation(across, along) / (1 + self._roughness)
@@ -214,17 +188,13 @@ class PowerSpectrumPrior(PriorDefaults):
         return np.asarray(lagged / np.outer(deviations, deviations))
 
     def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
-        if self._sightlines is not None:
-            return math.inf
-        return float(self._tables_for(fields).reaches(self._floor(accuracy)).max())
+        return self._by_modes.reach(_numbers(fields), self._floor(accuracy))
 
     def covariance(
         self, lines: Lines, fields: tuple[str, ...] = (DENSITY,), accuracy: Accuracy = EXACT
     ) -> LinearOperator:
         self._require_finite_variance(fields)
-        modes = self._modes(lines.z, lines.z)
-        side = self._side(lines, fields, modes)
-        return self._operator(modes, side, side, fields, accuracy)
+        return self._between(lines, fields, lines, fields, accuracy)
 
     def cross_covariance(
         self,
@@ -234,39 +204,38 @@ class PowerSpectrumPrior(PriorDefaults):
         fields: tuple[str, ...] = (DENSITY,),
         accuracy: Accuracy = EXACT,
     ) -> LinearOperator:
-        modes = self._modes(target.z, lines.z)
-        sides = self._side(target, (field,), modes), self._side(lines, fields, modes)
-        return self._operator(modes, *sides, (field, *fields), accuracy)
+        return self._between(target, (field,), lines, fields, accuracy)
 
     @serial_blas()
     def draw_jointly(
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
     ) -> list[Floats]:
         """Draw each named field on its lines, less its mean: arrays ``(n_draws, L, N)``."""
-        n_draws, fields = count(n_draws, "n_draws"), [field for _, field in requests]
+        sets, fields = [lines for lines, _ in requests], [field for _, field in requests]
         self._require_finite_variance(fields)
-        tables, tied = self._tables_for(fields), self._tied(fields)
-        sets = [lines for lines, _ in requests]
-        every, columns = _union([self._sightlines, *sets] if tied and self._sightlines else sets)
-        z = np.concatenate([lines.z for lines in sets])
-        modes = self._modes_of(z.min(), self._theory.step / 2, np.ptp(z), np.ptp(z))
-        n_values = n_draws * sum(math.prod(lines.shape) for lines in sets)
-        n_values += 2 * tables.n_fields * len(modes.k) * len(every.xy)
-        require_memory(8.0 * n_values, "this draw", "ask for less")
-        transforms = [self._side(lines, (field,), modes).transform for lines, field in requests]
-        draws: list[Floats] = [np.empty((n_draws, *lines.shape)) for lines in sets]
-        done = 0
-        for parts in draw_modes(tables, modes, every, tied, n_draws, generator(rng)):
-            batch = slice(done, done := done + parts.shape[3])
-            for out, field, transform, lines in zip(
-                draws, fields, transforms, columns[-len(sets) :], strict=True
-            ):
-                for start in range(0, len(lines), _LINES_AT_ONCE):
-                    some = slice(start, start + _LINES_AT_ONCE)
-                    out[batch, some] = transform.synthesise(
-                        parts[:, :, _number(field)][..., lines[some]]
-                    )
-        return draws
+        return self._by_modes.draw(
+            sets, _numbers(fields), count(n_draws, "n_draws"), generator(rng)
+        )
+
+    def _between(
+        self,
+        target: Lines,
+        target_fields: tuple[str, ...],
+        source: Lines,
+        source_fields: tuple[str, ...],
+        accuracy: Accuracy,
+    ) -> LinearOperator:
+        sides = target, _numbers(target_fields), source, _numbers(source_fields)
+        by_levels = ByLevels(self._theory, self.kms_per_mpc, accuracy)
+        is_tied = self._sightlines is not None and VELOCITY in (*target_fields, *source_fields)
+        # A tied velocity is not stationary, and a periodic box's waves are not isotropic.
+        if by_levels.suits(source) and not is_tied and self.box_size is None:
+            return by_levels.between(*sides)
+        return self._by_modes.between(*sides, self._floor(accuracy))
+
+    @property
+    def _by_modes(self) -> ByModes:
+        return ByModes(self._theory, self.kms_per_mpc, self._roughness, self._sightlines)
 
     def _set(self, **values: Any) -> Self:
         vars(self).update(values)
@@ -284,55 +253,6 @@ class PowerSpectrumPrior(PriorDefaults):
                 "than k⁻¹ towards k = 0, so cut it off at the largest scale that matters"
             )
 
-    def _tables_for(self, fields: Sequence[str]) -> Tables:
-        n_fields = 1 + max(map(_number, fields))
-        if n_fields not in self._tables:
-            self._tables[n_fields] = Tables(self._theory, n_fields)
-        return self._tables[n_fields]
-
-    def _tied(self, fields: Sequence[str]) -> TiedCoupling | None:
-        if self._sightlines is None or VELOCITY not in fields:
-            return None
-        return TiedCoupling(self._tables_for(fields), self._sightlines.positions)
-
-    def _modes(self, target: Floats, source: Floats) -> Modes:
-        """Modes that follow from the source alone, so that a map agrees exactly with its fit."""
-        span, step = float(np.ptp(source)), self._theory.step
-        if len(source) > 1 and is_regular(source) and source[1] - source[0] > step / 256:
-            spacing = span / (len(source) - 1)
-            step = spacing / math.ceil(spacing / step)
-        furthest = max(target.max() - source.min(), source.max() - target.min())
-        return self._modes_of(source.min(), step, span, furthest)
-
-    def _modes_of(self, origin: float, step: float, span: float, furthest: float) -> Modes:
-        length = max(2 * span, span + 1.5 * self._theory.padding, FEWEST_NODES * step)
-        while furthest > min(0.65 * length, length - self._theory.padding):
-            length *= 2
-        require_memory(
-            4096.0 * length / step,
-            f"a spectrum with structure at {step:.2g} Mpc/h, along {furthest:.3g} Mpc/h,",
-            "check that k is in h/Mpc and z in Mpc/h, or widen the spectrum's window",
-        )
-        size = next_fast_len(math.ceil(length / step), real=True)
-        return Modes(float(origin), step, size, self._theory.highest)
-
-    def _side(self, lines: Lines, fields: Sequence[str], modes: Modes) -> Side:
-        numbers = tuple(map(_number, fields))
-        amplitudes = np.sqrt(self._theory.line_power(modes.k)) * [1, 1j * self.kms_per_mpc]
-        transform = Transform(modes, lines.z, amplitudes[:, numbers])
-        return Side(Sites(lines.positions, numbers), transform)
-
-    def _operator(
-        self, modes: Modes, target: Side, source: Side, fields: Sequence[str], accuracy: Accuracy
-    ) -> LinearOperator:
-        coupling = self._tied(fields) or FreeCoupling(
-            self._tables_for(fields), self._floor(accuracy)
-        )
-        white = self._roughness * self._theory.variances[0] + self._theory.variance_beyond(
-            modes.k[-1]
-        )
-        return SpectralCovariance(coupling, modes, target, source, white)
-
     def __repr__(self) -> str:
         sigma, displacement = np.sqrt(self._theory.variances)
         mean = f"{self.mean:.3g}" if isinstance(self.mean, float) else describe_profile(self.mean)
@@ -348,12 +268,5 @@ def _number(field: str) -> int:
     return FIELDS.index(one_of(field, "field", FIELDS))
 
 
-def _union(sets: Sequence[Lines]) -> tuple[Lines, list[Any]]:
-    """The first set's lines, then the others' new ones; and where each set is among them."""
-    xy = np.concatenate([lines.xy for lines in sets])
-    _, first, inverse = np.unique(xy[:, 0] + 1j * xy[:, 1], True, True)
-    is_kept = np.arange(len(xy)) < len(sets[0].xy)
-    is_kept[first] = True
-    columns = (np.cumsum(is_kept) - 1)[first[inverse]]
-    ends = np.cumsum([len(lines.xy) for lines in sets])[:-1]
-    return Lines(xy[is_kept], [0.0], sets[0].frame), np.split(columns, ends)
+def _numbers(fields: Sequence[str]) -> tuple[int, ...]:
+    return tuple(map(_number, fields))

@@ -14,6 +14,7 @@ from mfinv.survey import Survey
 
 FIELDS = DENSITY, VELOCITY = "log_density", "velocity"
 OBSERVED = "observed"  # the first field as an instrument blurs it
+_MANY_LINES = 1400
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class Accuracy:
         # The map's error is a few times the kernel's, and grows with the signal-to-noise ratio.
         map_error = 1e-2 * self.tol ** (1 / 3)
         return self.tol and max(float(map_error / 5 / (1 + self.signal_to_noise) ** 0.5), 1e-10)
+
+    def allows_single_precision(self, n_lines: int) -> bool:
+        """Whether the lines are many, and the tolerance looser than single precision's rounding."""
+        return n_lines > _MANY_LINES and self.tol > 1e-6 * (1 + self.signal_to_noise) ** 0.5
 
 
 EXACT = Accuracy()

@@ -5,13 +5,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import polynomial
 from scipy.integrate import cumulative_trapezoid
 
 from mfinv._support import Floats
 from mfinv.errors import InputError
-from mfinv.priors import _bessel
 from mfinv.priors._bessel import GRID, LOG_STEP
+from mfinv.priors._multipoles import Multipoles
 from mfinv.priors._tabulated import K, Tabulated
 
 _LOG_K = np.log(K)
@@ -41,15 +41,15 @@ class Theory:
         self._box_size = box_size
         # In a periodic box, one wave that is uniform across it stands for all those below this.
         self._uniform = 0.0 if box_size is None else math.sqrt(4 * np.pi / box_size[:2].prod())
-        density, _, divergence = self._isotropic(K)
+        density, _, divergence = self.isotropic(K)
         if not density.any():
             raise InputError(f"the power spectrum is zero for all k from {K[0]:g} to {K[-1]:g}")
         _require_finite_variance(density * K**3)
         if _diverges(divergence * K, -1):
             raise InputError("the velocity has infinite variance: its power must fall at high k")
         # (1 + β μ²)², by powers of μ.
-        self._boost = np.array([1, 0, 2 * kaiser, 0, kaiser**2])
-        along = sum(f * self._projected(density, n) for n, f in enumerate(self._boost) if f)
+        boost = [1, 0, 2 * kaiser, 0, kaiser**2]
+        along = sum(f * self._projected(density, n) for n, f in enumerate(boost) if f)
         line = np.array([along, self._projected(divergence, 4) / K**2])
         self._line = [Tabulated(K, row) for row in line]
         tails = _beyond(line * K / np.pi)
@@ -75,7 +75,7 @@ class Theory:
         first, last = np.searchsorted(k_across, [1e-8 * k_along, 3 * self.highest])
         is_uniform = k_across < self._uniform
         k = np.hypot(k_along, np.where(is_uniform, 0, k_across)[first:last])
-        spectra = self._isotropic(k)
+        spectra = self.isotropic(k)
         boost, flow = 1 + self._kaiser * (k_along / k) ** 2, k_along / k**2
         shares = np.zeros((3, len(k_across)))
         shares[:, first:last] = spectra * [boost**2, boost * flow, flow**2]
@@ -85,16 +85,19 @@ class Theory:
         density, displacement = np.sqrt(np.maximum(shares[::2].sum(axis=1), 1e-200))
         return np.asarray(shares / [[density**2], [density * displacement], [displacement**2]])
 
-    def correlation(self, across: Floats, along: Floats) -> Floats:
-        """The correlation of log density, from its multipoles."""
-        squared = np.square(across) + np.square(along)
-        places = _bessel.place_of(np.sqrt(squared))
-        total = _bessel.look_up(self._multipoles[0], places)
-        if self._kaiser:
-            mu2 = np.square(along) / np.where(squared > 0, squared, 1)
-            total -= _bessel.look_up(self._multipoles[1], places) * (1.5 * mu2 - 0.5)
-            total += _bessel.look_up(self._multipoles[2], places) * ((35 * mu2 - 30) * mu2 + 3) / 8
-        return total
+    def isotropic(self, k: Floats) -> Floats:
+        """The spectra of δ, of δ × θ and of θ, where θ is minus the displacement's divergence."""
+        power = self._power(k)
+        growth = self._growth(k) if callable(self._growth) else self._growth
+        residual = 0.0 if self._residual is None else self._residual(k)
+        return np.array([power, growth * power, growth**2 * power + residual])
+
+    def covariance(self, first: int, second: int, window: Floats | float = 1.0) -> Multipoles:
+        """That of two fields in an endless universe, with a ``window`` on the grid of k."""
+        n_flows, factors = first + second, ([1, 0, self._kaiser], [0, 1])
+        weights = self.isotropic(GRID)[n_flows] * window * GRID ** (3 - n_flows)
+        angular = polynomial.polymul(factors[first], factors[second])
+        return Multipoles.of(weights * LOG_STEP / (2 * np.pi**2), angular, first - second)
 
     @functools.cached_property
     def along(self) -> "Cut":
@@ -120,11 +123,10 @@ class Theory:
         return float(distances[np.flatnonzero(abs(self.along(distances)) > 1e-3).max(initial=0)])
 
     @functools.cached_property
-    def _multipoles(self) -> Floats:
-        weights = self._power(GRID) * GRID**3
-        factors = legendre.poly2leg(self._boost)[::2]
-        weights /= weights.sum() * factors[0]
-        return np.array([f * _bessel.transform(weights, 2 * i, 3) for i, f in enumerate(factors)])
+    def correlation(self) -> Multipoles:
+        """That of log density."""
+        covariance = self.covariance(0, 0)
+        return covariance * (1 / covariance(np.zeros(1), np.zeros(1)))
 
     def _projected(self, spectrum: Floats, n: int) -> Floats:
         """``∫ spectrum μⁿ d²k_across / (2π)²`` for each k along the line of sight."""
@@ -137,13 +139,6 @@ class Theory:
         if self._box_size is None:
             return 1.0
         return np.asarray(1 / (1 + (0.675 * 2 * np.pi / self._box_size[2] / k) ** 4))
-
-    def _isotropic(self, k: Floats) -> Floats:
-        """The spectra of δ, of δ × θ and of θ, where θ is minus the displacement's divergence."""
-        power = self._power(k)
-        growth = self._growth(k) if callable(self._growth) else self._growth
-        residual = 0.0 if self._residual is None else self._residual(k)
-        return np.array([power, growth * power, growth**2 * power + residual])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

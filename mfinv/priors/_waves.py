@@ -56,6 +56,24 @@ def draw_modes(
         yield parts
 
 
+def random_poles(n_dimensions: int, n_poles: int, rng: np.random.Generator) -> Floats:
+    """Unit vectors in random directions, ``(n_dimensions, n_poles)``."""
+    poles = rng.standard_normal((n_dimensions, n_poles))
+    return np.asarray(poles / np.linalg.norm(poles, axis=0))
+
+
+def distances_along(poles: Floats, positions: Floats, lines: Lines) -> Floats:
+    """How far waves have run at some positions in the frame of ``lines``, ``(n, n_poles)``.
+
+    On a plane a wave runs towards its pole. On the sky its crests are circles about the pole, which
+    have the same spacing everywhere.
+    """
+    if lines.frame is None:
+        return positions @ poles
+    cosines = (positions @ poles / lines.frame.radius).clip(-1, 1)
+    return np.asarray(lines.frame.radius * np.arccos(cosines))
+
+
 def _factor(matrix: Floats) -> Floats:
     """``U`` with ``Uᵀ U = matrix``, by Cholesky's method with pivots, which allows any rank."""
     factor, pivots, rank, _ = dpstrf(matrix, tol=1e-10)
@@ -73,9 +91,13 @@ def _plane_waves(
     picked = np.searchsorted(np.cumsum(chance)[:-1], quantiles)
     density, cross, velocity = spectra[:, picked] / (chance[picked] * _N_WAVES)
     size = GRID[picked] * np.exp(LOG_STEP * (rng.random(_N_WAVES) - 0.5))
-    angle = np.pi * rng.random(_N_WAVES)
-    vectors = size[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
-    phase = (vectors @ (lines.xy - lines.xy.mean(axis=0)).T).astype(np.float32)
+    if lines.frame is None:
+        angle = np.pi * rng.random(_N_WAVES)
+        poles = np.array([np.cos(angle), np.sin(angle)])
+    else:
+        poles = random_poles(3, _N_WAVES, rng)
+    distances = distances_along(poles, lines.positions, lines)
+    phase = ((distances - distances.mean(axis=0)) * size).T.astype(np.float32, order="C")
     waves = np.stack([np.cos(phase), np.sin(phase)])
     amplitudes = np.sqrt(density)[None, None]
     if n_fields == 2:

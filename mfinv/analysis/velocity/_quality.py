@@ -70,7 +70,7 @@ def quality_factor(prior: PowerSpectrumPrior, sightlines: Any) -> Quality:
     if not (variance and len(lines.xy)):
         raise InputError("Q needs at least one sightline, and a growth_rate that is not zero")
     with serial_blas():
-        left = variance - prior._explained_variance(lines, lines)
+        left = variance - np.square(prior.tied_to(lines).sigma_on(lines, VELOCITY)[:, 0])
     predicted = float(np.sqrt(variance / left.mean())), np.sqrt(variance / left)
     if not is_mock:
         return Quality(*predicted)

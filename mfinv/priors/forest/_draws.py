@@ -10,6 +10,7 @@ from mfinv._support import Floats, Ints, require_memory
 from mfinv.lines import Lines
 from mfinv.operators import periodic_sampling
 from mfinv.parallel import in_parallel
+from mfinv.priors._waves import distances_along, random_poles
 from mfinv.priors.forest._roots import GRID, KNOTS, LOG_STEP, Field, cross_spectrum
 
 _FEWEST_WAVES, _MOST_WAVES, _WAVES_AT_ONCE = 64, 1024, 64
@@ -20,8 +21,7 @@ class Waves:
 
     A wave across the line of sight has an amplitude that is a Gaussian process along it. The waves
     are chosen afresh for each draw, so the covariance is exact, the distribution is Gaussian by the
-    central limit theorem, and the cost is linear in the lines. On the sky a wave's crests are
-    circles about a random pole, which have the same spacing everywhere.
+    central limit theorem, and the cost is linear in the lines.
     """
 
     def __init__(self, requests: Sequence[tuple[Lines, Field]]) -> None:
@@ -57,8 +57,7 @@ class Waves:
         batches, rngs = np.split(picked, self._n_batches), rng.spawn(self._n_batches)
         along = in_parallel(lambda i, _: self._along(batches[i], rngs[i]), len(batches), np.inf)
         k = GRID[picked] * np.exp(LOG_STEP * (rng.random(n_waves) - 0.5))
-        poles = rng.standard_normal((self._requests[0][0].positions.shape[1], _WAVES_AT_ONCE))
-        poles /= np.linalg.norm(poles, axis=0)
+        poles = random_poles(self._requests[0][0].positions.shape[1], _WAVES_AT_ONCE, rng)
         origin = np.concatenate([lines.positions[:1] for lines, _ in self._requests])[:1]
         return [
             _add_up(lines, origin, poles, k, np.concatenate(amplitudes, axis=1))
@@ -91,16 +90,11 @@ def _variances_across(field: Field) -> Floats:
 
 def _add_up(lines: Lines, origin: Floats, poles: Floats, k: Floats, amplitudes: Floats) -> Floats:
     values, wavenumbers = np.empty(lines.shape), k.reshape(-1, poles.shape[1]).astype(np.float32)
-
-    def distances(positions: Floats) -> Floats:
-        if lines.frame is None:
-            return positions @ poles
-        cosines = (positions @ poles / lines.frame.radius).clip(-1, 1)
-        return np.asarray(lines.frame.radius * np.arccos(cosines))
+    at_origin = distances_along(poles, origin, lines)
 
     def fill(start: int, stop: int) -> None:
-        apart = (distances(lines.positions[start:stop]) - distances(origin)).astype(np.float32)
-        phases = (apart[:, None] * wavenumbers).reshape(stop - start, -1)
+        apart = distances_along(poles, lines.positions[start:stop], lines) - at_origin
+        phases = (apart.astype(np.float32)[:, None] * wavenumbers).reshape(stop - start, -1)
         values[start:stop] = np.cos(phases) @ amplitudes[0] + np.sin(phases) @ amplitudes[1]
 
     in_parallel(fill, len(values), len(k) / 4)

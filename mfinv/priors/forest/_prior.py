@@ -46,8 +46,6 @@ from mfinv.survey import Survey
 # In the logarithm. The published errors are far smaller, but they are those of the true forest,
 # and damped lines, metals and the choice of a mean flux all move what a survey sees.
 _SPREADS = {"bias": 0.3, "beta": 0.4, "nonlinearity": 0.7}
-# Single precision serves a large survey whose tolerance is looser than its rounding.
-_FEW_LINES, _SINGLE_ROUNDING = 1400, 1e-6
 _BRIGHTEST_CONTRAST = 0.4  # a median above this is that of a flux
 
 
@@ -219,12 +217,11 @@ class ForestPrior(PriorDefaults):
             raise InputError(
                 "ForestPrior fits the flux alone, and gives the other fields from it: use Linear"
             )
-        rounding = _SINGLE_ROUNDING * math.sqrt(1 + accuracy.signal_to_noise)
         return NeighbourCovariance(
             self._between(field, fields[0]),
             Nodes(target.positions, target.z, self._scale(target, field)),
             Nodes(lines.positions, lines.z, self._scale(lines, fields[0])),
-            is_single=len(lines.xy) > _FEW_LINES and accuracy.tol > rounding,
+            accuracy.allows_single_precision(len(lines.xy)),
         )
 
     @serial_blas()
