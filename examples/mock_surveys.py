@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import mfinv
+from mfinv.priors.forest import linear_power
 from mfinv.sky import SkyFrame
+
+_BIAS = -0.13
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Setup:
     voxel: float
     continuum: tuple[float, ...] = ()  # the rms of each term that a sightline's continuum has
     frame: SkyFrame | None = None
+    field: str = "log_density"  # the one that is mapped
 
     def stated(self, survey):
         """The survey with its sky and its continuum's terms."""
@@ -58,6 +62,27 @@ _SKY = SkyFrame.around(180.0, 30.0, 2.4)
 # On the curved sky, with the free mean and slope of picca's deltas or the terms of raw spectra.
 SETUPS["picca"] = dataclasses.replace(_FOREST, continuum=(np.inf, np.inf), frame=_SKY)
 SETUPS["raw"] = dataclasses.replace(_FOREST, continuum=(np.inf, np.inf, *[0.02] * 6), frame=_SKY)
+
+
+def cdm_power(k):
+    """Planck's linear spectrum at redshift 2.4, with the forest's bias and a window of 1 Mpc/h."""
+    return _BIAS**2 * linear_power(k, 2.4) * np.exp(-(k**2))
+
+
+# The same sightlines under a spectrum whose correlations are never cut off: on a plane, in
+# redshift space on the curved sky, and constrained at a few hundred points such as galaxies.
+SETUPS["cdm"] = _CDM = dataclasses.replace(
+    _FOREST, model=mfinv.Linear(), prior=mfinv.PowerSpectrumPrior(cdm_power, 0.97 / _BIAS)
+)
+SETUPS["kaiser"] = dataclasses.replace(
+    _CDM, prior=mfinv.PowerSpectrumPrior(cdm_power, 0.97 / _BIAS, kaiser=1.4), frame=_SKY
+)
+_GALAXIES = np.random.default_rng(0).uniform(0, 300, (300, 3))
+SETUPS["constrained"] = dataclasses.replace(
+    _CDM, prior=mfinv.ConstrainedPrior(_CDM.prior, _GALAXIES, np.full(300, -0.1), 0.1)
+)
+for _name in ("forest", "cdm"):
+    SETUPS[f"{_name}_velocity"] = dataclasses.replace(SETUPS[_name], field="velocity")
 DEFAULT_PIXELS = dict.fromkeys(SETUPS, 389) | {"paper": 512}
 DEFAULT_SNR = dict.fromkeys(SETUPS, 2.5) | {"paper": 25.0}
 

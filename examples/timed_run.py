@@ -106,7 +106,9 @@ def time_here(run, folder):
     start, cpu = time.perf_counter(), time.process_time()
     posterior = mfinv.invert(parts.pop(), setup.model, setup.prior, comm=comm, **options)
     solved = time.perf_counter()
-    slabs = mfinv.io.Map(grid, {"mean": posterior.mean}).slabs("mean", axis=0)
+    slabs = mfinv.io.Map(grid, {"mean": lambda part: posterior.mean(part, setup.field)}).slabs(
+        "mean", axis=0
+    )
     squares = sum(np.vdot(slab, slab) for _, slab in slabs)
     mapped = time.perf_counter()
 

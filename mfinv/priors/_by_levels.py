@@ -39,7 +39,9 @@ _FIRST_STEP = 1.5  # of the finest mesh, in separations of the lines
 _BLUR = 1.3  # the sigma that makes K_smooth, in steps
 _RADII = 5 * 1.1 ** np.arange(50)  # those that are tried, in steps
 _WHOLE_WITHIN = 0.4  # the share of its radius within which χ is one
-_MESH_ERROR = 1e-3  # of the power of the waves that a mesh carries
+_MESH_ERROR = 1e-3  # in the power of the waves that a mesh carries, and in a map
+_TABLE_ERRORS = 1e-7, 1e-4  # the least and the most, as shares of the variance
+_PIXELS_A_STEP = 4  # a guess, from which the noise's power follows
 _NEGLIGIBLE = 1e-10  # of a covariance's largest value
 _N_NEIGHBOURS, _N_PROBES = 32, 256  # for measuring how far apart the lines are
 
@@ -64,17 +66,14 @@ class ByLevels:
         source_fields: tuple[int, ...],
     ) -> LinearOperator:
         """The covariance. Its meshes follow from the source alone, so a map agrees with its fit."""
-        theory, magnification = self.theory, 1 + self._signal_to_noise
+        theory, length = self.theory, self.theory.across.length
         separation = _separation(source.positions, least=theory.step / 4)
-        noise = separation**2 * theory.step / magnification
-        error = float(np.clip(3e-3 / magnification, 1e-7, 1e-4))
+        noise = separation**2 * theory.step / _PIXELS_A_STEP / (1 + self._signal_to_noise)
+        # Precise or crowded data magnify errors. Those of interpolation go as the step to the sixth.
+        gain = math.sqrt(1 + self._signal_to_noise) * max(1, 2 * length / separation)
+        error = float(np.clip(5e-4 / gain, *_TABLE_ERRORS))
+        finest = _Level(theory.step / gain ** (1 / 6), length / 2, _FIRST_STEP * separation)
         is_single = self.accuracy.allows_single_precision(len(source.xy))
-        # Precise data magnify the errors of interpolation, which go as the step's sixth power.
-        finest = _Level(
-            theory.step / magnification ** (1 / 12),
-            theory.across.length / 2,
-            _FIRST_STEP * separation,
-        )
 
         def block(a: int, b: int) -> LinearOperator:
             splitter = _Splitter(theory, a, b, self.kms_per_mpc ** (a + b), noise, error, is_single)
@@ -142,17 +141,19 @@ class _Splitter:
     def _radius(self, sharp: Multipoles, step: float) -> float:
         """The least radius past which ``K − K_smooth`` can be left to a mesh of this step.
 
-        What the mesh misses of it must be small beside the power of the mesh's own waves. It must
-        also stay below the power of signal and noise at each wavenumber, or S could be indefinite.
+        The mesh misses some power δP of it. That must be small beside the power of the mesh's own
+        waves. It must add little to a map, where its variance is ``δP² / (P + N)`` for the powers
+        of signal and noise. And it must stay below ``P + N``, or S could be indefinite.
+
         A velocity is judged by its divergence, which has the spectrum of a density.
         """
         n_flows, phase = self.first + self.second, GRID * step
         power, shell = np.abs(self.theory.isotropic(GRID)[n_flows]), LOG_STEP / (2 * np.pi**2)
         variance_below = np.cumsum(power * GRID**3) * shell
-        mean_power = (6 * np.pi**2 * variance_below / GRID**3)[phase > 1].max()
-        allowed = np.minimum(
-            _MESH_ERROR * mean_power, (power + self.noise * variance_below[-1]) / 4
-        )
+        mesh_power = (6 * np.pi**2 * variance_below / GRID**3)[phase > 1].max()
+        data_power = power + self.noise * variance_below[-1]
+        tolerable = np.sqrt(variance_below[-1] * step**3 * data_power).clip(max=mesh_power)
+        allowed = np.minimum(_MESH_ERROR * tolerable, data_power / 4)
         # The shortest waves and the longest distances hold nothing but the transforms' rounding.
         weights = CoarseMesh.miss(phase) * GRID**n_flows * (phase < 30) / (allowed + 1e-100)
         volumes = 4 * np.pi * GRID**3 * LOG_STEP * (1e3 * step > GRID)

@@ -196,6 +196,15 @@ def swept_inverse(rng):
     return SweptInverse(points, correlation, signal, noise, np.arange(n), points, offsets, n, 4)
 
 
+@example("TwoLevelCovariance")
+def two_level(rng):
+    target, source = (op.CoarseMesh(side.xy, side.z, 9.0) for side in (lines(rng), lines(rng)))
+    near = rng.standard_normal((np.prod(target.dims), 2 * source.dims[1]))
+    far = rng.standard_normal([len(mesh.xy) * len(mesh.z) for mesh in (target, source)])
+    near, far = pylops.MatrixMult(near), pylops.MatrixMult(far)
+    return op.TwoLevelCovariance(near, np.arange(2), far, target, source)
+
+
 @example("SpectralCovariance")
 def spectral(rng):
     return SPECTRUM.cross_covariance(lines(rng), "velocity", lines(rng), SPECTRUM.fields)

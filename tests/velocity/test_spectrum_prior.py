@@ -114,13 +114,19 @@ def test_joint_draws_have_the_covariance(is_strong):
     assert scaled_error(found, prior.covariance(lines, FIELDS).todense()) < 0.08
 
 
-def test_draws_by_plane_waves_have_the_covariance(monkeypatch):
+@pytest.mark.parametrize(
+    "frame", [None, mfinv.SkyFrame.around([0], [0], 2.3)], ids=["plane", "sky"]
+)
+def test_draws_by_plane_waves_have_the_covariance(monkeypatch, frame):
     monkeypatch.setattr(_waves, "_MOST_FACTORISED", 0)
-    pairs = np.repeat(bundle(20, width=2000).xy, 2, axis=0) + np.tile([[0, 0], [0.6, 0.8]], (20, 1))
-    lines, prior = Lines(pairs, 0.9 * np.arange(400)), prior_of("gaussian")
+    xy, offsets = bundle(20, width=2000).xy + np.array([0, 3000]), np.tile([0.8, 0.6], (20, 1))
+    if frame is not None:  # far from the frame's equator, its x overstates distances
+        offsets[:, 0] /= np.cos(xy[:, 1] / frame.radius)
+    pairs = np.hstack([xy, xy + offsets]).reshape(40, 2)
+    lines, prior = Lines(pairs, 0.9 * np.arange(400), frame), prior_of("gaussian")
     draws = np.array(prior.draw_jointly([(lines, field) for field in FIELDS], 2, rng=0))
     groups = draws.reshape(2, 40, 2, 200, 2).transpose(0, 2, 4, 1, 3).reshape(8, -1)
-    pair = points_of(Lines(pairs[:2], lines.z[:2]))
+    pair = points_of(Lines([[0, 0], [0.8, 0.6]], lines.z[:2]))
     assert scaled_error(np.cov(groups), covariance_of("gaussian")(pair, pair)) < 0.08
 
 
