@@ -4,6 +4,8 @@ python examples/paper/appendix_c.py --boxes boxes/    # a few minutes, the first
 python examples/paper/appendix_c.py --quick           # the same cells, in small boxes
 """
 
+from typing import NamedTuple
+
 import matplotlib.pyplot as plt
 import numpy as np
 from common import REDSHIFT, SHAPES, options, save, simulation
@@ -13,20 +15,24 @@ from mfinv import simulate
 MARKERS = {"S": {"marker": "^", "color": "C3"}, "B": {"marker": "s", "color": "C0", "mfc": "none"}}
 
 
-def report(result, smoothed, corrected, linear, nonlinear):
-    print(f"\n{result.name}: {result.box}")
-    print("k (h/Mpc)       modes  P/linear  P/Peacock-Dodds  corrected/Peacock-Dodds")
-    for k, n_modes, power, restored in zip(
-        smoothed.k, smoothed.n_modes, smoothed.power, corrected.power, strict=True
-    ):
-        print(
-            f"{k:9.3g}{n_modes:12d}{power / linear(k):10.2f}"
-            f"{power / nonlinear(k):17.2f}{restored / nonlinear(k):25.2f}"
-        )
-    print("r (Mpc/h)    variance   /linear   /Peacock-Dodds")
-    for radius, variance in zip(result.radius, result.variance, strict=True):
-        ratios = [variance / simulate.top_hat_variance(p, radius) for p in (linear, nonlinear)]
-        print(f"{radius:9.3g}{variance:12.3g}{ratios[0]:10.2f}{ratios[1]:17.2f}")
+class Ratios(NamedTuple):
+    """What a box measures, and what linear theory gives, over the fit of Peacock & Dodds."""
+
+    k: np.ndarray
+    linear: np.ndarray
+    power: np.ndarray
+    corrected_power: np.ndarray
+    radius: np.ndarray
+    variance: np.ndarray
+
+
+def report(ratios):
+    print("k (h/Mpc)   linear    power  corrected   (each over Peacock & Dodds)")
+    for row in zip(ratios.k, ratios.linear, ratios.power, ratios.corrected_power, strict=True):
+        print("{:9.3g}{:9.2f}{:9.2f}{:11.2f}".format(*row))
+    print("r (Mpc/h) variance")
+    for row in zip(ratios.radius, ratios.variance, strict=True):
+        print("{:9.3g}{:9.2f}".format(*row))
 
 
 def main():
@@ -46,15 +52,19 @@ def main():
         lower.plot(x, first_order / fit, "k:", x, np.ones_like(x), "k-", lw=1)
         lower.set_ylim(0, 1.7)
 
+    findings = {}
     for name in SHAPES:
         result = simulation(name, arguments)
         smoothed, corrected = (
             simulate.measure_power(result.box, window=window) for window in ("none", "cell")
         )
-        report(result, smoothed, corrected, linear, nonlinear)
         points = [(p.k, p.power, nonlinear(p.k)) for p in (smoothed, corrected)]
         fitted_variance = simulate.top_hat_variance(nonlinear, result.radius)
         points.append((result.radius, result.variance, fitted_variance))
+        k, ratios = smoothed.k, [measured / fit for _, measured, fit in points]
+        findings[name] = Ratios(k, linear(k) / nonlinear(k), *ratios[:2], result.radius, ratios[2])
+        print(f"\n{name}: {result.box}")
+        report(findings[name])
         for upper, lower, (x, measured, fit) in zip(top, bottom, points, strict=True):
             upper.plot(x, measured, ls="", ms=4, label=f"box {name}", **MARKERS[name])
             lower.plot(x, measured / fit, ls="", ms=4, **MARKERS[name])
@@ -71,6 +81,7 @@ def main():
     bottom[1].set(xlabel="k  [h/Mpc]")
     bottom[2].set(xlabel="radius  [Mpc/h]")
     save(figure, arguments.output / "appendix_c.png")
+    return findings
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""What the paper's experiments share: their options, and its two simulated boxes."""
+"""What the paper's experiments share: their options, and its two simulated boxes.
+
+Each experiment's ``main`` prints its findings, draws them, and returns them for the tests.
+"""
 
 import argparse
 from dataclasses import dataclass

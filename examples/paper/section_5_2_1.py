@@ -4,6 +4,8 @@ python examples/paper/section_5_2_1.py --boxes boxes/    # the paper's box B
 python examples/paper/section_5_2_1.py --quick           # the same cells, in a small box
 """
 
+from typing import NamedTuple
+
 import matplotlib.pyplot as plt
 import numpy as np
 from common import CELLS, H, save, set_up
@@ -15,12 +17,19 @@ STRIDES = (3, 5, 7)  # cells between sightlines
 SMOOTHING = (0, 2 * CELLS["B"])
 
 
+class Recovery(NamedTuple):
+    correlation: float
+    smoothed_correlation: float
+    rms_error: float
+    worst_misfit: float  # on the sightlines
+
+
 def main():
     arguments, box, prior = set_up(__doc__, "B")
     side, depth = (22, 64) if arguments.quick else (71, 256)
     grid = mfinv.Grid(box.grid.x[:side], box.grid.y[:side], box.grid.z[:depth])
     truth = box.log_density[:side, :side, :depth]
-    maps = {"simulation": truth}
+    maps, findings = {"simulation": truth}, {}
     print("separation (Mpc)  sightlines  correlation  smoothed by 1.6 Mpc  rms error  worst misfit")
     for stride in STRIDES:
         sightlines = mfinv.Grid(grid.x[::stride], grid.y[::stride], grid.z)
@@ -33,9 +42,10 @@ def main():
             field, truth, CELLS["B"] * np.array(truth.shape), smoothing=SMOOTHING
         )
         separation, misfit = stride * CELLS["B"] / H, abs(field[::stride, ::stride] - known).max()
+        found = findings[separation] = Recovery(*score.correlation, score.rms_error[0], misfit)
         print(
-            f"{separation:16.1f}{survey.n_sightlines:12d}{score.correlation[0]:13.2f}"
-            f"{score.correlation[1]:21.2f}{score.rms_error[0]:11.2f}{misfit:14.0e}"
+            f"{separation:16.1f}{survey.n_sightlines:12d}"
+            + "{:13.2f}{:21.2f}{:11.2f}{:14.0e}".format(*found)
         )
         maps[f"{separation:.1f} Mpc apart"] = field
 
@@ -51,6 +61,7 @@ def main():
     panels[0].set_ylabel("y  [Mpc/h]")
     figure.colorbar(image, ax=panels, label="log density")
     save(figure, arguments.output / "section_5_2_1.png")
+    return findings
 
 
 if __name__ == "__main__":

@@ -4,9 +4,11 @@ python examples/paper/section_5_2_2.py --boxes boxes/    # the paper's box B
 python examples/paper/section_5_2_2.py --quick           # the same cells, in a small box
 """
 
+from typing import NamedTuple
+
 import matplotlib.pyplot as plt
 import numpy as np
-from common import CELLS, options, simulation
+from common import CELLS, options, save, simulation
 
 import mfinv
 from mfinv import simulate
@@ -20,6 +22,17 @@ SMOOTHING = (0, 2 * CELL)
 SHOWN = 128  # cells along the line of sight
 
 
+class Recovery(NamedTuple):
+    """How well a map gives the log density."""
+
+    correlation: float
+    smoothed_correlation: float
+    rms_error: float
+    error_on_sightlines: float
+    bias_in_peaks: float  # where the true log density exceeds 2
+    coverage: list[float]  # of the 68% and 95% intervals, if the map has errors
+
+
 def wiener_filter(survey, grid):
     """Filter the flux, as surveys do, and only then turn it into density."""
     signal = np.sqrt(survey.values.var() - np.mean(survey.sigma**2))
@@ -28,16 +41,16 @@ def wiener_filter(survey, grid):
     return np.log(-np.log(flux) / MODEL.amplitude) / MODEL.alpha
 
 
-def report(name, estimate, std, truth):
-    size = CELL * np.array(truth.shape)
-    score = simulate.score(estimate, truth, size, smoothing=SMOOTHING)
+def recovery(estimate, std, truth):
+    score = simulate.score(estimate, truth, CELL * np.array(truth.shape), smoothing=SMOOTHING)
     miss = estimate - truth
-    on_sightlines = np.sqrt(np.mean(miss[::STRIDE, ::STRIDE] ** 2))
-    numbers = [*score.correlation, score.rms_error[0], on_sightlines, miss[truth > 2].mean()]
-    covered = (
-        "" if std is None else "".join(f"{np.mean(abs(miss) < k * std):8.1%}" for k in (1, 1.96))
+    return Recovery(
+        *score.correlation,
+        score.rms_error[0],
+        np.sqrt(np.mean(miss[::STRIDE, ::STRIDE] ** 2)),
+        miss[truth > 2].mean(),
+        [] if std is None else [np.mean(abs(miss) < k * std) for k in (1, 1.96)],
     )
-    print(f"{name:16}" + "".join(f"{number:13.3f}" for number in numbers) + covered)
 
 
 def draw(maps, grid, path):
@@ -58,19 +71,20 @@ def draw(maps, grid, path):
     for axes in panels[-1]:
         axes.set_xlabel("z  [Mpc/h]")
     figure.colorbar(image, ax=panels, label=r"$\ln\,(\rho / \bar\rho)$", shrink=0.8)
-    figure.savefig(path, dpi=100)
+    save(figure, path)
 
 
 def main():
     arguments = options(__doc__)
 
     box = simulation("B", arguments).box
-    side = STRIDE * (N_SIDE - 1) + 1
-    grid = mfinv.Grid(box.grid.x[:side], box.grid.y[:side], box.grid.z)
-    truth = box.log_density[:side, :side]
+    side, depth = STRIDE * (N_SIDE - 1) + 1, 48 if arguments.quick else box.shape[2]
+    grid = mfinv.Grid(box.grid.x[:side], box.grid.y[:side], box.grid.z[:depth])
+    truth = box.log_density[:side, :side, :depth]
     xy = mfinv.Grid(grid.x[::STRIDE], grid.y[::STRIDE], grid.z).xy
     mock = simulate.observe(box, MODEL, xy, snr=SNR, floor=FLOOR, rng=0)
-    survey, saturated = mock.survey, np.mean(mock.noiseless < 2 * FLOOR)
+    survey = mock.survey.where(mock.survey.z <= grid.z[-1])
+    saturated = np.mean(mock.noiseless[:, :depth] < 2 * FLOOR)
     print(f"{survey}; {saturated:.1%} saturated")
     print(f"the true log density is {truth.mean():.2f} ± {truth.std():.2f}")
 
@@ -86,10 +100,14 @@ def main():
     maps |= {name: fit.mean(grid) for name, fit in fits.items()}
     columns = ("correlation", "smoothed", "rms error", "on lines", "bias, γ > 2")
     print(f"\n{'':16}" + "".join(f"{column:>13}" for column in columns) + "  in 68%  in 95%")
+    findings = {}
     for name in list(maps)[1:]:
-        report(name, maps[name], fits[name].errors(grid).std if name in fits else None, truth)
-    draw(maps, grid, path := arguments.output / "section_5_2_2.png")
-    print(f"\nwrote {path}")
+        std = fits[name].errors(grid).std if name in fits else None
+        *numbers, coverage = findings[name] = recovery(maps[name], std, truth)
+        cells = [f"{number:13.3f}" for number in numbers] + [f"{share:8.1%}" for share in coverage]
+        print(f"{name:16}" + "".join(cells))
+    draw(maps, grid, arguments.output / "section_5_2_2.png")
+    return findings
 
 
 if __name__ == "__main__":

@@ -5,14 +5,21 @@ python examples/paper/section_5_3.py --quick
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from common import options, simulation
 
 import mfinv
 from mfinv import plot, simulate
+from mfinv.analysis.eos import Scan
 
 TRUTH = mfinv.Thermal(amplitude=0.7, temperature=1e4, beta=0.2)
+
+
+class Findings(NamedTuple):
+    paper: Scan  # under the paper's prior
+    ours: Scan  # under a prior that has not seen the data
 
 
 def main():
@@ -60,6 +67,7 @@ def main():
     path = arguments.output / "section_5_3.png"
     plot.save(plot.equation_of_state(side_by_side, truth=TRUTH), path)
     print(f"\nwrote {path}")
+    return Findings(paper, ours)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ python examples/paper/section_5_4_1.py --quick           # the same cells, in a 
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,6 +16,12 @@ from mfinv import simulate, velocity_filter
 
 CELL = CELLS["B"]
 EXAMPLE_STRIDE = 3  # cells: the paper's 2.4 Mpc
+
+
+class Findings(NamedTuple):
+    filter_peak: float  # Mpc from its centre
+    quality: dict  # by the bundle's side and then "measured" or "predicted": Q at each separation
+    centre_and_corners: dict  # "measured" and "predicted" Q, in the largest bundle
 
 
 def exact_mock(box, n, stride):
@@ -40,6 +47,7 @@ def scan(axes, box, prior, n, strides):
         print(f"{name:20}" + "".join(f"{q:6.2f}" for q in row) + best)
     (line,) = axes.plot(separations, rows["measured"], "o", ms=4, label=f"{n} × {n}")
     axes.plot(separations, rows["predicted"], color=line.get_color(), lw=1)
+    return rows
 
 
 def main():
@@ -52,24 +60,25 @@ def main():
     separation = CELL * np.arange(-32, 33)
     scaled = dataclasses.replace(prior, kms_per_mpc=box.kms_per_mpc)
     kernel = velocity_filter(scaled, separation, CELL, sigma=0.2)
-    print(f"the filter peaks {abs(separation[kernel.argmax()]) / H:.1f} Mpc from its centre")
+    filter_peak = abs(separation[kernel.argmax()]) / H
+    print(f"the filter peaks {filter_peak:.1f} Mpc from its centre")
     of_filter.plot(separation / H, kernel * H)
     of_filter.set(
         xlabel="z − z'  [Mpc]", ylabel="K  [km/s per Mpc]", title="One sightline's filter"
     )
 
     print("one sightline:", mfinv.quality_factor(prior, exact_mock(box, 1, 1)))
-    for n in sides:
-        scan(of_scan, box, prior, n, strides)
+    scans = {n: scan(of_scan, box, prior, n, strides) for n in sides}
     of_scan.set(xlabel="separation  [Mpc]", ylabel="Q", title="Measured (points) and predicted")
     of_scan.legend(frameon=False)
 
-    n = sides[-1]
+    n, centre_and_corners = sides[-1], {}
     quality = mfinv.quality_factor(prior, exact_mock(box, n, EXAMPLE_STRIDE))
     print(f"\n{n} × {n} sightlines 2.3 Mpc apart, at the centre and at the corners:")
     for name in ("measured", "predicted"):
         on_sky = getattr(quality, f"{name}_by_sightline").reshape(n, n)
-        print(f"{name:20}{on_sky[n // 2, n // 2]:6.2f}{on_sky[:: n - 1, :: n - 1].mean():6.2f}")
+        centre_and_corners[name] = on_sky[n // 2, n // 2], on_sky[:: n - 1, :: n - 1].mean()
+        print("{:20}{:6.2f}{:6.2f}".format(name, *centre_and_corners[name]))
     figure.colorbar(of_sky.imshow(on_sky, origin="lower"), label="predicted Q")
     of_sky.set(title=f"{n} × {n} sightlines, 2.3 Mpc apart", xticks=[], yticks=[])
 
@@ -83,6 +92,7 @@ def main():
     of_line.set_xlim(0, min(box.size[2] / H, 300))
     of_line.legend(frameon=False, ncols=4, fontsize=8)
     save(figure, arguments.output / "section_5_4_1.png")
+    return Findings(filter_peak, scans, centre_and_corners)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ python examples/paper/section_5_4_2.py --quick           # the same cells, in a 
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,6 +17,15 @@ from mfinv import invert_in_two_steps, simulate
 MODEL = mfinv.Thermal(amplitude=0.39, temperature=1e4, beta=0.4, velocity="strong")
 SNR, FLOOR = 100, 0.05
 N_CANDIDATES, N_UNSATURATED = 200, 20
+
+
+class Recovery(NamedTuple):
+    """How well a fit matches the flux, and how its fields correlate with the true ones."""
+
+    converged: bool
+    reduced_chi2: float
+    density: float
+    velocity: float
 
 
 def correlation(found, truth):
@@ -62,29 +72,37 @@ def add_legend(figure, panels):
 def main():
     arguments, box, prior = set_up(__doc__, "S")
     figure, panels = new_figure()
-    print("sightline       method         reduced χ²  correlation of density  of velocity")
+    findings = {}
+    print(
+        f"{'sightline':16}{'method':15}converged  reduced χ²  correlation of density  of velocity"
+    )
     for column, (name, xy) in zip(panels.T, choose_sightlines(box).items(), strict=True):
         mock = observe(box, xy)
         direct = mfinv.invert(mock.survey, MODEL, prior)
         steps = invert_in_two_steps(mock.survey, MODEL, prior)
         resting = mfinv.invert(mock.survey, dataclasses.replace(MODEL, velocity=None), prior)
-        fits = {}
+        fields, findings[name] = {}, {}
         for method, of_velocity, of_density in (
             ("one step", direct, direct),
             ("two steps", steps.first, steps.second),
+            ("no velocities", resting, resting),  # its velocity is inferred after the fit
         ):
-            fits[method] = of_velocity.on_pixels("velocity"), of_density.on_pixels()
-            print(
-                f"{name:16}{method:15}{of_density.reduced_chi2:10.2f}"
-                f"{correlation(fits[method][1], mock.log_density):24.2f}"
-                f"{correlation(fits[method][0], mock.velocity):13.2f}"
+            velocity, density = fields[method] = (
+                of_velocity.on_pixels("velocity"),
+                of_density.on_pixels(),
             )
-        ignored = correlation(resting.on_pixels(), mock.log_density)
-        print(f"{name:16}{'no velocities':15}{resting.reduced_chi2:10.2f}{ignored:24.2f}")
-        show(column, mock, fits)
+            found = findings[name][method] = Recovery(
+                of_density.converged,
+                of_density.reduced_chi2,
+                correlation(density, mock.log_density),
+                correlation(velocity, mock.velocity),
+            )
+            print(f"{name:16}{method:15}" + "{!s:>9}{:12.2f}{:24.2f}{:13.2f}".format(*found))
+        show(column, mock, {method: fields[method] for method in ("one step", "two steps")})
         column[0].set_title(name)
     add_legend(figure, panels)
     save(figure, arguments.output / "section_5_4_2.png")
+    return findings
 
 
 if __name__ == "__main__":

@@ -8,7 +8,16 @@ import dataclasses
 
 import numpy as np
 from common import CELLS, save, set_up
-from section_5_4_2 import MODEL, N_CANDIDATES, add_legend, correlation, new_figure, observe, show
+from section_5_4_2 import (
+    MODEL,
+    N_CANDIDATES,
+    Recovery,
+    add_legend,
+    correlation,
+    new_figure,
+    observe,
+    show,
+)
 
 import mfinv
 from mfinv import simulate
@@ -18,11 +27,11 @@ SATURATED = 0.01
 SPACING = 24 * CELLS["S"]  # the paper's 2.4 Mpc
 
 
-def compare(title, mocks, prior):
-    """Fit each mock three ways, print the averages, and return the fields of the first."""
+def compare(title, mocks, prior, column, sightline=0):
+    """Fit each mock in three ways, print the averages, and draw the first mock."""
     print(f"\n{title}")
     print("velocity   converged with χ² ≤ 1.2  median χ²  correlation of density  of velocity")
-    shown = {}
+    shown, findings = {}, {}
     for name, velocity in VELOCITIES.items():
         model, rows = dataclasses.replace(MODEL, velocity=velocity), []
         for mock in mocks:
@@ -34,12 +43,16 @@ def compare(title, mocks, prior):
             if velocity:
                 shown.setdefault(name, (moving, density))
         good, chi2, of_density, of_velocity = np.transpose(rows)
+        found = Recovery(good.all(), np.median(chi2), of_density.mean(), of_velocity.mean())
+        findings[name] = found
         print(
-            f"{name:11}{f'{good.sum():.0f} of {len(good)}':>23}{np.median(chi2):11.2f}"
-            f"{of_density.mean():24.2f}" + f"{of_velocity.mean():13.2f}" * bool(velocity),
+            f"{name:11}{f'{good.sum():.0f} of {len(good)}':>23}{found.reduced_chi2:11.2f}"
+            f"{found.density:24.2f}{found.velocity:13.2f}",
             flush=True,
         )
-    return shown
+    show(column, mocks[0], shown, sightline)
+    column[0].set_title(title)
+    return findings
 
 
 def main():
@@ -52,13 +65,14 @@ def main():
     bundle = observe(box, simulate.regular_sightlines(box, SPACING, side))
 
     figure, panels = new_figure()
-    show(panels[:, 0], singles[0], compare("Single saturated sightlines", singles, prior))
     title = f"A bundle of {side} × {side} sightlines"
-    show(panels[:, 1], bundle, compare(title, [bundle], prior), sightline=side**2 // 2)
-    panels[0, 0].set_title("One sightline alone")
-    panels[0, 1].set_title(f"The centre of {side} × {side} sightlines")
+    findings = {
+        "single": compare("One saturated sightline at a time", singles, prior, panels[:, 0]),
+        "bundle": compare(title, [bundle], prior, panels[:, 1], sightline=side**2 // 2),
+    }
     add_legend(figure, panels)
     save(figure, arguments.output / "section_5_4_3.png")
+    return findings
 
 
 if __name__ == "__main__":
