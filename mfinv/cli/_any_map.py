@@ -45,7 +45,7 @@ def add_catalogue_arguments(group: argparse._ActionsContainer) -> None:
 
 
 def catalogues_of(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Those that were given, read."""
+    """Read the catalogues that were given."""
     paths = {name: getattr(arguments, name) for name in ("galaxies", "structures")}
     return {name: read_catalogue(path) for name, path in paths.items() if path is not None}
 

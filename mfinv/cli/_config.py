@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"0|-?[1-9][0-9]*|-?(0|[1-9][0-9]*)\.[0-9]+")
 
 
 def as_typed(parser: argparse.ArgumentParser, words: Sequence[str]) -> Options:
-    """The options that the words give, unconverted. The parser is of no other use afterwards."""
+    """The options that the words give, as text. This strips the parser of types and defaults."""
     parser._defaults.clear()
     for key, action in _actions(parser).items():
         action.dest, action.default, action.required = key, argparse.SUPPRESS, False
@@ -28,6 +28,14 @@ def as_typed(parser: argparse.ArgumentParser, words: Sequence[str]) -> Options:
             action.const = True
     typed = vars(parser.parse_args(words))
     return {key: typed[key] for key in _actions(parser) if key in typed}
+
+
+def overridden(parser: argparse.ArgumentParser, stored: Options, typed: Options) -> Options:
+    """Stored options under the typed ones, less any that a typed one cannot go with."""
+    keys = {action: key for key, action in _actions(parser).items()}
+    groups = [{keys[a] for a in each._group_actions} for each in parser._mutually_exclusive_groups]
+    excluded = {key for rivals in groups if rivals & typed.keys() for key in rivals}
+    return {key: value for key, value in stored.items() if key not in excluded} | typed
 
 
 def as_words(parser: argparse.ArgumentParser, options: Options) -> list[str]:
@@ -39,10 +47,12 @@ def as_words(parser: argparse.ArgumentParser, options: Options) -> list[str]:
         if not action.option_strings:
             positionals += value if isinstance(value, list) else [value]
         elif isinstance(value, bool):
-            flags += [f for f in action.option_strings if f == f"--{'' if value else 'no-'}{key}"]
+            flag = f"--{key}" if value else f"--no-{key}"
+            if flag in action.option_strings:  # most switches are turned off by leaving them out
+                flags.append(flag)
         else:
             flags += _spelt(max(action.option_strings, key=len), value)
-    return [*flags, *["--"] * bool(positionals), *positionals]
+    return [*flags, "--", *positionals] if positionals else flags
 
 
 def as_toml(command: str, options: Options) -> str:
@@ -76,10 +86,9 @@ def read_config(
     for name, value in given.items():
         (flag,) = in_todays_words(command, [f"--{name.replace('_', '-')}"])
         if (key := flag[2:]) not in actions:
-            near = "".join(
-                f"; did you mean {k}?" for k in difflib.get_close_matches(key, actions, 1)
-            )
-            raise source.error(f"mfinv {command} has no key {name!r:.60}{near}")
+            near = difflib.get_close_matches(key, actions, 1)
+            hint = f"; did you mean {near[0]}?" if near else ""
+            raise source.error(f"mfinv {command} has no key {name!r:.60}{hint}")
         if key in options:
             raise source.error(f"it gives {key} twice")
         options[key] = _checked(source, name, value, actions[key])
@@ -87,6 +96,8 @@ def read_config(
 
 
 def _actions(parser: argparse.ArgumentParser) -> dict[str, argparse.Action]:
+    """The parser's arguments, by their keys."""
+
     def key(action: argparse.Action) -> str:
         flags = sorted(action.option_strings, key=lambda flag: not flag.startswith("--"))
         return flags[0].lstrip("-") if flags else action.dest
@@ -101,11 +112,14 @@ def _spelt(flag: str, value: Any) -> Iterator[str]:
         for item in value:
             yield from _spelt(flag, item)
     else:
+        yield flag
         # The space keeps a number such as -1e3 from being taken for a flag.
-        yield from (flag, *(" " * item.startswith("-") + item for item in value))
+        yield from (f" {item}" if item.startswith("-") else item for item in value)
 
 
 def _checked(source: Source, name: str, value: Any, action: argparse.Action) -> Any:
+    """A file's value as it would have been typed, if it has the shape that its option takes."""
+
     def texts(item: Any) -> Any:
         if isinstance(item, bool | dict):
             raise source.error(f"{name} needs a number or text, not {str(item).lower():.40}")

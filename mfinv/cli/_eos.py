@@ -61,14 +61,7 @@ def run(arguments: argparse.Namespace) -> None:
     settings |= {name: value for name, value in given.items() if value is not None}
     grid = {"temperatures": arguments.temperatures, "betas": arguments.betas}
     report({"options": _lines.as_options(settings | grid)})
-    stated = () if survey.fwhm is None else np.nan_to_num(survey.fwhm)
-    if arguments.fwhm is None and np.ptp([*stated, instrument.fwhm]) > _SAME_FWHM:
-        message = (
-            f"the files state different resolutions, or none; {instrument.fwhm:g} km/s is used"
-        )
-        warnings.warn(message, MfinvWarning, stacklevel=1)
-    if not instrument.fwhm:
-        report({"note": "without --fwhm, the spectrograph's blur counts as heat"})
+    _warn_of_resolution(survey, instrument.fwhm, is_given=arguments.fwhm is not None)
 
     fit = fit_equation_of_state(
         survey,
@@ -122,6 +115,7 @@ def _read_spectra(arguments: argparse.Namespace) -> Survey:
             "with --redshift, or list them in a catalogue"
         )
     surveys, one_file = [], copy.copy(arguments)
+    # The files in a folder are read as one survey, and any others one by one.
     for files in [arguments.files] if any(found.values()) else [[str(path)] for path in found]:
         one_file.files = files
         surveys.append(survey := read_resolved(one_file).survey)
@@ -141,6 +135,16 @@ def _read_spectra(arguments: argparse.Namespace) -> Survey:
         np.full(each.n_sightlines, np.nan) if each.fwhm is None else each.fwhm for each in surveys
     ]
     return dataclasses.replace(joined, fwhm=np.concatenate(fwhm))
+
+
+def _warn_of_resolution(survey: Survey, fwhm: float, is_given: bool) -> None:
+    """One resolution serves all the spectra, and any blur that it leaves out is fitted as heat."""
+    stated = () if survey.fwhm is None else np.nan_to_num(survey.fwhm)
+    if not is_given and np.ptp([*stated, fwhm]) > _SAME_FWHM:
+        message = f"the files state different resolutions, or none; {fwhm:g} km/s is used"
+        warnings.warn(message, MfinvWarning, stacklevel=1)
+    if not fwhm:
+        report({"note": "without --fwhm, the spectrograph's blur counts as heat"})
 
 
 def _velocities(survey: Survey) -> Floats:

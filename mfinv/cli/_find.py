@@ -24,6 +24,7 @@ _THRESHOLDS = {
     "boundary": "and it ends at this",
 }
 _LIKELY = 0.8
+_WITHOUT_SAMPLES = "for probabilities and errors, make the map with --samples 100"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +41,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help = f"{meaning} (default: {getattr(Criteria, name):g})"
         group.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="T", help=help)
     group.add_argument(
-        "--unit", type=float, metavar="U", help="theirs (default: the smoothed map's rms)"
+        "--unit",
+        type=float,
+        metavar="U",
+        help="of the thresholds (default: the smoothed map's rms)",
     )
     group.add_argument(
         "--min-radius", type=float, metavar="L", help="in Mpc/h (default: the smoothing)"
@@ -62,7 +66,8 @@ def run(arguments: argparse.Namespace) -> None:
     criteria = {name: value for name, value in given.items() if value is not None}
     table = find_structures(map, arguments.layer, smoothing=arguments.smoothing, **criteria)
     table.meta.update(record_of(arguments))
-    report(_describe(table, Field.of(map, arguments.layer).sign), _hints(table))
+    hints = () if table.meta["n_samples"] else (_WITHOUT_SAMPLES,)
+    report(_describe(table, Field.of(map, arguments.layer).sign), hints)
     write_catalogue(arguments.output, table)
     report({"wrote": arguments.output})
 
@@ -91,9 +96,3 @@ def _describe(table: Any, sign: int) -> dict[str, str]:
         "voids": f"{tally('void')}; they fill {meta['void_share']:.1%} of the volume",
         "overdensities": tally("overdensity"),
     }
-
-
-def _hints(table: Any) -> tuple[str, ...]:
-    if table.meta["n_samples"]:
-        return ()
-    return ("for probabilities and errors, make the map with --samples 100",)

@@ -3,7 +3,7 @@
 import argparse
 
 from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
-from mfinv.cli._outputs import add_picture_arguments, check_outputs, settle_picture
+from mfinv.cli._outputs import add_picture_arguments, check_outputs
 from mfinv.cli._reading import report
 from mfinv.cli._record import record_of
 from mfinv.discovery import WEB_TYPES, Stack, at_galaxies, stack_galaxies
@@ -39,12 +39,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     catalogue_format(arguments.output)
-    settle_picture(arguments)
     check_outputs(arguments, "output", "picture")
     meaning = {name: getattr(arguments, name) for name in ("columns", "decimal", "extension")}
     map, galaxies = open_map(arguments), read_catalogue(arguments.catalogue, **meaning)
     table = at_galaxies(map, galaxies, arguments.layer, smoothing=arguments.smoothing)
-    # A name that the catalogue had already goes to the new column with a suffix.
+    # The new columns are found by place and type: a name that was taken has gained a suffix.
     inside, *others = table.columns[len(galaxies.columns) :].values()
     types = next(column for column in others if column.dtype.kind == "U")
     report(

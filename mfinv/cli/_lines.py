@@ -72,7 +72,6 @@ def check_arguments(arguments: argparse.Namespace) -> None:
     """Refuse now whatever would fail after the fit."""
     if Path(arguments.output).suffix.lower() not in _FORMATS:
         raise InputError(f"cannot write {arguments.output}: it must end in {', '.join(_FORMATS)}")
-    _outputs.settle_picture(arguments)
     _outputs.check_outputs(arguments, "output", "picture", "save")
     if arguments.amplitude is not None:
         positive(arguments.amplitude, "--amplitude")

@@ -8,7 +8,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn, cast
+from typing import NoReturn
 
 from mfinv._version import __version__
 from mfinv.cli._flags import flag_of, in_todays_words
@@ -92,11 +92,12 @@ def _run(words: list[str], written: list[str], stack: contextlib.ExitStack) -> i
     team = (
         launched_team(in_todays_words(command, words)) if command in _SHARED_AMONG_RANKS else ALONE
     )
-    if team.rank:  # the first speaks for all
+    if team.rank:  # only the first rank prints
         stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
         stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
     if command not in COMMANDS:
-        (parser := _parser("")).parse_args(words)
+        parser = _parser("")
+        parser.parse_args(words)  # which exits, unless there are no words
         parser.print_help()
         return 0
     arguments = _parsed(words)
@@ -108,55 +109,57 @@ def _run(words: list[str], written: list[str], stack: contextlib.ExitStack) -> i
 
 def _parsed(words: list[str]) -> argparse.Namespace:
     """A command's arguments: those that were typed, and any others from its ``--config``."""
-    from mfinv.cli._config import as_typed, as_words, read_config
+    from mfinv.cli._config import as_typed, as_words, overridden, read_config
     from mfinv.cli._record import Origin
 
     command, *given = in_todays_words(words[0], words)
-    parser = _parser_of(command)
-    for action in parser._actions:
+    lenient = _parser_of(command)
+    for action in lenient._actions:
         action.required = False  # the file may supply it
-    config = getattr(parser.parse_args(given), "config_file", None)
-    options, checksums = as_typed(parser, given), dict[str, str]()
-    parser = _parser_of(command)
+    config = getattr(lenient.parse_args(given), "config_file", None)
+    parser, options = _parser_of(command), as_typed(lenient, given)
+    checksums: dict[str, str] = {}
     if config is not None:
         stored, checksums = read_config(config, command, parser)
-        options = stored | options
+        options = overridden(parser, stored, options)
         given = as_words(parser, options)
         del options["config"]
     origin = Origin(words, options, checksums)
     return parser.parse_args(given, argparse.Namespace(command=command, origin=origin))
 
 
-def _parser_of(command: str) -> argparse.ArgumentParser:
-    parsers = cast("dict[str, argparse.ArgumentParser]", _parser(command)._actions[-1].choices)
-    return parsers[command]
-
-
 def _parser(chosen: str) -> argparse.ArgumentParser:
+    """The parser of ``mfinv`` itself, in which only the chosen command has its options."""
     parser = _Parser(prog="mfinv", description="3D maps of intergalactic gas from the Lyα forest.")
     parser.add_argument("--version", action="version", version=f"mfinv {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, summary in COMMANDS.items():
-        subparser = subparsers.add_parser(
-            name,
-            help=summary,
-            description=f"{summary[0].upper()}{summary[1:]}.",
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-        )
+        subparser = subparsers.add_parser(name, help=summary)
         if name == chosen:
-            module = importlib.import_module(f"mfinv.cli._{name}")
-            subparser.epilog = f"example:\n{module.EXAMPLE}"
-            module.add_arguments(subparser)
-            if name in _SHARED_AMONG_RANKS:
-                subparser.add_argument(
-                    "--no-mpi", action="store_true", help="work alone, even under mpiexec or srun"
-                )
-            if name != "dachshund":  # which has a configuration of its own
-                help = "options in TOML; any that are typed override them"
-                subparser.add_argument("--config", metavar="FILE", dest="config_file", help=help)
-            files = [action.dest for action in subparser._actions if action.metavar == "FILE"]
-            subparser.set_defaults(run=module.run, file_options=files)
+            _add_options(subparser, name)
     return parser
+
+
+def _parser_of(command: str) -> argparse.ArgumentParser:
+    parser = _Parser(prog=f"mfinv {command}")
+    _add_options(parser, command)
+    return parser
+
+
+def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
+    module, summary = importlib.import_module(f"mfinv.cli._{command}"), COMMANDS[command]
+    parser.description = f"{summary[0].upper()}{summary[1:]}."
+    parser.epilog = f"example:\n{module.EXAMPLE}"
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    module.add_arguments(parser)
+    if command in _SHARED_AMONG_RANKS:
+        help = "work alone, even under mpiexec or srun"
+        parser.add_argument("--no-mpi", action="store_true", help=help)
+    if command != "dachshund":  # which has a configuration of its own
+        help = "options in TOML; any that are typed override them"
+        parser.add_argument("--config", metavar="FILE", dest="config_file", help=help)
+    files = [action.dest for action in parser._actions if action.metavar == "FILE"]
+    parser.set_defaults(run=module.run, file_options=files)
 
 
 def _describe(error: Exception) -> str:

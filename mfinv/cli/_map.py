@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mfinv._support import Floats
 from mfinv.cli._choices import add_fit_arguments, options_of
-from mfinv.cli._outputs import add_output_arguments, check_outputs, settle_picture
+from mfinv.cli._outputs import add_output_arguments, check_outputs
 from mfinv.cli._ranks import lead
 from mfinv.cli._reading import add_reading_arguments, describe, read_survey, report
 from mfinv.cli._record import record_of
@@ -104,7 +104,6 @@ def _check_output_arguments(arguments: argparse.Namespace) -> None:
             raise InputError(f"{arguments.output} cannot hold {option} too: use .fits or .h5")
     if arguments.model == "gravity" and holds_one_layer:
         raise InputError(f"{arguments.output} cannot hold gravity's four fields: use .fits or .h5")
-    settle_picture(arguments)
     check_outputs(arguments, "output", "picture", "save", "checkpoint")
 
 

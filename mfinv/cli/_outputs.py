@@ -30,17 +30,16 @@ def add_picture_arguments(group: argparse._ActionsContainer, product: str) -> No
     picture.add_argument("--no-picture", action="store_true", help="draw nothing")
 
 
-def settle_picture(arguments: argparse.Namespace) -> None:
-    """Give ``--picture`` its default, unless none is wanted, and check its format."""
-    if not arguments.no_picture:
+def check_outputs(arguments: argparse.Namespace, *options: str) -> None:
+    """Check the files that these options name. FILES and every other FILE option are inputs.
+
+    If ``picture`` is among them, it first gets its default name.
+    """
+    if "picture" in options and not arguments.no_picture:
         from mfinv.plot import picture_format
 
         arguments.picture = arguments.picture or str(Path(arguments.output).with_suffix(".png"))
         picture_format(arguments.picture)
-
-
-def check_outputs(arguments: argparse.Namespace, *options: str) -> None:
-    """Check the files that these options name. FILES and every other FILE option are inputs."""
     outputs = [getattr(arguments, name) for name in options]
     inputs: list[Path] = []
     for name in set(arguments.file_options) - set(options):

@@ -37,22 +37,20 @@ class Origin:
 def record_of(arguments: argparse.Namespace, prefix: str = "") -> dict[str, str]:
     """The ``command``, its ``options`` in TOML, and the checksums of its ``inputs`` in JSON.
 
-    Call it once the inputs have been read. Under MPI every rank must.
+    Call it once the inputs have been read. Under MPI every rank must call it.
     """
     origin: Origin = arguments.origin
     team: Team = arguments.team
     # An earlier run's output is opened too, if it lies among the data.
-    outputs = {
-        expanded(path).resolve() for path in filter(None, map(vars(arguments).get, _OUTPUTS))
-    }
+    written = [getattr(arguments, name, None) for name in _OUTPUTS]
+    outputs = {expanded(path).resolve() for path in written if path}
     opened = {name for names in team.gather(origin.opened) for name in names}
     inputs = sorted(name for name in opened if expanded(name).resolve() not in outputs)
     own = inputs[team.rank :: team.size]
     sums = in_parallel(lambda index, _: (own[index], _sha256(own[index])), len(own), math.inf)
     checksums = dict(sorted(pair for pairs in team.gather(sums) for pair in pairs))
-    if origin.expected and (
-        changed := {name for name, _ in origin.expected.items() ^ checksums.items()}
-    ):
+    changed = {name for name, _ in origin.expected.items() ^ checksums.items()}
+    if origin.expected and changed:
         warnings.warn(
             "the inputs are not those whose checksums the configuration holds: they differ in "
             f"{counted(len(changed), 'file')}, such as {min(changed)}",
@@ -101,7 +99,7 @@ def toml_of(settings: Mapping[str, Setting], with_checksums: bool) -> str:
 
 
 def _checksums(text: str) -> dict[str, str]:
-    """A program may have used the setting's name for something else."""
+    """The checksums in a setting; none if a program has used its name for something else."""
     try:
         return {str(file): str(sum) for file, sum in json.loads(text).items()}
     except (ValueError, AttributeError):

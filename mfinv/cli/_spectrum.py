@@ -76,13 +76,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    _lines.check_arguments(arguments)
-    _velocity.check_velocity_arguments(arguments)
-    for name in ("chains", "chain_steps"):
-        if (value := getattr(arguments, name)) is not None:
-            count(value, flag_of(name), 2)
-            if not arguments.sample_posterior:
-                raise InputError(f"{flag_of(name)} belongs to --sample-posterior")
+    _check_arguments(arguments)
     data = read_resolved(arguments)
     survey = data.survey
     if survey.n_sightlines > 1:
@@ -95,10 +89,9 @@ def run(arguments: argparse.Namespace) -> None:
     model, settings = _model(survey, prior, arguments)
     settings |= {**prior_settings, "tol": arguments.tol, "max_steps": arguments.max_steps}
     noise = None
-    if (sigma := arguments.continuum_sigma) is not None:
-        if not sigma >= 0:
-            raise InputError(f"--continuum-sigma must be 0 or more, not {sigma:g}")
-        noise, settings["continuum_sigma"] = ContinuumNoise(sigma), sigma
+    if arguments.continuum_sigma is not None:
+        noise = ContinuumNoise(arguments.continuum_sigma)
+        settings["continuum_sigma"] = arguments.continuum_sigma
     report({"options": _lines.as_options(settings)})
 
     fit = invert(
@@ -110,10 +103,7 @@ def run(arguments: argparse.Namespace) -> None:
         robust=arguments.robust,
         max_steps=arguments.max_steps,
     )
-    lines = {"fit": f"{fit.message}; χ² per pixel {fit.reduced_chi2:.3f}"}
-    if arguments.robust:
-        lines["set aside"] = f"{fit.outliers.sum():,} of {survey.n_pixels:,} pixels, not in χ²"
-    report(lines | _continuum_level(fit))
+    _report_fit(fit, arguments.robust)
     gas: Posterior | Ensemble = fit
     if arguments.sample_posterior:
         effort = {"n_chains": arguments.chains, "max_steps": arguments.chain_steps}
@@ -125,28 +115,59 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.save:
         gas.save(arguments.save)
         report({"wrote": arguments.save})
+    # A FITS header cannot hold an infinite number.
     outcome = {"converged": gas.converged, "reduced_chi2": min(fit.reduced_chi2, 1e300)}
     header = {"input": arguments.files[0], **settings, **outcome, **record_of(arguments)}
     columns = _columns(fit, gas, data, arguments)
     _lines.write_table(arguments.output, columns, _UNITS, header)
     report({"wrote": arguments.output})
     if arguments.picture:
-        from mfinv import plot
-        from mfinv.plot import add_band, add_velocity
-
-        figure = plot.spectrum(fit, span=arguments.span, source=data.source, troughs=data.troughs)
-        if "log_density_std" in columns:
-            add_band(figure, survey, columns["log_density"], columns["log_density_std"])
-        if arguments.velocity:
-            add_velocity(figure, gas)
-        plot.save(figure, arguments.picture)
+        _draw(fit, gas, data, columns, arguments)
         report({"wrote": arguments.picture})
 
 
-def _continuum_level(fit: Posterior) -> dict[str, str]:
-    """How far the fit moved the continuum."""
-    shift = float(fit.shared_noise.sum() / fit.prediction.sum())
-    return {"continuum": f"moved by {shift:+.1%} in the fit"} if shift else {}
+def _check_arguments(arguments: argparse.Namespace) -> None:
+    """Refuse bad options before any file is read."""
+    _lines.check_arguments(arguments)
+    _velocity.check_velocity_arguments(arguments)
+    for name in ("length", "prior_sigma"):
+        if (value := getattr(arguments, name)) is not None:
+            positive(value, flag_of(name))
+    if arguments.velocity and (arguments.length is not None or arguments.prior_mean is not None):
+        raise InputError("with --fit-velocity, the spectrum sets the prior's length and mean")
+    if (sigma := arguments.continuum_sigma) is not None and not sigma >= 0:
+        raise InputError(f"--continuum-sigma must be 0 or more, not {sigma:g}")
+    for name in ("chains", "chain_steps"):
+        if (value := getattr(arguments, name)) is not None:
+            count(value, flag_of(name), 2)
+            if not arguments.sample_posterior:
+                raise InputError(f"{flag_of(name)} belongs to --sample-posterior")
+
+
+def _report_fit(fit: Posterior, robust: bool) -> None:
+    lines = {"fit": f"{fit.message}; χ² per pixel {fit.reduced_chi2:.3f}"}
+    if robust:
+        lines["set aside"] = f"{fit.outliers.sum():,} of {fit.survey.n_pixels:,} pixels, not in χ²"
+    if shift := fit.shared_noise.sum() / fit.prediction.sum():
+        lines["continuum"] = f"moved by {shift:+.1%} in the fit"
+    report(lines)
+
+
+def _draw(
+    fit: Posterior,
+    gas: Posterior | Ensemble,
+    data: Resolved,
+    columns: dict[str, Any],
+    arguments: argparse.Namespace,
+) -> None:
+    from mfinv import plot
+
+    figure = plot.spectrum(fit, span=arguments.span, source=data.source, troughs=data.troughs)
+    if "log_density_std" in columns:
+        plot.add_band(figure, fit.survey, columns["log_density"], columns["log_density_std"])
+    if arguments.velocity:
+        plot.add_velocity(figure, gas)
+    plot.save(figure, arguments.picture)
 
 
 def _check_span(survey: Survey, span: list[float] | None) -> None:
@@ -156,14 +177,9 @@ def _check_span(survey: Survey, span: list[float] | None) -> None:
 
 
 def _prior(survey: Survey, arguments: argparse.Namespace) -> tuple[Prior, dict[str, Any]]:
-    for name in ("length", "prior_sigma"):
-        if (value := getattr(arguments, name)) is not None:
-            positive(value, flag_of(name))
     usual = usual_prior(survey)
     sigma = arguments.prior_sigma or usual.sigma
     if arguments.velocity:
-        if arguments.length is not None or arguments.prior_mean is not None:
-            raise InputError("with --fit-velocity, the spectrum sets the prior's length and mean")
         settings = {"prior_sigma": sigma, **_velocity.velocity_settings(survey, arguments)}
         return _velocity.theory_of(survey, arguments).density_prior(sigma), settings
     length = arguments.length or rounded(usual.along.length)
@@ -184,12 +200,13 @@ def _model(
         "amplitude_exponent": exponent,
         **_lines.line_settings(instrument, arguments),
     }
-    if exponent and survey.frame is None:
-        raise InputError("--amplitude-exponent needs wavelengths or redshifts, not x, y and z")
+    strength: float | Amplitude = amplitude
+    if exponent:
+        if survey.frame is None:
+            raise InputError("--amplitude-exponent needs wavelengths or redshifts, not x, y and z")
+        strength = Amplitude(amplitude, survey.frame.reference_redshift, exponent)
     model = Thermal(
-        Amplitude(amplitude, survey.frame.reference_redshift, exponent)
-        if exponent and survey.frame
-        else amplitude,
+        strength,
         arguments.temperature,
         arguments.beta,
         arguments.velocity,
@@ -219,7 +236,7 @@ def _columns(
     if arguments.velocity:
         columns["velocity"] = gas.on_pixels("velocity")
     if arguments.errors or arguments.sample_posterior:
-        for field in ["log_density", *["velocity"] * bool(arguments.velocity)]:
+        for field in ("log_density", "velocity") if arguments.velocity else ("log_density",):
             columns[f"{field}_std"] = gas.std(survey.points, field)
     if (source := data.source) is not None and source.continuum is not None:
         columns["continuum"] = np.interp(columns["wavelength"], source.wavelength, source.continuum)

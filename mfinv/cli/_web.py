@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
-from mfinv.cli._outputs import add_picture_arguments, check_outputs, settle_picture
+from mfinv.cli._outputs import add_picture_arguments, check_outputs
 from mfinv.cli._reading import report
 from mfinv.cli._record import recorded_in
 from mfinv.discovery import WEB_THRESHOLD, WEB_TYPES, cosmic_web
@@ -39,7 +39,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     writer_for(arguments.output)
-    settle_picture(arguments)
     check_outputs(arguments, "output", "picture")
     options = {"smoothing": arguments.smoothing, "threshold": arguments.threshold}
     map = cosmic_web(recorded_in(open_map(arguments), arguments), arguments.layer, **options)
@@ -59,7 +58,6 @@ def _describe(map: Map) -> dict[str, str]:
     for code, name in enumerate(WEB_TYPES):
         lines[name] = f"{np.sum(types == code) / np.isfinite(types).sum():.1%} of the volume"
         if f"{name}_probability" in map.layers and (types == code).any():
-            lines[name] += (
-                f", {map[f'{name}_probability'][types == code].mean():.0%} likely on average"
-            )
+            chance = map[f"{name}_probability"][types == code].mean()
+            lines[name] += f", {chance:.0%} likely on average"
     return lines

@@ -14,14 +14,15 @@ from mfinv.grid import steps_of
 from mfinv.io import Map
 
 # About the finest scale that any survey resolves, and the one on which its maps are published.
-LEAST_SMOOTHING = 2.0  # h⁻¹ Mpc
+_LEAST_SMOOTHING = 2.0  # h⁻¹ Mpc
 # Which way each quantity goes where the gas is dense.
 _SIGNS = {"delta": -1, "flux": -1, "optical_depth": 1, "log_density": 1, "matter": 1, "density": 1}
 # Layers that hold something other than the map's own quantity.
 _OTHER_QUANTITIES = "matter", "density", "initial", "velocity", "temperature", "web"
 
+# How each quantity that measures matter gives ρ/ρ̄ − 1.
 _AS_CONTRAST: dict[str, Callable[[Floats], Floats]] = {
-    "matter": np.positive,
+    "matter": lambda contrast: contrast,
     "density": lambda density: density - 1,
     "log_density": np.expm1,
 }
@@ -78,7 +79,8 @@ class Field:
         """Its samples, which stay in their file, if the map has two or more."""
         if (name := self.companion("samples")) is None:
             return None
-        stack = self.map[name] if callable(layer := self.map.layers[name]) else layer
+        layer = self.map.layers[name]
+        stack = self.map[name] if callable(layer) else layer
         return stack if stack.ndim > 3 and len(stack) > 1 else None
 
     def companion(self, kind: str) -> str | None:
@@ -97,10 +99,10 @@ class Field:
         return float(self.map.settings.get("smoothing", 0))
 
     def chosen_smoothing(self, asked: float | None) -> float:
-        """The length that was asked for, or else the least that leaves real structure."""
+        """The total smoothing that was asked for, or else the finest scale the map resolves."""
         if asked is None:
             voxel = max(map(abs, steps_of(self.map.grid, "smoothing")))
-            sampled = max(LEAST_SMOOTHING, voxel, separation_of(self.map.sightlines) / 2)
+            sampled = max(_LEAST_SMOOTHING, voxel, separation_of(self.map.sightlines) / 2)
             return max(float(f"{sampled:.2g}"), self.smoothing)
         if (length := non_negative(asked, "the option 'smoothing'", LENGTH)) < self.smoothing:
             raise InputError(
@@ -115,11 +117,16 @@ class Field:
         return Volume(self.map.grid, self.surveyed, more, coarsest)
 
     def smoother(self, smoothing: float | None) -> Callable[[Floats], Floats]:
-        """What brings the field or a sample to this total smoothing; for ``None``, as it is."""
+        """A function that brings the field or a sample to this total smoothing, if any."""
         if smoothing is None or (length := self.chosen_smoothing(smoothing)) == self.smoothing:
             return lambda values: np.nan_to_num(values.astype(float))
         volume = self.volume(length)
-        return lambda values: np.add(*volume.departure(values))
+
+        def smoothed(values: Floats) -> Floats:
+            departure, mean = volume.departure(values)
+            return departure + mean
+
+        return smoothed
 
     def as_contrast(self, values: Floats) -> Floats:
         """``ρ/ρ̄ − 1`` from values of a field that :meth:`of_matter` gave."""

@@ -67,8 +67,6 @@ def find_structures(
     >>> table = find_structures(read_map("map.fits"), smoothing=4.0)
     >>> table[(table["kind"] == "overdensity") & (table["probability"] > 0.8)]
     """
-    from astropy.table import Table
-
     if unknown := set(criteria) - {field.name for field in dataclasses.fields(Criteria)}:
         raise InputError(f"there is no option {min(unknown)!r}: see mfinv.discovery.Criteria")
     field, rules = Field.of(map, layer), Criteria(**criteria)
@@ -80,31 +78,26 @@ def find_structures(
     departure, mean = volume.departure(field.values)
     found, unit, rim = finder(departure), finder.unit_of(departure), volume.rim()
 
-    parts: dict[str, dict[str, Any]] = {
-        kind: {
+    columns: dict[str, dict[str, Any]] = {}
+    for kind, own in found.items():
+        extreme = departure.ravel()[own.deepest]
+        columns[kind] = {
             "kind": np.full(len(own.radii), kind),
             **_positions(own.centres, map.frame),
             "radius": own.radii,
             "volume": _volumes(own),
-            "depth": mean + departure.ravel()[own.deepest],
-            "contrast": np.abs(departure.ravel()[own.deepest]) / unit,
+            "depth": mean + extreme,
+            "contrast": np.abs(extreme) / unit,
             "edge": own.sums(rim) > 0,
         }
-        for kind, own in found.items()
-    }
     if field.samples is not None:
-        parts = {
-            k: parts[k] | c for k, c in compare_with_samples(finder, found, field.samples).items()
-        }
+        for kind, errors in compare_with_samples(finder, found, field.samples).items():
+            columns[kind] |= errors
     if matter := Field.of_matter(map):
-        parts = {k: parts[k] | c for k, c in _masses(matter, volume, found).items()}
+        for kind, masses in _masses(matter, volume, found).items():
+            columns[kind] |= masses
 
-    table = Table(
-        {name: np.concatenate([p[name] for p in parts.values()]) for name in parts["void"]}
-    )
-    table.add_column(np.arange(1, len(table) + 1), 0, "id")
-    for name, column in table.columns.items():
-        column.description, column.unit = _COLUMNS[name], "deg" if name in ("ra", "dec") else None
+    table = _table(columns["void"], columns["overdensity"])
     n_surveyed = int(volume.surveyed.sum())
     table.meta.update(
         layer=field.name,
@@ -116,6 +109,17 @@ def find_structures(
         surveyed_volume=float(n_surveyed * volume.voxel),
         void_share=float(found["void"].sums(volume.surveyed).sum() / n_surveyed),
     )
+    return table
+
+
+def _table(voids: dict[str, Any], overdensities: dict[str, Any]) -> Table:
+    from astropy.table import Table
+
+    table = Table({name: np.concatenate([voids[name], overdensities[name]]) for name in voids})
+    table.add_column(np.arange(1, len(table) + 1), 0, "id")
+    for name, column in table.columns.items():
+        column.description = _COLUMNS[name]
+        column.unit = "deg" if name in ("ra", "dec") else None
     return table
 
 
@@ -133,7 +137,7 @@ def _volumes(structures: Structures) -> Floats:
 def _masses(
     matter: Field, volume: Volume, found: dict[str, Structures]
 ) -> dict[str, dict[str, Floats]]:
-    """From the samples if there are any, since a mean log density is not the log of the mean."""
+    """Masses come from any samples, since a mean log density is not the log of the mean."""
     density = _CRITICAL_DENSITY * _omega_m(matter.map.frame)
     masses: dict[str, list[Floats]] = {kind: [] for kind in found}
     for values in [matter.values] if matter.samples is None else matter.samples:
@@ -148,7 +152,7 @@ def _masses(
 
 
 def _omega_m(frame: SkyFrame | None) -> float:
-    """That of the flat ΛCDM which expands as fast as the frame's cosmology at its redshift."""
+    """Ω_m of the flat ΛCDM that expands as fast as the frame's cosmology at its redshift."""
     if frame is None:
         return DEFAULT_OMEGA_M
     stretch = 1 + frame.reference_redshift

@@ -17,7 +17,7 @@ from mfinv.io import Map, points_of
 if TYPE_CHECKING:
     from astropy.table import Table
 
-_REACH = 6  # of the smoothing lengths that suit the map
+_REACH = 6  # of a stack, in the map's default smoothing lengths
 
 
 def at_galaxies(

@@ -54,7 +54,7 @@ def cosmic_web(
         return tides.types(departure * (sign / (volume.rms(departure) or 1)), threshold)
 
     if (samples := field.samples) is None:
-        layers = {"web": classify(field.values) * 1.0}
+        layers = {"web": classify(field.values).astype(float)}
     else:
         votes, lock = np.zeros((len(WEB_TYPES), *map.grid.shape)), threading.Lock()
 
@@ -66,7 +66,7 @@ def cosmic_web(
 
         with Progress("classifying", len(samples), "sample") as progress:
             in_parallel(vote, len(samples), np.inf)
-        layers = {"web": votes.argmax(axis=0) * 1.0} | {
+        layers = {"web": votes.argmax(axis=0).astype(float)} | {
             f"{name}_probability": share / len(samples)
             for name, share in zip(WEB_TYPES, votes, strict=True)
         }
@@ -83,7 +83,7 @@ def cosmic_web(
 
 
 def _source(map: Map, layer: str | None) -> Field:
-    """Matter is what pulls, but flux with samples says more than matter without."""
+    """The layer asked for, or else the matter, unless only the flux has samples."""
     named = Field.of(map, layer)
     matter = Field.of_matter(map) if layer is None else None
     if matter is None or (matter.samples is None and named.samples is not None):

@@ -19,7 +19,7 @@ from mfinv.models._protocol import (
     PointwiseModel,
     Response,
 )
-from mfinv.operators import BandedJacobian, Explicit, PointwiseJacobian
+from mfinv.operators import BandedJacobian, Explicit, PointwiseJacobian, identity_band
 from mfinv.priors import OBSERVED, Observing, Prior
 from mfinv.survey import Survey
 
@@ -43,7 +43,11 @@ def needs_of(model: AnyModel, survey: Survey) -> Needs:
 
 
 def needs_and_prior(model: AnyModel, prior: Prior, survey: Survey) -> tuple[Needs, Prior]:
-    """The model's needs and the prior, with a linear model's blur left to a prior that takes it."""
+    """The model's needs, and the prior to fit with.
+
+    A prior that can describe the field as an instrument sees it takes over a linear model's blur.
+    The fit then needs no fine lattice.
+    """
     needs = needs_of(model, survey)
     if not isinstance(prior, Observing):
         return needs, prior
@@ -60,12 +64,12 @@ def attached(model: AnyModel, survey: Survey) -> AnyModel:
 
 
 def is_linear(model: AnyModel) -> bool:
-    """Whether the model says that it is."""
+    """Whether the model says that it is linear."""
     return isinstance(model, LinearModel) and model.is_linear
 
 
 def require_exactness(can_be_exact: bool) -> None:
-    """Refuse exact pixels unless the fit can pass through them."""
+    """Refuse pixels without noise, unless the fit can pass exactly through them."""
     if not can_be_exact:
         raise InputError(
             "pixels with sigma = 0 are exact constraints, which only Linear() without an "
@@ -126,20 +130,21 @@ def _through_instrument(
 ) -> Forward:
     """Predict a sharp spectrum at every node, then blur it into the pixels."""
     as_depth = survey.quantity == "optical_depth" and not is_linear(model)
-    shape = (survey.n_sightlines, len(nodes))
-    ones = np.ones(shape[0] * shape[1])
-    sharp = dataclasses.replace(
-        survey,
-        offsets=np.arange(shape[0] + 1) * shape[1],
-        z=np.tile(nodes, shape[0]),
+    ones = np.ones(survey.n_sightlines * len(nodes))
+    sharp = Survey(
+        survey.xy,
+        offsets=np.arange(survey.n_sightlines + 1) * len(nodes),
+        z=np.tile(nodes, survey.n_sightlines),
         values=ones,
         sigma=ones,
         quantity="flux" if as_depth else survey.quantity,
-        _given=None,
+        kms_per_mpc=survey.kms_per_mpc,
+        frame=survey.frame,
     )
-    sharp_forward = (
-        model.bind(sharp, nodes) if isinstance(model, Model) else _at_nodes(model, sharp, shape)
-    )
+    if isinstance(model, Model):
+        sharp_forward = model.bind(sharp, nodes)
+    else:
+        sharp_forward = _at_nodes(model, sharp, len(nodes))
     stencil = instrument._stencil(survey, nodes)
 
     def forward(fields: Floats) -> Linearisation:
@@ -156,9 +161,9 @@ def _through_instrument(
     return forward
 
 
-def _at_nodes(model: PointwiseModel, sharp: Survey, shape: tuple[int, int]) -> Forward:
-    first = np.arange(sharp.n_pixels).reshape(shape)
-    identity = BandedJacobian(sharp.offsets, first, np.ones_like(first), np.ones((1, first.size)))
+def _at_nodes(model: PointwiseModel, sharp: Survey, n_nodes: int) -> Forward:
+    """Tie a pointwise model to a survey that has one pixel at each node."""
+    identity = identity_band(sharp.n_sightlines, n_nodes)
 
     def forward(fields: Floats) -> Linearisation:
         response = respond(model, fields.ravel(), sharp)

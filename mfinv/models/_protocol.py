@@ -69,10 +69,11 @@ class Needs:
     annealing : tuple of float
         Factors by which to inflate the noise in early stages, if the fit has false minima.
     objective_tol : float, optional
-        The ``objective_tol`` that the default ``tol`` stands for, if the fit creeps on for ever
-        inside its errors. A smaller ``tol`` stands for one that is smaller in proportion.
+        For a fit that would creep on for ever, in steps far smaller than its errors. With the
+        default ``tol`` it stops at this ``objective_tol``, and with a smaller ``tol`` at one that
+        is smaller in proportion.
     coarsening : float
-        The factor on ``step`` that a fit can afford, though a mock spectrum cannot.
+        A fit may use a ``step`` this many times longer. Mock spectra keep the shorter one.
     """
 
     step: float | None = None
@@ -99,11 +100,11 @@ AnyModel: TypeAlias = Model | PointwiseModel
 
 @runtime_checkable
 class LinearModel(Protocol):
-    """A model that can say that its Jacobian never changes, so that one solve fits it."""
+    """A model that may be linear. Its Jacobian then never changes, and one solve fits it."""
 
     @property
     def is_linear(self) -> bool:
-        """Whether that holds."""
+        """Whether it is linear."""
 
 
 @runtime_checkable
@@ -120,7 +121,7 @@ class Attachable(Protocol):
     """A model that holds arrays shaped like the survey's values."""
 
     def attached(self, survey: Survey) -> Self:
-        """The same model with those tied to positions, so that it suits any part of the survey."""
+        """The same model with its arrays tied to positions, to suit any part of the survey."""
 
 
 @runtime_checkable
@@ -144,7 +145,7 @@ class Restricting(Protocol):
     """A model that fits under a narrower form of the prior that it is given."""
 
     def restrict(self, prior: Prior, sightlines: Lines) -> Prior:
-        """That form, for a survey with these sightlines."""
+        """The narrower prior, for a survey with these sightlines."""
 
 
 @runtime_checkable

@@ -43,7 +43,7 @@ _FITTING_VELOCITY = Needs(
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
 class Thermal:
-    """Each parcel of gas absorbs in a thermally broadened line: equation (6).
+    r"""Each parcel of gas absorbs in a thermally broadened line: equation (6).
 
     Parameters
     ----------
@@ -62,8 +62,13 @@ class Thermal:
 
     Notes
     -----
-    ``τ(u) = A ∫ ρ^α exp(−(u − u' − v)² / b²) / (√π b) du'`` with ``u = kms_per_mpc · z``,
-    ``α = 2 − 1.4β`` and ``b = 13 km/s √(T̄ / 10⁴ K) ρ^β``.
+    With $u$ the position $z$ times ``kms_per_mpc``, and $v$ the peculiar velocity,
+
+    $$\tau(u) = A \int \frac{\rho^\alpha}{\sqrt{\pi}\, b}
+    \exp\left[-\frac{(u - u' - v)^2}{b^2}\right] \mathrm{d}u',$$
+
+    where $\alpha = 2 - 1.4 \beta$. The lines' Doppler parameter $b$ is 13 km/s times
+    $\rho^\beta \sqrt{\bar T / 10^4\,\mathrm{K}}$.
 
     The integral is a sum over the lattice's nodes, which converges exponentially once lines are
     wider than the step. The default step sees to that. A line that is narrower still is widened

@@ -28,6 +28,7 @@ from mfinv.operators._explicit import (
     Explicit,
     ExplicitJacobian as ExplicitJacobian,
     explicit_jacobian as explicit_jacobian,
+    identity_band as identity_band,
     mixes_lines as mixes_lines,
 )
 from mfinv.operators._halo import Halo as Halo, HaloExchange as HaloExchange

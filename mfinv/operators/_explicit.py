@@ -68,15 +68,19 @@ def explicit_jacobian(
     return None
 
 
+def identity_band(n_lines: int, n_nodes: int) -> BandedJacobian:
+    """The identity as a band: each node acts on one pixel, which lies at that node."""
+    own = np.arange(n_lines * n_nodes).reshape(n_lines, n_nodes)
+    offsets = np.arange(n_lines + 1) * n_nodes
+    return BandedJacobian(offsets, own, np.ones_like(own), np.ones((1, own.size)))
+
+
 def _probed(
     jacobian: LinearOperator, shape: tuple[int, int, int], offsets: Ints, first: Ints, width: int
 ) -> BandedJacobian:
     """If each pixel sees only ``width`` nodes, a product with every such node finds one of each."""
     n_fields, n_lines, n_nodes = shape
-    own = np.arange(n_lines * n_nodes).reshape(n_lines, n_nodes)
-    each_node = BandedJacobian(
-        np.arange(n_lines + 1) * n_nodes, own, np.ones_like(own), np.ones((1, own.size))
-    )
+    each_node = identity_band(n_lines, n_nodes)
     bands, pixels = [], np.arange(len(first))
     for field in range(n_fields):
         weights = np.empty((len(first), width))
@@ -85,7 +89,7 @@ def _probed(
             comb[field, :, phase::width] = 1
             weights[pixels, (phase - first) % width] = jacobian.matvec(comb.ravel())
         bands.append(each_node.smoothed(PointwiseJacobian(offsets, first, weights, n_nodes)))
-    lengths = np.diff(bands[0].bounds).reshape(own.shape)
+    lengths = np.diff(bands[0].bounds).reshape(n_lines, n_nodes)
     return BandedJacobian(offsets, bands[0].first, lengths, np.vstack([b.weights for b in bands]))
 
 

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mfinv._support import Floats, row_of_each
+from mfinv._support import row_of_each
 from mfinv.continuum.survey import Continua, NoiseCheck
 from mfinv.io.archive import Deltas
-from mfinv.plot._figure import ALERT, DATA, FIT, INK, new_figure
+from mfinv.plot._figure import ALERT, DATA, FIT, INK, new_figure, with_gaps
 
 _QUANTILES = (1.0, 0.75, 0.5, 0.15)  # of signal-to-noise ratio, at which fits are shown
 _MOST_DOTS = 3000
@@ -59,6 +59,7 @@ def _draw_noise(scatter: Axes, factor: Axes, noise: NoiseCheck) -> None:
     scatter.set(ylabel="scatter, with some forest")
     for axis in (scatter.xaxis, scatter.yaxis):
         axis.set_major_formatter("{x:g}")
+        # Of the minor ticks, only 0.3, 3 and so on are labelled.
         axis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] == "3" else "")
     scatter.legend(frameon=False)
     on_sigma = np.sqrt(noise.factor)
@@ -75,17 +76,10 @@ def _draw_fit(axes: Axes, deltas: Deltas, row: int) -> None:
     fit, own = deltas.fit, deltas.fit.pixels_of(row)
     at, expected = fit.wavelength[own], fit.expected[own]
     flux, sigma = expected * (1 + fit.delta[own]), expected * np.sqrt(fit.variance[own])
-    axes.plot(*_broken(at, flux), color=DATA, linewidth=0.6, label="flux")
-    axes.plot(*_broken(at, sigma), color=ALERT, linewidth=0.6, label="error")
-    axes.plot(*_broken(at, expected), color=FIT, label="continuum × mean flux")
+    axes.plot(*with_gaps(at, flux), color=DATA, linewidth=0.6, label="flux")
+    axes.plot(*with_gaps(at, sigma), color=ALERT, linewidth=0.6, label="error")
+    axes.plot(*with_gaps(at, expected), color=FIT, label="continuum × mean flux")
     name = f"{deltas.numbers[row]}, " if deltas.numbers[row] >= 0 else ""
     axes.set(title=f"{name}redshift {deltas.redshifts[row]:.3f}", xlabel=_OBSERVED, ylabel="flux")
     axes.set_ylim(min(0, np.quantile(flux, 0.01)), 1.35 * np.quantile(flux, 0.99))
     axes.legend(frameon=False, loc="upper right", ncols=3)
-
-
-def _broken(wavelength: Floats, values: Floats) -> tuple[Floats, Floats]:
-    """With a gap in the line where pixels are masked."""
-    steps = np.diff(wavelength)
-    gaps = np.flatnonzero(steps > 2.5 * np.median(steps)) + 1
-    return np.insert(wavelength, gaps, np.nan), np.insert(values, gaps, np.nan)

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import SymLogNorm, TwoSlopeNorm
 from matplotlib.figure import Figure
 
-from mfinv._support import Floats
-from mfinv.plot._figure import ALERT, INK, new_figure
+from mfinv.plot._figure import ALERT, INK, cell_edges, legend_entries, new_figure
 
 if TYPE_CHECKING:
     from mfinv.analysis.eos import EquationOfState, Estimate, Scan
@@ -36,7 +35,8 @@ def equation_of_state(
     figure = new_figure(11, 4.8)
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
     rows, columns = np.argsort(scan.temperatures), np.argsort(scan.betas)
-    edges = _edges(scan.betas[columns], 0.05), np.exp(_edges(np.log(scan.temperatures[rows]), 0.1))
+    log_edges = cell_edges(np.log(scan.temperatures[rows]), 0.2)
+    edges = cell_edges(scan.betas[columns], 0.1), np.exp(log_edges)
     cells = np.ix_(rows, columns)
 
     log_chi2 = np.log(scan.reduced_chi2[cells].clip(_CHI2_TICKS[0], _CHI2_TICKS[-1]))
@@ -72,17 +72,9 @@ def equation_of_state(
     marked = scan.temperatures[rows][:: 1 + len(rows) // 12]
     left.set_yticks(marked, [f"{temperature:,.0f}" for temperature in marked])
     left.minorticks_off()
-    if any(axes.get_legend_handles_labels()[0] for axes in (left, right)):
+    if legend_entries([left, right]):
         figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
-
-
-def _edges(centres: Floats, alone: float) -> Floats:
-    """The edges of cells around rising centres; one by itself gets the half-width ``alone``."""
-    halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([alone])
-    return np.concatenate(
-        [centres[:1] - halves[0], centres + np.append(halves[: len(centres) - 1], halves[-1])]
-    )
 
 
 def _draw(axes: Axes, estimate: Estimate, colour: str, label: str) -> None:

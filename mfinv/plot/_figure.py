@@ -1,11 +1,13 @@
 """What all figures share: labels, colours and saving."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib import pyplot
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
@@ -16,6 +18,8 @@ from mfinv.sky import SkyFrame
 
 LENGTH_UNIT = r"$h^{-1}$ Mpc"
 INK, DATA, FIT, ALERT = "0.15", "0.55", "#0b62a4", "#d1495b"
+
+_GAP = 3.0  # in pixels: no line is drawn across more
 
 _LABELS = {
     "delta": r"flux contrast $\delta_F$",
@@ -69,6 +73,30 @@ def colours_of(quantity: str) -> str:
 def length_label(axis: str) -> str:
     """The label of the x, y or z axis."""
     return f"${axis}$ [{LENGTH_UNIT}]"
+
+
+def cell_edges(centres: Floats, lone_width: float = 1.0) -> Floats:
+    """The edges of the cells around rising centres. A single cell is ``lone_width`` wide."""
+    steps = np.diff(centres) if len(centres) > 1 else np.array([lone_width])
+    return np.concatenate(
+        [centres[:1] - steps[0] / 2, centres[:-1] + steps / 2, centres[-1:] + steps[-1] / 2]
+    )
+
+
+def with_gaps(at: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Points with NaN inserted where pixels are masked, so that a line through them breaks."""
+    steps = np.diff(at)
+    gaps = np.flatnonzero(steps > _GAP * (np.median(steps) if len(steps) else 0)) + 1
+    return np.insert(at, gaps, np.nan), np.insert(values, gaps, np.nan)
+
+
+def legend_entries(panels: Iterable[Axes]) -> dict[str, Artist]:
+    """One artist for each label in any of the panels."""
+    return {
+        label: artist
+        for axes in panels
+        for artist, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
 
 
 def add_redshift_axis(axes: Axes, frame: SkyFrame) -> None:

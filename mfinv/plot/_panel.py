@@ -43,7 +43,7 @@ class Panel:
 
     @property
     def thickness(self) -> float:
-        """That of its voxels."""
+        """The thickness of its voxels."""
         return float(np.diff(self.window.edges(self.axis))[self.plane])
 
     def paint(self, image: Floats, scale: Scale) -> QuadMesh:
@@ -56,7 +56,7 @@ class Panel:
         return mesh
 
     def fade(self, determined: Floats) -> None:
-        """Veil the image in grey as this falls from 1 to 0."""
+        """Veil the image in grey: not at all where ``determined`` is 1, and most where it is 0."""
         self._overlay(determined, "bicubic", cmap=_VEIL, vmin=0, vmax=1)
 
     def outline(self, image: Floats, level: float) -> None:
@@ -66,7 +66,7 @@ class Panel:
             self.axes.contour(right, up, image, [level], colors=INK, linewidths=0.5)
 
     def add_sightlines(self) -> None:
-        """Dots for those that cross the plane, or lines for those within a voxel of it."""
+        """Dots for sightlines that cross the plane, or lines for those within a voxel of it."""
         lines = self.window.sightlines
         if self.axis == 2:
             lines = lines[(lines[:, 2] <= self.position) & (self.position <= lines[:, 3])]
@@ -78,7 +78,7 @@ class Panel:
             self.axes.hlines(heights, lines[:, 2], lines[:, 3], INK, linewidth=width, alpha=0.6)
 
     def add_galaxies(self, points: Floats) -> None:
-        """Those within two voxels of the plane."""
+        """Stars for the galaxies within two voxels of the plane."""
         near = points[
             np.abs(points[:, self.axis] - self.position) <= _GALAXY_REACH * self.thickness
         ]
@@ -103,20 +103,23 @@ class Panel:
         axes.set(xlabel=length_label("xyz"[right]), ylabel=length_label("xyz"[up]), aspect=stretch)
         digits = max(0, 1 - math.floor(math.log10(self.thickness)))
         parts = [f"${'xyz'[self.axis]} = {self.position:.{digits}f}$ {LENGTH_UNIT}"]
-        if frame is not None and self.axis == 2:
-            parts = [*parts * (not on_sky), f"redshift {frame.redshift(self.position):.3f}"]
         if frame is not None and on_sky:
             self._mark_sky(frame)
-            if self.axis < 2:
-                name, angles = self._angles_along(frame, self.axis)
-                at = np.interp(self.position, self.window.edges(self.axis), angles)
-                parts = [f"through {name} {_in_range(name, at):.3f}°"]
-        title = ", ".join(parts)
+            parts = [] if self.axis == 2 else [self._angle_through(frame)]
+        if frame is not None and self.axis == 2:
+            parts.append(f"redshift {frame.redshift(self.position):.3f}")
         if stretch != 1:
             side, factor = ("height", stretch) if stretch > 1 else ("width", 1 / stretch)
-            title += "\n" if self.axis == 2 else ", "
-            title += f"{side} stretched {factor:.0f} times"
+            parts.append(f"{side} stretched {factor:.0f} times")
+        # A panel across the line of sight may be narrow, and the layout ignores a title's width.
+        title = ("\n" if self.axis == 2 else ", ").join(parts)
         axes.set_title(title, loc="center" if self.axis == 2 else "left", fontsize="medium")
+
+    def _angle_through(self, frame: SkyFrame) -> str:
+        """Where on the sky a plane along the line of sight lies."""
+        name, angles = self._angles_along(frame, self.axis)
+        at = float(np.interp(self.position, self.window.edges(self.axis), angles))
+        return f"through {name} {_in_range(name, at):.3f}°"
 
     def _mark_sky(self, frame: SkyFrame) -> None:
         """Ticks of RA, Dec and redshift, at the places where the lower and left edges have them."""
@@ -133,6 +136,7 @@ class Panel:
             )
             digits = max(0, -math.floor(math.log10(ticks[1] - ticks[0]) + 1e-6))
             ticks = ticks[(ticks >= low) & (ticks <= high)].round(digits)
+            # Adding 0 turns −0 into 0.
             labels = [f"{_in_range(name, tick) + 0:.{digits}f}" for tick in ticks]
             ruler.set_ticks(np.interp(ticks, values[order], edges[order]), labels)
             ruler.set_label_text(name if axis == 2 else f"{name} [deg]")

@@ -13,7 +13,7 @@ from mfinv._support import Progress, one_of
 from mfinv.discovery import Field
 from mfinv.errors import InputError
 from mfinv.io import Map, points_of
-from mfinv.plot._figure import add_redshift_axis, label_of, new_figure
+from mfinv.plot._figure import add_redshift_axis, label_of, legend_entries, new_figure
 from mfinv.plot._objects import spheres_of
 from mfinv.plot._panel import Panel, shown_by
 from mfinv.plot._scales import Scale
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 _WIDTH, _TALLEST, _THINNEST = 12.0, 3.0, 0.6  # inches
+_COLUMNS = 6  # which one, two or three panels share equally
 _SIGNIFICANT = 2.0  # standard deviations
 
 
@@ -84,7 +85,7 @@ def slices(
     scale, is_outlined = Scale.of(quantity, images, limit), has_errors and name == "mean"
     points = None if galaxies is None else points_of(galaxies, map.frame)
     spheres = None if structures is None else spheres_of(structures, map.frame)
-    # An error is known everywhere, and the web is blank already where nothing is.
+    # Errors are meaningful everywhere, and the web is already blank outside the survey.
     is_faded = fade and window.is_even and not (quantity.endswith("std") or scale.names)
     determined = window.determined(name, cuts) if is_faded else []
 
@@ -115,27 +116,28 @@ def _layout(window: Window, cuts: list[tuple[int, int]]) -> tuple[Figure, list[P
     rows = [cuts[:1], cuts[1:2], cuts[2:]] if is_long else [cuts[:2], cuts[2:]]
     stretches, heights = [], []
     for row in rows:
-        width = (_WIDTH - 1.2) / len(row) - 0.8
-        ratios = [
-            window.size(shown_by(axis)[1]) / window.size(shown_by(axis)[0]) for axis, _ in row
-        ]
-        stretches += (own := [_stretch(ratio, width) for ratio in ratios])
+        width = (_WIDTH - 1.2) / len(row) - 0.8  # less the colour bar, and each panel's labels
+        shown = [shown_by(axis) for axis, _ in row]
+        ratios = [window.size(up) / window.size(right) for right, up in shown]
+        own = [_stretch(ratio, width) for ratio in ratios]
+        stretches += own
         heights.append(min(width * max(np.multiply(ratios, own)), _TALLEST))
     figure = new_figure(_WIDTH, sum(heights) + 0.9 * len(rows) + 0.7)
-    cells = figure.add_gridspec(len(rows), 6, height_ratios=heights)
-    panels = [
-        Panel(
-            window, figure.add_subplot(cells[i, 6 * j // len(row) : 6 * (j + 1) // len(row)]), *cut
-        )
-        for i, row in enumerate(rows)
-        for j, cut in enumerate(row)
-    ]
+    cells = figure.add_gridspec(len(rows), _COLUMNS, height_ratios=heights)
+    panels = []
+    for i, row in enumerate(rows):
+        span = _COLUMNS // len(row)
+        for j, cut in enumerate(row):
+            axes = figure.add_subplot(cells[i, j * span : (j + 1) * span])
+            panels.append(Panel(window, axes, *cut))
     return figure, panels, stretches
 
 
 def _stretch(ratio: float, width: float) -> float:
-    """The least whole factor on a panel's height, or its inverse, that leaves it no sliver."""
-    return math.ceil(_THINNEST / (ratio * width)) / math.ceil(2 * _THINNEST * ratio / _TALLEST)
+    """The factor on a panel's height that keeps it from being a sliver: n or 1/n, for a whole n."""
+    taller = math.ceil(_THINNEST / (ratio * width))
+    wider = math.ceil(2 * _THINNEST * ratio / _TALLEST)
+    return taller / wider
 
 
 def _label(map: Map, name: str) -> str:
@@ -147,11 +149,7 @@ def _label(map: Map, name: str) -> str:
 
 
 def _add_keys(figure: Figure, mesh: QuadMesh, scale: Scale, label: str) -> None:
-    entries = {
-        name: artist
-        for axes in figure.axes
-        for artist, name in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
+    entries = legend_entries(figure.axes)
     bar = figure.colorbar(mesh, ax=figure.axes, label=label, aspect=35, pad=0.025, panchor=False)
     if scale.names:
         bar.set_ticks(range(len(scale.names)), labels=scale.names)
@@ -168,5 +166,7 @@ def _title(window: Window, is_grey: bool) -> str:
     if map.frame is not None and map.frame.ra is not None:
         ra, dec = map.frame.ra_dec([window.axes[0].mean(), window.axes[1].mean()])
         parts.append(f"around RA {ra:.2f}°, Dec {dec:+.2f}°")
-    text = "; ".join(filter(None, [" ".join(parts), "grey where the data say little" * is_grey]))
+    text = " ".join(parts)
+    if is_grey:
+        text += "; " * bool(parts) + "grey where the data say little"
     return text[:1].upper() + text[1:]

@@ -13,14 +13,23 @@ from matplotlib.figure import Figure
 from mfinv._support import Bools, Floats, Ints, count, finite_floats
 from mfinv.continuum import LEAST_TRANSMISSION, Trough, transmission_of
 from mfinv.errors import InputError
-from mfinv.plot._figure import ALERT, DATA, FIT, INK, label_of, length_label, new_figure
+from mfinv.plot._figure import (
+    ALERT,
+    DATA,
+    FIT,
+    INK,
+    label_of,
+    legend_entries,
+    length_label,
+    new_figure,
+    with_gaps,
+)
 from mfinv.survey import Survey
 
 if TYPE_CHECKING:
     from mfinv.inference import Posterior
     from mfinv.io import Spectrum
 
-_GAP = 3.0  # in pixels: no line is drawn across more
 _PIXELS_IN_ROW, _MOST_ROWS = 2500, 6
 END_OF_ROW = "end-of-row"
 
@@ -65,10 +74,11 @@ def spectrum(
     elif count(rows, "rows") > (most := min(len(at), 5 * _MOST_ROWS)):
         raise InputError(f"rows must be at most {most}, not {rows}")
 
-    # A linear fit is its own field, which then needs no panel.
     is_fit = not isinstance(fit, Survey)
-    is_new = is_fit and survey.quantity in ("flux", "optical_depth")
-    heights = [2.0] * (source is not None) + [3.0] + [1.2] * is_fit + [2.0] * is_new
+    # A fit to deltas is itself the recovered field, which then needs no panel of its own.
+    has_density = is_fit and survey.quantity in ("flux", "optical_depth")
+    data_panel = 0 if source is None else 1  # its place in a row
+    heights = [2.0] * data_panel + [3.0] + [1.2] * is_fit + [2.0] * has_density
     figure = new_figure(12, (sum(heights) + 1) * max(0.55 * rows, 1))
     parts = np.array_split(np.arange(len(at)), rows)
     cells = figure.add_gridspec(rows)
@@ -77,16 +87,16 @@ def spectrum(
         panels = np.ravel(np.array(layout.subplots(sharex=True))).tolist()
         if source is not None:
             _draw_source(panels[0], source, troughs, at[part[0]], at[part[-1]])
-        own = panels[source is not None :]
+        own = panels[data_panel:]
         _draw_row(own, fit, at[part], pixels[part])
         own[0].set_ylim(_limits(survey.values[pixels], survey.sigma[pixels]))
         panels[-1].set_gid(END_OF_ROW)
     panels[-1].set_xlabel(length_label("z") if survey.frame is None else "wavelength [Å]")
-    for index in range(1 + (source is not None)):
+    for index in range(data_panel + 1):
         _add_legend(figure.axes[index :: len(heights)])
     if survey.n_sightlines > 1:
         title = f"Sightline {sightline % survey.n_sightlines}"
-        figure.axes[source is not None].set_title(title, loc="left")
+        figure.axes[data_panel].set_title(title, loc="left")
     return figure
 
 
@@ -108,12 +118,8 @@ def _draw_row(panels: Sequence[Axes], fit: Posterior | Survey, at: Floats, pixel
 
 
 def _add_legend(panels: Sequence[Axes]) -> None:
-    """Above the first row, for all of them."""
-    entries = {
-        label: artist
-        for axes in panels
-        for artist, label in zip(*axes.get_legend_handles_labels(), strict=True)
-    }
+    """One legend for the same panel of every row, above the first."""
+    entries = legend_entries(panels)
     place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4}
     panels[0].legend(entries.values(), entries, frameon=False, **place)
 
@@ -123,11 +129,11 @@ def _draw_source(
 ) -> None:
     at, continuum = source.wavelength, 1.0 if source.continuum is None else source.continuum
     passed = transmission_of(troughs, at)
-    # A trough at either end of the fitted pixels is shown too.
-    fitted = at[passed >= LEAST_TRANSMISSION]
-    shown = (at > fitted[fitted < low * (1 - 1e-9)].max(initial=0)) & (
-        at < fitted[fitted > high * (1 + 1e-9)].min(initial=np.inf)
-    )
+    # The panel runs on to the next clear pixel each way, so that a trough at either end is shown.
+    clear = at[passed >= LEAST_TRANSMISSION]
+    before = clear[clear < low * (1 - 1e-9)].max(initial=0)
+    after = clear[clear > high * (1 + 1e-9)].min(initial=np.inf)
+    shown = (at > before) & (at < after)
     at, flux, passed = at[shown], source.flux[shown], passed[shown]
     continuum = np.broadcast_to(continuum, shown.shape)[shown]
     _line(axes, at, flux, color=DATA, linewidth=0.5, label="observed")
@@ -161,13 +167,7 @@ def _draw_residuals(axes: Axes, at: Floats, residuals: Floats) -> None:
 
 def _line(axes: Axes, at: Floats, values: Floats, **style: Any) -> None:
     """Plot a line that breaks where pixels are masked."""
-    axes.plot(*_broken(at, values), **style)
-
-
-def _broken(at: Floats, values: Floats) -> tuple[Floats, Floats]:
-    steps = np.diff(at)
-    gaps = np.flatnonzero(steps > _GAP * (np.median(steps) if len(steps) else 0))
-    return np.insert(at, gaps + 1, np.nan), np.insert(values, gaps + 1, np.nan)
+    axes.plot(*with_gaps(at, values), **style)
 
 
 def _limits(values: Floats, sigma: Floats) -> tuple[float, float]:

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mfinv._support import Bools, Floats
-from mfinv.plot._figure import ALERT, FIT, label_of
-from mfinv.plot._spectrum import END_OF_ROW, _broken, _line
+from mfinv.plot._figure import ALERT, FIT, label_of, with_gaps
+from mfinv.plot._spectrum import END_OF_ROW, _line
 from mfinv.survey import Survey
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def add_velocity(figure: Figure, fit: Posterior | Ensemble) -> None:
 def add_band(figure: Figure, survey: Survey, centre: Floats, std: Floats) -> None:
     """Shade one standard deviation either side of the log density, in the same panels."""
     for axes, at, shown in _rows(figure, survey):
-        low, high = (_broken(at, (centre + side * std)[shown]) for side in (-1, 1))
+        low, high = (with_gaps(at, (centre + side * std)[shown]) for side in (-1, 1))
         axes.fill_between(*low, high[1], color=FIT, alpha=0.25, linewidth=0)
 
 

@@ -12,6 +12,7 @@ from mfinv.errors import InputError
 from mfinv.grid import Grid, axes_of
 from mfinv.io import Map
 from mfinv.io.formats import as_range
+from mfinv.plot._figure import cell_edges
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,8 @@ class Window:
         return all(len(each) * np.ptp(each) <= 1e-3 * each[0] for each in steps)
 
     def edges(self, axis: int) -> Floats:
-        """Those of the voxels along an axis."""
-        centres = self.axes[axis]
-        steps = np.diff(centres) if len(centres) > 1 else np.ones(1)
-        return np.concatenate(
-            [centres[:1] - steps[0] / 2, centres[:-1] + steps / 2, centres[-1:] + steps[-1] / 2]
-        )
+        """The edges of the voxels along an axis."""
+        return cell_edges(self.axes[axis])
 
     def size(self, axis: int) -> float:
         """Its length along an axis."""
@@ -96,7 +93,7 @@ class Window:
         return np.asarray(image.T if axis == 2 else image)
 
     def determined(self, name: str, cuts: list[tuple[int, int]]) -> list[Floats]:
-        """For each plane, from 0 where the data say nothing of a layer to 1 where they say much.
+        """How much the data say about a layer in each plane, from 0 for nothing to 1.
 
         It is 0 outside the survey. Inside, it follows the share of the prior's variance that the
         data account for, if the map has errors, and reaches 1 at half of the best.
@@ -107,7 +104,8 @@ class Window:
         variances = [np.nan_to_num(self.image(std, *cut)) ** 2 for cut in cuts]
         errors = np.concatenate(variances, axis=None)
         means = np.nan_to_num(np.concatenate([self.image(name, *cut) for cut in cuts], axis=None))
-        # By the law of total variance; but far from all data, the error is itself the prior's.
+        # The prior's variance is the errors' mean variance plus that of the map. It is also no
+        # less than the largest error, which it equals far from all data.
         prior = max(errors.mean() + means.var(), errors.max())
         enough = (prior - np.quantile(errors, 0.05)) / 2
         if not enough > 0:

@@ -10,7 +10,7 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from mfinv import Grid
+from mfinv import Grid, read
 from mfinv.cli import main
 from mfinv.io import Map, read_map, write_map
 
@@ -61,6 +61,12 @@ def test_a_map_records_its_run_and_can_be_made_again(capsys):
 
     assert main(["find", "map.fits"]) == 0
     assert list(json.loads(Table.read("structures.ecsv").meta["inputs"])) == ["map.fits"]
+
+
+def test_a_typed_option_displaces_a_stored_one_that_it_cannot_go_with():
+    Path("run.toml").write_text("method = 'lognormal'\nshape = [8]\nspacing = 1\n")
+    assert main(["simulate", "--config", "run.toml", "--n-sightlines", "3"]) == 0
+    assert read("survey.h5").n_sightlines == 3
 
 
 def test_a_map_without_a_record_gives_what_it_knows(capsys):

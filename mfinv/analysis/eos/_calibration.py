@@ -1,9 +1,9 @@
 """From the evidence's peak to the temperature of gas that is neither Gaussian nor at rest.
 
-Infall sharpens strong lines and expansion widens weak ones. The fit takes that for a low β, and
-its β says almost nothing of the true one. But at a held β its temperature is low by a nearly
-constant factor, for rough gas and smooth. The numbers here come from particle-mesh gas, by
-examples/calibrate_temperature.py.
+Infall sharpens strong lines and expansion widens weak ones. The fit mistakes that for a low β, so
+its β says almost nothing about the true one. But if β is held, the fitted temperature is too low by
+a nearly constant factor, however smooth the gas is. The numbers here were measured on particle-mesh
+gas, by examples/calibrate_temperature.py.
 """
 
 import math
@@ -24,21 +24,22 @@ _LOG_BIAS, _ROBUST_LOG_BIAS = -0.41, -0.32  # of the fitted over the true temper
 # The mocks scatter by 0.13 where the evidence's width is 0.043. They cannot show how much of that
 # more data would remove, so most of it is taken to stay.
 _SYSTEMATIC, _EXCESS_SCATTER = 0.11, 1.5
-_PIVOT_DEPTH = 1.7  # at which the result does not depend on the true β
-# Of one that comes from the mean flux, which cannot tell smooth gas from clumpy. Mocks from
-# redshift 2 to 4.5 err by 0.5; they are of one kind, so this is rounded up.
+_PIVOT_DEPTH = 1.7  # the optical depth of the gas whose fitted temperature does not depend on β
+# The mean flux cannot tell smooth gas from clumpy gas, so the amplitude that it gives errs by 0.5
+# in mocks from redshift 2 to 4.5. They are all of one kind, so this is rounded up.
 _LOG_AMPLITUDE_ERROR = 0.6
 
 # Even on lognormal gas Laplace's peak is off by this much in (ln T̄, β), with β free and held.
 _LAPLACE_ERROR, _HELD_LAPLACE_ERROR = (0.07, -0.025), (0.03, 0.0)
 
+# The data for which the calibration holds.
 _MEAN_FLUX = (0.6, 0.9)
 _TEMPERATURE = (4e3, 2e4)  # K
 _MOST_NOISE, _WIDEST_BLUR, _SHORTEST_PATH = 0.06, 5.0, 2000.0  # of flux in 5 km/s; km/s; km/s
 
 
 def with_laplace_error(peak: Estimate) -> Estimate:
-    """Widen the evidence's own interval. The error varies with the gas, so it is not subtracted."""
+    """Widen the peak by the error of Laplace's approximation, which varies too much to remove."""
     error = _LAPLACE_ERROR if peak.covariance[1, 1] else _HELD_LAPLACE_ERROR
     return Estimate(peak.mean, peak.covariance + np.outer(error, error))
 
@@ -55,10 +56,8 @@ def with_physical_range(peak: Estimate) -> Estimate:
     caveat = "β is outside the {:g} to {:g} of photoionised gas".format(*_PHYSICAL_BETA)
     if beta.high >= _PHYSICAL_BETA[0] and beta.low <= _PHYSICAL_BETA[1]:
         return Estimate(peak.mean, peak.covariance, caveat)
-    reach, ridge = (
-        max(abs(end - beta.value) for end in _PHYSICAL_BETA),
-        peak.covariance[1] / variance,
-    )
+    reach = max(abs(end - beta.value) for end in _PHYSICAL_BETA)
+    ridge = peak.covariance[1] / variance  # how (ln T̄, β) moves for each unit of β
     return Estimate(
         peak.mean,
         peak.covariance + reach**2 * np.outer(ridge, ridge),

@@ -12,7 +12,7 @@ from mfinv.analysis.eos import _calibration
 from mfinv.analysis.eos._defaults import default_amplitude, usual_prior
 from mfinv.analysis.eos._estimate import Estimate, Measurement
 from mfinv.analysis.eos._metals import narrow_lines
-from mfinv.analysis.eos._parameters import Parameters, checked_prior
+from mfinv.analysis.eos._parameters import BETA, Parameters, checked_prior
 from mfinv.analysis.eos._peak import Peak, Sample, find_peak
 from mfinv.analysis.eos._trials import Trial
 from mfinv.continuum import cleared, troughs_in
@@ -24,7 +24,7 @@ from mfinv.priors import SeparablePrior
 from mfinv.survey import Survey
 
 _STEP = 5.0  # km/s
-_TOL = 1e-3  # leaves the evidence right to far better than its own jumps
+_TOL = 1e-3  # the error that this leaves in the evidence is far smaller than its jumps
 _UNKNOWN = Measurement(math.nan, math.nan, math.nan)
 
 
@@ -120,7 +120,8 @@ def fit_equation_of_state(
         raise InputError("the velocity must be given, not fitted: it would stand in for the heat")
     usual = usual_prior(survey)
     prior = checked_prior(usual if prior is None else prior)
-    step = _STEP / survey.kms_per_mpc / (1 if velocity is None else 2) if step is None else step
+    if step is None:  # velocities pull the nodes apart
+        step = _STEP / survey.kms_per_mpc / (1 if velocity is None else 2)
     settings = Settings(_TOL, step, robust=robust)
 
     def model_for(pixels: Survey) -> Thermal:
@@ -130,26 +131,21 @@ def fit_equation_of_state(
 
     forest, masked = survey, np.zeros(survey.n_pixels, dtype=bool)
     if drop_troughs and survey.quantity == "flux":
-        forest, divisor = cleared(survey, troughs_in(survey))
-        masked = np.isnan(divisor)
-        for note in forest.notes[len(survey.notes) :]:
-            warnings.warn(note, MfinvWarning, stacklevel=2)
+        forest, masked = _without_troughs(survey)
     with serial_blas():
         metals = np.zeros(forest.n_pixels, dtype=bool)
         if robust:
-            masked[~masked] = metals = narrow_lines(forest, model_for(forest), usual, settings)
+            metals = narrow_lines(forest, model_for(forest), usual, settings)
+            masked[~masked] = metals
         if masked.all():
             raise InputError("every line is too narrow for hydrogen: check the errors and units")
-        model = model_for(clean := forest.where(~metals))
+        clean = forest.where(~metals)
+        model = model_for(clean)
         parameters = Parameters(clean, model, prior)
-        start = parameters.start[:4]
-        trial = Trial.first(clean, model, parameters.prior(start), settings, [])
-        held = free = _climb(parameters, start, trial, np.diag(parameters.errors[:4] ** 2))
-        if beta is None:
-            guess = np.diag(parameters.errors**2)
-            guess[:4, :4] = held.covariance
-            start = np.append(held.sample.x, parameters.start[4])
-            free = _climb(parameters, start, held.sample.state, guess)
+        start = parameters.start[:BETA]
+        trial = Trial.first(clean, model, parameters.prior(start), settings)
+        held = _climb(parameters, start, trial, np.diag(parameters.errors[:BETA] ** 2))
+        free = _climb_with_beta(parameters, held) if beta is None else held
 
     fit, held_fit = free.sample.state.posterior, held.sample.state.posterior
     strength = float(np.median(amplitude_at(model.amplitude, survey, survey.z)))
@@ -169,9 +165,27 @@ def fit_equation_of_state(
         advice = "hold beta" if held.found else "the data may be too few or too noisy"
         message = f"the search found no clear peak of the evidence: {advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    _warn_of_unresolved(parameters.model(held.sample.x), (settings.step or 0) * survey.kms_per_mpc)
+    _warn_of_unresolved(
+        parameters.model(held.sample.x), (settings.step or step) * survey.kms_per_mpc
+    )
     used = _calibration.amplitude_interval(strength, is_known=amplitude is not None)
     return EquationOfState(calibrated, peak, fit, held_fit, masked, converged, caveat, used)
+
+
+def _without_troughs(survey: Survey) -> tuple[Survey, Bools]:
+    """The survey less its damped lines, each told in a warning, and the pixels that it lost."""
+    forest, divisor = cleared(survey, troughs_in(survey))
+    for note in forest.notes[len(survey.notes) :]:
+        warnings.warn(note, MfinvWarning, stacklevel=3)
+    return forest, np.isnan(divisor)
+
+
+def _climb_with_beta(parameters: Parameters, held: Peak[Trial]) -> Peak[Trial]:
+    """Go on from the peak at which β was held."""
+    guess = np.diag(parameters.errors**2)
+    guess[:BETA, :BETA] = held.covariance
+    start = np.append(held.sample.x, parameters.start[BETA])
+    return _climb(parameters, start, held.sample.state, guess)
 
 
 def _climb(parameters: Parameters, start: Floats, trial: Trial, guess: Floats) -> Peak[Trial]:

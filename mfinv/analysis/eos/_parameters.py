@@ -13,9 +13,11 @@ from mfinv.models import Thermal, amplitude_at
 from mfinv.priors import SeparablePrior
 from mfinv.survey import Survey
 
+BETA = 4  # the last coordinate, which a vector leaves out if β is held
+
 # Lines that are just saturated tell most about the temperature.
 _PIVOT_DEPTH = 4.0
-# Below this the lattice cannot tell the prior from white noise, whose evidence Laplace overrates.
+# A shorter prior is white noise on the lattice, and Laplace's approximation overrates its evidence.
 _SHORTEST_LENGTH = 15.0  # km/s
 _MIDDLE_BETA, _BETA_RANGE = 0.25, 0.75  # all that Thermal accepts
 _WIDTHS = np.array([1.5, 1.0, 1.0, 2.0, 0.4])  # of the weak priors on the coordinates
@@ -31,7 +33,7 @@ class Parameters:
     1. the log of the rms of ln τ;
     2. the log of the prior's length over that variance, which sets the power on small scales;
     3. the mean of ln τ;
-    4. β, stretched so that its limits lie at infinity. A vector of four leaves it at the model's.
+    4. β, stretched so that its limits lie at infinity. Without it, β is the model's.
     """
 
     def __init__(self, survey: Survey, model: Thermal, prior: SeparablePrior) -> None:
@@ -49,13 +51,15 @@ class Parameters:
                 math.atanh((model.beta - _MIDDLE_BETA) / _BETA_RANGE * (1 - 1e-12)),
             ]
         )
-        ends = survey.z[survey.offsets[1:] - 1] - survey.z[survey.offsets[:-1]]
-        path = max(ends.sum() * survey.kms_per_mpc, _USUAL_PATH / 8)
+        lengths = survey.z[survey.offsets[1:] - 1] - survey.z[survey.offsets[:-1]]
+        path = max(lengths.sum() * survey.kms_per_mpc, _USUAL_PATH / 8)
         self.errors: Floats = _USUAL_ERRORS * math.sqrt(_USUAL_PATH / path)
         self.longest_moves: Floats = _WIDTHS / 2
 
     def model(self, x: Floats) -> Thermal:
-        beta = self._model.beta if len(x) < 5 else _MIDDLE_BETA + _BETA_RANGE * math.tanh(x[4])
+        beta = self._model.beta
+        if len(x) > BETA:
+            beta = _MIDDLE_BETA + _BETA_RANGE * math.tanh(x[BETA])
         temperature = math.exp(x[0] - 2 * beta * self.log_pivot)
         return dataclasses.replace(self._model, temperature=temperature, beta=beta)
 
@@ -73,9 +77,11 @@ class Parameters:
 
     def estimate(self, x: Floats, covariance: Floats) -> Estimate:
         """T̄ and β, with the prior's parameters marginalised."""
-        model, jacobian = self.model(x), np.eye(2, len(x)) * [[1], [0]]
-        if len(x) == 5:
-            jacobian[:, 4] = np.array([-2 * self.log_pivot, 1]) * _BETA_RANGE / math.cosh(x[4]) ** 2
+        model, jacobian = self.model(x), np.zeros((2, len(x)))  # of (ln T̄, β)
+        jacobian[0, 0] = 1
+        if len(x) > BETA:
+            slope = _BETA_RANGE / math.cosh(x[BETA]) ** 2
+            jacobian[:, BETA] = -2 * self.log_pivot * slope, slope
         mean = np.array([math.log(model.temperature), model.beta])
         return Estimate(mean, jacobian @ covariance @ jacobian.T)
 

@@ -17,7 +17,7 @@ _REACH = 2.0  # of the stencil, in standard deviations
 _FLATTEST, _SHARPEST = 0.3, 30.0  # how much one round may widen or narrow it, in variance
 _NEAR = 1.5  # standard deviations: the quadratic is then trusted to place the peak
 _SETTLED = 4.0  # the most by which the last round may narrow it
-_LENGTHS = (0.35, 1.0)
+_LENGTHS = (0.35, 1.0)  # the shares of Newton's step that are tried
 _MOST_ROUNDS = 12
 
 

@@ -1,6 +1,7 @@
 """Fits of one survey under many nearby models and priors, each started from another."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -25,19 +26,21 @@ class Trial:
 
     @classmethod
     def first(
-        cls, survey: Survey, model: Thermal, prior: Prior, settings: Settings, later: list[Thermal]
+        cls,
+        survey: Survey,
+        model: Thermal,
+        prior: Prior,
+        settings: Settings,
+        later: Sequence[Thermal] = (),
     ) -> Self:
         """Fit from nothing, on a lattice that will also suit the ``later`` models."""
         problems = [Problem(survey, each, prior, **vars(settings)) for each in (model, *later)]
         lattices = [problem.lattice.z for problem in problems]
         # The cost goes as the cube of the nodes' density, so the coldest model's faintest lines
         # are only just resolved.
-        step = min(
-            max((z[-1] - z[0]) / (len(z) - 1) for z in lattices),
-            settings.step
-            or _BARELY
-            * min((problem.needs.step or 0) * problem.needs.coarsening for problem in problems),
-        )
+        finest = min((problem.needs.step or 0) * problem.needs.coarsening for problem in problems)
+        coarsest = max((z[-1] - z[0]) / (len(z) - 1) for z in lattices)
+        step = min(coarsest, settings.step or _BARELY * finest)
         low = survey.z.min()
         first, last = min(z[0] for z in lattices) - low, max(z[-1] for z in lattices) - low
         nodes = low + step * np.arange(round(first / step), round(last / step) + 1)

@@ -14,8 +14,8 @@ from mfinv.analysis.structures._watershed import watershed
 from mfinv.errors import InputError
 from mfinv.parallel import in_parallel
 
-# The shares of its own depth at which a smoothed uniform ball has its true radius: for the mean
-# inside a sphere, and for the value on its surface.
+# At the true radius of a smoothed uniform ball, the mean inside it and the value on its surface are
+# these shares of its depth.
 _TRIM_MEAN, _TRIM_SURFACE = 0.6, 0.5
 
 
@@ -31,7 +31,7 @@ class Criteria:
     peak, boundary : float
         An overdensity has a peak above the first, and ends at the second.
     unit : float, optional
-        That of the four thresholds. By default it is the smoothed field's own rms.
+        The unit of the four thresholds. By default it is the smoothed field's own rms.
     min_radius : float, optional
         In h⁻¹ Mpc. By default it is the smoothing length.
     trim : bool
@@ -66,7 +66,7 @@ class Structures:
     ----------
     centres : ndarray, shape (n, 3)
     radii : ndarray
-        Those of spheres of the same volumes.
+        The radii of spheres of the same volumes.
     voxels, owners : ndarray of int
         The flat index of each voxel in a structure, and which structure it is in.
     deepest : ndarray of int
@@ -114,18 +114,21 @@ class Finder:
         return {"void": self._voids(-density), "overdensity": self._overdensities(density)}
 
     def _voids(self, emptiness: Floats) -> Structures:
-        criteria, share = self._criteria, _TRIM_MEAN * self._criteria.trim
+        criteria = self._criteria
+        share = _TRIM_MEAN if criteria.trim else 0.0
         centres, radii, labels = self._spheres.find(
             emptiness, criteria.void_centre, criteria.void_mean, share, self._least
         )
-        return Structures(self.volume.positions(centres * 1.0), radii, *_members(labels, emptiness))
+        return Structures(self.volume.positions(centres), radii, *_members(labels, emptiness))
 
     def _overdensities(self, density: Floats) -> Structures:
         criteria, volume = self._criteria, self.volume
-        labels = watershed(density, criteria.peak, criteria.boundary, _TRIM_SURFACE * criteria.trim)
+        share = _TRIM_SURFACE if criteria.trim else 0.0
+        labels = watershed(density, criteria.peak, criteria.boundary, share)
         radii = np.cbrt(3 * volume.voxel * np.bincount(labels.ravel())[1:] / (4 * np.pi))
         is_kept = np.append(False, radii >= self._least)
-        voxels, owners, deepest = _members((np.cumsum(is_kept) * is_kept)[labels], density)
+        renumbered = np.where(is_kept, np.cumsum(is_kept), 0)
+        voxels, owners, deepest = _members(renumbered[labels], density)
         weights = density.ravel()[voxels] - criteria.boundary
         moments = [np.bincount(owners, weights * i) for i in np.unravel_index(voxels, labels.shape)]
         centres = np.column_stack(moments) / np.bincount(owners, weights)[:, None]
@@ -157,6 +160,7 @@ def compare_with_samples(
 
 
 def _summary(searches: Floats) -> dict[str, Floats]:
+    """``searches`` holds four offsets and a depth, for each sample and each structure."""
     offsets, depths = searches[..., :4], searches[..., 4]
     n_found = np.isfinite(offsets[..., 0]).sum(axis=0)
     errors = np.sqrt(np.nansum(offsets**2, axis=0).T / np.where(n_found, n_found, np.nan))
@@ -169,6 +173,7 @@ def _summary(searches: Floats) -> dict[str, Floats]:
 
 
 def _members(labels: Ints, field: Floats) -> tuple[Ints, Ints, Ints]:
+    """The ``voxels``, ``owners`` and ``deepest`` of the structures that are labelled from 1."""
     voxels = np.flatnonzero(labels)
     voxels = voxels[np.argsort(-field.ravel()[voxels], kind="stable")]
     owners = labels.ravel()[voxels] - 1

@@ -9,8 +9,8 @@ from scipy.spatial import KDTree
 from mfinv._support import Bools, Floats
 from mfinv.grid import Grid, steps_of
 
-_NEIGHBOUR = 4
-_DEPTHS = 9
+_NEIGHBOUR = 4  # the separation is measured by the distance to this nearest neighbour
+_DEPTHS, _MOST_PROBES = 9, 1000  # at so many depths, from so many sightlines at each
 # In separations. Among random sightlines, one point in a thousand is farther than 1.5 from all.
 _WIDEST_GAP, _MARGIN = 1.5, 0.5
 
@@ -26,7 +26,8 @@ def separation_of(sightlines: Floats | None) -> float:
     for depth in np.quantile(sightlines[:, 2:].mean(axis=1), np.linspace(0.1, 0.9, _DEPTHS)):
         xy = sightlines[(sightlines[:, 2] <= depth) & (depth <= sightlines[:, 3]), :2]
         if len(xy) > _NEIGHBOUR:
-            distances.append(KDTree(xy).query(xy[:: 1 + len(xy) // 1000], [_NEIGHBOUR + 1])[0])
+            probes = xy[:: 1 + len(xy) // _MOST_PROBES]
+            distances.append(KDTree(xy).query(probes, [_NEIGHBOUR + 1])[0])
     if not distances:
         return 0.0
     # The median circle that reaches the kth neighbour holds k − 1/3 sightlines on average.
@@ -47,14 +48,13 @@ def footprint(grid: Grid, sightlines: Floats | None) -> Bools:
     cells, (first, last) = cells[is_near], sightlines[is_near, 2:].T
 
     surveyed, half = np.zeros(grid.shape, dtype=bool), abs(steps[2]) / 2
+    unpadded = slice(pad[0], -pad[0]), slice(pad[1], -pad[1])
     for plane, depth in enumerate(grid.z):
         if (crossing := (first <= depth + half) & (depth - half <= last)).any():
             empty = np.ones(shape, dtype=bool)
             empty[tuple(cells[crossing].T)] = False
             # Growing the sightlines closes the gaps, and shrinking the result restores the outline.
             grown = ndimage.distance_transform_edt(empty, sides) <= _WIDEST_GAP * separation
-            inward = ndimage.distance_transform_edt(grown, sides)[
-                pad[0] : -pad[0], pad[1] : -pad[1]
-            ]
+            inward = ndimage.distance_transform_edt(grown, sides)[unpadded]
             surveyed[..., plane] = inward > (_WIDEST_GAP - _MARGIN) * separation
     return surveyed

@@ -31,10 +31,11 @@ class Spheres:
     ) -> tuple[Ints, Floats, Ints]:
         """The centres and radii of spheres that do not overlap, and which one each voxel is in.
 
-        A sphere grows from every voxel above ``centre`` until its mean falls to ``mean``. If it
-        holds a voxel above three times that, it stops sooner: from five times, at ``share`` of that
-        voxel. Of spheres that overlap, the largest is kept. Beyond its faces the field is 0.
-        Labels count from 1.
+        A sphere grows from every voxel above ``centre`` until its mean falls to ``mean``. Beyond
+        its faces the field is 0. Of spheres that overlap, the largest is kept. Labels count from 1.
+
+        A sphere whose highest voxel is far above ``mean`` stops sooner: when its mean falls to
+        ``share`` of that voxel, or to that voxel less twice ``mean``, whichever is lower.
         """
         seeds = plain(np.argwhere(field > centre), np.int64)
         radii = np.zeros(len(seeds))

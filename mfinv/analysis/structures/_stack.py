@@ -30,7 +30,8 @@ class Points:
         indices, shape = (points - origin) / steps_of(grid, "placing points"), np.array(grid.shape)
         self.inside: Bools = ((indices >= -0.5) & (indices <= shape - 0.5)).all(axis=1)
         indices = indices.clip(0, shape - 1)
-        self.inside[self.inside] = surveyed[tuple(np.rint(indices[self.inside].T).astype(int))]
+        nearest = np.rint(indices[self.inside].T).astype(int)
+        self.inside[self.inside] = surveyed[tuple(nearest)]
         self._indices, self._shape = indices[self.inside].T, shape
         self.voxels = tuple(np.rint(self._indices).astype(int))
 
@@ -101,6 +102,7 @@ def stack(
             f"'reach', which is {reach:g} Mpc/h"
         )
     i, j, k = (np.arange(-half, half + 1) for half in halves)
+    # The field's sum at each offset from the points is its correlation with their counts.
     pattern = np.conj(fft.rfftn(points.counts(), padded))
     across = np.hypot(*np.ix_(i * steps[0], j * steps[1]))
     # Pairs at one distance across the line of sight are summed first, for every offset along it.
@@ -128,5 +130,6 @@ def _bins(distances: Floats, width: float, n_bins: int) -> Floats:
 
 
 def _ratio(pairs: Floats) -> Floats:
+    """Sums over their weights; NaN where no surveyed voxel took part."""
     sums, weights = pairs
     return np.asarray(sums / np.where(weights > 1e-6, weights, np.nan))

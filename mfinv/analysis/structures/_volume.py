@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 from scipy import ndimage
 
-from mfinv._support import Bools, Floats
+from mfinv._support import Bools, Floats, Ints
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.grid import Grid, axes_of, steps_of
 
@@ -31,7 +31,7 @@ class Volume:
     Attributes
     ----------
     grid, surveyed, steps
-        Those of the smoothed fields.
+        The grid of the smoothed fields, which of its voxels are surveyed, and their sides.
     """
 
     def __init__(self, grid: Grid, surveyed: Bools, smoothing: float, coarsest: float = 0) -> None:
@@ -63,6 +63,7 @@ class Volume:
         """A field less its mean, smoothed and 0 outside the survey; and that mean."""
         field = np.array(values, dtype=np.float64, order="C")
         known = field[self._known]
+        # A uniform field must leave exactly 0, or its rounding errors would count as structure.
         mean = float(known.mean() if np.ptp(known) else known[0])
         if not math.isfinite(mean):
             raise InputError("a layer or a sample has no finite value where the map itself has one")
@@ -82,14 +83,14 @@ class Volume:
         return np.array(values[self._kept], dtype=np.float64, order="C")
 
     def rms(self, departure: Floats) -> float:
-        """Over the surveyed voxels."""
+        """The rms of a smoothed field, over the surveyed voxels."""
         return math.sqrt(np.square(departure).sum() / np.count_nonzero(self.surveyed))
 
     def rim(self) -> Bools:
         """The voxels that are unsurveyed, next to one that is, or on a face."""
         return np.asarray(~ndimage.binary_erosion(self.surveyed))
 
-    def positions(self, indices: Floats) -> Floats:
+    def positions(self, indices: Floats | Ints) -> Floats:
         """The ``(n, 3)`` points at fractional indices."""
         pairs = zip(indices.T, axes_of(self.grid), strict=True)
         return np.column_stack([np.interp(i, np.arange(len(axis)), axis) for i, axis in pairs])

@@ -20,8 +20,8 @@ from mfinv.plot._scales import GALAXY_COLOUR, KIND_COLOURS, Scale
 if TYPE_CHECKING:
     from astropy.table import Table
 
-MOST_VOXELS, MOST_TRIANGLES = 600_000, 100_000
-MOST = {"sightlines": 3000, "galaxies": 20_000, "structures": 3000}
+_MOST_VOXELS, _MOST_TRIANGLES = 600_000, 100_000
+_MOST_SHOWN = {"sightlines": 3000, "galaxies": 20_000, "structures": 3000}
 _LEVELS = 1.5, 2.0, 2.5, 3.0  # of the rms
 _LONGEST_LABEL, _MOST_COLUMNS = 60, 24
 _MISSING = 2**16 - 1
@@ -39,9 +39,9 @@ def scene_of(
         notes.append("thinned to {} × {} × {} voxels".format(*grid.shape))
 
     def some(name: str, rows: Any) -> Any:
-        if len(rows) > MOST[name]:
-            notes.append(f"{MOST[name]:,} of {len(rows):,} {name} are shown")
-            return rows[np.linspace(0, len(rows) - 1, MOST[name]).astype(int)]
+        if len(rows) > _MOST_SHOWN[name]:
+            notes.append(f"{_MOST_SHOWN[name]:,} of {len(rows):,} {name} are shown")
+            return rows[np.linspace(0, len(rows) - 1, _MOST_SHOWN[name]).astype(int)]
         return rows
 
     first = volume.thinned(field.values) if smoothing is None else departure + mean
@@ -80,7 +80,7 @@ def _coarsest(grid: Grid) -> float:
     """The least spacing that leaves few enough voxels."""
     steps = np.abs(steps_of(grid, "the viewer"))
     spacing = float(steps.min())
-    while np.ceil(grid.shape / np.maximum(spacing // steps, 1)).prod() > MOST_VOXELS:
+    while np.ceil(grid.shape / np.maximum(spacing // steps, 1)).prod() > _MOST_VOXELS:
         spacing *= 1.1
     return spacing
 
@@ -95,7 +95,7 @@ def _sky(map: Map, grid: Grid) -> dict[str, Any]:
 
 
 def _layer(field: Field, values: Floats) -> dict[str, Any]:
-    """Two bytes a voxel: ``low + step × code``."""
+    """A layer and its colours. Each voxel is a code of two bytes, worth ``low + step × code``."""
     scale, is_known = Scale.of(field.quantity, [values]), np.isfinite(values)
     low, high = (float(end(values[is_known], initial=0)) for end in (np.min, np.max))
     step = (high - low) / (_MISSING - 1) or 1.0
@@ -129,10 +129,12 @@ def _surfaces(volume: Volume, departure: Floats, mean: float, sign: int) -> list
 
 
 def _mesh(volume: Volume, padded: Floats, level: float) -> dict[str, str]:
+    """The triangles of an isosurface, from every nth voxel if there would be too many."""
     from skimage import measure
 
     crossings = sum(np.count_nonzero(np.diff(padded > level, axis=axis)) for axis in range(3))
-    stride = math.ceil(math.sqrt(2 * crossings / MOST_TRIANGLES)) or 1
+    # Each place where the surface passes between two voxels makes about two triangles.
+    stride = math.ceil(math.sqrt(2 * crossings / _MOST_TRIANGLES)) or 1
     some = padded[::stride, ::stride, ::stride]
     vertices, faces = np.empty((0, 3)), np.empty((0, 3))
     if min(some.shape) > 1 and some.max() > level:
