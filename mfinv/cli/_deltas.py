@@ -46,9 +46,6 @@ def run(arguments: argparse.Namespace) -> None:
     picture = arguments.picture or folder / "continua.png"
     # A picture in the new folder cannot be checked yet, since the folder may not exist.
     if arguments.picture and expanded(picture).parent.resolve() != folder.resolve():
-        from mfinv.plot import picture_format
-
-        picture_format(picture)
         check_outputs(arguments, "picture")
     cuts = Cuts.checked(
         arguments.ra, arguments.dec, arguments.redshift, arguments.wavelength, arguments.mask

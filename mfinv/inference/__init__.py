@@ -6,6 +6,7 @@ from mfinv.inference._mapping import Mapper as Mapper
 from mfinv.inference._mode import fit_behind as fit_behind
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem, check_kinds as check_kinds
+from mfinv.inference._restart import start_near as start_near
 from mfinv.inference._result import problem_of as problem_of
 from mfinv.inference._settings import Settings as Settings
 from mfinv.inference._targets import Targets as Targets

@@ -1,6 +1,5 @@
 """Fits of one survey under many nearby models and priors, each started from another."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -8,12 +7,19 @@ from typing import Self
 import numpy as np
 
 from mfinv._support import Floats
-from mfinv.inference import Posterior, Problem, Settings, find_mode
+from mfinv.inference import (
+    Posterior,
+    Problem,
+    Settings,
+    find_mode,
+    fit_behind,
+    problem_of,
+    start_near,
+)
 from mfinv.models import Thermal
 from mfinv.priors import Prior
 from mfinv.survey import Survey
 
-_START_TOL = 1e-5
 _BARELY = 1.5  # times the step that a model asks for
 
 
@@ -44,31 +50,21 @@ class Trial:
         low = survey.z.min()
         first, last = min(z[0] for z in lattices) - low, max(z[-1] for z in lattices) - low
         nodes = low + step * np.arange(round(first / step), round(last / step) + 1)
-        return cls._solve(problems[0]._with(nodes=nodes), None)
+        return cls._solve(Problem(survey, model, prior, nodes=nodes, **vars(settings)), None)
 
     def refit(self, model: Thermal, prior: Prior, settings: Settings | None = None) -> Self:
         """Fit again on the same lattice, so that the evidence varies smoothly. It never warns."""
-        old = self.posterior._problem
-        problem = old._with(model=model, prior=prior, **vars(settings or old.settings))
-        return self._solve(problem, self._start(problem, model))
+        old = problem_of(self.posterior)
+        assert isinstance(old.model, Thermal)
+        options = vars(settings or old.settings)
+        problem = Problem(old.survey, model, prior, nodes=old.lattice.z, **options)
+        same_depth = old.model.alpha / model.alpha  # the factor on log density that keeps τ
+        return self._solve(
+            problem, start_near(fit_behind(self.posterior), old, problem, same_depth)
+        )
 
     @classmethod
     def _solve(cls, problem: Problem, start: Floats | None) -> Self:
         fit = find_mode(problem, start)
         # The evidence comes from a second Posterior, which takes its factors away with it.
         return cls(Posterior(problem, fit), Posterior(problem, fit).log_evidence)
-
-    def _start(self, problem: Problem, model: Thermal) -> Floats:
-        """The dual, under the new prior, of gas that absorbs as this fit's does.
-
-        This fit's own dual would not do: a small change of prior would move the whole field.
-        """
-        fitted = self.posterior
-        assert isinstance(fitted.model, Thermal)
-        fields = fitted._problem.mean + fitted._problem._deviation(fitted._fit.dual)
-        fields[0] *= fitted.model.alpha / model.alpha
-        deviation = fields - problem.mean
-        linear = dataclasses.replace(problem._forward(deviation), prediction=fitted._fit.prediction)
-        system = problem._about(deviation, linear)
-        weights = system._solve(system.rhs, _START_TOL).x
-        return np.asarray(linear.jacobian.rmatvec(weights)).reshape(problem.shape)
