@@ -1,5 +1,6 @@
 """What the solver asks of a prior."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, runtime_checkable
@@ -35,7 +36,7 @@ class Accuracy:
 
     tol: float = 0.0
     signal_to_noise: float = 0.0
-    is_rough: bool = False
+    is_rough: bool = dataclasses.field(default=False, repr=False)
 
     @property
     def kernel_error(self) -> float:
