@@ -128,7 +128,8 @@ class Targets:
             yield from self._patches_of_points(self._points, np.arange(len(self._points)))
             return
         n_nodes = len(self._z)
-        batch = max(1, thresholds.MAP_VALUES_AT_ONCE // n_nodes)
+        # Each patch may read every sightline, so their number must not grow with the survey.
+        batch = max(thresholds.MAP_VALUES_AT_ONCE // n_nodes, len(self._xy) // 8 + 1)
         for start in range(0, len(self._xy), batch):
             lines = Lines(self._xy[start : start + batch], self._z, self._frame)
             yield Patch(lines, slice(start * n_nodes, (start + batch) * n_nodes), slice(None))

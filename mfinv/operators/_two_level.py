@@ -36,7 +36,7 @@ class CoarseMesh:
     @staticmethod
     def miss(phase: Floats) -> Floats:
         """The share by which it misses a wave whose phase grows by this much in a step."""
-        return np.minimum(35 / 32768 * phase**_STENCIL, 1)
+        return np.asarray(np.minimum(35 / 32768 * phase**_STENCIL, 1))
 
     def gather(self, x: Floats) -> Floats:
         """The adjoint of interpolation, from the lines to the mesh."""
@@ -90,7 +90,7 @@ class TwoLevelCovariance(Operator):
 
     def backward(self, y: Floats) -> Floats:
         x = np.zeros(self.dims)
-        x[self._near_lines] = self._near.rmatvec(y.ravel()).reshape(-1, x.shape[1])
+        x[self._near_lines] = self._near.rmatvec(y.ravel()).reshape(-1, self.dims[1])
         self._source.add_to(x, self._far.rmatvec(self._target.gather(y).ravel()))
         return x
 

@@ -69,7 +69,7 @@ class ByLevels:
         theory, length = self.theory, self.theory.across.length
         separation = _separation(source.positions, least=theory.step / 4)
         noise = separation**2 * theory.step / _PIXELS_A_STEP / (1 + self._signal_to_noise)
-        # Precise or crowded data magnify errors. Those of interpolation go as the step to the sixth.
+        # Precise or crowded data magnify errors. Those of interpolation go as step⁶.
         gain = math.sqrt(1 + self._signal_to_noise) * max(1, 2 * length / separation)
         error = float(np.clip(5e-4 / gain, *_TABLE_ERRORS))
         finest = _Level(theory.step / gain ** (1 / 6), length / 2, _FIRST_STEP * separation)

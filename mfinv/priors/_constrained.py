@@ -5,44 +5,39 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from pylops import Diagonal, LinearOperator
-from scipy.linalg import LinAlgError, cholesky, solve_triangular
-from scipy.spatial.distance import cdist
+from pylops import LinearOperator
 
 from mfinv._support import (
     LENGTH,
     Floats,
-    Ints,
     Seed,
     as_floats,
     count,
     finite_floats,
     frozen,
     generator,
-    require_memory,
     storable,
 )
-from mfinv.errors import InputError, TooLargeError
+from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
-from mfinv.operators import Operator, PointwiseJacobian
+from mfinv.operators import STENCIL, PointwiseJacobian, resolving_step
+from mfinv.priors._constraints import Constraints
 from mfinv.priors._defaults import PriorDefaults
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy, Prior
-from mfinv.solvers import SparseInverse, conjugate_gradient, nearest_earlier
-from mfinv.survey import Survey, group_by_position
+from mfinv.survey import Survey
 
 if TYPE_CHECKING:
     from mfinv.sky import SkyFrame
 
-_MOST_FACTORISED = 3000  # points; more are solved for by conjugate gradients
-_JITTER = 1e-10
-_NODES_PER_LENGTH = 32
+# At scattered pixels the mean is interpolated, this closely or with at most this many nodes.
+_SHIFT_ERROR, _NODES_PER_LENGTH = 1e-6, 32
 
 
 @storable
@@ -127,31 +122,22 @@ class ConstrainedPrior(PriorDefaults):
         if not len(where.xy):  # an MPI rank may have no sightline
             return mean
         if isinstance(where, Lines):
-            shift = self._seen_from(where, (field,)).rmatvec(self._weights)
-            return np.asarray(mean + shift.reshape(where.shape))
-        nodes, step = np.unique(where.z), self.along.length / _NODES_PER_LENGTH
+            return np.asarray(mean + self._constraints.shift(where, field))
+        step = max(resolving_step(self.along, _SHIFT_ERROR), self.along.length / _NODES_PER_LENGTH)
+        nodes = np.unique(where.z)
         if len(nodes) * step > np.ptp(nodes) > 0:
-            nodes = np.linspace(nodes[0], nodes[-1], 6 + math.ceil(np.ptp(nodes) / step))
-        shift = self._seen_from(Lines(where.xy, nodes, where.frame), (field,)).rmatvec(
-            self._weights
-        )
+            nodes = np.linspace(nodes[0], nodes[-1], STENCIL + math.ceil(np.ptp(nodes) / step))
+        shift = self._constraints.shift(Lines(where.xy, nodes, where.frame), field)
         sampling = PointwiseJacobian.interpolation(where.offsets, where.z, nodes)
-        return np.asarray(mean + sampling.matvec(shift))
+        return np.asarray(mean + sampling.matvec(shift.ravel()))
 
     def sigma_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
-        if len(self.values) > _MOST_FACTORISED:
-            raise TooLargeError(
-                f"exact errors allow {_MOST_FACTORISED:,} constraints, not {len(self.values):,}: "
-                "take the scatter of posterior.sample instead"
-            )
-        lines = (
-            where if isinstance(where, Lines) else Lines(where.xy, np.unique(where.z), where.frame)
-        )
-        seen, explained = self._seen_from(lines, (field,)), np.zeros(lines.shape)
-        for row in self._whitening:
-            explained += np.square(seen.rmatvec(row)).reshape(lines.shape)
-        if isinstance(where, Survey):
-            explained = explained[where.sightline, np.searchsorted(lines.z, where.z)]
+        if isinstance(where, Lines):
+            explained = self._constraints.explained_variance(where, field)
+        else:
+            z, node = np.unique(where.z, return_inverse=True)
+            lines = Lines(where.xy, z, where.frame)
+            explained = self._constraints.explained_variance(lines, field)[where.sightline, node]
         return np.sqrt(np.maximum(self.unconstrained.sigma_on(where, field) ** 2 - explained, 0))
 
     def correlation(self, across: Floats, along: Floats) -> Floats:
@@ -166,8 +152,10 @@ class ConstrainedPrior(PriorDefaults):
     def covariance(
         self, lines: Lines, fields: tuple[str, ...] = (DENSITY,), accuracy: Accuracy = EXACT
     ) -> LinearOperator:
-        seen = self._seen_from(lines, fields)
-        return _Conditioned(self.prior.covariance(lines, fields, accuracy), seen, self._solve, seen)
+        seen = self._constraints.seen_from(lines, fields)
+        return self._constraints.condition(
+            self.prior.covariance(lines, fields, accuracy), seen, seen
+        )
 
     def cross_covariance(
         self,
@@ -178,25 +166,22 @@ class ConstrainedPrior(PriorDefaults):
         accuracy: Accuracy = EXACT,
     ) -> LinearOperator:
         cross = self.prior.cross_covariance(target, field, lines, fields, accuracy)
-        left, right = self._seen_from(target, (field,)), self._seen_from(lines, fields)
-        return _Conditioned(cross, left, self._solve, right)
+        constraints = self._constraints
+        left, right = constraints.seen_from(target, (field,)), constraints.seen_from(lines, fields)
+        return constraints.condition(cross, left, right)
 
     def draw_jointly(
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
     ) -> list[Floats]:
         """Draw each named field on its lines, less its mean, by Hoffman and Ribak's method."""
-        n_draws, rng, (lines, picked) = (
-            count(n_draws, "n_draws"),
-            generator(rng),
-            self._cover,
-        )
+        n_draws, rng = count(n_draws, "n_draws"), generator(rng)
+        lines, picked = self._constraints.cover
         *draws, at_points = self.prior.draw_jointly([*requests, (lines, DENSITY)], n_draws, rng)
         mocks = at_points.reshape(n_draws, -1)[:, picked]
-        weights = [
-            self._solve(row) for row in mocks + self.sigma * rng.standard_normal(mocks.shape)
-        ]
+        mocks += self.sigma * rng.standard_normal(mocks.shape)
+        weights = [self._constraints.solve(row) for row in mocks]
         for stack, (target, field) in zip(draws, requests, strict=True):
-            seen = self._seen_from(target, (field,))
+            seen = self._constraints.seen_from(target, (field,))
             for draw, row in zip(stack, weights, strict=True):
                 draw -= seen.rmatvec(row).reshape(target.shape)
         return list(draws)
@@ -207,99 +192,8 @@ class ConstrainedPrior(PriorDefaults):
         return result
 
     @functools.cached_property
-    def _cover(self) -> tuple[Lines, Ints]:
-        """Lines that pass through all the points, and where on them each point is."""
-        xy, line = group_by_position(self.points[:, 0], self.points[:, 1])
-        z, node = np.unique(self.points[:, 2], return_inverse=True)
-        what = f"a set of {len(line):,} scattered points"
-        require_memory(64.0 * len(xy) * len(z), what, "bin them on a Grid")
-        return Lines(xy, z, self._frame), line * len(z) + node
-
-    def _at_points(self, values: Floats) -> Floats:
-        lines, picked = self._cover
-        return np.broadcast_to(values, lines.shape)[np.unravel_index(picked, lines.shape)]
-
-    def _seen_from(self, lines: Lines, fields: tuple[str, ...]) -> LinearOperator:
-        """``Bᵀ``: the covariance of the points with fields on some lines."""
-        cross = self.prior.cross_covariance(self._cover[0], DENSITY, lines, fields)
-        return _Rows(cross, self._cover[1])
-
-    @functools.cached_property
-    def _weights(self) -> Floats:
-        return self._solve(self.values - self._at_points(self.prior.mean_on(self._cover[0])))
-
-    def _solve(self, rhs: Floats) -> Floats:
-        """``A⁻¹ rhs``."""
-        if len(rhs) <= _MOST_FACTORISED:
-            return np.asarray(self._whitening @ rhs @ self._whitening)
-        operator, preconditioner = self._system
-        return conjugate_gradient(operator, rhs, preconditioner, tol=1e-9).x
-
-    @functools.cached_property
-    def _pixels(self) -> tuple[Floats, Floats, Floats]:
-        """The points' positions, their σ under the prior, and the variance of their noise."""
-        lines, picked = self._cover
-        signal = self._at_points(self.prior.sigma_on(lines))
-        positions = np.column_stack([lines.positions[picked // len(lines.z)], self.points[:, 2]])
-        return positions, signal, self.sigma**2 + _JITTER * signal.max() ** 2
-
-    @functools.cached_property
-    def _whitening(self) -> Floats:
-        positions, signal, noise = self._pixels
-        across, along = (cdist(part, part) for part in (positions[:, :-1], positions[:, -1:]))
-        matrix = self.correlation(across, along) * np.outer(signal, signal) + np.diag(noise)
-        try:
-            factor = cholesky(matrix, lower=True)
-        except LinAlgError:
-            raise InputError("the points lie too close to be exact: give them noise") from None
-        return np.asarray(solve_triangular(factor, np.eye(len(factor)), lower=True))
-
-    @functools.cached_property
-    def _system(self) -> tuple[LinearOperator, LinearOperator]:
-        (lines, picked), (positions, signal, noise) = self._cover, self._pixels
-        among = _Rows(_Rows(self.prior.covariance(lines), picked).H, picked)
-        lengths = [(self.across or self.along).length] * 2 + [self.along.length]
-        order = np.random.default_rng(0).random(len(picked))
-        neighbours = nearest_earlier(self.points / lengths, order, 32)
-        preconditioner = SparseInverse(positions, self.correlation, signal, noise, neighbours)
-        return among + Diagonal(noise), preconditioner
+    def _constraints(self) -> Constraints:
+        return Constraints(self.prior, self.points, self.values, self.sigma, self._frame)
 
     def __repr__(self) -> str:
         return f"ConstrainedPrior({self.prior}, at {len(self.values):,} points)"
-
-
-class _Rows(Operator):
-    """Some rows of an operator, which may repeat."""
-
-    def __init__(self, operator: LinearOperator, rows: Ints) -> None:
-        super().__init__(operator.shape[1], len(rows))
-        self._operator, self._rows = operator, rows
-
-    def forward(self, x: Floats) -> Floats:
-        return np.asarray(self._operator.matvec(x)[self._rows])
-
-    def backward(self, y: Floats) -> Floats:
-        spread = np.bincount(self._rows, y, self._operator.shape[0])
-        return np.asarray(self._operator.rmatvec(spread))
-
-
-class _Conditioned(Operator):
-    """``operator − leftᵀ A⁻¹ right``."""
-
-    def __init__(
-        self,
-        operator: LinearOperator,
-        left: LinearOperator,
-        solve: Callable[[Floats], Floats],
-        right: LinearOperator,
-    ) -> None:
-        super().__init__(operator.shape[1], operator.shape[0], "C_0")
-        self._operator, self._left, self._solve, self._right = operator, left, solve, right
-
-    def forward(self, x: Floats) -> Floats:
-        explained = self._left.rmatvec(self._solve(self._right.matvec(x)))
-        return np.asarray(self._operator.matvec(x) - explained)
-
-    def backward(self, y: Floats) -> Floats:
-        explained = self._right.rmatvec(self._solve(self._left.matvec(y)))
-        return np.asarray(self._operator.rmatvec(y) - explained)

@@ -1,6 +1,7 @@
 """What the solver asks of a prior."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, runtime_checkable
@@ -47,7 +48,8 @@ class Accuracy:
 
     def allows_single_precision(self, n_lines: int) -> bool:
         """Whether the lines are many, and the tolerance looser than single precision's rounding."""
-        return n_lines > _MANY_LINES and self.tol > 1e-6 * (1 + self.signal_to_noise) ** 0.5
+        rounding = 1e-6 * math.sqrt(1 + self.signal_to_noise)
+        return n_lines > _MANY_LINES and (self.is_rough or self.tol > rounding)
 
 
 EXACT = Accuracy()
