@@ -1,19 +1,17 @@
 """``mfinv map``: from a survey's files to a map and its picture."""
 
 import argparse
-from collections.abc import Callable
+import dataclasses
 from pathlib import Path
 
-from mfinv._support import Floats
 from mfinv.cli._choices import add_fit_arguments, options_of
 from mfinv.cli._outputs import add_output_arguments, check_outputs
 from mfinv.cli._ranks import lead
 from mfinv.cli._reading import add_reading_arguments, describe, read_survey, report
 from mfinv.cli._record import record_of
 from mfinv.errors import InputError
-from mfinv.grid import Grid
 from mfinv.io import Map, read_map, write_map
-from mfinv.io.maps import require_room, writer_for
+from mfinv.io.maps import Layer, require_room, writer_for
 from mfinv.mapping import (
     MapFit,
     MapOptions,
@@ -74,11 +72,14 @@ def run(arguments: argparse.Namespace) -> None:
         report({"wrote": arguments.save})
     fit.settings["input"] = " ".join(arguments.files[:5]) + " ..." * (len(arguments.files) > 5)
     fit.settings |= record_of(arguments)
+    map = fit.map()
+    shared = {name: layer for name, layer in map.layers.items() if callable(layer)}
 
-    def write(*means: Callable[[Grid], Floats]) -> None:
-        _write(fit.map(dict(zip(fit.means, means, strict=True))), arguments)
+    def write(*layers: Layer) -> None:
+        led = {**map.layers, **dict(zip(shared, layers, strict=True))}
+        _write(dataclasses.replace(map, layers=led), arguments)
 
-    lead(team, list(fit.means.values()), write)
+    lead(team, list(shared.values()), write)
 
 
 def _write(map: Map, arguments: argparse.Namespace) -> None:

@@ -14,11 +14,11 @@ from mfinv.inference._objective import continuum_drift
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem, check_kinds
 from mfinv.inference._shared_posterior import SharedPosterior
-from mfinv.inference._sharing import share_out, with_all_profiles
+from mfinv.inference._sharing import made_common, share_out
 from mfinv.inference._storage import ENSEMBLE_FORMAT, read
 from mfinv.inference.sampling import Ensemble, ensemble_of
-from mfinv.models import AnyModel, attached
-from mfinv.noise import AnyNoise, parts_of, require_divisible, sum_of
+from mfinv.models import AnyModel
+from mfinv.noise import AnyNoise
 from mfinv.parallel import Team, serial_blas
 from mfinv.priors import Prior
 from mfinv.solvers import LinearSolver, Preconditioner
@@ -110,12 +110,8 @@ def invert(
         if team.size > 1:
             if solver is not None:
                 raise InputError("under MPI each rank holds only a part of S, so leave out solver")
-            require_divisible(noise, "MPI")
-            parts: list[Any] = [model, prior, *parts_of(noise)]
-            if survey is not None:
-                parts = [attached(part, survey) for part in parts]
-            model, prior, *noises = (with_all_profiles(part, team) for part in parts)
-            survey, noise = share_out(survey, team), sum_of(noises)
+            survey, model, prior, noise = made_common(survey, model, prior, noise, team)
+            survey = share_out(survey, team)
         assert survey is not None
         problem = Problem(
             *(survey, model, prior, noise),

@@ -65,11 +65,14 @@ class Mapper:
 
 
 class CrossCovariance(Operator):
-    """``C(targets, sightlines)``, set up once for many products."""
+    """``C(targets, sightlines)``, set up once for many products.
+
+    Under MPI, each rank has the fields on its own sightlines, and at all the targets.
+    """
 
     def __init__(self, problem: Problem, targets: Targets, field: str) -> None:
         super().__init__(problem.shape, (targets.size,), "C")
-        mapper = Mapper(problem)
+        mapper, self._team = Mapper(problem), problem.team
         self._links = [
             (patch, near, mapper.link(patch.lines, field, problem.lattice.select(near)))
             for patch in targets.patches()
@@ -80,7 +83,7 @@ class CrossCovariance(Operator):
         y = np.zeros(self.dimsd)
         for patch, near, cross in self._links:
             y[patch.into] = cross.matvec(x[:, near].ravel())[patch.picked]
-        return y
+        return self._team.total(y)
 
     def backward(self, y: Floats) -> Floats:
         x = np.zeros(self.dims)

@@ -1,7 +1,8 @@
 """The most probable field, and how well it fits the data."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -126,14 +127,14 @@ class Mode(Result):
         """
         if derive := self._derivation(field):
             return derive(self.mean(where))
-        self._check_field(field)
-        return self._mapper.mean(self._fit.dual, Targets(where, self.survey.frame), field)
+        with self._asking(where, field) as targets:
+            return self._mapper.mean(self._fit.dual, targets, field)
 
     def on_pixels(self, field: str = DENSITY) -> Floats:
         """The fitted field at each of the survey's pixels, in the survey's order."""
         if derive := self._derivation(field):
             return derive(self.on_pixels())
-        self._check_field(field)
+        require_fields(self.prior, [field])
         problem, survey, dual = self._problem, self.survey, self._fit.dual
         if field in problem.fields:
             deviation = problem._deviation(dual)[problem.fields.index(field)]
@@ -149,8 +150,14 @@ class Mode(Result):
         )
         return np.asarray(self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel()))
 
-    def _check_field(self, field: str) -> None:
-        require_fields(self.prior, [field])
+    @contextlib.contextmanager
+    def _asking(self, where: Where, field: str, n_maps: int = 1) -> Iterator[Targets]:
+        """A request, checked. Under MPI, an error in answering it is raised on every rank."""
+        with self._problem.team.together():
+            require_fields(self.prior, [field])
+            targets = Targets(where, self.survey.frame, n_maps)
+            targets.require_same(self._problem.team, field, n_maps)
+            yield targets
 
     def _derivation(self, field: str) -> Callable[[Floats], Floats] | None:
         """The function that gives this field from the first, if the model has one."""

@@ -9,12 +9,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
 
-from mfinv._support import LENGTH, Floats, PathLike, Seed, count, counted, frozen, positive
+from mfinv._support import (
+    LENGTH,
+    Floats,
+    PathLike,
+    Seed,
+    count,
+    counted,
+    finite_floats,
+    frozen,
+    positive,
+)
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._mode import Mode
 from mfinv.inference._storage import save
-from mfinv.inference._targets import Targets, Where
+from mfinv.inference._targets import Where
 from mfinv.inference.uncertainty import (
     Errors,
     Evidence,
@@ -62,7 +72,8 @@ class Posterior(Mode):
         If the model, the prior and the noise are right, these are independent unit Gaussians, one
         a pixel. :attr:`residuals` are not: the fit absorbs part of the noise.
         """
-        white: Floats = frozen(whitened_residuals(self._laplace))
+        with self._problem.team.together():
+            white: Floats = frozen(whitened_residuals(self._laplace))
         return white
 
     @functools.cached_property
@@ -72,7 +83,8 @@ class Posterior(Mode):
 
     @functools.cached_property
     def _evidence(self) -> Evidence:
-        return log_evidence(self._laplace, self._fit)
+        with self._problem.team.together():
+            return log_evidence(self._laplace, self._fit)
 
     def std(self, where: Where, field: str = DENSITY) -> Floats:
         """The standard deviation of the field, the root of the diagonal of equation (A6).
@@ -118,9 +130,9 @@ class Posterior(Mode):
             How many, if samples are needed: by default 1,500 (1.8%), or for a large map 200 (5%).
         """
         self._check_gaussian(field)
-        targets = Targets(where, self.survey.frame)
-        mean = self._mapper.mean(self._fit.dual, targets, field)
-        return errors_of_summary(self._laplace, targets, field, summary, mean, n_samples, rng)
+        with self._asking(where, field) as targets:
+            mean = self._mapper.mean(self._fit.dual, targets, field)
+            return errors_of_summary(self._laplace, targets, field, summary, mean, n_samples, rng)
 
     def sample(
         self, where: Where, n_samples: int | None = None, rng: Seed = None, field: str = DENSITY
@@ -141,19 +153,19 @@ class Posterior(Mode):
         """
         if derive := self._derivation(field):
             return derive(self.sample(where, n_samples, rng))
-        self._check_field(field)
         self._warn_if_overconfident()
         n = 1 if n_samples is None else count(n_samples, "n_samples")
-        targets = Targets(where, self.survey.frame, n + 1)
-        samples = sample_deviations(self._laplace, targets, field, n, rng)
-        samples = samples.reshape(n, *targets.shape)
-        samples += self._mapper.mean(self._fit.dual, targets, field)
+        with self._asking(where, field, n + 1) as targets:
+            samples = sample_deviations(self._laplace, targets, field, n, rng)
+            samples = samples.reshape(n, *targets.shape)
+            samples += self._mapper.mean(self._fit.dual, targets, field)
         return samples[0] if n_samples is None else samples
 
     def covariance(self, where: Where, field: str = DENSITY) -> LinearOperator:
         """The covariance of the field, equation (A6), as an operator. Each product is one solve."""
         self._check_gaussian(field)
-        return PosteriorCovariance(self._laplace, Targets(where, self.survey.frame), field)
+        with self._asking(where, field) as targets:
+            return PosteriorCovariance(self._laplace, targets, field)
 
     def resolution(self, where: Where, field: str = DENSITY) -> LinearOperator:
         """The resolving kernel R of equation (A7), as an operator.
@@ -162,12 +174,17 @@ class Posterior(Mode):
         ``where``, each less the prior's mean. Gas between the sightlines leaves no mark on data.
         """
         self._check_gaussian(field)
-        return Resolution(self._laplace, Targets(where, self.survey.frame), field)
+        with self._asking(where, field) as targets:
+            return Resolution(self._laplace, targets, field)
 
     def resolving_kernel(self, point: ArrayLike, field: str = DENSITY) -> ResolvingKernel:
         """Which gas the map at ``(x, y, z)`` is an average of: a row of R, and its widths."""
         self._check_gaussian(field)
-        return resolving_kernel(self._laplace, point, field)
+        point = finite_floats(point, "point", LENGTH)
+        if point.shape != (3,):
+            raise InputError(f"point must be (x, y, z), not an array of shape {point.shape}")
+        with self._asking(point, field) as targets:
+            return resolving_kernel(self._laplace, targets, field)
 
     def smoothed(self, length: float) -> "Posterior":
         """The same fit, with its fields smoothed by a Gaussian of sigma ``length``, in h⁻¹ Mpc.
@@ -196,14 +213,13 @@ class Posterior(Mode):
             errors, mean = self._errors(where, DENSITY), self.mean(where)
             low, high = (derive(mean + side * errors.std) for side in (-1, 1))
             return dataclasses.replace(errors, std=np.abs(high - low) / 2)
-        self._check_field(field)
         self._warn_if_overconfident()
-        return errors_at(self._laplace, Targets(where, self.survey.frame, 4), field)
+        with self._asking(where, field, n_maps=4) as targets:
+            return errors_at(self._laplace, targets, field)
 
     def _check_gaussian(self, field: str) -> None:
         if self._derivation(field):
             raise InputError(f"the {field} is not linear in the unknowns: use sample or std")
-        self._check_field(field)
         self._warn_if_overconfident()
 
     def _warn_if_overconfident(self) -> None:
@@ -225,3 +241,8 @@ class Posterior(Mode):
             f"Posterior({type(self.model).__name__} fit to {pixels} on {sightlines}; "
             f"reduced χ² {self.reduced_chi2:.3f}; {self.message})"
         )
+
+
+def laplace_of(posterior: Posterior) -> Laplace:
+    """The Gaussian behind a posterior's errors, for mfinv's other packages."""
+    return posterior._laplace

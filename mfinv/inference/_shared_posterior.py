@@ -1,13 +1,10 @@
 """The result of an inversion that MPI ranks shared."""
 
 import dataclasses
-from typing import NoReturn
-from zlib import crc32
 
 import numpy as np
 
 from mfinv._support import Floats, PathLike
-from mfinv.errors import InputError
 from mfinv.inference._gauss_newton import Fit
 from mfinv.inference._mapping import Mapper
 from mfinv.inference._posterior import Posterior
@@ -22,8 +19,6 @@ class _SharedMapper(Mapper):
 
     def _on_lines(self, dual: Floats, target: Lines, field: str) -> Floats:
         problem, team = self._problem, self._problem.team
-        if len(set(team.gather((field, crc32(target.xy.data), crc32(target.z.data))))) > 1:
-            raise InputError("under MPI, every rank must ask for the same field at the same points")
         shares = [target.select(s) for s in np.array_split(np.arange(len(target.xy)), team.size)]
         lent = [self.near(share, field) for share in shares]
         xy, duals = zip(
@@ -38,21 +33,14 @@ class _SharedMapper(Mapper):
 class SharedPosterior(Posterior):
     """A posterior of which each rank holds one region's sightlines.
 
-    ``survey`` and the per-pixel arrays are this rank's. ``mean``, ``save`` and ``gather`` must be
-    called by every rank, with the same arguments.
+    ``survey`` and the per-pixel arrays are this rank's. Every rank must make every call, with the
+    same arguments, and each gets the whole of any map.
     """
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
         super().__init__(problem, fit)
         self._mapper = _SharedMapper(problem)
         _ = self._reduced_chi2  # found now, while all ranks are here
-
-    @property
-    def _laplace(self) -> NoReturn:
-        raise InputError(
-            "errors, samples and the evidence are computed on one process: call gather() on every "
-            "rank, and ask the posterior that it returns on rank 0"
-        )
 
     def gather(self) -> Posterior | None:
         """The whole posterior on rank 0, and ``None`` elsewhere. It must fit in one memory."""

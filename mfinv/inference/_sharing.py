@@ -9,6 +9,8 @@ from pylops import LinearOperator, VStack
 from mfinv._support import Floats, Ints
 from mfinv.errors import InputError
 from mfinv.lines import Lines
+from mfinv.models import AnyModel, attached
+from mfinv.noise import AnyNoise, Noise, parts_of, require_divisible, sum_of
 from mfinv.operators import Halo, HaloExchange
 from mfinv.parallel import Team
 from mfinv.priors import Accuracy, Prior
@@ -17,14 +19,31 @@ from mfinv.survey import Profiles, Survey, digest, emptied, end_to_end, joined, 
 Part = TypeVar("Part")
 
 
-def share_out(survey: Survey | None, team: Team) -> Survey:
+def made_common(
+    survey: Survey | None, model: AnyModel, prior: Prior, noise: AnyNoise, team: Team
+) -> tuple[Survey, AnyModel, Prior, Noise | None]:
+    """The parts of a problem with their arrays tied to sightlines, so that those can change ranks.
+
+    A rank that brought no survey gets an empty one.
+    """
+    parts: list[Any] = [model, prior, *parts_of(noise)]
+    if survey is not None:
+        parts = [attached(part, survey) for part in parts]
+    if team.size > 1:
+        require_divisible(noise, "MPI")
+        parts = [_with_all_profiles(part, team) for part in parts]
+    blank = _common_blank(survey, team)
+    survey = blank if survey is None else dataclasses.replace(survey, notes=blank.notes)
+    return survey, parts[0], parts[1], sum_of(parts[2:])
+
+
+def share_out(survey: Survey, team: Team) -> Survey:
     """Give each rank the sightlines of one compact region, with about equal numbers of pixels.
 
-    The ranks may bring any parts of the survey, or none, or all bring the whole of it.
+    The ranks may bring any parts of the survey, empty ones too, or all bring the whole of it.
     """
-    blank = _common_blank(survey, team)
-    if (is_replicated(survey, team) and team.rank) or survey is None:
-        survey = blank
+    if is_replicated(survey, team) and team.rank:
+        survey = emptied(survey)
     xy = np.concatenate(team.gather(survey.xy))
     weight = np.concatenate(team.gather(np.diff(survey.offsets)))
     if not len(xy):
@@ -58,12 +77,12 @@ def shared_covariance(
     return own_rows @ exchange
 
 
-def is_replicated(survey: Survey | None, team: Team) -> bool:
+def is_replicated(survey: Survey, team: Team) -> bool:
     """Whether every rank holds the same survey."""
-    sizes = team.gather(survey and (survey.n_pixels, float(survey.xy.sum())))
+    sizes = team.gather((survey.n_pixels, float(survey.xy.sum())))
     if len(set(sizes)) == team.size:
         return False  # settled without reading the pixels
-    digests = team.gather(digest(survey) if survey is not None and survey.n_pixels else None)
+    digests = team.gather(digest(survey) if survey.n_pixels else None)
     brought = [value for value in digests if value is not None]
     if len(set(brought)) < len(brought) and len(set(digests)) > 1:
         raise InputError(
@@ -72,7 +91,7 @@ def is_replicated(survey: Survey | None, team: Team) -> bool:
     return len(set(digests)) == 1
 
 
-def with_all_profiles(part: Part, team: Team) -> Part:
+def _with_all_profiles(part: Part, team: Team) -> Part:
     """A model or prior whose arrays cover the sightlines of every rank, wherever those go."""
     own = vars(part) if dataclasses.is_dataclass(part) else {}
     gathered = team.gather({k: value for k, value in own.items() if isinstance(value, Profiles)})

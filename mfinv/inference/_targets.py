@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
+from zlib import crc32
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from mfinv.grid import Grid, require_memory_for
 from mfinv.inference import _thresholds as thresholds
 from mfinv.lines import Lines
 from mfinv.operators import split_into_tiles
+from mfinv.parallel import Team
 from mfinv.survey import group_by_position
 
 if TYPE_CHECKING:
@@ -87,6 +89,14 @@ class Targets:
             return self._points
         xy, z = np.repeat(self._xy, len(self._z), axis=0), np.tile(self._z, len(self._xy))
         return np.column_stack([xy, z])
+
+    def require_same(self, team: Team, *more: object) -> None:
+        """Refuse a request unless every rank made it, with the same further arguments."""
+        if team.size > 1:
+            arrays = (self._xy, self._z) if self._points is None else (self._points,)
+            request = (*(crc32(np.ascontiguousarray(array).data) for array in arrays), *more)
+            if len(set(team.gather(request))) > 1:
+                raise InputError("under MPI, every rank must ask for the same at the same points")
 
     def locate(self, indices: Ints) -> tuple[Ints, Ints]:
         """Where on :attr:`lines` some elements of the flattened result lie: line and node."""

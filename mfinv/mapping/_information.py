@@ -6,27 +6,40 @@ import warnings
 import numpy as np
 
 from mfinv.errors import MfinvWarning
-from mfinv.grid import Grid
-from mfinv.inference import Posterior
+from mfinv.grid import Grid, axes_of
+from mfinv.inference import Posterior, Targets, laplace_of
+from mfinv.inference.uncertainty import explained_share
 from mfinv.lines import Lines
 from mfinv.mapping._estimates import pixel_variance
+from mfinv.priors import DENSITY
 from mfinv.survey import Survey
 
 _VOXELS_PER_AXIS = 48
+# Cells of so many correlation lengths are nearly independent, and so many give a variance to 10%.
+_CELL_LENGTHS, _ENOUGH_CELLS, _MOST_SOLVES = 3, 200, 12
 _RUNS = (2, 8, 32)  # of pixels: fine or noisy pixels show their signal only in long ones
 _FEWEST_PIXELS = 500  # fewer would not show even a real forest at a survey's usual noise
 _ALMOST_NOTHING = 0.01
 _DETECTION = 3.0  # standard deviations
 
 
-def determined_share(posterior: Posterior, grid: Grid) -> float:
+def determined_share(posterior: Posterior, grid: Grid, resolution: float) -> float:
     """The share of the prior's variance that the data account for, averaged over the map.
 
-    The variance of the mean map is that of the prior less that of its errors, so no errors need
-    be found. Under MPI every rank must call this.
+    The variance of the mean map is that of the prior less that of its errors, so a large map needs
+    no errors. A small one may show an unusual place, so its share is found by a few solves instead.
+    Under MPI every rank must call this.
     """
-    some = Grid(*(a[:: math.ceil(len(a) / _VOXELS_PER_AXIS)] for a in (grid.x, grid.y, grid.z)))
-    lines, prior = Lines(some.xy, some.z, posterior.survey.frame), posterior.prior
+    axes, prior = axes_of(grid), posterior.prior
+    some = Grid(*(axis[:: math.ceil(len(axis) / _VOXELS_PER_AXIS)] for axis in axes))
+    lines = Lines(some.xy, some.z, posterior.survey.frame)
+    across = (prior.across or prior.along).length
+    cells = _CELL_LENGTHS * np.hypot([across, across, prior.along.length], resolution)
+    n_cells = np.maximum(np.array([np.ptp(axis) for axis in axes]) / cells, 1).prod()
+    if n_cells < _ENOUGH_CELLS:
+        n_solves = min(math.ceil(_ENOUGH_CELLS / n_cells), _MOST_SOLVES)
+        targets = Targets(lines, lines.frame)
+        return min(explained_share(laplace_of(posterior), targets, DENSITY, n_solves), 1.0)
     departure = (posterior.mean(lines) - prior.mean_on(lines)) / prior.sigma_on(lines)
     return min(float(np.mean(np.square(departure))), 1.0)
 

@@ -2,20 +2,21 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
-from mfinv._support import Floats
+import numpy as np
+
 from mfinv.errors import InputError
-from mfinv.grid import Grid, require_memory_for
-from mfinv.inference import Posterior, invert
+from mfinv.grid import require_memory_for
+from mfinv.inference import invert
 from mfinv.io import Map
-from mfinv.io.maps import Layer, Setting
+from mfinv.io.maps import Setting
 from mfinv.mapping._estimates import rounded, voxel_of
 from mfinv.mapping._information import determined_share, warn_if_empty
+from mfinv.mapping._layers import layers_of, smoother, stacks_of, std_of
 from mfinv.mapping._options import MapOptions
 from mfinv.mapping._plan import Plan
-from mfinv.mapping._sampled import SampledFit, layers_of, stacks_of
+from mfinv.mapping._sampled import SampledFit
 from mfinv.parallel import Team
 from mfinv.priors import DENSITY, Smoothable
 from mfinv.survey import Survey
@@ -50,13 +51,8 @@ def make_map(survey: Survey, *, comm: Any = None, **options: Any) -> Map:
         raise InputError(f"make_map has no option {min(unknown)!r}: see mfinv.mapping.MapOptions")
     team = Team(comm)
     with team.together():
-        fit = fit_of(Plan.of(survey, MapOptions(**options), team).learned())
-        layers: dict[str, Layer] = {name: mean(fit.grid) for name, mean in fit.means.items()}
-        map = None if team.rank else fit.map(layers)
-        if map is not None:
-            map = dataclasses.replace(map, layers={name: map[name] for name in map.layers})
-        whole: Any = team.gather(map)[0]
-    return whole  # type: ignore[no-any-return]
+        map = fit_of(Plan.of(survey, MapOptions(**options), team).learned()).map()
+        return dataclasses.replace(map, layers={name: map[name] for name in map.layers})
 
 
 def fit_of(plan: Plan) -> "MapFit | SampledFit":
@@ -65,12 +61,10 @@ def fit_of(plan: Plan) -> "MapFit | SampledFit":
 
 
 class MapFit:
-    """The fit behind a map. Under MPI every rank must make it.
+    """The fit behind a map. Under MPI every rank must make it, and make its map.
 
     Attributes
     ----------
-    means : dict
-        The function that gives each mean layer on a grid. Every rank must join in each call.
     resolution : float
         The smoothing, if any, of the field whose share ``settings["determined"]`` is.
     """
@@ -107,39 +101,31 @@ class MapFit:
             if options.smoothing:
                 mapped, self._on_grid = resolved, None
                 self.settings["smoothing"] = options.smoothing
-        self.settings["determined"] = share = rounded(determined_share(resolved, self.grid))
+        share = rounded(determined_share(resolved, self.grid, self.resolution))
+        self.settings["determined"] = share
         warn_if_empty(share, plan.detection)
-        self._fields = layers_of(options)
-        self.means: dict[str, Callable[[Grid], Floats]] = {
-            name: functools.partial(mapped.mean, field=field)
-            for name, field in self._fields.items()
-        }
-        self._gathered = mapped.gather() if options.errors or options.samples else None
+        self._mapped = mapped
 
-    def map(self, means: dict[str, Layer]) -> Map:
-        """On rank 0, the map with these for its mean layers, and with any errors and samples."""
-        survey = self.posterior.survey
-        quantity = survey.quantity if self._options.model == "linear" else DENSITY
-        ends, settings = self._whole.ends, self.settings
-        map = Map(self.grid, means, quantity, survey.frame, ends, settings, survey.notes)
-        map = map if self._on_grid is None else map.smoothed(self._on_grid)
-        return map if self._gathered is None else self._with_uncertainty(map, self._gathered)
-
-    def _with_uncertainty(self, map: Map, posterior: Posterior) -> Map:
-        options, grid, length = self._options, self.grid, self._on_grid
+    def map(self) -> Map:
+        """The map. Its means are made slab by slab when asked for, and all ranks must ask."""
+        options, grid, posterior, length = self._options, self.grid, self._mapped, self._on_grid
+        survey, fields = posterior.survey, layers_of(options)
+        quantity = survey.quantity if options.model == "linear" else DENSITY
+        means = {name: functools.partial(posterior.mean, field=fields[name]) for name in fields}
+        map = Map(
+            grid, means, quantity, survey.frame, self._whole.ends, self.settings, survey.notes
+        )
+        map = map if length is None else map.smoothed(length)
         layers, settings = dict(map.layers), dict(map.settings)
-
-        def smoothed(values: Floats) -> Floats:
-            return values if length is None else Map(grid, {"a": values}).smoothed(length)["a"]
-
+        smoothed = smoother(grid, length)
         if options.errors:
-            settings["prior_mean"] = float(posterior.prior.mean_on(posterior.lattice).mean())
-            for layer, field in self._fields.items():
+            settings["prior_mean"] = float(np.mean(posterior.prior.mean_on(self._whole.sample)))
+            for layer, field in fields.items():
                 if length is None:
                     errors = posterior.errors(grid, field)
                 else:
                     errors = posterior.errors_of(smoothed, grid, field, rng=options.rng)
-                name = "std" if layer == "mean" else f"{layer}_std"
+                name = std_of(layer)
                 layers[name], settings[f"{name}_quality"] = errors.std, errors.quality
         for name, field in stacks_of(options).items():
             layers[name] = smoothed(posterior.sample(grid, options.samples, options.rng, field))

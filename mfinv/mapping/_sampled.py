@@ -1,22 +1,19 @@
 """Sample a survey's posterior as planned, and make a map's layers of the draws."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 
 import numpy as np
 
-from mfinv._support import Floats
-from mfinv.grid import Grid, require_memory_for
+from mfinv.grid import require_memory_for
 from mfinv.inference import sample_posterior
 from mfinv.io import Map, points_of, read_catalogue
-from mfinv.io.maps import Layer, Setting
+from mfinv.io.maps import Setting
 from mfinv.mapping._choices import redshift_of
 from mfinv.mapping._estimates import rounded, voxel_of
-from mfinv.mapping._options import MapOptions
+from mfinv.mapping._layers import layers_of, smoother, stacks_of, std_of
 from mfinv.mapping._plan import Plan
 from mfinv.models import Gravity
-from mfinv.priors import DENSITY, INITIAL, VELOCITY, InitialConditions
+from mfinv.priors import DENSITY, InitialConditions
 from mfinv.survey import joined
 
 
@@ -54,51 +51,27 @@ class SampledFit:
             "rng": options.rng,
             **{f"inferred_{name}": mean for name, (mean, _) in self.inferred.items()},
         }
-        self.means: dict[str, Callable[[Grid], Floats]] = {
-            name: functools.partial(ensemble.mean, field=field)
-            for name, field in self._fields.items()
-        }
 
-    def map(self, means: dict[str, Layer]) -> Map:
-        """The map with these for its mean layers, and with any errors and samples."""
+    def map(self) -> Map:
+        """The map, with any errors and samples."""
         options, grid, ensemble = self._options, self.grid, self.posterior
         survey, length = ensemble.survey, options.smoothing
         quantity = survey.quantity if options.model in ("linear", "gravity") else DENSITY
         # Each slab would read every draw again, so the layers are made whole.
-        lazy = Map(grid, means)
-        whole = {name: lazy[name] for name in means}
+        whole = {name: ensemble.mean(grid, field) for name, field in self._fields.items()}
         map = Map(
             grid, whole, quantity, survey.frame, self._whole.ends, self.settings, survey.notes
         )
         map = map if length is None else map.smoothed(length)
         layers, settings = dict(map.layers), dict(map.settings)
-
-        def smoothed(values: Floats) -> Floats:
-            return values if length is None else Map(grid, {"a": values}).smoothed(length)["a"]
-
+        smoothed = smoother(grid, length)
         if options.errors:
             settings["prior_mean"] = float(np.mean(ensemble.prior.mean_on(survey)))
             for layer, field in self._fields.items():
-                name = "std" if layer == "mean" else f"{layer}_std"
-                layers[name] = ensemble.std(grid, field, summary=smoothed)
+                layers[std_of(layer)] = ensemble.std(grid, field, summary=smoothed)
         for name, field in stacks_of(options).items():
             layers[name] = smoothed(ensemble.sample(grid, options.samples, options.rng, field))
         return dataclasses.replace(map, layers=layers, settings=settings)
-
-
-def layers_of(options: MapOptions) -> dict[str, str]:
-    """The field behind each mean layer of a map."""
-    if options.model == "gravity":
-        return {"mean": "delta"} | {name: name for name in ("density", VELOCITY, INITIAL)}
-    asked = {VELOCITY: options.velocity, "matter": options.matter}
-    return {"mean": DENSITY} | {name: name for name in filter(asked.get, asked)}
-
-
-def stacks_of(options: MapOptions) -> dict[str, str]:
-    """The field behind each layer of samples. Those of matter give masses their errors."""
-    names = {"mean": "samples", "matter": "matter_samples", "density": "density_samples"}
-    fields = layers_of(options) if options.samples else {}
-    return {names[layer]: field for layer, field in fields.items() if layer in names}
 
 
 def _under_gravity(plan: Plan) -> tuple[Gravity, InitialConditions]:

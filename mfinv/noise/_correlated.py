@@ -16,9 +16,8 @@ from mfinv.kernels import Kernel, check_kernel, reach
 from mfinv.lines import Lines
 from mfinv.noise._base import Noise, on_sightlines, tied_to_sightlines
 from mfinv.operators import PointwiseJacobian, SymmetricOperator, is_regular
-from mfinv.parallel import ALONE
 from mfinv.priors import Accuracy, SeparablePrior, choose_nodes
-from mfinv.survey import Profiles, Survey, describe_profile
+from mfinv.survey import Census, Profiles, Survey, describe_profile
 
 _NAME = "the noise's sigma"
 _LATTICE_TOL = 1e-8
@@ -58,22 +57,28 @@ class CorrelatedNoise(Noise):
         return dataclasses.replace(self, sigma=tied_to_sightlines(self.sigma, survey, _NAME))
 
     def covariance(self, survey: Survey) -> LinearOperator:
-        sigma = on_sightlines(self.sigma, survey, _NAME, 1)[:, 0]
-        return AlongSightlines(self.kernel, survey, np.repeat(sigma, np.diff(survey.offsets)))
+        return self._on_rank(survey, Census(survey))
+
+    def _on_rank(self, part: Survey, census: Census) -> LinearOperator:
+        sigma = on_sightlines(self.sigma, part, _NAME, 1)[:, 0]
+        return AlongSightlines(self.kernel, part, np.repeat(sigma, np.diff(part.offsets)), census)
 
     def __repr__(self) -> str:
         return f"CorrelatedNoise({describe_profile(self.sigma)}, {self.kernel})"
 
 
 class AlongSightlines(SymmetricOperator):
-    """A kernel between the pixels of each sightline, applied through a lattice."""
+    """A kernel between the pixels of each sightline, applied through a lattice.
 
-    def __init__(self, kernel: Kernel, survey: Survey, sigma: Floats) -> None:
+    All ranks use the same lattice, so that their draws are those of one process.
+    """
+
+    def __init__(self, kernel: Kernel, survey: Survey, sigma: Floats, census: Census) -> None:
         super().__init__(survey.n_pixels, "N")
-        self.kernel, self._survey = kernel, survey
+        self.kernel, self._survey, self._census = kernel, survey, census
         noise = np.maximum(survey.sigma, 1e-5 * sigma + 1e-300)
-        accuracy = Accuracy(_LATTICE_TOL, float(np.max(sigma / noise)) ** 2)
-        self._lines = Lines(survey.xy, choose_nodes(survey, kernel, accuracy, None, ALONE))
+        accuracy = Accuracy(_LATTICE_TOL, census.team.max(np.max(sigma / noise, initial=0)) ** 2)
+        self._lines = Lines(survey.xy, choose_nodes(survey, kernel, accuracy, None, census.team))
         self._field = SeparablePrior(1.0, kernel)
         self._on_lattice = self._field.covariance(self._lines)
         sampling = PointwiseJacobian.interpolation(survey.offsets, survey.z, self._lines.z)
@@ -102,12 +107,13 @@ class AlongSightlines(SymmetricOperator):
 
     def _fields(self, n_draws: int, rng: np.random.Generator) -> Iterable[Floats]:
         """Draws on the lattice, by FFT if a ring not much longer than it holds the kernel."""
-        (n_lines, n_nodes), z = self._lines.shape, self._lines.z
+        census, z, n_nodes = self._census, self._lines.z, len(self._lines.z)
         span, width = float(np.ptp(z)), reach(self.kernel, _NEGLIGIBLE)
         if not (is_regular(z) and width < 4 * span):
-            return self._field.draw_jointly([(self._lines, self._field.fields[0])], n_draws, rng)[0]
+            request = Lines(census.xy, z), self._field.fields[0]
+            return self._field.draw_jointly([request], n_draws, rng)[0][:, census.own_lines]
         step = span / (n_nodes - 1)
         size = fft.next_fast_len(math.ceil((max(span, width) + width) / step) + 1, real=True)
         root = np.sqrt(fft.rfft(self.kernel(np.abs(fft.fftfreq(size)) * size * step)).real.clip(0))
-        white = (rng.standard_normal((n_lines, size)) for _ in range(n_draws))
+        white = (census.white_lines(size, rng) for _ in range(n_draws))
         return (fft.irfft(fft.rfft(lines) * root, size)[:, :n_nodes] for lines in white)

@@ -12,11 +12,12 @@ from mfinv._support import Floats
 from mfinv.errors import InputError
 from mfinv.noise._base import Drawing, Noise, parts_of
 from mfinv.noise._continuum import ContinuumNoise, polynomial_terms
+from mfinv.noise._correlated import CorrelatedNoise
 from mfinv.noise._student import ROBUST, StudentTNoise
 from mfinv.operators import Balance, CorrelatedPart, LineTerms, NoiseCovariance, as_operator
 from mfinv.parallel import ALONE, Team, elementwise
 from mfinv.solvers import InverseWithTerms, Jacobi, conjugate_gradient, whiten
-from mfinv.survey import Survey
+from mfinv.survey import Census, Survey
 
 # A line search compares misfits to many digits, so they are found far beyond any fit's tolerance.
 _SOLVE_TOL, _MOST_ITERATIONS = 1e-10, 20_000
@@ -46,6 +47,7 @@ class Likelihood:
     ) -> None:
         parts = parts_of(noise)
         self._sigma, self._inflation, self._team = survey.sigma, 1.0, team
+        self.census = Census(survey, team)
         self.tails = _tails_of([p for p in parts if isinstance(p, StudentTNoise)], robust)
         continua = [part for part in parts if isinstance(part, ContinuumNoise)]
         rms = (
@@ -63,8 +65,10 @@ class Likelihood:
         others = [p for p in parts if not isinstance(p, ContinuumNoise | StudentTNoise)]
         self.is_white = self.terms is None and not others
         self.correlated: CorrelatedPart | None = None
+        # A user's own draws would take different random numbers on each rank.
+        self._may_draw = team.size == 1 or all(type(part) is CorrelatedNoise for part in others)
         if others:
-            operators = [_operator_of(part, survey) for part in others if survey.n_pixels]
+            operators = [op for part in others for op in _operators_of(part, survey, self.census)]
             self.correlated = CorrelatedPart(operators, survey.offsets)
 
     def about(self, flux: Floats | None, inflation: float = 1.0) -> Self:
@@ -153,17 +157,18 @@ class Likelihood:
 
     def draw(self, variance: Floats, n_draws: int, rng: np.random.Generator) -> Floats:
         """Gaussian draws from ``covariance(variance)``."""
-        draws: Floats = rng.standard_normal((n_draws, len(variance))) * np.sqrt(variance)
+        census = self.census
+        draws: Floats = census.white_pixels(n_draws, rng) * np.sqrt(variance)
         if self.correlated is not None:
             parts = self.correlated.parts
-            if all(isinstance(part, Drawing) for part in parts):
+            if self._may_draw and all(isinstance(part, Drawing) for part in parts):
                 draws += sum(part.draw(n_draws, rng) for part in parts)
             else:
-                draws = _by_products(self.covariance(variance)._with(terms=None), n_draws, rng)
+                noise = self.covariance(variance)._with(terms=None)
+                draws = _by_products(noise, census.white_pixels(n_draws, rng))
         if self.terms is not None:
-            draws += [
-                self.terms.matvec(c) for c in rng.standard_normal((n_draws, self.terms.shape[1]))
-            ]
+            for draw in draws:
+                draw += self.terms.forward(census.white_lines(self.terms.dims[1], rng))
         return draws
 
     def spoiled(self, truth: Floats, is_flux: bool, rng: np.random.Generator) -> Floats:
@@ -205,12 +210,11 @@ class Likelihood:
         return float((squares if self.tails is None else self.tails._misfit(squares)).sum())
 
 
-def _by_products(noise: NoiseCovariance, n_draws: int, rng: np.random.Generator) -> Floats:
+def _by_products(noise: NoiseCovariance, white: Floats) -> Floats:
     """Draws through the symmetric root: ``K^½ = K K^(−½)``."""
     deviation = np.sqrt(noise._rough_diagonal)
     scale = Diagonal(1 / np.where(deviation > 0, deviation, 1))
     scaled = scale @ noise @ scale
-    white = rng.standard_normal((n_draws, len(deviation)))
     return np.array([scaled.matvec(whiten(scaled, row)) * deviation for row in white])
 
 
@@ -230,10 +234,15 @@ def _in_quadrature(tables: list[Floats]) -> Floats:
     return total
 
 
-def _operator_of(part: Noise, survey: Survey) -> LinearOperator:
+def _operators_of(part: Noise, survey: Survey, census: Census) -> list[LinearOperator]:
+    """Its covariance, unless that is a user's and this rank has no pixel."""
+    if type(part) is CorrelatedNoise:
+        return [part._on_rank(survey, census)]
+    if not survey.n_pixels:
+        return []
     operator = part.covariance(survey)
     if len(getattr(operator, "shape", ())) != 2:
         raise InputError(
             f"{type(part).__name__}.covariance must return an operator, not {operator!r:.60}"
         )
-    return as_operator(operator)
+    return [as_operator(operator)]

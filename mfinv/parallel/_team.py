@@ -1,16 +1,19 @@
 """The processes that share one inversion."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, SupportsFloat, TypeVar
 
 import numpy as np
 
-from mfinv._support import Floats, recycled_array, uninterrupted
+from mfinv._support import Floats, Progress, plain, recycled_array, uninterrupted
 from mfinv.errors import InputError, TooLargeError
+from mfinv.parallel._threads import get_threads, in_parallel
 
 Value = TypeVar("Value")
 
+_BUSY_WAIT, _LONGEST_NAP = 2e-4, 1e-3  # seconds
 _SHARED_ERRORS = (
     TooLargeError,
     InputError,
@@ -51,12 +54,26 @@ class Team:
                 raise self._first_failure(None)
         return total
 
+    def total(self, values: Floats) -> Floats:
+        """The sum of the ranks' arrays, element by element."""
+        if self.comm is None:
+            return values
+        total = np.empty(values.shape)
+        with self.in_step():
+            self.comm.Allreduce(plain(values), total)
+        return total
+
     def gather(self, value: Value) -> list[Value]:
         """Every rank's ``value``, on every rank."""
         if self.comm is None:
             return [value]
         with self.in_step():
             return list(self.comm.allgather(value))
+
+    def first(self, value: Value) -> Value:
+        """Rank 0's ``value``, on every rank."""
+        sent: Any = self.gather(None if self.rank else value)[0]
+        return sent if self.rank else value
 
     def max(self, value: float) -> float:
         """The largest of the ranks' values."""
@@ -89,6 +106,48 @@ class Team:
             self.comm.Allgatherv(own, (stacked, sizes))
         return stacked
 
+    def map(self, task: Callable[[int], Value], n_tasks: int) -> list[Value]:
+        """``task(i)`` for every ``i``, on every rank. Each rank can do any, and they take turns."""
+        done = self.gather([task(i) for i in range(self.rank, n_tasks, self.size)])
+        return [done[i % self.size][i // self.size] for i in range(n_tasks)]
+
+    def deal(
+        self,
+        summarise: Callable[[int], Value],
+        finish: Callable[[int, list[Value]], None],
+        n_tasks: int,
+        progress: Progress,
+    ) -> None:
+        """Share out tasks that each need a little from the data of every rank.
+
+        Every rank makes ``summarise(i)`` of its own data, and one of them gets the list of those
+        for ``finish(i, summaries)``. Both run on threads, so neither may use the team.
+        """
+
+        def on_threads(work: Callable[[int], Any], tasks: Sequence[int]) -> dict[int, Any]:
+            return dict(in_parallel(lambda i, _: (tasks[i], work(tasks[i])), len(tasks), np.inf))
+
+        def alone(task: int) -> None:
+            finish(task, [summarise(task)])
+            progress.advance()
+
+        if self.comm is None:
+            on_threads(alone, range(n_tasks))
+            return
+        # Neighbouring tasks cost about the same, and dealing to and fro evens out any trend.
+        owners = np.tile(np.r_[: self.size, self.size - 1 : -1 : -1], int(self.max(get_threads())))
+
+        def play(tasks: range) -> None:
+            parcels: list[dict[int, Value]] = [{} for _ in range(self.size)]
+            for task, summary in on_threads(summarise, tasks).items():
+                parcels[owners[task - tasks.start]][task] = summary
+            parcels = self.exchange(parcels)
+            on_threads(lambda i: finish(i, [parcel[i] for parcel in parcels]), list(parcels[0]))
+            progress.advance(len(tasks))
+
+        for start in range(0, n_tasks, len(owners)):
+            play(range(start, min(start + len(owners), n_tasks)))
+
     def check(self) -> None:
         """Wait for the other ranks, and raise if one has failed."""
         self.sum(0.0)
@@ -117,8 +176,12 @@ class Team:
 
     def _reduce(self, value: float, failed: bool) -> tuple[float, float]:
         assert self.comm is not None
-        totals = np.empty(2)
-        self.comm.Allreduce(np.array([value, failed], dtype=float), totals)
+        own, totals = np.array([value, failed], dtype=float), np.empty(2)
+        request, start = self.comm.Iallreduce(own, totals), time.perf_counter()
+        # MPI's own wait keeps a core busy, which slows any rank that shares it.
+        while not request.Test():
+            if (waited := time.perf_counter() - start) > _BUSY_WAIT:
+                time.sleep(min(waited / 8, _LONGEST_NAP))
         return float(totals[0]), float(totals[1])
 
     def _first_failure(self, own: BaseException | None) -> BaseException:

@@ -22,6 +22,7 @@ from mfinv.solvers._preconditioning import (
     Anatomy as Anatomy,
     Preconditioning as Preconditioning,
 )
+from mfinv.solvers._solver import Solver as Solver
 from mfinv.solvers._sparse_inverse import SparseInverse
 from mfinv.solvers._system import Method as Method, Preconditioner as Preconditioner, System
 from mfinv.solvers._with_terms import InverseWithTerms, overlaps_on_lines as overlaps_on_lines

@@ -10,6 +10,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from mfinv._support import Floats
 from mfinv.errors import ConvergenceWarning
+from mfinv.parallel import ALONE, Team
 from mfinv.solvers._cg import CGResult, dot
 
 
@@ -33,17 +34,21 @@ def lanczos_quadrature(solve: CGResult, function: Callable[[Floats], Floats]) ->
 
 
 def whiten(
-    covariance: LinearOperator, vector: Floats, tol: float = 1e-4, max_iterations: int = 4000
+    covariance: LinearOperator,
+    vector: Floats,
+    tol: float = 1e-4,
+    max_iterations: int = 4000,
+    team: Team = ALONE,
 ) -> Floats:
     """``covariance^(−½) vector``, with the symmetric root.
 
     The Lanczos vectors are made twice rather than stored.
     """
-    if not (size := dot(vector, vector) ** 0.5):
+    if not (size := team.sum(dot(vector, vector)) ** 0.5):
         return np.zeros_like(vector)
     diagonal, beside = [], [0.0]
     residual, pivot = 1.0, 1.0  # those of conjugate gradients on the same vector
-    for _, alpha, beta in _lanczos(covariance, vector / size):
+    for _, alpha, beta in _lanczos(covariance, vector / size, team):
         pivot = alpha - beside[-1] ** 2 / pivot
         residual *= beta / abs(pivot)
         diagonal.append(alpha)
@@ -60,19 +65,21 @@ def whiten(
     values, vectors = eigh_tridiagonal(diagonal, beside[1:])
     weights = size * vectors @ (vectors[0] / np.sqrt(np.abs(values)))
     white = np.zeros_like(vector)
-    steps = itertools.islice(_lanczos(covariance, vector / size), len(weights))
+    steps = itertools.islice(_lanczos(covariance, vector / size, team), len(weights))
     for weight, (basis, _, _) in zip(weights, steps, strict=True):
         white += weight * basis
     return white
 
 
-def _lanczos(operator: LinearOperator, basis: Floats) -> Iterator[tuple[Floats, float, float]]:
+def _lanczos(
+    operator: LinearOperator, basis: Floats, team: Team
+) -> Iterator[tuple[Floats, float, float]]:
     """Each basis vector, with its entries on and beside the diagonal of the Lanczos matrix."""
     previous, beta = np.zeros_like(basis), 0.0
     while True:
         image = operator.matvec(basis) - beta * previous
-        alpha = dot(image, basis)
+        alpha = team.sum(dot(image, basis))
         image -= alpha * basis
-        beta = dot(image, image) ** 0.5
+        beta = team.sum(dot(image, image)) ** 0.5
         yield basis, alpha, beta
         previous, basis = basis, image / beta

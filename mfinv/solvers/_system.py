@@ -136,14 +136,6 @@ class System:
                 stacklevel=1,
             )
 
-    def _factored(self) -> "System":
-        """The same system with the strongest preconditioner, whose determinant is known."""
-        anatomy, method = self._anatomy, self._method
-        if method.is_ours and method.preconditioning.is_strongest(anatomy):
-            return self
-        preconditioning = Preconditioning(anatomy.layout, anatomy.strongest, method.tol)
-        return System(anatomy, self.rhs, Method(preconditioning, method.tol, method.max_iterations))
-
     def __repr__(self) -> str:
         n_pixels, n_unknowns = self.jacobian.shape
         return f"System({n_pixels:,} pixels, {n_unknowns:,} unknowns)"

@@ -1,5 +1,6 @@
 """The data: pixels along parallel sightlines, their parts, and values that vary along them."""
 
+from mfinv.survey._census import Census
 from mfinv.survey._mean_flux import becker_mean_flux
 from mfinv.survey._overview import Overview, ends_of, in_order
 from mfinv.survey._parts import (
@@ -24,6 +25,7 @@ from mfinv.survey._survey import QUANTITIES, Survey, continuum_terms, group_by_p
 
 __all__ = [
     "QUANTITIES",
+    "Census",
     "Overview",
     "Profiles",
     "Survey",

@@ -37,7 +37,7 @@ def mpiexec():
     def run(n_ranks, *arguments, cwd=None, program=sys.executable):
         command = [launcher, "-n", str(n_ranks), program, *map(str, arguments)]
         return subprocess.run(
-            command, env=environment, cwd=cwd, capture_output=True, text=True, timeout=900
+            command, env=environment, cwd=cwd, capture_output=True, text=True, timeout=200
         )
 
     return run

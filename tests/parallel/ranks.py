@@ -1,12 +1,16 @@
-"""Run by mpiexec: fit each case on the first 1, 2, 3 and 4 ranks, and write what was found."""
+"""Questions that one process and several ranks must answer alike.
+
+Run by mpiexec, it writes each rank's answers into a folder.
+"""
 
 import dataclasses
-import json
+import pickle
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
-from mpi4py import MPI
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import dense
@@ -14,70 +18,159 @@ import surveys
 from surveys import GRID
 
 import mfinv
+from mfinv.analysis.validation import _part
+from mfinv.inference import _thresholds
 from mfinv.operators import Halo, HaloExchange
 from mfinv.parallel import Team
+from mfinv.survey import in_order, take
+
+
+def as_read(survey):
+    """Random numbers go by the order in which files are read."""
+    return take(survey, in_order(survey.xy))
+
+
+def forest():
+    rng = np.random.default_rng(2)
+    lines = mfinv.Lines(rng.uniform(0, 40, (9, 2)), 0.65 * np.arange(60))
+    values = FOREST.draw(lines, rng=rng) + 0.3 * rng.standard_normal(lines.shape)
+    survey = mfinv.Survey.from_arrays(lines.xy, lines.z, values, 0.3, "delta")
+    survey = survey.where(abs(survey.z - 4 * survey.sightline) > 5)
+    return as_read(survey.with_continuum_sigma(np.inf, 1))
+
 
 PRIOR, COVARIANCE = surveys.priors()
 SMOOTH = surveys.priors("gaussian", across=0.8)[0]
+INDEPENDENT = dataclasses.replace(PRIOR, across=None)
+FOREST = mfinv.ForestPrior(2.4)
+SPECTRUM = mfinv.PowerSpectrumPrior(lambda k: 4 * np.exp(-(k**2) / 2) / (1 + k**2))
+CONSTRAINED = mfinv.ConstrainedPrior(SPECTRUM, [[4, 4, 4], [6, 2, 9]], [0.4, -0.2], 0.2)
 RAGGED = surveys.flux("ragged", COVARIANCE, np.random.default_rng(0), n_sightlines=24)
 MASKED = surveys.flux("lattice", COVARIANCE, np.random.default_rng(1), n_sightlines=12)
+NOISY = as_read(surveys.contrast("lattice", COVARIANCE, 0.5, np.random.default_rng(3)))
 ON_SKY = dataclasses.replace(MASKED, frame=mfinv.SkyFrame.around(0.0, 80.0, 2.3))
-SPECTRUM = mfinv.PowerSpectrumPrior(lambda k: 4 * np.exp(-(k**2) / 2) / (1 + k**2))
-LOW = mfinv.LowResolution(0.4)
-FEW = MASKED.select([0, 1, 2])
-CASES = {
-    "linear": (RAGGED, mfinv.Linear(), PRIOR),
-    "linear, short range": (RAGGED.with_values(sigma=1.0), mfinv.Linear(), SMOOTH),
-    "linear, two sightlines": (RAGGED.select([0, 1]), mfinv.Linear(), SMOOTH),
-    "non-linear": (ON_SKY, LOW, PRIOR),
-    "non-linear, one sightline": (MASKED.select([0]), LOW, PRIOR),
-    "independent": (FEW, LOW, dataclasses.replace(PRIOR, across=None)),
-    "array mean": (MASKED, LOW, dataclasses.replace(PRIOR, mean=np.linspace(0, 0.5, 12)[:, None])),
-    "spectrum, constrained": (
-        FEW,
-        mfinv.Linear(),
-        mfinv.ConstrainedPrior(SPECTRUM, [[4, 4, 4], [6, 2, 9]], [0.4, -0.2], 0.2),
-    ),
-    "thermal": (
-        FEW,
-        mfinv.Thermal(0.4, 1e5, velocity=np.linspace(-30, 30, 12)[:, None]),
-        PRIOR,
-    ),
-    "free continuum": (RAGGED.with_continuum_sigma(np.inf, 1), mfinv.Linear(), PRIOR),
-    "mixed noise": (FEW, LOW, PRIOR),
+FEW, TWO = MASKED.select([0, 1, 2]), NOISY.select([0, 1])
+LINEAR, LOW = mfinv.Linear(), mfinv.LowResolution(0.4)
+THERMAL = mfinv.Thermal(0.4, 1e5, velocity=np.linspace(-30, 30, 12)[:, None])
+OWN = mfinv.CorrelatedNoise(0.1, mfinv.Gaussian(1.0))
+MIXED = mfinv.ContinuumNoise([0.05, 0.2, 0.1], balanced=True).attached(FEW)
+MIXED += mfinv.CorrelatedNoise(0.03, mfinv.Gaussian(1.0))
+MEAN = np.linspace(0, 0.5, 12)[:, None]
+
+
+class Smeared(mfinv.noise.Noise):
+    """A user's noise, which cannot draw itself."""
+
+    def covariance(self, survey):
+        is_own = np.equal.outer(survey.sightline, survey.sightline)
+        return 0.05 * is_own * np.exp(-abs(survey.z[:, None] - survey.z))
+
+
+FITS = {
+    "linear": (RAGGED, LINEAR, PRIOR, None),
+    "linear, short range": (RAGGED.with_values(sigma=1.0), LINEAR, SMOOTH, None),
+    "linear, two sightlines": (RAGGED.select([0, 1]), LINEAR, SMOOTH, None),
+    "non-linear": (ON_SKY, LOW, PRIOR, None),
+    "non-linear, one sightline": (MASKED.select([0]), LOW, PRIOR, None),
+    "independent": (FEW, LOW, INDEPENDENT, None),
+    "array mean": (MASKED, LOW, dataclasses.replace(PRIOR, mean=MEAN), None),
+    "spectrum, constrained": (FEW, LINEAR, CONSTRAINED, None),
+    "thermal": (FEW, THERMAL, PRIOR, None),
+    "free continuum": (RAGGED.with_continuum_sigma(np.inf, 1), LINEAR, PRIOR, None),
+    "mixed noise": (FEW, LOW, PRIOR, MIXED),
 }
-NOISE = {
-    "mixed noise": mfinv.ContinuumNoise([0.05, 0.2, 0.1], balanced=True).attached(FEW)
-    + mfinv.CorrelatedNoise(0.03, mfinv.Gaussian(1.0))
+
+LARGE = {"MOST_EXACT_PIXELS": 0, "N_PROBES": 2, "N_TERMS_PROBES": 2, "DRAW_COST": 0}
+LARGE |= {"N_SAMPLES": 3, "MOST_PROBES": 6, "PROBES_AT_ONCE": 6, "SMALLEST_BLOCK": 40}
+LOCAL = LARGE | {"HALOS": (1.5,), "SEPARABLE_OVERHEAD": 20}
+# Each with the thresholds that send so small a survey down the path that it is named after.
+ERRORS = {
+    "exact": (as_read(FEW), LOW, PRIOR, OWN, {}),
+    "exact, an empty rank": (TWO.with_continuum_sigma(0.2), LINEAR, PRIOR, Smeared(), {}),
+    "local solves": (NOISY, LINEAR, PRIOR, None, LOCAL),
+    "local solves, independent": (TWO, LINEAR, INDEPENDENT, None, LOCAL),
+    "local solves, continua": (TWO.with_continuum_sigma(0.2, 1), LINEAR, PRIOR, OWN, LOCAL),
+    "planes": (forest(), LINEAR, FOREST, OWN, LARGE | {"PIXELS_FOR_PLANES": 0}),
+    "planes, an empty rank": (
+        forest().select([0, 1]),
+        LINEAR,
+        FOREST,
+        None,
+        LARGE | {"PIXELS_FOR_PLANES": 0},
+    ),
+    "samples": (TWO, LINEAR, mfinv.ConstrainedPrior(PRIOR, [[4, 4, 4]], [0.4], 0.2), None, LARGE),
+}
+
+LEARNING = {
+    "solves shared": (forest(), FOREST, ["bias", "noise", "own_sigma"], 10**6),
+    "data shared": (TWO.with_continuum_sigma(0.2), PRIOR, ["sigma", "noise", "own_sigma"], 0),
 }
 
 
 def part_of(survey, comm):
+    if comm is None:
+        return survey
     own = np.arange(comm.rank, survey.n_sightlines, comm.size)
     return survey.select(own) if len(own) else None
 
 
-def compare(comm, name, alone, folder):
-    survey, model, prior = CASES[name]
-    brought = survey if comm.size == 3 else part_of(survey, comm)
-    checkpoint = folder / f"{name}-{comm.size}"
-    shared = mfinv.invert(
-        brought, model, prior, 1e-10, noise=NOISE.get(name), checkpoint=checkpoint, comm=comm
+def fit(name, comm, folder):
+    survey, model, prior, noise = FITS[name]
+    brought = survey if name in ("linear, short range", "array mean") else part_of(survey, comm)
+    checkpoint = folder / f"{name}-{comm and comm.size}"
+    posterior = mfinv.invert(
+        brought, model, prior, 1e-10, noise=noise, checkpoint=checkpoint, comm=comm
     )
     targets = np.vstack([dense.grid_points(GRID), survey.points])
-    found = shared.mean(targets)
-    shared.save(folder / "fit.h5")
+    posterior.save(folder / "fit.h5")
     return {
-        "error": dense.relative_error(found, alone.mean(targets)),
-        "saved": dense.relative_error(mfinv.load(folder / "fit.h5").mean(targets), found),
-        "chi2": shared.reduced_chi2 / alone.reduced_chi2,
-        "iterations": max(shared.cg_iterations) / max(alone.cg_iterations),
-        "pixels": comm.allgather(shared.survey.n_pixels),
-        "total": survey.n_pixels,
+        "mean": posterior.mean(targets),
+        "saved": mfinv.load(folder / "fit.h5").mean(targets),
+        "chi2": posterior.reduced_chi2,
+        "iterations": max(posterior.cg_iterations),
+        "pixels": posterior.survey.n_pixels,
     }
 
 
-def failure(comm):
+def errors(name, comm):
+    survey, model, prior, noise, thresholds = ERRORS[name]
+    lines = mfinv.Lines(np.vstack([survey.xy, survey.xy + 1]), np.arange(1, 20, 2.0))
+    posterior = mfinv.invert(part_of(survey, comm), model, prior, 1e-7, noise=noise, comm=comm)
+    if prior is FOREST:
+        posterior = posterior.smoothed(3.0)
+    with mock.patch.dict(vars(_thresholds), thresholds):
+        found = posterior.errors(lines)
+        return {
+            "method": found.method,
+            "std": found.std,
+            "samples": posterior.sample(lines, 2, rng=1),
+            "region": posterior.errors_of(np.ones(lines.shape), lines).std,
+            "kernel": posterior.resolving_kernel([*survey.xy[0], 9.0]).weights,
+            "evidence": (posterior.log_evidence, posterior.log_evidence_error),
+            "whitened": np.column_stack([posterior.survey.points, posterior.whitened_residuals]),
+        }
+
+
+def learning(name, comm):
+    survey, prior, parameters, most_pixels = LEARNING[name]
+    with mock.patch.object(_part, "_MOST_PIXELS", most_pixels):
+        learned = mfinv.fit_prior(part_of(survey, comm), LINEAR, prior, parameters, comm=comm)
+    return [learned.values[name] for name in parameters], learned.posterior.survey.n_pixels
+
+
+def answers(comm, folder):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "std is an estimate|the data hardly")
+        return {
+            "fits": {name: fit(name, comm, folder) for name in FITS},
+            "errors": {name: errors(name, comm) for name in ERRORS},
+            "learning": {name: learning(name, comm) for name in LEARNING},
+        }
+
+
+def failures(comm):
+    """The message of each, which every rank must get."""
+
     class Fragile:
         calls = 0
 
@@ -87,10 +180,30 @@ def failure(comm):
                 raise ValueError("broken on one rank")
             return LOW.respond(field, survey)
 
-    try:
-        mfinv.invert(MASKED, Fragile(), PRIOR, comm=comm)
-    except ValueError as error:
-        return comm.allgather(str(error))
+    class Sky(mfinv.noise.Noise):
+        def covariance(self, survey):
+            return 0.01 * np.equal.outer(survey.z, survey.z)
+
+    def invert(model=LOW, **options):
+        return mfinv.invert(MASKED, model, PRIOR, comm=comm, **options)
+
+    posterior = mfinv.invert(TWO, LINEAR, PRIOR, comm=comm)
+    calls = {
+        "broken on one rank": lambda: invert(Fragile()),
+        "bare operator": lambda: invert(noise=np.eye(MASKED.n_pixels)),
+        "noise mixes sightlines": lambda: invert(noise=Sky()),
+        "leave out solver": lambda: invert(solver=print),
+        "at the same points": lambda: posterior.std([[0, 0, comm.rank]]),
+        "ask for the same": lambda: posterior.sample(GRID, 1 + comm.rank),
+        "field must be one of": lambda: posterior.std(GRID, "log_density" if comm.rank else "x"),
+    }
+    messages = dict.fromkeys(calls, "")
+    for cause, call in calls.items():
+        try:
+            call()
+        except ValueError as error:
+            messages[cause] = str(error)
+    return messages
 
 
 def halo_adjoint(comm):
@@ -101,33 +214,16 @@ def halo_adjoint(comm):
     return team.sum(exchange.matvec(x) @ y - x @ exchange.rmatvec(y))
 
 
-def refusals(comm):
-    def refusal(**options):
-        try:
-            mfinv.invert(MASKED, LOW, PRIOR, comm=comm, **options)
-        except mfinv.InputError as error:
-            return str(error)
-
-    class Sky(mfinv.noise.Noise):
-        def covariance(self, survey):
-            return 0.01 * np.equal.outer(survey.z, survey.z)
-
-    return [refusal(noise=np.eye(MASKED.n_pixels)), refusal(noise=Sky()), refusal(solver=print)]
-
-
 def main(folder):
-    world, results = MPI.COMM_WORLD, {}
-    for name, case in CASES.items():
-        alone = mfinv.invert(*case, 1e-10, noise=NOISE.get(name))
-        for size in (1, 2, 3, 4):
-            comm = world.Split(int(world.rank < size))
-            if world.rank < size:
-                results[f"{name} on {size}"] = compare(comm, name, alone, folder)
-    results["halo"] = halo_adjoint(world)
-    results["refusals"] = refusals(world)
-    results["failure"] = failure(world)
-    if world.rank == 0:
-        (folder / "results.json").write_text(json.dumps(results))
+    from mpi4py.MPI import COMM_WORLD as WORLD
+
+    found = answers(WORLD, folder) | {"halo": halo_adjoint(WORLD), "failures": failures(WORLD)}
+    posterior, rng = mfinv.invert(TWO, LINEAR, PRIOR, comm=WORLD), np.random.default_rng(WORLD.rank)
+    found["unseeded"] = [posterior.sample(GRID, rng=seed) for seed in (None, rng, rng)]
+    (own := folder / str(min(WORLD.rank, 1))).mkdir(exist_ok=True)
+    found["on fewer"] = fit("linear", WORLD.Split(min(WORLD.rank, 1)), own)  # on one and on two
+    (folder / f"{WORLD.rank}.pickle").write_bytes(pickle.dumps(found))
 
 
-main(Path(sys.argv[1]))
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,6 +1,7 @@
 """The problems among which learning chooses."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
@@ -8,20 +9,13 @@ from typing import Any, cast
 import numpy as np
 
 from mfinv._support import Floats, one_of
-from mfinv.analysis.validation._gradient import (
-    NUDGE,
-    Derivatives,
-    Follower,
-    Nudged,
-    Probes,
-    derivatives,
-)
 from mfinv.errors import InputError
-from mfinv.inference import Posterior, Problem, invert
-from mfinv.inference.uncertainty import Laplace
+from mfinv.inference import Posterior, Problem, fit_behind, invert, laplace_of
+from mfinv.inference.uncertainty import NUDGE, Derivatives, Laplace, Nudged, Probes, derivatives
 from mfinv.kernels import Gaussian, Kernel, Mixture
 from mfinv.noise import CorrelatedNoise
-from mfinv.solvers import Method
+from mfinv.parallel import Team
+from mfinv.solvers import Method, Solver
 from mfinv.survey import Survey
 
 # The power that each sightline has to itself, with its spreads in the logarithm. It has two parts.
@@ -54,14 +48,14 @@ def with_noise(
     return dataclasses.replace(survey, sigma=sigma), CorrelatedNoise(own, kernel)
 
 
-def learnable(parameters: Sequence[str], survey: Survey, prior: Any) -> list[str]:
+def learnable(parameters: Sequence[str], survey: Survey, prior: Any, team: Team) -> list[str]:
     """Those of the parameters that these data can say anything about."""
     known = list(dict.fromkeys([*prior.parameters, "noise", *OWN]))
     asked = [parameters] if isinstance(parameters, str) else parameters
     names = {one_of(name, "each parameter", known) for name in asked}
-    if prior.across is None or survey.n_sightlines == 1:
+    if prior.across is None or team.sum(survey.n_sightlines) == 1:
         names.discard("across")
-    if not survey.sigma.any():
+    if not team.any(survey.sigma.any()):
         names.discard("noise")
     if not names:
         raise InputError(f"these data and this prior leave nothing to learn among {parameters!r}")
@@ -73,6 +67,8 @@ class Family:
 
     Attributes
     ----------
+    n_pixels : int
+        Those of all the ranks that share the problem.
     is_held : bool
         Whether the prior holds any of its own parameters near their first values.
     spreads : dict
@@ -81,12 +77,14 @@ class Family:
 
     def __init__(self, problem: Problem, names: list[str], own: Mapping[str, float]) -> None:
         self.problem, self.names = problem, names
+        self.n_pixels = problem.likelihood.census.n_pixels
         self._prior = cast("Any", problem.prior)
         self.is_held = bool(self._prior.spreads)
         self.spreads = {**self._prior.spreads, **OWN, **(_NOISE_SPREAD if self.is_held else {})}
         self._own = {"own_length": self._prior.along.length, **own}
         if unset := [name for name in _FIRST_SHARES if name in names and name not in own]:
-            sigma = float(np.abs(problem.linearise()._anatomy.signal).mean())
+            signal = Solver(problem.linearise()).anatomy.signal
+            sigma = problem.team.sum(np.abs(signal).sum()) / self.n_pixels
             self._own |= {name: _FIRST_SHARES[name] * sigma for name in unset}
         self._last: Posterior | None = None
         self._lattice_length = math.inf
@@ -99,27 +97,29 @@ class Family:
         others = {name: value * factors.get(name, 1.0) for name, value in others.items()}
         return prior, {**prior.parameters, **others}
 
-    def derivatives(self, logs: Floats, probes: Probes) -> Derivatives:
-        """Those of the log evidence."""
-        follower = None
-        if self.problem.is_linear:  # then S does not depend on the fit
-            fitted = self.problem._with(
-                **self._parts(logs), nodes=None, lattice_tol=_LINEAR_LATTICE_TOL
-            )
-            system = fitted.linearise()
-            if not probes.are_new:  # near the top, the last preconditioner still serves
-                system = fitted._system(system.jacobian, system.noise, system.rhs, self._method)
-            system = Laplace(fitted, system, fitted.survey.values).for_many_solves
-            laplace, self._method = Laplace(fitted, system, fitted.survey.values), system._method
+    def derivatives(self, logs: Floats, probes: Probes, helpers: Team) -> Derivatives:
+        """Those of the log evidence. ``helpers`` are ranks that each hold the whole problem."""
+        if self.problem.is_linear:
+            parts = self._parts(logs) | {"nodes": None, "lattice_tol": _LINEAR_LATTICE_TOL}
+            earlier = None if probes.are_new else self._method  # which still serves near the top
+            laplace, fit = Laplace.of_linear(self.problem._with(**parts), earlier), None
+            self._method = laplace.solver.method
         else:
             posterior = self._fit(logs)
-            fitted, laplace, follower = posterior._problem, posterior._laplace, Follower(posterior)
-        nudges = []
-        for name, nudge in zip(self.names, NUDGE * np.eye(len(logs)), strict=True):
-            problem = fitted._with(**self._parts(logs + nudge))
-            problem.accuracy = fitted.accuracy
-            nudges.append(Nudged(problem, name == "noise", name in self._prior.parameters))
-        return derivatives(laplace, follower, nudges, probes)
+            laplace, fit = laplace_of(posterior), fit_behind(posterior)
+
+        def nudged(nudge: Floats) -> Problem:
+            problem = laplace.problem._with(**self._parts(logs + nudge))
+            problem.accuracy = laplace.problem.accuracy
+            return problem
+
+        nudges = [
+            Nudged(
+                functools.partial(nudged, nudge), name == "noise", name in self._prior.parameters
+            )
+            for name, nudge in zip(self.names, NUDGE * np.eye(len(logs)), strict=True)
+        ]
+        return derivatives(laplace, fit, nudges, probes, helpers)
 
     def _parts(self, logs: Floats) -> dict[str, Any]:
         (prior, values), given = self.at(logs), self.problem.noise
@@ -133,5 +133,7 @@ class Family:
         if abs(math.log(length) - math.log(self._lattice_length)) > _LATTICE_DRIFT:
             self._last, self._lattice_length = None, length
         parts |= {"step": settings.step, "robust": settings.robust, "start": self._last}
-        self._last = invert(model=self.problem.model, tol=_TOL, **parts)
+        self._last = invert(
+            model=self.problem.model, tol=_TOL, comm=self.problem.team.comm, **parts
+        )
         return self._last

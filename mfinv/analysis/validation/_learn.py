@@ -10,10 +10,10 @@ import numpy as np
 
 from mfinv._support import Floats, Progress, count
 from mfinv.analysis.validation._family import OWN, Family, learnable, with_noise
-from mfinv.analysis.validation._gradient import Probes
 from mfinv.analysis.validation._part import part_to_learn_from
 from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
-from mfinv.inference import Posterior, Problem, check_kinds, invert
+from mfinv.inference import Posterior, Problem, check_kinds, invert, made_common
+from mfinv.inference.uncertainty import Probes
 from mfinv.models import AnyModel
 from mfinv.noise import AnyNoise, as_noise
 from mfinv.parallel import ALONE, Team, serial_blas
@@ -88,7 +88,7 @@ class Learned:
 
 
 def fit_prior(
-    survey: Survey,
+    survey: Survey | None,
     model: AnyModel,
     prior: Prior,
     parameters: Sequence[str] = PARAMETERS,
@@ -97,6 +97,7 @@ def fit_prior(
     step: float | None = None,
     robust: bool = False,
     max_steps: int = 40,
+    comm: Any = None,
 ) -> FittedPrior:
     """Find the parameters of the prior and of the noise that maximise the evidence.
 
@@ -104,7 +105,7 @@ def fit_prior(
 
     Parameters
     ----------
-    survey, model, noise, step, robust
+    survey, model, noise, step, robust, comm
         As for :func:`invert`. The sightlines' own power is learned without heavy tails, and a
         ``robust`` fit then takes it as white noise.
     prior : ForestPrior, SeparablePrior, or any that is :class:`~mfinv.priors.Learnable`
@@ -126,23 +127,26 @@ def fit_prior(
     term over mock data, so no determinant is needed, and its scatter is a fraction of the
     statistical error. For a non-linear model, S' includes the shift of G with the solution.
     """
-    check_kinds(survey, prior)
-    if not isinstance(prior, Learnable):
-        raise InputError(
-            f"{type(prior).__name__} has no parameters to learn: only a ForestPrior, a "
-            "SeparablePrior, or your own that follows mfinv.priors.Learnable"
+    team = Team(comm)
+    with team.together():
+        if survey is not None or team.size == 1:
+            check_kinds(survey, prior)
+        if not isinstance(prior, Learnable):
+            raise InputError(
+                f"{type(prior).__name__} has no parameters to learn: only a ForestPrior, a "
+                "SeparablePrior, or your own that follows mfinv.priors.Learnable"
+            )
+        if parameters is PARAMETERS:
+            # A prior that is held to known values cannot bend to take up the sightlines' own power.
+            parameters = [*prior.parameters, "noise", *(OWN if prior.spreads else ())]
+        survey, model, prior, noise = made_common(survey, model, prior, noise, team)
+        options: dict[str, Any] = {"step": step, "robust": robust}
+        found = learn(
+            survey, model, prior, parameters, noise=noise, max_steps=max_steps, team=team, **options
         )
-    if parameters is PARAMETERS:
-        # A prior that is held to known values cannot bend to take up what sightlines do not share.
-        parameters = [*prior.parameters, "noise", *(OWN if prior.spreads else ())]
-    whole = Problem(survey, model, prior, noise, step=step, robust=robust)
-    model, noise = whole.model, whole.noise
-    found = learn(
-        survey, model, prior, parameters, noise=noise, step=step, robust=robust, max_steps=max_steps
-    )
-    rescaled, own = with_noise(survey, found.values, robust)
-    noise = noise if own is None else own + noise
-    posterior = invert(rescaled, model, found.prior, noise=noise, step=step, robust=robust)
+        rescaled, own = with_noise(survey, found.values, robust)
+        noise = noise if own is None else own + noise
+        posterior = invert(rescaled, model, found.prior, noise=noise, comm=comm, **options)
     return FittedPrior(noise_scale=found.values["noise"], posterior=posterior, **vars(found))
 
 
@@ -161,36 +165,31 @@ def learn(
 ) -> Learned:
     """Learn as :func:`fit_prior` does, with ``own`` values for the sightlines' own power.
 
-    Each rank brings its part, and all get the same answer.
+    Each rank brings its part, or all bring the whole, and all get the same answer.
     """
     prior, noise = prior.attached(survey), as_noise(noise, survey)
-    # Parameters that nothing holds are learned from all the data, if one process has them.
-    is_whole = team.size == 1 and not prior.spreads
-    part, found = survey if is_whole else part_to_learn_from(survey, prior, noise, team), None
-    if not team.rank:
-        # Heavy tails beside the sightlines' own power would take many times as long.
-        names = learnable(parameters, part, prior)
-        is_robust = robust and not (own or OWN.keys() & names)
-        problem = Problem(part, model, prior, noise, step=step, robust=is_robust)
-        family = Family(problem, names, own or {})
-        found = _climb(family, count(max_steps, "max_steps"))
-        loose = [n for n, error in found.relative_errors.items() if error > _UNDETERMINED]
-        if not found.converged:
-            message = f"{found}: raise max_steps, or learn fewer parameters"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        elif loose := [name for name in loose if name not in family.spreads]:
-            message = f"the data hardly determine {' or '.join(loose)}: {found}"
-            warnings.warn(message, MfinvWarning, stacklevel=3)
-    shared = team.gather(found)[0]
-    assert shared is not None
-    return shared
+    part, holders = part_to_learn_from(survey, prior, noise, team)
+    names = learnable(parameters, part, prior, holders)
+    # Heavy tails beside the sightlines' own power would take many times as long.
+    is_robust = robust and not (own or OWN.keys() & names)
+    problem = Problem(part, model, prior, noise, _team=holders, step=step, robust=is_robust)
+    family = Family(problem, names, own or {})
+    # Ranks that each hold the whole part share out its solves instead.
+    found = _climb(family, count(max_steps, "max_steps"), team if holders.size == 1 else ALONE)
+    loose = [name for name, error in found.relative_errors.items() if error > _UNDETERMINED]
+    if not found.converged:
+        message = f"{found}: raise max_steps, or learn fewer parameters"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    elif loose := [name for name in loose if name not in family.spreads]:
+        message = f"the data hardly determine {' or '.join(loose)}: {found}"
+        warnings.warn(message, MfinvWarning, stacklevel=3)
+    return found
 
 
 @serial_blas()
-def _climb(family: Family, max_steps: int) -> Learned:
-    n_pixels = family.problem.survey.n_pixels
+def _climb(family: Family, max_steps: int, helpers: Team) -> Learned:
     most = _MOST_PROBES_IF_HELD if family.is_held else _MOST_PROBES
-    n_probes = int(np.clip(_PROBED_PIXELS / n_pixels, _FEWEST_PROBES, most))
+    n_probes = int(np.clip(_PROBED_PIXELS / family.n_pixels, _FEWEST_PROBES, most))
     holds = np.array([family.spreads.get(name, np.inf) ** -2 for name in family.names])
     logs: Floats = np.zeros(len(family.names))
     move: Floats = np.zeros_like(logs)
@@ -201,7 +200,7 @@ def _climb(family: Family, max_steps: int) -> Learned:
             if not is_near:
                 is_near = n_steps > 0 and slope < _NEAR
                 probes = Probes(n_probes if is_near else n_probes // 3)
-            gradient, information = family.derivatives(logs, probes)
+            gradient, information = helpers.first(family.derivatives(logs, probes, helpers))
             gradient -= holds * logs
             information += np.diag(holds + _WEAKEST_INFORMATION)
             # Where the last step overshot, the information understates the curvature.

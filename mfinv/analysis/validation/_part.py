@@ -1,11 +1,14 @@
 """The part of a large survey from which a few parameters can be learned well enough."""
 
+from typing import Any
+
 import numpy as np
 from scipy.spatial import cKDTree
 
+from mfinv.inference import is_replicated, share_out
 from mfinv.lines import Lines
 from mfinv.noise import Noise, is_divisible
-from mfinv.parallel import Team
+from mfinv.parallel import ALONE, Team
 from mfinv.priors import DENSITY, Accuracy, Prior
 from mfinv.survey import Survey, in_order, joined, take
 
@@ -18,13 +21,31 @@ _FEWEST_SIGHTLINES = 32
 _CENTRES_TRIED = 500
 
 
-def part_to_learn_from(survey: Survey, prior: Prior, noise: Noise | None, team: Team) -> Survey:
+def part_to_learn_from(
+    survey: Survey, prior: Any, noise: Noise | None, team: Team
+) -> tuple[Survey, Team]:
+    """The data, and the ranks that hold them between them: ``ALONE`` if each holds them all.
+
+    Parameters that no spread holds near their first values are learned from the whole survey.
+    """
+    holders = ALONE if team.size == 1 or is_replicated(survey, team) else team
+    if prior.spreads and is_divisible(noise):
+        return _crowded_part(survey, prior, holders), ALONE
+    if team.size > 1 and holders.sum(survey.n_pixels) > _MOST_PIXELS:
+        return share_out(survey, team), team
+    return survey if holders.size == 1 else _gathered(survey, team), ALONE
+
+
+def _gathered(part: Survey, team: Team) -> Survey:
+    whole = joined(team.gather(part))
+    return take(whole, in_order(whole.xy))
+
+
+def _crowded_part(survey: Survey, prior: Prior, team: Team) -> Survey:
     """The sightlines round the most crowded spot, as many as are cheap; the same on every rank.
 
     Close pairs are what tell the field from the noise, so a compact part beats a scattered one.
     """
-    if not is_divisible(noise):
-        return survey
     xy, lengths = (np.concatenate(team.gather(a)) for a in (survey.xy, np.diff(survey.offsets)))
     order = in_order(xy)  # so that nothing depends on how ranks hold the survey
     positions, lengths = Lines(xy[order], [0.0], survey.frame).positions, lengths[order]
@@ -45,8 +66,7 @@ def part_to_learn_from(survey: Survey, prior: Prior, noise: Noise | None, team: 
         return _fullest_stretch(survey)
     first = sum(team.gather(survey.n_sightlines)[: team.rank])
     own = np.flatnonzero(np.isin(first + np.arange(survey.n_sightlines), order[nearest]))
-    part = joined(team.gather(take(survey, own)))
-    return _fullest_stretch(take(part, in_order(part.xy)))
+    return _fullest_stretch(_gathered(take(survey, own), team))
 
 
 def _fullest_stretch(survey: Survey) -> Survey:

@@ -4,11 +4,19 @@ from mfinv.inference.uncertainty._covariance import PosteriorCovariance as Poste
 from mfinv.inference.uncertainty._errors import (
     Errors,
     errors_at as errors_at,
+    explained_share as explained_share,
 )
 from mfinv.inference.uncertainty._evidence import (
     Evidence as Evidence,
     log_evidence as log_evidence,
     whitened_residuals as whitened_residuals,
+)
+from mfinv.inference.uncertainty._gradient import (
+    NUDGE as NUDGE,
+    Derivatives as Derivatives,
+    Nudged as Nudged,
+    Probes as Probes,
+    derivatives as derivatives,
 )
 from mfinv.inference.uncertainty._laplace import Laplace as Laplace
 from mfinv.inference.uncertainty._resolution import (

@@ -53,18 +53,18 @@ def across_between(prior: Prior, a: Lines, of_a: Ints, b: Lines, of_b: Ints) -> 
 
 def _by_products(problem: Problem, a: Rows, b: Rows) -> Floats:
     """For any prior: one product with its operator for each row of the smaller set."""
-    if _is_scattered(problem, a):
+    if _is_scattered(a):
         halves = np.array_split(np.arange(len(a)), 2)
         return np.vstack([_by_products(problem, a.take(half), b) for half in halves])
-    if _is_scattered(problem, b):
+    if _is_scattered(b):
         return _by_products(problem, b, a).T
-    if a.lines is problem.lattice and b.lines is not problem.lattice:
+    if b.are_targets and not a.are_targets:
         return _by_products(problem, b, a).T
     if (block := _by_shifts(problem, a, b)) is not None:
         return block
     (lines_a, on_a), (lines_b, on_b) = a.spread(), b.spread()
     prior, accuracy = problem.prior, problem.accuracy
-    if a is b and a.lines is problem.lattice:
+    if a is b and not a.are_targets:
         operator = prior.covariance(lines_a, a.fields, accuracy)
     else:
         (field,) = a.fields
@@ -80,7 +80,7 @@ def _by_shifts(problem: Problem, a: Rows, b: Rows) -> Floats | None:
     Returns ``None`` if it is not, or if too few lags repeat for that to be a gain.
     """
     (lines_a, on_a), lines_b, z = a.spread(), b.spread()[0], b.z
-    is_even = b.lines is problem.lattice and len(z) > 1 and is_regular(z)
+    is_even = not b.are_targets and len(z) > 1 and is_regular(z)
     fits = len(a.fields) * len(lines_a.xy) * len(a.nodes) * len(z) <= 4 * thresholds.ENTRIES_AT_ONCE
     if not (is_homogeneous(problem.prior) and is_even and fits):
         return None
@@ -115,11 +115,9 @@ def _by_shifts(problem: Problem, a: Rows, b: Rows) -> Floats | None:
     return block.T
 
 
-def _is_scattered(problem: Problem, rows: Rows) -> bool:
+def _is_scattered(rows: Rows) -> bool:
     spanned = len(np.unique(rows.line)) * len(rows.nodes)
-    return rows.lines is not problem.lattice and spanned > max(
-        thresholds.LARGEST_PRODUCT, 4 * len(rows)
-    )
+    return rows.are_targets and spanned > max(thresholds.LARGEST_PRODUCT, 4 * len(rows))
 
 
 def _each_row(matrix: Any) -> Iterator[Floats]:

@@ -4,7 +4,6 @@ The variance of the field is that with the continua known, plus what their own e
 the map. Those errors come from a few smooth sums of each sightline.
 """
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -22,20 +21,13 @@ class ContinuumErrors:
     """The posterior covariance of the coefficients of the continuum's terms."""
 
     def __init__(self, laplace: Laplace) -> None:
-        survey, pixels = laplace.problem.survey, laplace.rows
-        n_knots = thresholds.LARGEST_BLOCK // 2 // survey.n_sightlines
+        self._laplace, n_sightlines = laplace, laplace.census.n_sightlines
+        n_knots = thresholds.LARGEST_BLOCK // 2 // n_sightlines
         n_knots = min(max(n_knots, thresholds.FEWEST_SUMS), thresholds.MOST_SUMS)
-        mixing, line = _orthonormal(*_smooth_sums(laplace, n_knots))
-        weights, nodes = mixing @ pixels.weights, pixels.nodes
-        if laplace.is_nearly_separable:  # its blocks cost the square of the nodes
-            weights, nodes = _on_fewer_nodes(weights, pixels.z, laplace.problem.prior.along.length)
-            nodes = pixels.nodes[nodes]
-        sums = dataclasses.replace(pixels, line=line, nodes=nodes, weights=weights.toarray())
-        self._laplace = laplace
-        self._sums = laplace.with_noise(sums, np.arange(survey.n_pixels), mixing, are_short=False)
-        self._offsets = offsets_of(np.bincount(line, minlength=survey.n_sightlines))
-        is_small = len(line) <= thresholds.LARGEST_BLOCK
-        self._all = self._from_own_data(np.arange(survey.n_sightlines)) if is_small else None
+        self._sums = laplace.gathered(_rows_of_sums(laplace, n_knots))
+        self._offsets = offsets_of(np.bincount(self._sums.line, minlength=n_sightlines))
+        is_small = len(self._sums) <= thresholds.LARGEST_BLOCK
+        self._all = self._from_own_data(np.arange(n_sightlines)) if is_small else None
         # Slab after slab, windows often hold the same sightlines.
         self._remembered = functools.lru_cache(thresholds.WINDOWS_REMEMBERED)(
             lambda lines: self._from_own_data(np.array(lines))
@@ -64,6 +56,23 @@ def whitened_terms(rows: Rows, whitener: Floats, lines: Ints) -> Floats:
     return np.asarray(whitener @ columns.reshape(len(rows), -1))
 
 
+def _rows_of_sums(laplace: Laplace, n_knots: int) -> Rows | None:
+    """A few smooth sums of each of this rank's sightlines, with their noise."""
+    survey, (low, span) = laplace.problem.survey, laplace.z_range
+    flux = laplace.problem._flux_for_noise(laplace.prediction)
+    if not survey.n_pixels:
+        return None
+    position = (survey.z - low) / (span or 1) * (n_knots - 1)
+    mixing, line = _orthonormal(*_smooth_sums(laplace, flux, position, n_knots))
+    pixels = laplace.rows
+    weights, nodes = mixing @ pixels.weights, pixels.nodes
+    if laplace.is_nearly_separable:  # its blocks cost the square of the nodes
+        weights, nodes = _on_fewer_nodes(weights, pixels.z, laplace.problem.prior.along.length)
+        nodes = pixels.nodes[nodes]
+    sums = Rows(pixels.lines, pixels.fields, line, nodes, weights.toarray())
+    return laplace.with_noise(sums, np.arange(survey.n_pixels), mixing, are_short=False)
+
+
 def _on_fewer_nodes(weights: Any, z: Floats, length: float) -> tuple[Any, Ints]:
     """Move the weights of smooth sums to nodes up to one correlation ``length`` apart."""
     nodes = np.arange(0, len(z), max(1, int(length / np.diff(z).max(initial=1e-9))))
@@ -73,11 +82,14 @@ def _on_fewer_nodes(weights: Any, z: Floats, length: float) -> tuple[Any, Ints]:
     return weights @ sparse.csr_array((shares, (rows, columns.astype(int)))), nodes
 
 
-def _smooth_sums(laplace: Laplace, n_knots: int) -> tuple[Any, int]:
+def _smooth_sums(
+    laplace: Laplace, flux: Floats | None, position: Floats, n_knots: int
+) -> tuple[Any, int]:
     """Weights on the pixels in units of their noise, and how many sums each sightline has.
 
     They are triangles about knots that all sightlines share, so that neighbours can be compared
-    stretch by stretch, and any terms that triangles cannot make.
+    stretch by stretch, and any terms that triangles cannot make. A pixel's ``position`` counts the
+    knots before it.
     """
     problem, terms = laplace.problem, laplace.noise.terms
     assert terms is not None
@@ -87,11 +99,9 @@ def _smooth_sums(laplace: Laplace, n_knots: int) -> tuple[Any, int]:
         survey.z[survey.offsets[1:] - 1] - survey.z[survey.offsets[:-1]] + 1e-9
     )
     n_alike = np.clip(2 * problem.prior.along.length * density, 1, np.diff(survey.offsets))
-    signal = laplace.system._anatomy.signal / deviation
+    signal = laplace.signal / deviation
     weight = 1 / deviation / (1 + n_alike[survey.sightline] * np.square(signal))
-    flux = problem._flux_for_noise(laplace.prediction)
     level = weight if flux is None else weight * flux
-    position = (survey.z - survey.z.min()) / (np.ptp(survey.z) or 1) * (n_knots - 1)
     knot = np.minimum(position.astype(int), n_knots - 2)
     values = [
         level * (knot + 1 - position),

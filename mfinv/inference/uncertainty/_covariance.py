@@ -27,9 +27,9 @@ class PosteriorCovariance(SymmetricOperator):
     def explained(self, maps: Floats, tol: float = thresholds.ERRORS_TOL) -> Floats:
         """``C_0 Gᵀ S⁻¹ G C_0`` times each row of ``maps``."""
         jacobian, cross = self._laplace.jacobian, self._cross
-        result = []
+        result, n_values = [], 2 * len(maps) * self._laplace.census.n_pixels
         for part in np.array_split(
-            maps, 1 + 2 * len(maps) * jacobian.shape[0] // thresholds.DRAWN_VALUES_AT_ONCE
+            maps, min(1 + n_values // thresholds.DRAWN_VALUES_AT_ONCE, len(maps))
         ):
             data = np.array([jacobian.matvec(cross.rmatvec(row)) for row in part])
             weights = self._laplace.solve_each(data, tol)

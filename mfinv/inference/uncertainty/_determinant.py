@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 from pylops import LinearOperator
@@ -12,6 +13,7 @@ from mfinv.errors import ConvergenceWarning
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference.uncertainty._blocks import covariance
 from mfinv.inference.uncertainty._laplace import Laplace
+from mfinv.inference.uncertainty._rows import Rows
 from mfinv.kernels import is_exponential, is_kinked, reach
 from mfinv.parallel import in_parallel
 from mfinv.solvers import (
@@ -24,34 +26,18 @@ from mfinv.solvers import (
 
 def exact_log_determinant(laplace: Laplace) -> float | None:
     """ln det S, or ``None`` if that would take too long."""
-    problem, prior = laplace.problem, laplace.problem.prior
-    noise = float(np.log(laplace.variance).sum())
-    independent = prior.across is None or problem.survey.n_sightlines == 1
-    if not (laplace.is_separable and (independent or laplace.noise._is_white) and laplace.has_rows):
+    prior, team, is_white = laplace.problem.prior, laplace.team, laplace.noise._is_white
+    noise = team.sum(np.log(laplace.variance).sum())
+    independent = prior.across is None or laplace.census.n_sightlines == 1
+    if not (laplace.is_separable and (independent or is_white) and laplace.has_rows):
         if not laplace.is_small:
             return None
         return noise - 2 * float(np.log(laplace.whitener.diagonal()).sum())
-    is_banded = laplace.system._anatomy.strongest == "line_factor"
+    is_banded = laplace.solver.anatomy.strongest == "line_factor"
     if independent and is_banded and is_exponential(prior.along) and not laplace.noise.correlated:
         return _preconditioner(laplace)[1]
-    survey = problem.survey
-    if independent:
-        orders = np.split(np.arange(survey.n_pixels), survey.offsets[1:-1])
-    elif survey.n_pixels * thresholds.SMALLEST_BLOCK**2 > thresholds.AFFORDABLE_DETERMINANT:
-        return None
-    else:
-        orders = [np.argsort(survey.z, kind="stable")]
-    low, high = _ranges(laplace)
-    # Shared noise may link the whole of a sightline.
-    is_white = laplace.noise._is_white
-    chains: list[list[Ints]] = [
-        _blocks(order, low[order], high[order]) if is_white else [order] for order in orders
-    ]
-    sizes = np.array([len(block) for chain in chains for block in chain], dtype=float)
-    is_dear = not independent and (sizes**3).sum() > thresholds.AFFORDABLE_DETERMINANT
-    if sizes.max() > thresholds.LARGEST_BLOCK or (is_dear and not laplace.is_small):
-        return None
-    return noise + sum(in_parallel(lambda i, _: _of_chain(laplace, chains[i]), len(chains), 1e9))
+    white = _of_each_line(laplace) if independent else _of_bundle(laplace)
+    return None if white is None else noise + white
 
 
 def estimate_log_determinant(laplace: Laplace) -> tuple[float, float]:
@@ -69,10 +55,8 @@ def estimate_log_determinant(laplace: Laplace) -> tuple[float, float]:
         return (np.log(x) - has_unit_diagonal * (x - 1)) / x
 
     traces: list[float] = []
-    error, most = (
-        math.inf,
-        min(thresholds.MOST_PROBES, thresholds.MOST_PROBED_PIXELS / problem.survey.n_pixels),
-    )
+    error = math.inf
+    most = min(thresholds.MOST_PROBES, thresholds.MOST_PROBED_PIXELS / laplace.census.n_pixels)
     with Progress("evidence", unit="probe") as progress:
         while not traces or (error > thresholds.WANTED_LOG_ERROR and len(traces) < most):
             for probe in laplace.draw_data(thresholds.PROBES_AT_ONCE, rng):
@@ -82,11 +66,12 @@ def estimate_log_determinant(laplace: Laplace) -> tuple[float, float]:
                     preconditioner,
                     tol=thresholds.QUADRATURE_TOL,
                     max_iterations=problem.settings.max_iterations,
+                    comm=laplace.team.comm,
                     warn=False,
                 )
                 if not solve.converged:
                     warnings.warn(f"evidence: {solve.message}", ConvergenceWarning, stacklevel=2)
-                size = probe @ preconditioner.matvec(probe)
+                size = laplace.team.sum(probe @ preconditioner.matvec(probe))
                 traces.append(size * lanczos_quadrature(solve, function))
                 progress.advance()
             error = float(np.std(traces, ddof=1)) / math.sqrt(len(traces))
@@ -95,32 +80,62 @@ def estimate_log_determinant(laplace: Laplace) -> tuple[float, float]:
 
 def _preconditioner(laplace: Laplace) -> tuple[LinearOperator, float, bool]:
     """The strongest P, ``−ln det P``, and whether ``tr(P S)`` is the number of pixels."""
-    system = (
-        laplace.factored._factored()
-    )  # solves may have escalated the first past any determinant
-    result, jacobian = system.preconditioner, system._anatomy.jacobian
-    assert result is not None
-    is_exact = (
-        jacobian is not None
-        and jacobian._sees_one_point
-        and (jacobian.weights.shape[1] == 1 or not is_kinked(laplace.problem.prior.along))
+    inverse, jacobian = laplace.solver.strongest_inverse(), laplace.solver.anatomy.jacobian
+    is_exact = laplace.sees_one_point and laplace.everywhere(
+        (jacobian and jacobian.weights.shape[1] == 1) or not is_kinked(laplace.problem.prior.along)
     )
-    return (
-        result,
-        result.log_determinant,
-        is_exact and laplace.is_separable and laplace.noise._is_white,
-    )
+    has_unit_diagonal = is_exact and laplace.is_separable and laplace.noise._is_white
+    return inverse, laplace.team.sum(inverse.log_determinant), has_unit_diagonal
+
+
+def _of_each_line(laplace: Laplace) -> float | None:
+    """``ln det`` of the whitened S, if sightlines are independent and not too long."""
+    offsets, (low, high) = laplace.problem.survey.offsets, _ranges(laplace)
+    # Shared noise may link the whole of a sightline.
+    chains: list[list[Ints]] = [
+        _blocks(line, low[line], high[line]) if laplace.noise._is_white else [line]
+        for line in itertools.starmap(np.arange, itertools.pairwise(offsets))
+    ]
+    largest = max((len(block) for chain in chains for block in chain), default=0)
+    if laplace.team.max(largest) > thresholds.LARGEST_BLOCK:
+        return None
+
+    def of_line(line: int, _: int) -> float:
+        return _of_chain(laplace, map(laplace.rows_at, chains[line]))
+
+    return laplace.team.sum(sum(in_parallel(of_line, len(chains), np.inf)))
+
+
+def _of_bundle(laplace: Laplace) -> float | None:
+    """The same for correlated sightlines, if they are few enough to be taken slab by slab."""
+    census = laplace.census
+    if census.n_pixels * thresholds.SMALLEST_BLOCK**2 > thresholds.AFFORDABLE_DETERMINANT:
+        return None
+    z, low, high = census.all_pixels(np.array([laplace.problem.survey.z, *_ranges(laplace)]))
+    order = np.argsort(z, kind="stable")
+    blocks = _blocks(order, low[order], high[order])
+    sizes = np.array([len(block) for block in blocks], dtype=float)
+    is_dear = (sizes**3).sum() > thresholds.AFFORDABLE_DETERMINANT and not laplace.is_small
+    if is_dear or sizes.max() > thresholds.LARGEST_BLOCK:
+        return None
+    place = np.full(census.n_pixels, -1)  # of each pixel among this rank's own
+    place[census.own_pixels] = np.arange(len(laplace.variance))
+    own = (place[block][place[block] >= 0] for block in blocks)
+    rows = (laplace.gathered(laplace.rows_at(pixels) if len(pixels) else None) for pixels in own)
+    return _of_chain(laplace, rows)
 
 
 def _ranges(laplace: Laplace) -> tuple[Floats, Floats]:
     """For each pixel, where the gas that it sees begins, and where its correlations end."""
-    rows, z = laplace.rows, laplace.problem.survey.z
-    weights, seen = rows.weights, np.flatnonzero(np.diff(rows.weights.indptr))
-    low, high = z.copy(), z.copy()
-    low[seen] = rows.z[np.minimum.reduceat(weights.indices, weights.indptr[seen])]
-    high[seen] = rows.z[np.maximum.reduceat(weights.indices, weights.indptr[seen])]
-    largest = max(float(abs(weights).sum(axis=1).max()) ** 2, 1.0)
-    return low, high + reach(laplace.problem.prior.along, thresholds.NEGLIGIBLE_LINK / largest)
+    low, high, largest = laplace.problem.survey.z.copy(), laplace.problem.survey.z.copy(), 1.0
+    if len(low):
+        weights, z = laplace.rows.weights, laplace.rows.z
+        seen = np.flatnonzero(np.diff(weights.indptr))
+        low[seen] = z[np.minimum.reduceat(weights.indices, weights.indptr[seen])]
+        high[seen] = z[np.maximum.reduceat(weights.indices, weights.indptr[seen])]
+        largest = max(float(abs(weights).sum(axis=1).max()) ** 2, largest)
+    negligible = thresholds.NEGLIGIBLE_LINK / laplace.team.max(largest)
+    return low, high + reach(laplace.problem.prior.along, negligible)
 
 
 def _blocks(pixels: Ints, low: Floats, high: Floats) -> list[Ints]:
@@ -132,15 +147,14 @@ def _blocks(pixels: Ints, low: Floats, high: Floats) -> list[Ints]:
     return [pixels[start:stop] for start, stop in itertools.pairwise(edges)]
 
 
-def _of_chain(laplace: Laplace, blocks: list[Ints]) -> float:
+def _of_chain(laplace: Laplace, blocks: Iterator[Rows]) -> float:
     """``ln det`` of a block-tridiagonal stretch of the whitened S, by block elimination."""
-    rows = laplace.with_noise(laplace.rows.take(blocks[0]), blocks[0])
-    factor = laplace.factor_of(rows)
+    earlier = next(blocks)
+    factor = laplace.factor_of(earlier)
     total = np.log(factor.diagonal()).sum()
-    for block in blocks[1:]:
-        earlier, rows = rows, laplace.rows.take(block)
+    for rows in blocks:
         link = inverse_of_factor(factor) @ covariance(laplace.problem, earlier, rows)
         own = covariance(laplace.problem, rows, rows) + np.eye(len(rows))
-        factor = cholesky(own - link.T @ link)
+        earlier, factor = rows, cholesky(own - link.T @ link)
         total += np.log(factor.diagonal()).sum()
     return 2 * float(total)

@@ -66,7 +66,7 @@ def errors_at(laplace: Laplace, targets: Targets, field: str) -> Errors:
         return Errors(np.empty(targets.shape))
     problem, everything = laplace.problem, np.arange(targets.size)
     if problem.prior.across is None:
-        independent_kernel(targets.lines, problem.lattice)
+        independent_kernel(targets.lines, laplace.lattice)
     has_quick_blocks = (laplace.has_terms or is_homogeneous(problem.prior)) and laplace.has_rows
     if not (has_quick_blocks or laplace.is_small or targets.size <= thresholds.N_PROBES):
         return from_samples(laplace, targets, field)
@@ -74,7 +74,7 @@ def errors_at(laplace: Laplace, targets: Targets, field: str) -> Errors:
     if laplace.is_small and not laplace.has_rows:
         explained = _explained_by_products(laplace, targets, field)
     elif laplace.is_small:
-        window = Window(problem, laplace.rows, laplace.whitener)
+        window = Window(problem, laplace.all_rows, laplace.whitener)
         if targets.is_scattered:
             explained = window.at_points(targets, field, sigma, everything)
         else:
@@ -84,6 +84,20 @@ def errors_at(laplace: Laplace, targets: Targets, field: str) -> Errors:
     else:
         return _estimate(laplace, targets, field, sigma)
     return Errors(_remaining(sigma, explained).reshape(targets.shape))
+
+
+@serial_blas()
+def explained_share(laplace: Laplace, targets: Targets, field: str, n_solves: int) -> float:
+    """The share of the prior's variance that the data explain, on average over the targets.
+
+    That is a trace, which is estimated from one solve for each of some maps of random signs.
+    """
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (n_solves, targets.size))
+    maps = signs / laplace.prior_sigma(targets, field)
+    cross = CrossCovariance(laplace.problem, targets, field)
+    data = (laplace.jacobian.matvec(cross.rmatvec(map)) for map in maps)
+    total = sum(row @ laplace.solve(row, thresholds.CHECK_TOL) for row in data)
+    return laplace.team.sum(total) / (n_solves * targets.size)
 
 
 def _estimate(laplace: Laplace, targets: Targets, field: str, sigma: Floats) -> Errors:
@@ -137,7 +151,7 @@ def from_samples(
 
 
 def _usual_samples(laplace: Laplace, targets: Targets) -> int:
-    is_large = targets.size + laplace.problem.survey.n_pixels > thresholds.LARGE_MAP
+    is_large = targets.size + laplace.census.n_pixels > thresholds.LARGE_MAP
     return thresholds.N_SAMPLES_IF_LARGE if is_large else thresholds.N_SAMPLES
 
 
@@ -153,9 +167,9 @@ def _choose_probes(laplace: Laplace, targets: Targets) -> Ints:
     )
     line, node = targets.locate(candidates)
     z, (low, high) = targets.lines.z[node], problem.lattice.z[[0, -1]]
-    aside, _ = cKDTree(problem.lattice.positions).query(targets.lines.positions[line])
+    aside, _ = cKDTree(laplace.lattice.positions).query(targets.lines.positions[line])
     nearness = problem.prior.correlation(aside, np.abs(z - np.clip(z, low, high)))
-    is_far = np.abs(nearness) < 0.05
+    is_far = laplace.team.first(np.abs(nearness) < 0.05)
     if (~is_far).sum() < thresholds.N_PROBES:
         return candidates[np.argsort(is_far, kind="stable")[: thresholds.N_PROBES]]
     candidates = candidates[~is_far][: 8 * thresholds.N_PROBES]
@@ -180,7 +194,7 @@ def _explained_exactly(
 def _explained_by_products(laplace: Laplace, targets: Targets, field: str) -> Floats:
     """For any G and C_d of a small problem: one product for each pixel."""
     cross, explained = CrossCovariance(laplace.problem, targets, field), np.zeros(targets.size)
-    for row in laplace.whitener / np.sqrt(laplace.variance):
+    for row in laplace.whitener[:, laplace.census.own_pixels] / np.sqrt(laplace.variance):
         explained += np.square(cross.matvec(laplace.jacobian.rmatvec(row)))
     return explained
 
@@ -193,7 +207,7 @@ def _groups(laplace: Laplace, points: Targets, is_a_check: bool) -> Ints:
     if is_a_check and suits_planes(laplace):
         are_linked = cdist(positions, positions) < problem.prior.reach(problem.accuracy, (DENSITY,))
     elif laplace.is_separable and laplace.has_rows:
-        along = 3 * reach(problem.prior.along, 1e-5) + 2 * problem.needs.padding
+        along = 3 * reach(problem.prior.along, 1e-5) + 2 * laplace.team.max(problem.needs.padding)
         are_linked = cdist(positions, positions) < 3 * problem.prior.reach(Accuracy(1e-4))
         are_linked &= (np.abs(z[:, None] - z) < along) | (not laplace.noise._is_white)
     group = np.zeros(points.size, dtype=int)

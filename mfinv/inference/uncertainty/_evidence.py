@@ -30,11 +30,11 @@ def log_evidence(laplace: Laplace, fit: Fit) -> Evidence:
         log_determinant, error = estimate_log_determinant(laplace)
     if problem.is_linear:
         # The same as χ² + penalty, but it needs no σ, and errs by the square of the tolerance.
-        misfit = float(laplace.system.rhs @ laplace.solve(laplace.system.rhs))
+        misfit = laplace.team.sum(laplace.system.rhs @ laplace.solve(laplace.system.rhs))
     else:
         offset = Offset(fit.dual, problem._deviation(fit.dual))
         misfit = 2 * Objective(problem, fit.prediction).at(offset).value
-    normalisation = laplace.likelihood.normalisation(laplace.variance)
+    normalisation = laplace.team.sum(laplace.likelihood.normalisation(laplace.variance))
     return Evidence(-(misfit + log_determinant + normalisation) / 2, error / 2)
 
 
@@ -42,7 +42,7 @@ def log_evidence(laplace: Laplace, fit: Fit) -> Evidence:
 def whitened_residuals(laplace: Laplace) -> Floats:
     """The right-hand side r, whose covariance is S, times an inverse root of S."""
     system, diagonal = laplace.system, laplace.system.diagonal
-    if laplace.has_rows:
+    if laplace.has_rows and len(diagonal):
         signal = np.asarray(abs(laplace.rows.weights).sum(axis=1))
         if not laplace.has_terms:
             signal = signal * laplace.problem._pixel_sigma
@@ -51,7 +51,7 @@ def whitened_residuals(laplace: Laplace) -> Floats:
     scale = Diagonal(1 / np.sqrt(diagonal))
     if (terms := system.noise.terms) is not None:
         scale = _shrinking(terms.scaled(1 / np.sqrt(diagonal))) @ scale
-    return whiten(scale @ system.operator @ scale.H, scale.matvec(system.rhs))
+    return whiten(scale @ system.operator @ scale.H, scale.matvec(system.rhs), team=laplace.team)
 
 
 def _shrinking(terms: LineTerms) -> LinearOperator:

@@ -4,43 +4,78 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from mfinv._support import Floats, Ints
+from mfinv._support import Floats, Ints, Progress
 from mfinv.errors import ConvergenceWarning
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._blocks import covariance
-from mfinv.inference.uncertainty._rows import Rows, rows_of_pixels
+from mfinv.inference.uncertainty._rows import Rows, pooled, rows_of_pixels
 from mfinv.lines import Lines
+from mfinv.parallel import ALONE, Team
 from mfinv.priors import has_terms, is_separable
-from mfinv.solvers import System, cholesky, inverse_of_factor
+from mfinv.solvers import CGResult, Method, Solver, System, cholesky, inverse_of_factor
 
 
 class Laplace:
-    """``S = C_d + G C_0 Gᵀ`` at the most probable field, with the ways to apply its inverse."""
+    """``S = C_d + G C_0 Gᵀ`` at the most probable field, with the ways to apply its inverse.
+
+    Under MPI, vectors over pixels are this rank's, and all ranks must solve and draw together.
+    Every attribute that a decision could rest on is the same on all of them.
+
+    Attributes
+    ----------
+    lattice : Lines
+        The sightlines of all ranks, in the order of the ``census``.
+    signal : ndarray
+        Each pixel's signed standard deviation under the prior.
+    has_rows : bool
+        Whether each pixel, with its noise, belongs to one sightline, as :attr:`rows` assume.
+    sees_one_point : bool
+        Whether, moreover, each pixel sees the field at its own position alone.
+    """
 
     def __init__(self, problem: Problem, system: System, prediction: Floats) -> None:
         self.problem, self.system, self.prediction = problem, system, prediction
-        self.jacobian, self.noise, self.variance = (
-            system.jacobian,
-            system.noise,
-            system.noise.variance,
-        )
+        self.jacobian, self.noise, self.solver = system.jacobian, system.noise, Solver(system)
+        self.variance, self.signal = system.noise.variance, self.solver.anatomy.signal
         self.likelihood = problem._likelihood_at(prediction)
-        self.is_small = problem.survey.n_pixels <= thresholds.MOST_EXACT_PIXELS
+        self.team, self.census, self.lattice = problem.team, self.likelihood.census, problem.lattice
+        if self.team.size > 1:
+            self.lattice = Lines(self.census.xy, problem.lattice.z, problem.lattice.frame)
+        self.is_small = self.census.n_pixels <= thresholds.MOST_EXACT_PIXELS
         self.is_separable, self.has_terms = is_separable(problem.prior), has_terms(problem.prior)
         self.is_nearly_separable = self.has_terms and not self.is_separable
+        self._explicit, shared = self.solver.anatomy.jacobian, self.noise.correlated
+        self.has_rows = self.everywhere(self._explicit and not (shared and shared.mixes_lines))
+        self.sees_one_point = self.everywhere(self._explicit and self._explicit._sees_one_point)
 
-    @functools.cached_property
-    def has_rows(self) -> bool:
-        """Whether each pixel, with its noise, belongs to one sightline, as :attr:`rows` assume."""
-        shared = self.noise.correlated
-        return self.system._anatomy.jacobian is not None and not (shared and shared.mixes_lines)
+    @classmethod
+    def of_linear(cls, problem: Problem, earlier: Method | None = None) -> Self:
+        """For a linear problem, whose S needs no fit, ready for many solves.
+
+        The ``earlier`` method of a similar one saves part of the work on a preconditioner.
+        """
+        system = problem.linearise()
+        if earlier is not None:
+            system = problem._system(system.jacobian, system.noise, system.rhs, earlier)
+        return cls(problem, Solver(system).for_many().system, problem.survey.values)
+
+    def everywhere(self, is_true: object) -> bool:
+        """Whether something holds on every rank that has any pixel."""
+        return not self.team.any(len(self.variance) and not is_true)
+
+    @property
+    def z_range(self) -> tuple[float, float]:
+        """The least z of any pixel, and how far beyond it the greatest lies."""
+        z = self.problem.survey.z
+        low = self.team.min(z.min(initial=np.inf))
+        return low, self.team.max(z.max(initial=-np.inf)) - low
 
     def prior_sigma(self, targets: Targets, field: str) -> Floats:
         """The prior's standard deviation at the flattened targets."""
@@ -48,11 +83,30 @@ class Laplace:
 
     @functools.cached_property
     def rows(self) -> Rows:
-        """Every pixel, in units of its own noise."""
-        jacobian = self.system._anatomy.jacobian
-        assert jacobian is not None
-        rows = rows_of_pixels(self.problem, jacobian, self.variance)
+        """This rank's pixels, if it has any, in units of their own noise."""
+        assert self._explicit is not None
+        rows = rows_of_pixels(self.problem, self._explicit, self.variance)
         return rows.take(slice(None)) if self.is_small and self.has_terms else rows
+
+    def rows_at(self, pixels: Ints) -> Rows:
+        """Some of this rank's pixels, with all their noise."""
+        return self.with_noise(self.rows.take(pixels, self.has_terms), pixels)
+
+    def pooled(self, parts: Sequence[Rows | None]) -> Rows | None:
+        """The rows that each rank made, as one set."""
+        return pooled(parts, self.lattice, self.census)
+
+    def gathered(self, own: Rows | None) -> Rows:
+        """The same on every rank, each of which brings any rows of its own."""
+        rows = self.pooled(self.team.gather(own))
+        assert rows is not None
+        return rows
+
+    @functools.cached_property
+    def all_rows(self) -> Rows:
+        """For a small problem, the pixels of all ranks with all their noise."""
+        pixels = np.arange(len(self.variance))
+        return self.gathered(self.with_noise(self.rows, pixels) if len(pixels) else None)
 
     def with_noise(
         self, rows: Rows, pixels: Ints, mixing: Any = None, are_short: bool = True
@@ -73,14 +127,12 @@ class Laplace:
     @functools.cached_property
     def whitener(self) -> Floats:
         """For a small problem, the ``U`` that makes the pixels white, in units of their noise."""
-        n_pixels = len(self.variance)
         if self.has_rows:
-            return inverse_of_factor(
-                self.factor_of(self.with_noise(self.rows, np.arange(n_pixels)))
-            )
-        scale = 1 / np.sqrt(self.variance)
-        block = np.array([self.system.operator.matvec(row) * scale for row in np.diag(scale)])
-        return inverse_of_factor(cholesky(block))
+            return inverse_of_factor(self.factor_of(self.all_rows))
+        census, scale = self.census, 1 / np.sqrt(self.variance)
+        units = np.eye(census.n_pixels)[:, census.own_pixels] * scale
+        block = np.array([self.system.operator.matvec(row) * scale for row in units])
+        return inverse_of_factor(cholesky(census.all_pixels(block)))
 
     def factor_of(self, rows: Rows, with_terms: bool = True) -> Floats:
         """The Cholesky factor of the covariance of some rows, their noise included."""
@@ -92,56 +144,55 @@ class Laplace:
             block += (rows.terms @ rows.terms.T) * np.equal.outer(rows.line, rows.line)
         return cholesky(block)
 
-    @functools.cached_property
-    def factored(self) -> System:
-        """The same system with the strongest of mfinv's preconditioners."""
-        return self.system._factored()
+    def solve(self, rhs: Floats, tol: float = thresholds.ERRORS_TOL) -> Floats:
+        """``S⁻¹ rhs``."""
+        return _checked(self.solver.solve(rhs, tol))
 
-    def solve(
+    @functools.cached_property
+    def _for_many(self) -> Solver:
+        return self.solver.for_many()
+
+    def solve_each(
         self,
         rhs: Floats,
         tol: float = thresholds.ERRORS_TOL,
-        is_one_of_many: bool = False,
-        start: Floats | None = None,
+        starts: Floats | None = None,
+        helpers: Team = ALONE,
     ) -> Floats:
-        """``S⁻¹ rhs``."""
-        system = self.for_many_solves if is_one_of_many else self.system
-        result = system._solve(rhs, tol, start)
-        if not result.converged:
-            warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
-        return result.x
+        """The same for each row of ``rhs``, directly if the problem is small.
 
-    @functools.cached_property
-    def for_many_solves(self) -> System:
-        """Many solves repay a dearer preconditioner than Jacobi's, unless the user chose one."""
-        method, anatomy = self.system._method, self.system._anatomy
-        is_diagonal = method.is_ours and method.preconditioning.name_for(anatomy) == "jacobi"
-        return self.factored if is_diagonal else self.system
+        ``helpers`` are ranks that each hold this same problem whole, and that share out the rows.
+        """
+        if self.is_small:
+            scale, census = 1 / np.sqrt(self.variance), self.census
+            solved = census.all_pixels(rhs * scale) @ self.whitener.T @ self.whitener
+            return np.asarray(solved[:, census.own_pixels] * scale)
+        solver = self._for_many if len(rhs) >= thresholds.MANY_SOLVES else self.solver
+        with Progress("solves", len(rhs), "system") as progress:
 
-    def solve_each(
-        self, rhs: Floats, tol: float = thresholds.ERRORS_TOL, starts: Floats | None = None
-    ) -> Floats:
-        """The same for each row of ``rhs``, directly if the problem is small."""
-        if not self.is_small:
-            are_many = len(rhs) >= thresholds.MANY_SOLVES
-            pairs = zip(rhs, [None] * len(rhs) if starts is None else starts, strict=True)
-            return np.array([self.solve(row, tol, are_many, start) for row, start in pairs])
-        scale = 1 / np.sqrt(self.variance)
-        return np.asarray((rhs * scale) @ self.whitener.T @ self.whitener * scale)
+            def solve(row: int) -> CGResult:
+                result = solver.solve(rhs[row], tol, None if starts is None else starts[row])
+                progress.advance(helpers.size)
+                return result
 
-    def draw_prior(
+            return np.array([_checked(result) for result in helpers.map(solve, len(rhs))])
+
+    def draw_with_data(
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: np.random.Generator
-    ) -> list[Floats]:
-        """Joint draws of the prior, less its mean, for each field on its lines."""
-        return self.problem.prior.draw_jointly(requests, n_draws, rng)
-
-    def mock_data(self, fields: Floats, rng: np.random.Generator) -> Floats:
-        """``G fields + noise`` for each of a stack of draws of the prior on the lattice."""
-        noise = self.likelihood.draw(self.variance, len(fields), rng)
-        return np.asarray(noise + [self.jacobian.matvec(draw.ravel()) for draw in fields])
+    ) -> tuple[list[Floats], Floats]:
+        """Draws of the prior less its mean, for each field on its lines, and mock data of them."""
+        unknowns = [(self.lattice, field) for field in self.problem.fields]
+        draws = self.problem.prior.draw_jointly([*unknowns, *requests], n_draws, rng)
+        fields = np.stack([draws.pop(0)[:, self.census.own_lines] for _ in unknowns], axis=1)
+        noise = self.likelihood.draw(self.variance, n_draws, rng)
+        return draws, noise + [self.jacobian.matvec(draw.ravel()) for draw in fields]
 
     def draw_data(self, n_draws: int, rng: np.random.Generator) -> Floats:
         """Draws of covariance S."""
-        requests = [(self.problem.lattice, field) for field in self.problem.fields]
-        draws = self.draw_prior(requests, n_draws, rng)
-        return self.mock_data(np.stack(draws, axis=1), rng)
+        return self.draw_with_data([], n_draws, rng)[1]
+
+
+def _checked(result: CGResult) -> Floats:
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=3)
+    return result.x

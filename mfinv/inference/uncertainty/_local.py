@@ -1,12 +1,12 @@
 """Variances from the data nearby: many small solves in place of one for each voxel."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._support import Floats, Ints, Progress, offsets_of
+from mfinv._support import Floats, Ints, Progress, elements_of, offsets_of
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._compress import compressed
@@ -15,7 +15,6 @@ from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._rows import Rows
 from mfinv.inference.uncertainty._window import Window
 from mfinv.operators import split_into_tiles
-from mfinv.parallel import in_parallel
 from mfinv.priors import EXACT, FieldKernel, NearlySeparable
 from mfinv.solvers import cholesky, inverse_of_factor
 
@@ -24,7 +23,8 @@ class LocalSolver:
     """Cuts the targets into slabs along z and tiles across, each with its own window of data.
 
     A window holds the data within ``halo`` correlation lengths of its targets. Leaving out the
-    rest can only raise a variance, so the errors are upper bounds.
+    rest can only raise a variance, so the errors are upper bounds. Ranks deal the slabs among
+    themselves, and each sends the others what its own sightlines say of theirs.
     """
 
     def __init__(self, laplace: Laplace, targets: Targets, field: str, sigma: Floats) -> None:
@@ -41,9 +41,9 @@ class LocalSolver:
             self._along = self._across = self._kernel.length
             self._negligible = thresholds.NEGLIGIBLE_TERMS_MODE
             self._voxel_cost = thresholds.VOXEL_COST
-        self._rows, self._positions = laplace.rows, self._problem.lattice.positions
+        self._rows = laplace.rows if survey.n_pixels else None
         # Laid end to end, all the sightlines need only one search.
-        self._origin, self._span = survey.z.min(), np.ptp(survey.z)
+        self._origin, self._span = laplace.z_range
         self._keys = survey.sightline * (self._span + 2) + (survey.z - self._origin)
         self._overhead = (
             thresholds.SEPARABLE_OVERHEAD if laplace.has_terms else thresholds.OTHER_OVERHEAD
@@ -54,60 +54,78 @@ class LocalSolver:
 
     def at_worst(self, indices: Ints, halo: float) -> Floats:
         """The variance explained at some targets, each as if it were in its window's corner."""
-        explained = np.zeros(self._targets.size)
-        in_parallel(lambda a, b: self._slab(indices[a:b], halo, explained, True), len(indices), 1e9)
-        return explained[indices]
+        slabs = list(indices[:, None])
+        explained = self._solve(slabs, halo, True, Progress("trying a halo", len(slabs), "point"))
+        return self._laplace.team.total(explained[indices])
 
     def everywhere(self, halo: float) -> Floats:
         """The variance explained at all the targets, flattened."""
-        targets, survey = self._targets, self._problem.survey
-        z = targets.lines.z
+        targets, z = self._targets, self._targets.lines.z
         if targets.is_scattered:
             z = z[targets.locate(np.arange(targets.size))[1]]
         # A core as wide as its halo costs least, unless the windows would be tiny.
-        width = max(halo * self._along, self._overhead * self._span / survey.n_pixels)
+        width = max(halo * self._along, self._overhead * self._span / self._laplace.census.n_pixels)
         order = np.argsort(z, kind="stable")
         slabs = np.split(order, 1 + np.flatnonzero(np.diff((z[order] - z.min()) // width)))
-        explained = np.zeros(targets.size)
-        with Progress("errors", len(slabs), "slab") as progress:
+        progress = Progress("errors", len(slabs), "slab")
+        return self._laplace.team.total(self._solve(slabs, halo, targets.is_scattered, progress))
 
-            def solve(slab: int, _: int) -> None:
-                self._slab(slabs[slab], halo, explained, targets.is_scattered)
-                progress.advance()
+    def _solve(
+        self, slabs: Sequence[Ints], halo: float, are_points: bool, progress: Progress
+    ) -> Floats:
+        """The variance explained at this rank's share of the slabs, and zero elsewhere."""
+        team, explained = self._laplace.team, np.zeros(self._targets.size)
 
-            in_parallel(solve, len(slabs), 1e9)
+        def summarise(index: int) -> Rows | None:
+            return self._rows_near(*self._extent(slabs[index], are_points), halo)
+
+        def finish(index: int, parts: list[Rows | None]) -> None:
+            if (rows := self._laplace.pooled(parts)) is not None:
+                self._fill(slabs[index], rows, halo, explained, are_points)
+
+        with progress:
+            team.deal(summarise, finish, len(slabs), progress)
+        self.most_rows, self.is_full = int(team.max(self.most_rows)), team.any(self.is_full)
         return explained
 
-    def _slab(self, members: Ints, halo: float, explained: Floats, are_points: bool) -> None:
-        """Fill in a slab, whose members are elements of the result, or nodes of every line."""
-        targets, field, sigma = self._targets, self._field, self._sigma
-        every = targets.lines
-        lines, nodes = targets.locate(members) if are_points else (slice(None), members)
-        places, z = every.positions[lines], every.z[nodes]
-        near = np.flatnonzero(_gap(self._positions, places) <= halo * self._across)
+    def _extent(self, members: Ints, are_points: bool) -> tuple[Floats, Floats]:
+        """Where a slab lies, across and along. Its members are points, or nodes of every line."""
+        lines, nodes = self._targets.locate(members) if are_points else (slice(None), members)
+        return self._targets.lines.positions[lines], self._targets.lines.z[nodes]
+
+    def _rows_near(self, places: Floats, z: Floats, halo: float) -> Rows | None:
+        """This rank's data within the halo of a slab, in as few rows as hold their signal."""
+        near = np.flatnonzero(_gap(self._problem.lattice.positions, places) <= halo * self._across)
         pixels = self._pixels(near, z.min() - halo * self._along, z.max() + halo * self._along)
-        if not len(pixels):
-            return
+        if self._rows is None or not len(pixels):
+            return None
         rows, modes = self._rows.take(pixels, self._laplace.has_terms), None
         if self._laplace.has_terms:
             modes = compressed(rows, self._kernel, self._negligible / halo**2)
         rows, mixing = modes or (rows, None)
-        rows = self._laplace.with_noise(rows, pixels, mixing)
+        return self._laplace.with_noise(rows, pixels, mixing)
+
+    def _fill(
+        self, members: Ints, rows: Rows, halo: float, explained: Floats, are_points: bool
+    ) -> None:
+        """Fill in a slab, tile by tile."""
+        targets, field, sigma = self._targets, self._field, self._sigma
+        (places, z), positions = self._extent(members, are_points), rows.lines.positions
         beyond: Floats = np.zeros(len(rows))
-        if modes is None:
-            beyond = _gap(self._problem.survey.z[pixels, None], z[:, None]) / self._along
+        if rows.pixel_z is not None:
+            beyond = _gap(rows.pixel_z[:, None], z[:, None]) / self._along
         sightlines, lengths = np.unique(rows.line, return_counts=True)
         tiling = _Tiling(
-            *(places, self._positions[sightlines], lengths, halo * self._across),
+            *(places, positions[sightlines], lengths, halo * self._across),
             self._overhead,
             self._voxel_cost * (1 if are_points else len(members)),
         )
         offsets = offsets_of(lengths)
         for tile, seen in tiling.tiles(np.arange(len(places)), np.arange(len(sightlines))):
-            chosen = _ranges(offsets[seen], offsets[seen + 1])
+            chosen = elements_of(offsets, seen)
             if len(chosen) > thresholds.LARGEST_BLOCK:
                 self.is_full = True
-                aside = _gap(self._positions[rows.line[chosen]], places[tile]) / self._across
+                aside = _gap(positions[rows.line[chosen]], places[tile]) / self._across
                 nearest = np.argsort(np.hypot(aside, beyond[chosen]), kind="stable")
                 chosen = np.sort(chosen[nearest[: thresholds.LARGEST_BLOCK]])
             window = self._window(rows.take(chosen, self._laplace.has_terms))
@@ -115,7 +133,7 @@ class LocalSolver:
                 explained[members[tile]] = window.at_points(targets, field, sigma, members[tile])
             else:
                 found = window.on_lines(targets, field, sigma, tile, members)
-                explained[(tile[:, None] * len(every.z) + members).ravel()] = found
+                explained[(tile[:, None] * len(targets.lines.z) + members).ravel()] = found
 
     def _window(self, rows: Rows) -> Window:
         self.most_rows = max(self.most_rows, len(rows))

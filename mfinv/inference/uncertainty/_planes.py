@@ -20,20 +20,18 @@ from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._plane_loops import explain, inform, whiten_terms
 from mfinv.lines import Lines
 from mfinv.operators import ROOT_STEP, HasKernel, tabulated_distances
-from mfinv.parallel import in_parallel
 from mfinv.priors import FieldKernel
 from mfinv.solvers import MarkovInverse, markov_length
 
 
 def suits_planes(laplace: Laplace) -> bool:
     """Whether the survey is large, and each pixel sees one point through noise of known kernels."""
-    jacobian, shared = laplace.system._anatomy.jacobian, laplace.noise.correlated
+    parts = laplace.noise.correlated.parts if laplace.noise.correlated else ()
     return (
         laplace.is_nearly_separable
-        and laplace.problem.survey.n_pixels > thresholds.PIXELS_FOR_PLANES
-        and jacobian is not None
-        and jacobian._sees_one_point
-        and all(isinstance(part, HasKernel) for part in (shared.parts if shared else ()))
+        and laplace.census.n_pixels > thresholds.PIXELS_FOR_PLANES
+        and laplace.sees_one_point
+        and laplace.everywhere(all(isinstance(part, HasKernel) for part in parts))
     )
 
 
@@ -97,14 +95,15 @@ class _Basis:
 def explained_in_planes(laplace: Laplace, target: Lines, field: str) -> Floats | None:
     """The share of the prior's variance that is explained, unless the sightlines crowd too much."""
     problem, survey, noise = laplace.problem, laplace.problem.survey, laplace.noise
-    prior, positions = problem.prior, _in_space(problem.lattice.positions)
-    signal, z = plain(laplace.system._anatomy.signal), plain(survey.z)
+    prior, positions = problem.prior, _in_space(laplace.lattice.positions)
+    signal, z = plain(laplace.signal), plain(survey.z)
     offsets = plain(survey.offsets, np.int64)
     ends = np.column_stack([z[offsets[:-1]], z[offsets[1:] - 1]])
-    length, tree = float(np.ptp(ends, axis=1).sum()), cKDTree(positions)
+    census, (_, span) = laplace.census, laplace.z_range
+    length, tree = float(census.all_lines(np.ptp(ends, axis=1)).sum()), cKDTree(positions)
     basis = _Basis(prior, field, problem.fields[0], _noise_power(laplace, length))
-    eighth = np.median(tree.query(positions[:: max(1, len(ends) // 1000)], [9])[0])
-    density = 8 / (math.pi * eighth**2 + 1e-300) * length / len(ends) / (np.ptp(z) or 1)
+    eighth = np.median(tree.query(positions[:: max(1, len(positions) // 1000)], [9])[0])
+    density = 8 / (math.pi * eighth**2 + 1e-300) * length / len(positions) / (span or 1)
     halo = max(basis.halo(density), thresholds.LEAST_PLANE_HALO * prior.along.length)
     if not density * math.pi * halo**2 < thresholds.MOST_LINES_IN_HALO:
         return None
@@ -122,20 +121,23 @@ def explained_in_planes(laplace: Laplace, target: Lines, field: str) -> Floats |
     n_needed = math.ceil(np.ptp(target.z) / basis.length * thresholds.PLANES_IN_A_LENGTH) + 4
     are_few = len(np.unique(target.z)) <= n_needed
     planes = target.z if are_few else np.linspace(target.z.min(), target.z.max(), n_needed)
-    shares = np.zeros((len(planes), len(places)))
-    with Progress("errors", len(shares), "plane") as progress:
+    shares: Floats = np.zeros((len(planes), len(places)))
 
-        def solve(plane: int, _: int) -> None:
-            at = planes[plane]
-            lines = np.flatnonzero((ends[:, 0] - reach < at) & (at < ends[:, 1] + reach))
-            roots = np.zeros((len(ends), *basis.with_others.shape[1:]))
-            first, step = at + basis.lags[0], basis.lags[1] - basis.lags[0]
-            inform(lines, offsets, z, signal, filter, terms, basis.shapes, first, step, roots)
-            tables = basis.with_field, basis.with_others, ROOT_STEP
-            explain(*ragged, places, positions, roots, *tables, shares[plane])
-            progress.advance()
+    def summarise(plane: int) -> Floats:
+        at = planes[plane]
+        lines = np.flatnonzero((ends[:, 0] - reach < at) & (at < ends[:, 1] + reach))
+        roots = np.zeros((len(ends), *basis.with_others.shape[1:]))
+        first, step = at + basis.lags[0], basis.lags[1] - basis.lags[0]
+        inform(lines, offsets, z, signal, filter, terms, basis.shapes, first, step, roots)
+        return roots
 
-        in_parallel(solve, len(shares), np.inf)
+    def finish(plane: int, roots: list[Floats]) -> None:
+        tables = basis.with_field, basis.with_others, ROOT_STEP
+        explain(*ragged, places, positions, census.in_order(roots), *tables, shares[plane])
+
+    with Progress("errors", len(planes), "plane") as progress:
+        laplace.team.deal(summarise, finish, len(planes), progress)
+    shares = laplace.team.total(shares)
     if are_few:
         return shares.T
     # A smooth field's variance is smooth too.
@@ -144,17 +146,16 @@ def explained_in_planes(laplace: Laplace, target: Lines, field: str) -> Floats |
 
 def _noise_power(laplace: Laplace, length: float) -> float:
     """That of the better pixels, over their signal's variance, if they cover this length in all."""
-    signal, variance = laplace.system._anatomy.signal, laplace.variance
-    some = slice(None, None, max(1, len(signal) // 100_000))
-    ratio = np.quantile(variance[some] / (np.square(signal[some]) + 1e-300), 0.25)
-    return float(ratio * length / len(signal) + 1e-9)
+    ratios = laplace.variance / (np.square(laplace.signal) + 1e-300)
+    ratio = np.quantile(laplace.census.some_pixels(ratios, 100_000), 0.25)
+    return float(ratio * length / laplace.census.n_pixels + 1e-9)
 
 
 def _line_filter(laplace: Laplace, basis: _Basis) -> Floats:
     """Whitens a sightline by a Markov process that is as strong as all that it has along it."""
     survey, along, noise = laplace.problem.survey, laplace.problem.prior.along, laplace.noise
     length, lags = markov_length(along), np.abs(basis.lags)
-    variance = np.square(laplace.system._anatomy.signal) * basis.strength_of(along(lags))
+    variance = np.square(laplace.signal) * basis.strength_of(along(lags))
     for part in noise.correlated.parts if noise.correlated else ():
         variance += part.diagonal() * basis.strength_of(part.kernel(lags))
     deviation = np.sqrt(variance / basis.strength_of(np.exp(-lags / length)))

@@ -4,10 +4,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from mfinv._support import LENGTH, Floats, finite_floats
-from mfinv.errors import InputError
+from mfinv._support import Floats
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._laplace import Laplace
@@ -90,14 +88,13 @@ class ResolvingKernel:
         )
 
 
-def resolving_kernel(laplace: Laplace, point: ArrayLike, field: str) -> ResolvingKernel:
+def resolving_kernel(laplace: Laplace, point: Targets, field: str) -> ResolvingKernel:
     """The row of R for one point, on the field that was asked for if that was fitted."""
-    problem, point = laplace.problem, np.array(finite_floats(point, "point", LENGTH))
-    if point.shape != (3,):
-        raise InputError(f"point must be (x, y, z), not an array of shape {point.shape}")
-    row = Resolution(laplace, Targets(point, problem.survey.frame), field).rmatvec(np.ones(1))
-    own = problem.fields.index(field) if field in problem.fields else 0
-    return ResolvingKernel(point, problem.lattice, row.reshape(problem.shape)[own])
+    fields, row = laplace.problem.fields, Resolution(laplace, point, field).rmatvec(np.ones(1))
+    weights = row.reshape(laplace.problem.shape)[fields.index(field) if field in fields else 0]
+    return ResolvingKernel(
+        point.points[0].copy(), laplace.lattice, laplace.census.all_lines(weights)
+    )
 
 
 def _rms(distance: Floats, weight: Floats) -> float:

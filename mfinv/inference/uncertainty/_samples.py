@@ -1,5 +1,6 @@
 """Realisations of the posterior, less its mean."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -52,7 +53,7 @@ def scatter_of_samples(
 def _batches(
     laplace: Laplace, targets: Targets, field: str, n_samples: int, rng: Seed
 ) -> Iterator[Floats]:
-    rng = generator(rng)
+    rng = laplace.team.first(generator(rng))
     if not targets.size:
         return
     if _is_quicker_directly(laplace, targets, n_samples):
@@ -71,20 +72,24 @@ def _is_quicker_directly(laplace: Laplace, targets: Targets, n_samples: int) -> 
     """Whether to factorise the covariance of the targets, which then must be few."""
     if not laplace.has_terms or targets.size > thresholds.LARGEST_BLOCK:
         return False
-    if not targets.is_scattered and not laplace.problem.survey.sigma.all():
+    if not targets.is_scattered and _has_exact_pixels(laplace):
         return False  # Matheron's rule meets exact pixels more closely
-    n_lines, n_nodes = np.add(targets.lines.shape, laplace.problem.lattice.shape).astype(float)
+    n_lines, n_nodes = np.add(targets.lines.shape, laplace.lattice.shape).astype(float)
     is_cheap = laplace.is_small or targets.size <= n_samples
     return is_cheap and bool(targets.size**3 < thresholds.DRAW_COST * n_samples * n_lines * n_nodes)
+
+
+def _has_exact_pixels(laplace: Laplace) -> bool:
+    return not laplace.everywhere(laplace.problem.survey.sigma.all())
 
 
 def _dense_covariance(laplace: Laplace, targets: Targets, field: str) -> Floats:
     problem, sigma = laplace.problem, laplace.prior_sigma(targets, field)
     if problem.prior.across is None:
-        independent_kernel(targets.lines, problem.lattice)
+        independent_kernel(targets.lines, laplace.lattice)
     points = rows_of_targets(problem, targets, field, np.arange(targets.size), sigma)
     if laplace.is_small and laplace.has_rows:
-        white = laplace.whitener @ covariance(problem, laplace.rows, points)
+        white = laplace.whitener @ covariance(problem, laplace.all_rows, points)
         explained: Floats = white.T @ white
     else:
         explained = PosteriorCovariance(laplace, targets, field).explained(np.eye(targets.size))
@@ -98,20 +103,17 @@ class _Matheron:
         self._laplace, problem = laplace, laplace.problem
         self._cross = CrossCovariance(problem, targets, field)
         self._patches = list(targets.patches())
-        self._requests = [(problem.lattice, name) for name in problem.fields]
-        self._requests += [(patch.lines, field) for patch in self._patches]
-        drawn = sum(int(np.prod(lines.shape)) for lines, _ in self._requests)
-        self.size = drawn + 2 * problem.survey.n_pixels
-        is_exact = (problem.survey.sigma == 0).any()
-        self._tol = (
-            min(problem.residual_tol, thresholds.SAMPLE_TOL) if is_exact else thresholds.SAMPLE_TOL
-        )
+        self._requests = [(patch.lines, field) for patch in self._patches]
+        drawn = [laplace.lattice] * len(problem.fields) + [patch.lines for patch in self._patches]
+        self.size = sum(math.prod(lines.shape) for lines in drawn) + 2 * laplace.census.n_pixels
+        self._tol = thresholds.SAMPLE_TOL
+        if _has_exact_pixels(laplace):
+            self._tol = min(problem.residual_tol, self._tol)
 
     def draw(self, n_draws: int, rng: np.random.Generator, progress: Progress) -> Floats:
-        laplace, n_fields = self._laplace, len(self._laplace.problem.fields)
-        draws = laplace.draw_prior(self._requests, n_draws, rng)
-        data = laplace.mock_data(np.stack(draws[:n_fields], axis=1), rng)
-        flat = [draw.reshape(n_draws, -1) for draw in draws[n_fields:]]
+        laplace = self._laplace
+        draws, data = laplace.draw_with_data(self._requests, n_draws, rng)
+        flat = [draw.reshape(n_draws, -1) for draw in draws]
         if len(flat) == 1 and isinstance(self._patches[0].picked, slice):
             samples: Floats = flat[0]
         else:

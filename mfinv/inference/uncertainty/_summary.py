@@ -29,7 +29,7 @@ def errors_of_summary(
     rng: Seed,
 ) -> Errors:
     """Exact for a linear summary with few enough outputs, and otherwise from samples."""
-    size = targets.size + laplace.problem.survey.n_pixels
+    size = targets.size + laplace.census.n_pixels
     n_samples = None if n_samples is None else count(n_samples, "n_samples", 2)
     if callable(summary) and not isinstance(summary, LinearOperator):
 
