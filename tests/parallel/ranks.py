@@ -77,7 +77,7 @@ FITS = {
     "spectrum, constrained": (FEW, LINEAR, CONSTRAINED, None),
     "thermal": (FEW, THERMAL, PRIOR, None),
     "free continuum": (RAGGED.with_continuum_sigma(np.inf, 1), LINEAR, PRIOR, None),
-    "mixed noise": (FEW, LOW, PRIOR, MIXED),
+    "mixed noise": (FEW.with_values(sigma=0.15), LOW, PRIOR, MIXED),
 }
 
 LARGE = {"MOST_EXACT_PIXELS": 0, "N_PROBES": 2, "N_TERMS_PROBES": 2, "DRAW_COST": 0}
