@@ -78,7 +78,7 @@ def main():
     arguments = options(__doc__)
 
     box = simulation("B", arguments).box
-    side, depth = STRIDE * (N_SIDE - 1) + 1, 48 if arguments.quick else box.shape[2]
+    side, depth = STRIDE * (N_SIDE - 1) + 1, 32 if arguments.quick else box.shape[2]
     grid = mfinv.Grid(box.grid.x[:side], box.grid.y[:side], box.grid.z[:depth])
     truth = box.log_density[:side, :side, :depth]
     xy = mfinv.Grid(grid.x[::STRIDE], grid.y[::STRIDE], grid.z).xy

@@ -26,7 +26,8 @@ def main():
     arguments = options(__doc__)
 
     box = simulation("S", arguments).box
-    xy = simulate.random_sightlines(box, 1, rng=0)
+    # Ten sightlines through the small box are as long as one through the paper's.
+    xy = simulate.random_sightlines(box, 10 if arguments.quick else 1, rng=0)
     mock = simulate.observe(box, TRUTH, xy, snr=50, floor=0.05, rng=0)
     survey, n = mock.survey, 1 if arguments.quick else 2
     temperatures = 1e4 * 2 ** np.linspace(-1, 2, 4 if arguments.quick else 10)
@@ -60,7 +61,7 @@ def main():
         density = fit.on_pixels()
         print(
             f"{temperature:18,.0f}{fit.reduced_chi2:7.2f}{np.exp(density.max()):12.1f}"
-            f"{np.corrcoef(density, mock.log_density[0])[0, 1]:16.3f}"
+            f"{np.corrcoef(density, mock.log_density.ravel())[0, 1]:16.3f}"
         )
 
     side_by_side = dataclasses.replace(paper, log_evidence=ours.log_evidence)

@@ -1,6 +1,6 @@
 """§5.4.3: the floating prior on saturated sightlines, and both priors on a bundle.
 
-python examples/paper/section_5_4_3.py --boxes boxes/    # the paper's box S; a few minutes
+python examples/paper/section_5_4_3.py --boxes boxes/    # the paper's box S
 python examples/paper/section_5_4_3.py --quick           # the same cells, in a small box
 """
 
@@ -57,7 +57,7 @@ def compare(title, mocks, prior, column, sightline=0):
 
 def main():
     arguments, box, prior = set_up(__doc__, "S")
-    n_single, side = (1, 2) if arguments.quick else (20, 5)
+    n_single, side = (1, 2) if arguments.quick else (8, 3)
     xy = simulate.random_sightlines(box, N_CANDIDATES, rng=1)
     darkest = np.maximum(observe(box, xy).noiseless.min(axis=1), SATURATED)
     saturated = xy[np.argsort(darkest, kind="stable")[:n_single]]
