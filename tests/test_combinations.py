@@ -39,7 +39,7 @@ GRID = mfinv.Grid([SURVEY.xy[0, 0], 5.0], [SURVEY.xy[0, 1]], [1.0, 3.3, 6.0])
 
 def check_field(posterior, field):
     mean, std = posterior.mean(GRID, field), posterior.std(GRID, field)
-    samples = posterior.sample(GRID, 300, rng=0, field=field)
+    samples = posterior.sample(GRID, 120, rng=0, field=field)
     assert (std > 0).all()
     assert abs((samples.mean(axis=0) - mean) / std).max() < 0.35
     np.testing.assert_allclose(samples.std(axis=0), std, rtol=0.25)

@@ -14,7 +14,7 @@ import mfinv
 from mfinv import simulate
 
 CELL = CELLS["B"]
-N_SIDE, STRIDE = 9, 3  # three cells are the paper's 2.4 Mpc between sightlines
+STRIDE = 3  # three cells are the paper's 2.4 Mpc between sightlines
 MODEL = mfinv.LowResolution(amplitude=0.22, alpha=1.7)
 SNR, FLOOR = 25, 0.01
 ALONG, ACROSS = mfinv.Exponential(2 * CELL), mfinv.Exponential(1.5 * STRIDE * CELL)
@@ -59,14 +59,14 @@ def draw(maps, grid, path):
         len(maps), 2, figsize=(11, 4.8), sharex=True, sharey=True, layout="constrained"
     )
     extent = CELL * np.array([0, min(SHOWN, len(grid.z)), 0, len(grid.y)])
-    middle = STRIDE * (N_SIDE // 2)
+    middle = len(grid.x) // 2
     for row, (name, field) in zip(panels, maps.items(), strict=True):
         for axes, plane in zip(row, (middle, middle + 1), strict=True):
             image = axes.imshow(
                 field[plane, :, :SHOWN], "magma_r", vmin=-2, vmax=3, origin="lower", extent=extent
             )
         row[0].set_ylabel(f"{name}\ny  [Mpc/h]", fontsize=9)
-    panels[0, 0].set_title(f"Through {N_SIDE} sightlines")
+    panels[0, 0].set_title("Through a row of sightlines")
     panels[0, 1].set_title("Between sightlines")
     for axes in panels[-1]:
         axes.set_xlabel("z  [Mpc/h]")
@@ -78,7 +78,8 @@ def main():
     arguments = options(__doc__)
 
     box = simulation("B", arguments).box
-    side, depth = STRIDE * (N_SIDE - 1) + 1, 32 if arguments.quick else box.shape[2]
+    n_side, depth = (5, 48) if arguments.quick else (9, box.shape[2])
+    side = STRIDE * (n_side - 1) + 1
     grid = mfinv.Grid(box.grid.x[:side], box.grid.y[:side], box.grid.z[:depth])
     truth = box.log_density[:side, :side, :depth]
     xy = mfinv.Grid(grid.x[::STRIDE], grid.y[::STRIDE], grid.z).xy

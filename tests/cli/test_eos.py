@@ -33,7 +33,10 @@ def test_several_spectra_give_one_map_and_one_estimate(tmp_path, capsys):
 
 
 def test_too_short_a_spectrum_gets_a_warning_and_no_calibrated_estimate(capsys):
-    assert main(["eos", "a.txt", *OPTIONS.split(), "--no-picture", "-o", "eos.ecsv"]) == 0
+    assert (
+        main(["eos", "a.txt", *OPTIONS.split(), "--no-picture", "--no-robust", "-o", "eos.ecsv"])
+        == 0
+    )
     assert "cannot be calibrated" in capsys.readouterr().err
     assert "calibrated_temperature" not in Table.read("eos.ecsv").meta
 

@@ -33,7 +33,7 @@ def test_the_files_hold_what_the_library_makes():
 
 def test_map_and_plot_read_the_files():
     assert main([*SMALL, "--spacing", "0.5"]) == 0
-    assert main(["map", "survey.h5", "-o", "map.h5"]) == 0
+    assert main(["map", "survey.h5", "-o", "map.h5", "--no-picture"]) == 0
     for name in ("box", "survey"):
         assert main(["plot", f"{name}.h5"]) == 0
         assert Path(f"{name}.png").stat().st_size > 10_000

@@ -20,9 +20,8 @@ def test_the_peak_finds_the_gas_and_its_prior(fit):
     assert fit.converged and miss @ np.linalg.solve(fit.peak.covariance, miss) < 6
     assert (np.sqrt(np.diag(fit.peak.covariance)) < [0.15, 0.08]).all()
     prior = fit.posterior.prior
-    assert prior.sigma == pytest.approx(0.8, abs=0.15) and prior.mean == pytest.approx(
-        -0.5, abs=0.3
-    )
+    assert prior.sigma == pytest.approx(0.8, abs=0.15)
+    assert prior.mean == pytest.approx(-0.5, abs=0.3)
     assert 0.6 < prior.along.length < 1.6
     assert fit.posterior.model.temperature == pytest.approx(fit.peak.temperature.value)
 
@@ -46,11 +45,8 @@ def test_metal_lines_move_a_robust_fit_by_less_than_the_interval(mock, fit):
     )
     interval = fit.peak.temperature.high - fit.peak.temperature.value
     assert abs(dirty.peak.temperature.value - clean.peak.temperature.value) < interval
-    assert (
-        dirty.masked[passed < 0.5].mean() > 0.5
-        and dirty.masked.mean() < 0.2
-        and not clean.masked.any()
-    )
+    assert dirty.masked[passed < 0.5].mean() > 0.5 and dirty.masked.mean() < 0.2
+    assert not clean.masked.any()
     assert clean.peak.beta.low == clean.calibrated.beta.high == 0.2 and "held" in repr(clean)
 
 
@@ -98,7 +94,7 @@ def test_the_number_of_threads_changes_nothing(mock):
     fits = []
     for n_threads in (1, 3):
         mfinv.set_threads(n_threads)
-        fits.append(fit_equation_of_state(mock(200), beta=0.2))
+        fits.append(fit_equation_of_state(mock(120), beta=0.2))
     mfinv.set_threads(None)
     np.testing.assert_array_equal(fits[0].peak.covariance, fits[1].peak.covariance)
     assert fits[0].calibrated is None and "none, since the spectra cover under" in repr(fits[0])

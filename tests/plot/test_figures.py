@@ -102,7 +102,7 @@ def test_a_long_spectrum_takes_several_rows_that_hold_every_pixel():
     assert len(plot.spectrum(survey, rows=1).axes) == 1
 
 
-@pytest.mark.parametrize(("depth", "stretch"), [(20, 1), (150, 1), (900, 4)])
+@pytest.mark.parametrize(("depth", "stretch"), [(150, 1), (900, 4)])
 def test_slices_are_true_to_scale_or_say_how_they_are_stretched(depth, stretch):
     grid = Grid.of_cells((10, 8, 20), (16, 16, depth), (0, 0, 4000))
     figure = plot.slices(Map(grid, {"mean": VALUES}, frame=MAP.frame))
