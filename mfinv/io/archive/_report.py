@@ -103,8 +103,8 @@ class Tally:
     def _note_outflows(self, quasars: Catalogue, log: Log) -> None:
         if n_sources := int((quasars.numbers(*_OUTFLOWS)[list(self.rows)] > 0).sum()):
             log.note(
-                f"the catalogue gives {counted(n_sources, 'source')} broad absorption lines, which "
-                "only the option 'bals' masks"
+                f"the catalogue lists broad absorption lines in {counted(n_sources, 'source')}, "
+                "which only the option 'bals' masks"
             )
 
     def _skipping(self) -> str:
