@@ -41,19 +41,14 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"{ending}; reduced chi-squared {posterior.reduced_chi2:.3f}")
     lead(team, [posterior.mean], functools.partial(write_dachshund_map, config.map_path, grid))
     print(f"wrote {config.map_path}: {grid}")
-    if len(outputs) > 1 and (whole := posterior.gather()) is not None:
-        _write_errors(whole, config, grid)
-
-
-def _write_errors(posterior: "mfinv.Posterior", config: DachshundConfig, grid: mfinv.Grid) -> None:
     if config.option_map_covar:
         errors = posterior.errors(grid)
-        write_dachshund_map(_EXPLAINED_PATH, grid, (config.corr_var_s - errors.variance).clip(0))
-        print(f"wrote {_EXPLAINED_PATH}: the variance that the data explain ({errors.quality})")
-    if config.option_noise_covar:
-        write_dachshund_map(
-            _NOISE_PATH, grid, _summed_signal_to_noise(posterior.survey, config, grid)
-        )
+        if team.rank == 0:
+            explained = (config.corr_var_s - errors.variance).clip(0)
+            write_dachshund_map(_EXPLAINED_PATH, grid, explained)
+            print(f"wrote {_EXPLAINED_PATH}: the variance that the data explain ({errors.quality})")
+    if config.option_noise_covar and (whole := posterior.gather()) is not None:
+        write_dachshund_map(_NOISE_PATH, grid, _summed_signal_to_noise(whole.survey, config, grid))
         print(f"wrote {_NOISE_PATH}: the same if the pixels were independent and very noisy")
 
 

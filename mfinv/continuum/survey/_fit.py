@@ -14,7 +14,6 @@ from mfinv._support import Bools, Floats, Ints, Progress, offsets_of
 from mfinv.continuum.survey._forest import Forest
 from mfinv.continuum.survey._noise import NoiseCheck
 from mfinv.continuum.survey._pixels import Pixels, sums_by
-from mfinv.continuum.survey._population import total
 from mfinv.continuum.survey._stack import believed, chance_of_neighbours, likeness
 from mfinv.continuum.survey._template import NODE_STEP, Template
 from mfinv.continuum.survey._terms import Terms
@@ -171,7 +170,7 @@ class _Fit:
         """Refit the mean shape, the sources and the calibration."""
         pixels, terms, team = self.pixels, self.terms, self.team
         sums, weights = pixels.to_nodes(*self.weighted())
-        self.has_node = total(team, weights.sum(axis=0)) > 0
+        self.has_node = team.total(weights.sum(axis=0)) > 0
         # The first round leaves the mean shape alone, so that the terms take up what is broad.
         detail = terms.detail if self.is_rough else self._detail(sums, weights)
         width = NODE_STEP / terms.template.nodes * SPEED_OF_LIGHT
@@ -203,18 +202,18 @@ class _Fit:
     def _detail(self, sums: Floats, weights: Floats) -> Floats:
         """What the spectra share at one wavelength in their own frames, beyond their terms."""
         terms, team = self.terms, self.team
-        stack_weights = total(team, weights.sum(axis=0))
+        stack_weights = team.total(weights.sum(axis=0))
         # Sources share gas at such a wavelength only if they share a redshift.
         depth = np.floor(np.log1p(self.redshifts) / (_SLAB * _BIN))
         cosmic = self._cosmic_variance(weights, depth, NODE_STEP / terms.template.nodes.mean())
-        stack = total(team, ((weights + sums) * terms.with_detail()).sum(axis=0))
+        stack = team.total(((weights + sums) * terms.with_detail()).sum(axis=0))
         stack = stack / np.where(self.has_node, stack_weights, np.nan) - 1
         return believed(stack, stack_weights * self._has_quorum(weights), cosmic)
 
     def _calibrate(self) -> None:
         """Remove what the spectra share at one observed wavelength."""
         weighted, n_bins = self.weighted(), len(self.observed)
-        sums, weights = (total(self.team, sums_by(self.bin, a, n_bins)) for a in weighted)
+        sums, weights = (self.team.total(sums_by(self.bin, a, n_bins)) for a in weighted)
         slabs = [
             self.pixels.to_columns(self.bin // _SLAB, n_bins // _SLAB + 1, a) for a in weighted
         ]
@@ -229,7 +228,7 @@ class _Fit:
 
     def _has_quorum(self, weights: Floats) -> Bools:
         """The columns with enough sources for a stack to be more than their own forests."""
-        first, second = (total(self.team, (weights**power).sum(axis=0)) for power in (1, 2))
+        first, second = (self.team.total((weights**power).sum(axis=0)) for power in (1, 2))
         return first**2 > _QUORUM * second
 
     def _measure_forest(self, sums: Floats, weights: Floats) -> None:
@@ -240,8 +239,8 @@ class _Fit:
         by one step towards that.
         """
         team = self.team
-        everyones = np.maximum(total(team, weights.sum(axis=0)), 1e-30)
-        sums = sums - weights * total(team, sums.sum(axis=0)) / everyones
+        everyones = np.maximum(team.total(weights.sum(axis=0)), 1e-30)
+        sums = sums - weights * team.total(sums.sum(axis=0)) / everyones
         deviates = sums / np.sqrt(np.maximum(weights * (1 - weights / everyones), 1e-6))
         growth = np.append(self.growth[::_SLAB], self.growth[-1])[: weights.shape[1]]
         # The forest's share of each slab's variance.

@@ -34,16 +34,16 @@ class Population:
         weights, surprise = self._innovations(precision, pull)
         tau, spread, first = self.oddness, self.covariance, self._first_covariance
         doubt = np.linalg.inv(_MEAN_DOUBT * first)
-        force = total(team, surprise.sum(axis=0)) + doubt @ (self._first_mean - self.mean)
-        shift = np.linalg.solve(total(team, weights.sum(axis=0)) + doubt, force)
+        force = team.total(surprise.sum(axis=0)) + doubt @ (self._first_mean - self.mean)
+        shift = np.linalg.solve(team.total(weights.sum(axis=0)) + doubt, force)
         surprise -= weights @ shift
         inverse = np.linalg.inv(spread)
         # The most probable Σ makes ``seen`` equal ``expected``. The new Σ' solves
         # Σ' expected Σ' = Σ seen Σ, which converges far faster than expectation-maximisation
         # where the noise dominates.
-        seen = total(team, (surprise.T * tau) @ surprise)
+        seen = team.total((surprise.T * tau) @ surprise)
         seen += _PRIOR_SOURCES * inverse @ first @ inverse
-        expected = total(team, np.tensordot(tau, weights, 1)) + _PRIOR_SOURCES * inverse
+        expected = team.total(np.tensordot(tau, weights, 1)) + _PRIOR_SOURCES * inverse
         root = _power(expected, 0.5)
         unroot = np.linalg.inv(root)
         self.covariance = unroot @ _power(root @ spread @ seen @ spread @ root, 0.5) @ unroot
@@ -69,11 +69,6 @@ class Population:
         sides = np.concatenate([precision, (pull - precision @ self.mean)[..., None]], axis=2)
         solved = np.linalg.solve(np.eye(len(self.mean)) + precision @ self._priors(), sides)
         return solved[..., :-1], solved[..., -1]
-
-
-def total(team: Team, own: Floats) -> Floats:
-    """The sum of an array over the ranks."""
-    return np.asarray(np.sum(team.gather(own), axis=0))
 
 
 def _power(symmetric: Floats, exponent: float) -> Floats:
