@@ -3,13 +3,14 @@
 import copy
 import functools
 import math
+import warnings
 from typing import NamedTuple, Self
 
 import numpy as np
 from pylops import Diagonal, LinearOperator
 
 from mfinv._support import Floats
-from mfinv.errors import InputError
+from mfinv.errors import ConvergenceWarning, InputError
 from mfinv.noise._base import Drawing, Noise, parts_of
 from mfinv.noise._continuum import ContinuumNoise, polynomial_terms
 from mfinv.noise._correlated import CorrelatedNoise
@@ -23,6 +24,8 @@ from mfinv.survey import Census, Survey
 _SOLVE_TOL, _MOST_ITERATIONS = 1e-10, 20_000
 # An error in the weights enters the misfit squared, and the next weights spoil any finer solve.
 _WEIGHTS_TOL, _MOST_REWEIGHTINGS, _REWEIGHTING_REDUCTION = 1e-5, 200, 0.1
+# A weight that still changes by this much after them all moves the misfit by about 1e-4.
+_NOTABLE_CHANGE = 1e-2
 
 
 class Misfit(NamedTuple):
@@ -114,15 +117,28 @@ class Likelihood:
         """
         if self.is_white or self._team.any(not np.isfinite(residual).all()):
             return Misfit(self._own_misfit(residual))
-        variance, pull = self.variance, None
-        for _ in range(0 if self.tails is None else _MOST_REWEIGHTINGS):
-            pull = self.solve(self.covariance(variance), residual, pull, _REWEIGHTING_REDUCTION)
-            earlier, variance = variance, self.reweighted(variance * pull)
-            if self._team.max(np.abs(variance / earlier - 1).max(initial=0)) < _WEIGHTS_TOL:
-                break
+        variance, pull = (self.variance, None) if self.tails is None else self._settled(residual)
         pull = self.solve(self.covariance(variance), residual, pull)
         own = variance * pull
         return Misfit(self._own_misfit(own) + float(pull @ (residual - own)), own)
+
+    def _settled(self, residual: Floats) -> tuple[Floats, Floats | None]:
+        """The variances at which heavy tails and shared noise agree, and ``C_d⁻¹ residual``."""
+        variance, pull = self.variance, None
+        for _ in range(_MOST_REWEIGHTINGS):
+            pull = self.solve(self.covariance(variance), residual, pull, _REWEIGHTING_REDUCTION)
+            earlier, variance = variance, self.reweighted(variance * pull)
+            change = self._team.max(np.abs(variance / earlier - 1).max(initial=0))
+            if change < _WEIGHTS_TOL:
+                break
+        if change > _NOTABLE_CHANGE:
+            warnings.warn(
+                "the weights of outliers did not settle, so the noise that pixels share may be "
+                "misjudged: mask the worst pixels, or give StudentTNoise a larger nu",
+                ConvergenceWarning,
+                stacklevel=1,
+            )
+        return variance, pull
 
     def solve(
         self, noise: NoiseCovariance, x: Floats, start: Floats | None = None, reduction: float = 0.0

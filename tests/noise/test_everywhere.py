@@ -55,6 +55,13 @@ def test_ragged_forests_need_few_more_iterations(preconditioner, noise):
     assert noisy.cg_iterations[0] <= 2 * plain.cg_iterations[0]
 
 
+def test_outliers_whose_weights_do_not_settle_are_reported(monkeypatch):
+    monkeypatch.setattr("mfinv.noise._likelihood._MOST_REWEIGHTINGS", 1)
+    with pytest.warns(mfinv.ConvergenceWarning) as caught:
+        invert(SURVEY, Linear(), PRIOR, noise=FREE + StudentTNoise(), max_steps=2)
+    assert "did not settle" in str(caught[0].message)
+
+
 def test_free_terms_hide_any_mean_and_slope():
     tilt = np.random.default_rng(0).normal(0, 5, (12, 2))[SURVEY.sightline]
     tilted = SURVEY.with_values(SURVEY.values + tilt[:, 0] + tilt[:, 1] * SURVEY.z / 40)
