@@ -91,7 +91,7 @@ def _interpolate(field: Floats, places: Floats, values: Floats) -> None:
 def _accelerate(
     positions: Floats, velocities: Floats, per_cell: Floats, force: Floats, drag: float, push: float
 ) -> None:
-    nx, ny, nz, _ = force.shape
+    nx, ny, _, nz = force.shape
     for p in range(len(positions)):
         i0, i1, x = _nodes_around(positions[p, 0] * per_cell[0], nx)
         j0, j1, y = _nodes_around(positions[p, 1] * per_cell[1], ny)
@@ -104,9 +104,9 @@ def _accelerate(
             (i1, j1, x * y),
         ):
             below, above = share * (1 - z), share * z
-            pull_x += below * force[i, j, k0, 0] + above * force[i, j, k1, 0]
-            pull_y += below * force[i, j, k0, 1] + above * force[i, j, k1, 1]
-            pull_z += below * force[i, j, k0, 2] + above * force[i, j, k1, 2]
+            pull_x += below * force[i, j, 0, k0] + above * force[i, j, 0, k1]
+            pull_y += below * force[i, j, 1, k0] + above * force[i, j, 1, k1]
+            pull_z += below * force[i, j, 2, k0] + above * force[i, j, 2, k1]
         velocities[p, 0] = drag * velocities[p, 0] + push * pull_x
         velocities[p, 1] = drag * velocities[p, 1] + push * pull_y
         velocities[p, 2] = drag * velocities[p, 2] + push * pull_z

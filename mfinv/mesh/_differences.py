@@ -1,4 +1,8 @@
-"""Derivatives on a periodic mesh, by differences."""
+"""Derivatives on a periodic mesh, by differences.
+
+A vector field has the shape ``(nx, ny, 3, nz)``. Each component of a row is then contiguous, which
+lets the loops vectorise.
+"""
 
 from typing import Any
 
@@ -9,20 +13,19 @@ from mfinv.parallel import in_parallel
 
 
 def downhill(potential: Floats, per_cell: Floats, out: Floats | None = None) -> Floats:
-    """Minus the gradient, ``(nx, ny, nz, 3)``, to fourth order, with ``per_cell`` cells a unit."""
-    force = np.empty((*potential.shape, 3), potential.dtype) if out is None else out
-    scale = (per_cell / 12).astype(potential.dtype)
-    in_parallel(
-        lambda i, j: _downhill(potential, scale, force, i, j), len(potential), potential[0].size
-    )
+    """Minus the gradient, to fourth order, with ``per_cell`` cells in a unit of length."""
+    nx, ny, nz = potential.shape
+    force = np.empty((nx, ny, 3, nz), potential.dtype) if out is None else out
+    scale = (-per_cell / 12).astype(potential.dtype)
+    in_parallel(lambda i, j: _gradient(potential, scale, force, i, j), nx, ny * nz)
     return force
 
 
 def divergence(vectors: Floats, per_cell: Floats) -> Floats:
     """The divergence, which is the adjoint of :func:`downhill`."""
-    result = np.empty(vectors.shape[:3], vectors.dtype)
-    scale = (per_cell / 12).astype(vectors.dtype)
-    in_parallel(lambda i, j: _divergence(vectors, scale, result, i, j), len(result), result[0].size)
+    nx, ny, _, nz = vectors.shape
+    result, scale = np.empty((nx, ny, nz), vectors.dtype), (per_cell / 12).astype(vectors.dtype)
+    in_parallel(lambda i, j: _divergence(vectors, scale, result, i, j), nx, ny * nz)
     return result
 
 
@@ -34,75 +37,65 @@ def laplacian(field: Floats, factor: float) -> Floats:
 
 
 @compiled
+def _slope(far_below: Any, below: Any, above: Any, far_above: Any) -> Any:
+    """Twelve times the derivative at the node between these four."""
+    return np.float32(8) * (above - below) - (far_above - far_below)  # 8 would widen float32
+
+
+@compiled
+def _gradient(field: Floats, scale: Floats, result: Floats, first: int, last: int) -> None:
+    nx, ny, nz = field.shape
+    sx, sy, sz = scale
+    row = np.empty(nz + 4, field.dtype)  # with the two nodes that lie beyond each end
+    for i in range(first, last):
+        i1, i2 = (i + 1) % nx, (i + 2) % nx
+        for j in range(ny):
+            j1, j2 = (j + 1) % ny, (j + 2) % ny
+            for k in range(nz):
+                row[k + 2] = field[i, j, k]
+            row[0], row[1], row[-2], row[-1] = row[nz], row[nz + 1], row[2], row[3]
+            for k in range(nz):
+                result[i, j, 0, k] = sx * _slope(
+                    field[i - 2, j, k], field[i - 1, j, k], field[i1, j, k], field[i2, j, k]
+                )
+            for k in range(nz):
+                result[i, j, 1, k] = sy * _slope(
+                    field[i, j - 2, k], field[i, j - 1, k], field[i, j1, k], field[i, j2, k]
+                )
+            for k in range(nz):
+                result[i, j, 2, k] = sz * _slope(row[k], row[k + 1], row[k + 3], row[k + 4])
+
+
+@compiled
+def _divergence(v: Floats, scale: Floats, result: Floats, first: int, last: int) -> None:
+    nx, ny, nz = result.shape
+    sx, sy, sz = scale
+    row = np.empty(nz + 4, v.dtype)
+    for i in range(first, last):
+        i1, i2 = (i + 1) % nx, (i + 2) % nx
+        for j in range(ny):
+            j1, j2 = (j + 1) % ny, (j + 2) % ny
+            for k in range(nz):
+                row[k + 2] = v[i, j, 2, k]
+            row[0], row[1], row[-2], row[-1] = row[nz], row[nz + 1], row[2], row[3]
+            for k in range(nz):
+                by_x = _slope(v[i - 2, j, 0, k], v[i - 1, j, 0, k], v[i1, j, 0, k], v[i2, j, 0, k])
+                by_y = _slope(v[i, j - 2, 1, k], v[i, j - 1, 1, k], v[i, j1, 1, k], v[i, j2, 1, k])
+                by_z = _slope(row[k], row[k + 1], row[k + 3], row[k + 4])
+                result[i, j, k] = sx * by_x + sy * by_y + sz * by_z
+
+
+@compiled
 def _laplacian(field: Floats, scale: Any, result: Floats, first: int, last: int) -> None:
     nx, ny, nz = field.shape
     six, row = field.dtype.type(6), np.empty(nz + 2, field.dtype)
     for i in range(first, last):
+        i1 = (i + 1) % nx
         for j in range(ny):
-            here, out = field[i, j], result[i, j]
-            a, b = field[i - 1, j], field[(i + 1) % nx, j]
-            c, d = field[i, j - 1], field[i, (j + 1) % ny]
+            j1 = (j + 1) % ny
             for k in range(nz):
-                row[k + 1] = here[k]
-            row[0], row[-1] = here[-1], here[0]
+                row[k + 1] = field[i, j, k]
+            row[0], row[-1] = row[nz], row[1]
             for k in range(nz):
-                out[k] = scale * (a[k] + b[k] + c[k] + d[k] + row[k] + row[k + 2] - six * here[k])
-
-
-@compiled
-def _downhill(potential: Floats, scale: Floats, force: Floats, first: int, last: int) -> None:
-    nx, ny, nz = potential.shape
-    eight = potential.dtype.type(8)  # or single precision would be widened
-    row = np.empty(nz + 4, dtype=potential.dtype)
-    for i in range(first, last):
-        for j in range(ny):
-            for k in range(nz):
-                row[k + 2] = potential[i, j, k]
-            row[0], row[1], row[-2], row[-1] = row[nz], row[nz + 1], row[2], row[3]
-            i1, i2, j1, j2 = (i + 1) % nx, (i + 2) % nx, (j + 1) % ny, (j + 2) % ny
-            for k in range(nz):
-                force[i, j, k, 0] = scale[0] * (
-                    eight * (potential[i - 1, j, k] - potential[i1, j, k])
-                    - (potential[i - 2, j, k] - potential[i2, j, k])
-                )
-                force[i, j, k, 1] = scale[1] * (
-                    eight * (potential[i, j - 1, k] - potential[i, j1, k])
-                    - (potential[i, j - 2, k] - potential[i, j2, k])
-                )
-                force[i, j, k, 2] = scale[2] * (
-                    eight * (row[k + 1] - row[k + 3]) - (row[k] - row[k + 4])
-                )
-
-
-@compiled
-def _divergence(vectors: Floats, scale: Floats, result: Floats, first: int, last: int) -> None:
-    nx, ny, nz = result.shape
-    eight, flat = vectors.dtype.type(8), vectors.reshape(nx, ny, 3 * nz)
-    sx, sy, sz = scale[0], scale[1], scale[2]
-    row, sums = np.empty(nz + 4, vectors.dtype), np.empty(3 * nz, vectors.dtype)
-    for i in range(first, last):
-        for j in range(ny):
-            # Whole rows vectorise, so all three components are differenced and one is kept.
-            here, out = flat[i, j], result[i, j]
-            a, b, c, d = (
-                flat[i - 2, j],
-                flat[i - 1, j],
-                flat[(i + 1) % nx, j],
-                flat[(i + 2) % nx, j],
-            )
-            e, f, g, h = (
-                flat[i, j - 2],
-                flat[i, j - 1],
-                flat[i, (j + 1) % ny],
-                flat[i, (j + 2) % ny],
-            )
-            for n in range(3 * nz - 1):
-                by_x = eight * (c[n] - b[n]) - (d[n] - a[n])
-                by_y = eight * (g[n + 1] - f[n + 1]) - (h[n + 1] - e[n + 1])
-                sums[n] = sx * by_x + sy * by_y
-            for k in range(nz):
-                row[k + 2] = here[3 * k + 2]
-            row[0], row[1], row[-2], row[-1] = row[nz], row[nz + 1], row[2], row[3]
-            for k in range(nz):
-                by_z = eight * (row[k + 3] - row[k + 1]) - (row[k + 4] - row[k])
-                out[k] = sums[3 * k] + sz * by_z
+                across = field[i - 1, j, k] + field[i1, j, k] + field[i, j - 1, k] + field[i, j1, k]
+                result[i, j, k] = scale * (across + row[k] + row[k + 2] - six * row[k + 1])

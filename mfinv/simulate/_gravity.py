@@ -15,7 +15,7 @@ class MeshForce:
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
-        self._force = np.empty((*mesh.shape, 3), dtype=np.float32)
+        self._force = np.empty((*mesh.shape[:2], 3, mesh.shape[2]), dtype=np.float32)
         self._green = mesh.isotropic(lambda k: -(k**-2.0))
         for axis in range(3):
             # Assigning and interpolating each blur by a cloud. Undoing that to second order
@@ -24,7 +24,7 @@ class MeshForce:
             self._green *= 1 + 2 / 3 * np.sin(half_phase) ** 2
 
     def force(self, positions: Floats) -> Floats:
-        """The ``(nx, ny, nz, 3)`` force on the nodes, in an array that the next call reuses."""
+        """The ``(nx, ny, 3, nz)`` force on the nodes, in an array that the next call reuses."""
         mesh = self._mesh
         modes = mesh.transform(assign(mesh, positions, offset=0.0))
         modes *= self._green

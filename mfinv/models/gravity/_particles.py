@@ -74,8 +74,8 @@ class Absorbers:
 
 def _added_up(moves: Floats, add: Callable[[Floats, int, int], None]) -> Floats:
     """Threads take slabs of particles too far apart to meet, so no sum depends on their number."""
-    nx, ny, nz, _ = moves.shape
-    reach = max(moves.max(), -moves.min())
+    nx, ny, _, nz = moves.shape
+    reach = np.abs(moves[:, :, 0]).max()
     if not reach < _FURTHEST:
         return np.full((nx, ny, nz), np.nan, moves.dtype)
     total = np.zeros((nx + 1, ny + 1, nz + 1), moves.dtype)  # the last planes stand for the first
@@ -105,20 +105,20 @@ def _wrapped(x: Any, n: int, half: Any) -> tuple[Any, Any]:
 @compiled
 def _locate(moves: Floats, stretch: Any, i: int, j: int, corner: Any, weights: Floats) -> None:
     """Where one row of particles lands. Apart from the loops that use it, this vectorises."""
-    nx, ny, nz, _ = moves.shape
-    row, real = moves[i, j].ravel(), moves.dtype.type
+    nx, ny, _, nz = moves.shape
+    real = moves.dtype.type
     half = real(0.5)
     for k in range(nz):
-        a, weights[0, k] = _wrapped(real(i) + half + row[3 * k], nx, half)
-        b, weights[1, k] = _wrapped(real(j) + half + row[3 * k + 1], ny, half)
-        c, weights[2, k] = _wrapped(real(k) + half + stretch * row[3 * k + 2], nz, half)
+        a, weights[0, k] = _wrapped(real(i) + half + moves[i, j, 0, k], nx, half)
+        b, weights[1, k] = _wrapped(real(j) + half + moves[i, j, 1, k], ny, half)
+        c, weights[2, k] = _wrapped(real(k) + half + stretch * moves[i, j, 2, k], nz, half)
         corner[k] = (a * (ny + 1) + b) * (nz + 1) + c
 
 
 @compiled
 def _room(moves: Floats) -> tuple[Any, Floats, Any, Any, Any]:
     """Arrays for :func:`_locate`, and the steps between nodes, unsigned so that none can wrap."""
-    _, ny, nz, _ = moves.shape
+    _, ny, _, nz = moves.shape
     corner, weights = np.empty(nz, np.uintp), np.empty((3, nz), moves.dtype)
     return corner, weights, np.uintp((ny + 1) * (nz + 1)), np.uintp(nz + 1), np.uintp(1)
 
@@ -159,7 +159,7 @@ def _count_change(
             _locate(moves, stretch, i, j, corner, weights)
             for k in range(len(corner)):
                 n, x, y, z = corner[k], weights[0, k], weights[1, k], weights[2, k]
-                dx, dy, dz = change[i, j, k, 0], change[i, j, k, 1], stretch * change[i, j, k, 2]
+                dx, dy, dz = change[i, j, 0, k], change[i, j, 1, k], stretch * change[i, j, 2, k]
                 mass, gain = masses[i, j, k], growth[i, j, k]
                 for plane, share, shift in ((n, 1 - x, -dx), (n + di, 1.0 * x, dx)):
                     u, du = mass * share, mass * (shift + gain * share)
@@ -181,32 +181,32 @@ def _pull(
     last: int,
 ) -> float:
     corner, weights, di, dj, dk = _room(moves)
-    near, on_stretch = np.empty((8, len(corner)), moves.dtype), 0.0
+    on_stretch = 0.0
     for i in range(first, last):
         for j in range(moves.shape[1]):
             _locate(moves, stretch, i, j, corner, weights)
+            of_row = moves.dtype.type(0)
             for k in range(len(corner)):
-                n = corner[k]
-                near[0, k], near[1, k] = pull[n], pull[n + dk]
-                near[2, k], near[3, k] = pull[n + dj], pull[n + dj + dk]
-                near[4, k], near[5, k] = pull[n + di], pull[n + di + dk]
-                near[6, k], near[7, k] = pull[n + di + dj], pull[n + di + dj + dk]
-            row, out, of_row = moves[i, j].ravel(), on_moves[i, j].ravel(), moves.dtype.type(0)
-            mass, on_mass = masses[i, j], on_log_mass[i, j]
-            for k in range(len(corner)):
-                x, y, z = weights[0, k], weights[1, k], weights[2, k]
-                # The four edges along z: their slopes, and their values at the particle's z.
-                s0, s1 = near[1, k] - near[0, k], near[3, k] - near[2, k]
-                s2, s3 = near[5, k] - near[4, k], near[7, k] - near[6, k]
-                v0, v1 = near[0, k] + z * s0, near[2, k] + z * s1
-                v2, v3 = near[4, k] + z * s2, near[6, k] + z * s3
-                low, high = s0 + y * (s1 - s0), s2 + y * (s3 - s2)
-                twist, along = v3 - v2 - v1 + v0, mass[k] * (low + x * (high - low))
-                by_x = v2 - v0 + y * twist
-                on_mass[k] = mass[k] * (v0 + y * (v1 - v0) + x * by_x)
-                out[3 * k] = mass[k] * by_x
-                out[3 * k + 1] = mass[k] * (v1 - v0 + x * twist)
-                out[3 * k + 2] = stretch * along
-                of_row += along * row[3 * k + 2]
+                n, x, y, z = corner[k], weights[0, k], weights[1, k], weights[2, k]
+                # Interpolate along the four edges in z, then in y, and then in x.
+                a, a_by_z = _between(pull[n], pull[n + dk], z)
+                b, b_by_z = _between(pull[n + dj], pull[n + dj + dk], z)
+                c, c_by_z = _between(pull[n + di], pull[n + di + dk], z)
+                d, d_by_z = _between(pull[n + di + dj], pull[n + di + dj + dk], z)
+                (near, near_by_y), (far, far_by_y) = _between(a, b, y), _between(c, d, y)
+                near_by_z, far_by_z = _between(a_by_z, b_by_z, y)[0], _between(c_by_z, d_by_z, y)[0]
+                (value, by_x), mass = _between(near, far, x), masses[i, j, k]
+                along = mass * _between(near_by_z, far_by_z, x)[0]
+                on_log_mass[i, j, k] = mass * value
+                on_moves[i, j, 0, k] = mass * by_x
+                on_moves[i, j, 1, k] = mass * _between(near_by_y, far_by_y, x)[0]
+                on_moves[i, j, 2, k] = stretch * along
+                of_row += along * moves[i, j, 2, k]
             on_stretch += float(of_row)
     return on_stretch
+
+
+@compiled
+def _between(low: Any, high: Any, share: Any) -> tuple[Any, Any]:
+    """The linear interpolation between two nodes, and its slope."""
+    return low + share * (high - low), high - low

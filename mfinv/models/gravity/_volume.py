@@ -185,7 +185,7 @@ class MovingVolume:
             return np.asarray(flux / self._mean_flux.astype(np.float32) - 1)
 
         def velocity() -> Floats:
-            moves = self._prior.cell * particles.moves[..., 2]
+            moves = self._prior.cell * particles.moves[:, :, 2]
             flow = (particles.count(1.0, moves) + _TRACE * moves) / (density() + _TRACE)
             flow += self._tides.displacement(tides)
             return np.asarray(self._kms_per_mpc * (flow - flow[self._surveyed].mean()))
