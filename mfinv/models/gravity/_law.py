@@ -93,7 +93,7 @@ class Normalisation:
         raised, wanted = density + law.floor, law.depth * self._depths
         shape = raised**law.exponent * np.exp(law.scatter * _DEVIATES)[:, None]
         chances = _CHANCES[:, None] / len(density)
-        log_amplitude = np.log(wanted / np.median(shape))
+        log_amplitude = np.log(wanted / raised[_QUANTILES // 2] ** law.exponent)
         for _ in range(_NEWTON_STEPS):
             depths = np.exp(log_amplitude)[:, None, None] * shape
             light = chances * np.exp(-depths)
@@ -134,6 +134,6 @@ def mean_flux_of(log_depth: Floats, law: Parameters) -> tuple[Floats, Floats]:
 
 def _terms(distortion: float, clumping: float) -> Floats:
     """Those of a polynomial in both, in three rows: their values and their two derivatives."""
-    line = np.array([[1, math.log(distortion)], [0, 1 / distortion]])
-    curve = np.array([[1, clumping, clumping**2], [0, 1, 2 * clumping]])
-    return np.kron(line, curve)[[0, 2, 1]]
+    line, line_slope = np.array([[1, math.log(distortion)], [0, 1 / distortion]])[..., None]
+    curve, curve_slope = np.array([[1, clumping, clumping**2], [0, 1, 2 * clumping]])
+    return np.reshape([line * curve, line_slope * curve, line * curve_slope], (3, -1))

@@ -5,6 +5,7 @@ linearly to a small displacement. Displacements are in cells, and ``stretch`` mu
 z, which makes redshift space.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable
@@ -29,6 +30,13 @@ class Particles:
     def __init__(self, potential: Floats, cell: float) -> None:
         self._potential, self._per_area = potential, cell**-2
         self.moves = downhill(potential, np.full(3, self._per_area))
+
+    def shifted(self, along_z: Floats) -> "Particles":
+        """The same particles, each moved on by so many cells."""
+        other = copy.copy(self)
+        other.moves = self.moves.copy()
+        other.moves[:, :, 2] += along_z
+        return other
 
     def count(self, stretch: float = 1.0, masses: Floats | None = None) -> Floats:
         """The cloud-in-cell count of the particles, or the sum of their ``masses``."""
@@ -75,7 +83,7 @@ class Absorbers:
 def _added_up(moves: Floats, add: Callable[[Floats, int, int], None]) -> Floats:
     """Threads take slabs of particles too far apart to meet, so no sum depends on their number."""
     nx, ny, _, nz = moves.shape
-    reach = np.abs(moves[:, :, 0]).max()
+    reach = max(moves.max(), -moves.min())
     if not reach < _FURTHEST:
         return np.full((nx, ny, nz), np.nan, moves.dtype)
     total = np.zeros((nx + 1, ny + 1, nz + 1), moves.dtype)  # the last planes stand for the first

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import sparse
 from scipy.fft import next_fast_len
+from scipy.spatial import cKDTree
 
 from mfinv._support import Floats, require_memory
 from mfinv.errors import InputError
@@ -17,6 +18,10 @@ from mfinv.survey import Survey
 _BYTES_PER_CELL = 750  # for two chains and their draws
 _WIDEST_FIELD = 10.0  # degrees
 _FEWEST_CELLS = 8
+# In a particle-mesh simulation, what the model misses correlates at 0.49 between lines 0.4 cells
+# apart, and at 0.07 between lines 0.8 cells apart. This length gives 0.49 and 0.14.
+_SHARED_LENGTH = 0.3  # cells
+_MOST_SHARING = 12  # lines
 
 
 def corners_of(survey: Survey) -> tuple[Floats, Floats]:
@@ -78,11 +83,30 @@ def across_cells(cube: Floats) -> Floats:
 
 
 class Sightlines(Columns):
-    """A survey's lines, and the ``stencil`` that blurs spectra on the grid's z into its pixels."""
+    """A survey's lines.
+
+    Attributes
+    ----------
+    stencil : PointwiseJacobian
+        Blurs spectra on the grid's z into the survey's pixels.
+    sharing : sparse array, shape (n_lines, n_lines)
+        Turns independent unit Gaussians into ones that close lines partly share, as they share the
+        gas that is too fine for the grid.
+    """
 
     def __init__(self, survey: Survey, grid: Grid, instrument: Instrument | None) -> None:
         super().__init__(survey.xy, grid)
+        self.sharing = _sharing(survey.xy / (grid.x[1] - grid.x[0]))
         if instrument is not None and instrument.blur > 0:
             self.stencil = instrument._stencil(survey, grid.z)
         else:
             self.stencil = PointwiseJacobian.interpolation(survey.offsets, survey.z, grid.z)
+
+
+def _sharing(places: Floats) -> sparse.csr_array:
+    """Weights that fall with the distance in cells, and whose squares sum to 1 in each row."""
+    distance, other = cKDTree(places).query(places, _MOST_SHARING, distance_upper_bound=1.0)
+    weights, is_near = np.exp(-distance / _SHARED_LENGTH), np.isfinite(distance)
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    entries = weights[is_near], (is_near.nonzero()[0], other[is_near])
+    return sparse.csr_array(entries, (len(places), len(places)), np.float32)

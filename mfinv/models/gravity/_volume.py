@@ -9,7 +9,7 @@ import numpy as np
 from mfinv._support import Floats, Ints
 from mfinv.errors import InputError
 from mfinv.grid import Grid
-from mfinv.mesh import Mesh, Modes, SerialMesh
+from mfinv.mesh import Mesh, Modes, SerialMesh, laplacian
 from mfinv.models._protocol import Linearisation
 from mfinv.models._volume import Outcome
 from mfinv.models.gravity._galaxies import Galaxies
@@ -89,7 +89,7 @@ class MovingVolume:
         lines, absorbers = self._lines, self._absorbers(self._particles(waves), law)
         density = absorbers.density()
         log_amplitude, amplitude_slopes = self._normalisation(law)
-        crossed = lines.of(density)
+        crossed, fine = lines.of(density), lines.sharing @ fine
         log_depth = log_depth_of(crossed, log_amplitude @ self._between_knots, law)
         flux, by_log_depth = flux_of(log_depth + law.scatter * fine)
         wobble = 1 + law.line_scatter * (broad @ self._broad)
@@ -105,7 +105,8 @@ class MovingVolume:
             on_seen = on_seen.astype(np.float32)
             on_log_depth, raised = on_seen * wobble * by_log_depth, crossed + law.floor
             on_wobble = (on_seen * flux) @ self._broad.T
-            on_fine[:], on_broad[:] = law.scatter * on_log_depth, law.line_scatter * on_wobble
+            on_fine[:] = law.scatter * (lines.sharing.T @ on_log_depth)
+            on_broad[:] = law.line_scatter * on_wobble
             on_crossed = law.exponent * on_log_depth / raised
             on_density = np.zeros_like(density)
             lines.add_to(on_density, on_crossed)
@@ -178,16 +179,21 @@ class MovingVolume:
         waves, _, _, tides = self._parts(unknowns)
         law, _ = parameters_at(unknowns[self._ends[-1] :])
         particles = self._particles(waves)
-        density = functools.cache(particles.count)
+        tidal = self._tides.displacement(tides)
+        tidal -= tidal[self._surveyed].mean()
+        # The spectra fix where gas lies in redshift space. If the tides move it away from us
+        # faster, it must really be nearer.
+        matter = particles.shifted(-self._prior.growth_rate / self._prior.cell * tidal)
+        density = functools.cache(matter.count)
 
         def delta() -> Floats:
             flux, _ = self._flux(across_cells(self._absorbers(particles, law).density()), law)
-            return np.asarray(flux / self._mean_flux.astype(np.float32) - 1)
+            flux -= laplacian(flux, 1 / 12)  # undoes the blur of reading between the nodes
+            return np.asarray(flux.clip(0, 1) / self._mean_flux.astype(np.float32) - 1)
 
         def velocity() -> Floats:
             moves = self._prior.cell * particles.moves[:, :, 2]
-            flow = (particles.count(1.0, moves) + _TRACE * moves) / (density() + _TRACE)
-            flow += self._tides.displacement(tides)
+            flow = (matter.count(1.0, moves) + _TRACE * moves) / (density() + _TRACE) + tidal
             return np.asarray(self._kms_per_mpc * (flow - flow[self._surveyed].mean()))
 
         def initial() -> Floats:
