@@ -1,10 +1,14 @@
 """Are sampled means unbiased and their errors honest? On mocks drawn from the prior.
 
-python examples/benchmark_sampling.py                 # both parts: about half an hour
-python examples/benchmark_sampling.py floating --max-steps 8000
+python examples/benchmark_sampling.py                 # both parts: about three minutes
+python examples/benchmark_sampling.py floating --max-steps 40000
+
+Exits with status 1 if a target is missed. The targets must be met whether or not the chains have
+converged, so stopping them early makes the test no easier.
 """
 
 import argparse
+import sys
 import time
 import warnings
 
@@ -12,6 +16,9 @@ import numpy as np
 
 import mfinv
 from mfinv import simulate
+
+MOST_BIAS, MOST_ERROR_RATIO = 0.05, 0.9
+COVERAGE, FLOATING_COVERAGE = (0.62, 0.78), (0.58, 0.78)
 
 
 def sample(survey, model, prior, arguments):
@@ -38,11 +45,15 @@ def low_resolution(arguments):
     flux = survey.values
     kinds = {"saturated": flux < sigma, "empty": flux > 1 - sigma, "all": np.isfinite(flux)}
     for name, chosen in kinds.items():
+        bias, coverage = mean[chosen].mean(), is_covered[chosen].mean()
+        ratio = np.linalg.norm(mean[chosen]) / np.linalg.norm(mode[chosen])
         print(
-            f"  {name} ({chosen.sum():,}): bias {mean[chosen].mean():+.3f}, against the mode's "
-            f"{mode[chosen].mean():+.3f}; within 1σ {is_covered[chosen].mean():.0%}; rms error "
-            f"{np.linalg.norm(mean[chosen]) / np.linalg.norm(mode[chosen]):.2f} of the mode's"
+            f"  {name} ({chosen.sum():,}): bias {bias:+.3f}, against the mode's "
+            f"{mode[chosen].mean():+.3f}; within 1σ {coverage:.0%}; rms error {ratio:.2f} of the "
+            "mode's"
         )
+        yield abs(bias) <= MOST_BIAS and COVERAGE[0] <= coverage <= COVERAGE[1]
+    yield ratio <= MOST_ERROR_RATIO  # that of all the pixels
 
 
 def floating(arguments):
@@ -60,27 +71,32 @@ def floating(arguments):
     ensemble = sample(survey, moving, prior, arguments)
     for field, truth in (("log_density", density), ("velocity", velocity)):
         miss = abs(ensemble.on_pixels(field) - truth[:, seen].ravel())
-        print(f"  {field} within 1σ: {np.mean(miss < ensemble.std(survey.points, field)):.0%}")
+        coverage = np.mean(miss < ensemble.std(survey.points, field))
+        print(f"  {field} within 1σ: {coverage:.0%}")
+        yield FLOATING_COVERAGE[0] <= coverage <= FLOATING_COVERAGE[1]
     fits = {
         "the mean": ensemble,
         "the mode": mfinv.invert(survey, moving, prior),
         "velocities ignored": mfinv.invert(survey, still, prior),
     }
-    for name, fit in fits.items():
-        r = np.corrcoef(fit.on_pixels(), density[:, seen].ravel())[0, 1]
+    true = density[:, seen].ravel()
+    scores = {name: np.corrcoef(fit.on_pixels(), true)[0, 1] for name, fit in fits.items()}
+    for name, r in scores.items():
         print(f"  {name}: log density correlates with the truth at {r:.2f}")
+    yield max(scores, key=scores.get) == "the mean"
 
 
 def main():
     parts = {"low-resolution": low_resolution, "floating": floating}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"among {', '.join(parts)}")
-    parser.add_argument("--max-steps", type=int)
+    parser.add_argument("--max-steps", type=int, default=10_000)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mfinv.ConvergenceWarning)  # the message is printed
-    for part in arguments.parts or parts:
-        parts[part](arguments)
+    are_met = [met for part in arguments.parts or parts for met in parts[part](arguments)]
+    print("every target was met" if all(are_met) else "a target was missed")
+    return int(not all(are_met))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

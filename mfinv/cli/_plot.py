@@ -19,7 +19,7 @@ from mfinv.cli._reading import (
 )
 from mfinv.errors import InputError
 from mfinv.io import Map, read_map
-from mfinv.plot import picture_format
+from mfinv.plot import picture_format, sampled_sightline
 
 EXAMPLE = """\
   mfinv plot map.fits -o slices.pdf --at-redshift 2.3
@@ -135,6 +135,18 @@ def _draw_posterior(arguments: argparse.Namespace) -> Figure:
     )
 
 
+def _draw_ensemble(arguments: argparse.Namespace) -> Figure:
+    from mfinv.inference import Ensemble, load
+
+    _refuse(arguments, (*_SLICE_OPTIONS, "redshift", "rows"), "a saved ensemble")
+    ensemble = load(arguments.files[0])
+    assert isinstance(ensemble, Ensemble)
+    is_survey = ensemble.survey.n_sightlines > 1
+    if is_survey and ensemble.traces and not _given(arguments, _SPECTRUM_OPTIONS):
+        return plot.chains(ensemble)
+    return sampled_sightline(ensemble, arguments.sightline or 0, arguments.span)
+
+
 def _draw_survey(arguments: argparse.Namespace) -> Figure:
     _refuse(arguments, _SLICE_OPTIONS, "a survey")
     survey = read_survey(arguments)
@@ -147,6 +159,7 @@ _DRAWERS: dict[str, Callable[[argparse.Namespace], Figure]] = {
     "mfinv map": _draw_map,
     "mfinv box": _draw_box,
     "mfinv posterior": _draw_posterior,
+    "mfinv ensemble": _draw_ensemble,
 }
 
 

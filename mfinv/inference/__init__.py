@@ -14,7 +14,7 @@ from mfinv.inference._sharing import (
     made_common as made_common,
     share_out as share_out,
 )
-from mfinv.inference._targets import Targets as Targets
+from mfinv.inference._targets import Targets as Targets, Where as Where
 from mfinv.inference.sampling import Ensemble, sample_posterior
 
 __all__ = ["Ensemble", "Posterior", "Problem", "invert", "load", "sample_posterior"]

@@ -4,6 +4,7 @@ from mfinv.plot._comparison import comparison
 from mfinv.plot._continua import continua as continua
 from mfinv.plot._convergence import convergence
 from mfinv.plot._coverage import coverage
+from mfinv.plot._ensemble import chains, sampled_sightline as sampled_sightline
 from mfinv.plot._equation_of_state import equation_of_state
 from mfinv.plot._figure import picture_format as picture_format, save
 from mfinv.plot._resolution import resolution
@@ -14,6 +15,7 @@ from mfinv.plot._traces import add_band as add_band, add_velocity as add_velocit
 from mfinv.plot.viewer import write_viewer
 
 __all__ = [
+    "chains",
     "comparison",
     "convergence",
     "coverage",

@@ -30,8 +30,13 @@ def add_velocity(figure: Figure, fit: Posterior | Ensemble) -> None:
 def add_band(figure: Figure, survey: Survey, centre: Floats, std: Floats) -> None:
     """Shade one standard deviation either side of the log density, in the same panels."""
     for axes, at, shown in _rows(figure, survey):
-        low, high = (with_gaps(at, (centre + side * std)[shown]) for side in (-1, 1))
-        axes.fill_between(*low, high[1], color=FIT, alpha=0.25, linewidth=0)
+        shade_band(axes, at, centre[shown], std[shown])
+
+
+def shade_band(axes: Axes, at: Floats, centre: Floats, std: Floats) -> None:
+    """Shade ``centre ± std``, with breaks where pixels are masked."""
+    low, high = (with_gaps(at, centre + side * std) for side in (-1, 1))
+    axes.fill_between(*low, high[1], color=FIT, alpha=0.25, linewidth=0)
 
 
 def _rows(figure: Figure, survey: Survey) -> Iterator[tuple[Axes, Floats, Bools]]:

@@ -3,7 +3,7 @@
 from mfinv.priors._base import StationaryPrior
 from mfinv.priors._constrained import ConstrainedPrior
 from mfinv.priors._field_kernel import FieldKernel as FieldKernel
-from mfinv.priors._initial import INITIAL as INITIAL, InitialConditions
+from mfinv.priors._initial import INITIAL as INITIAL, InitialConditions, power_on as power_on
 from mfinv.priors._lattice import choose_nodes as choose_nodes
 from mfinv.priors._power_spectrum import PowerSpectrumPrior
 from mfinv.priors._protocol import (

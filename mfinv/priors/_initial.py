@@ -88,20 +88,7 @@ class InitialConditions(StationaryPrior):
             raise InputError("InitialConditions describes a whole grid: use it with mfinv.Gravity")
         shape = [len(axis) for axis in axes]
         mesh = Mesh(shape, np.multiply(shape, self.cell), np.float64)
-        return MeshCovariance(mesh, self._power_on(mesh) / self.cell**3)
-
-    def _power_on(self, mesh: Mesh) -> Floats:
-        """P at each mode of a mesh.
-
-        A wave straight along a narrow mesh stands for many that lean, and that move gas far less
-        along z. It gets the power that gives their velocities.
-        """
-        power, along = mesh.isotropic(self.power), mesh.wavenumbers(2)[0, 0, 1:]
-        shares = (np.arange(16) + 0.5) / 16
-        across = np.hypot(np.pi * shares[:, None] / mesh.size[0], np.pi * shares / mesh.size[1])
-        k = np.hypot(across.reshape(-1, 1), along)
-        power[0, 0, 1:] = np.mean(self.power(k) * (along / k) ** 4, axis=0)
-        return power
+        return MeshCovariance(mesh, power_on(mesh, self) / self.cell**3)
 
     @functools.cached_property
     def _shells(self) -> tuple[Floats, Floats]:
@@ -115,6 +102,20 @@ class InitialConditions(StationaryPrior):
             f"InitialConditions(redshift {self.redshift:g}; cells of {self.cell:g} Mpc/h with "
             f"rms {self.sigma:.3g}; padding {self.padding:g} Mpc/h)"
         )
+
+
+def power_on(mesh: Mesh, prior: InitialConditions) -> Floats:
+    """P at each mode of a mesh.
+
+    A wave straight along a narrow mesh stands for many that lean, and that move gas far less
+    along z. It gets the power that gives their velocities.
+    """
+    power, along = mesh.isotropic(prior.power), mesh.wavenumbers(2)[0, 0, 1:]
+    shares = (np.arange(16) + 0.5) / 16
+    across = np.hypot(np.pi * shares[:, None] / mesh.size[0], np.pi * shares / mesh.size[1])
+    k = np.hypot(across.reshape(-1, 1), along)
+    power[0, 0, 1:] = np.mean(prior.power(k) * (along / k) ** 4, axis=0)
+    return power
 
 
 class MeshCovariance(SymmetricOperator):

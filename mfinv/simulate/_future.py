@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, Floats, Seed, finite_floats, non_negative, positive
 from mfinv.errors import InputError
-from mfinv.inference import Ensemble, Targets
+from mfinv.inference import Ensemble, Targets, Where, problem_of
 from mfinv.mesh import Mesh, assign, interpolate
 from mfinv.priors import INITIAL, InitialConditions
 from mfinv.simulate._particle_mesh import DEFAULT_STEPS, evolve
@@ -36,7 +36,7 @@ class Future:
     _mesh: Mesh
     _origin: Floats
 
-    def density(self, where: object) -> Floats:
+    def density(self, where: Where) -> Floats:
         """ρ/ρ̄ at ``redshift`` on a grid, on lines or at points. The volume repeats."""
         targets, mesh = Targets(where, None, 5), self._mesh
         counts = assign(mesh, self.after - self._origin, offset=0.5)
@@ -77,20 +77,18 @@ def evolve_sample(
     n_steps : int
         As for :func:`particle_mesh`.
     """
-    volume = ensemble._problem.volume if isinstance(ensemble, Ensemble) else None
+    volume = problem_of(ensemble).volume if isinstance(ensemble, Ensemble) else None
     if volume is None or not isinstance(prior := ensemble.prior, InitialConditions):
         raise InputError("evolve_sample needs what sample_posterior returns for mfinv.Gravity")
     redshift, sites = non_negative(redshift, "redshift"), volume.sites
     universe = Universe("Planck18") if universe is None else universe_or_default(universe)
     mesh = Mesh(sites.shape, np.multiply(sites.shape, prior.cell))
-    initial = ensemble.sample(sites, rng=rng, field=INITIAL) / universe.growth_factor(
-        prior.redshift
-    )
+    observed = ensemble.sample(sites, rng=rng, field=INITIAL)
     origin = np.array([sites.x[0], sites.y[0], sites.z[0]]) - prior.cell / 2
     start = Targets(sites, None).points
 
     def positions_at(when: float) -> Floats:
-        contrast = initial * universe.growth_factor(when)
+        contrast = observed * universe.growth_factor(when) / universe.growth_factor(prior.redshift)
         particles = evolve(
             mesh.shape,
             mesh.size,

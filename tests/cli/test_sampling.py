@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -38,6 +40,8 @@ def test_gravity_gives_every_field_with_errors_and_admits_a_short_run(capsys):
     assert not map.settings["converged"] and "has not converged" in printed.err
     assert "galaxy_bias" in printed.out
     assert main(["info", "fit.h5"]) == main(["plot", "map.fits", "--layer", "density"]) == 0
+    assert main(["plot", "fit.h5"]) == 0 and Path("fit.png").exists()
+    assert main(["plot", "fit.h5", "--layer", "density"]) != 0
 
 
 def test_a_density_map_can_be_sampled():

@@ -53,13 +53,15 @@ def test_a_linear_model_gives_the_exact_mean_and_covariance(linear, survey, shif
 
 
 @pytest.mark.parametrize("noise", [None, mfinv.StudentTNoise(3)])
-def test_saturated_and_empty_pixels_agree_with_quadrature(noise):
-    flux, n = np.array([0.0, 0.5, 1.0]), 40
+def test_the_bias_of_the_step_is_small_in_saturated_and_empty_pixels(noise):
+    """So many pixels are alike that the sampling error is a small part of each bound."""
+    flux, n = np.array([0.0, 0.5, 1.0]), 400
     xy = np.column_stack([np.arange(n), np.zeros(n)])
     survey = mfinv.Survey.from_arrays(xy, [0, 100, 200], np.tile(flux, (n, 1)), 0.1)
     prior = mfinv.SeparablePrior(1.0, mfinv.Exponential(1.0), None)
     model = mfinv.LowResolution(0.5)
-    ensemble = mfinv.sample_posterior(survey, model, prior, noise, n_effective=100, step=100)
+    options = {"n_chains": 2, "n_effective": 100, "step": 100}
+    ensemble = mfinv.sample_posterior(survey, model, prior, noise, **options)
     samples = ensemble.sample(mfinv.Lines(xy, [0, 100, 200]), ensemble.n_draws).reshape(-1, 3)
 
     x = np.linspace(-6, 6, 2001)[:, None]
@@ -67,8 +69,11 @@ def test_saturated_and_empty_pixels_agree_with_quadrature(noise):
     weight = stats.norm.pdf(x) * (stats.t(3) if noise else stats.norm).pdf(residual)
     mean = (weight * x).sum(0) / weight.sum(0)
     std = np.sqrt((weight * (x - mean) ** 2).sum(0) / weight.sum(0))
-    np.testing.assert_allclose(samples.mean(0), mean, atol=0.03)
-    np.testing.assert_allclose(samples.std(0), std, rtol=0.07)
+    assert abs((samples.mean(0) - mean) / std).max() < 0.03
+    np.testing.assert_allclose(samples.var(0), std**2, rtol=0.05)
+    for share in (0.025, 0.16, 0.84, 0.975):
+        quantiles = x[(weight.cumsum(0) / weight.sum(0) > share).argmax(0), 0]
+        np.testing.assert_allclose((samples < quantiles).mean(0), share, atol=0.015)
 
 
 def test_relative_errors_of_the_continuum_have_their_exact_likelihood():
@@ -115,7 +120,7 @@ def test_a_short_run_with_a_floating_velocity_gives_every_field_and_no_claim(noi
     assert not ensemble.converged
     assert "has not converged" in ensemble.message
     density, temperature = (
-        ensemble.sample(survey.points, 5, 3, field) for field in ("log_density", "temperature")
+        ensemble.sample(survey.points, 2, 3, field) for field in ("log_density", "temperature")
     )
     np.testing.assert_allclose(temperature, model.temperature_of(density))
     assert (ensemble.std(survey.points, "velocity") > 1).all()

@@ -18,6 +18,7 @@ def small_survey(quantity="delta", frame=None, size=(14, 10, 30)):
     z = np.linspace(0, size[2], 23) + (0 if frame is None else frame.z(2.3))
     values = rng.normal(0 if quantity == "delta" else 0.8, 0.2, (9, 23))
     xy = rng.random((9, 2)) * size[:2]
+    xy[1] = xy[0] + 0.4  # close enough to share their scatter
     return mfinv.Survey.from_arrays(xy, z, values, 0.2, quantity, KMS_PER_MPC, frame)
 
 
@@ -96,6 +97,29 @@ def test_weak_waves_follow_linear_theory():
         assert np.std(found - expected) < 0.04 * expected.std()
 
 
+def test_close_sightlines_share_their_scatter():
+    xy = [[0, 0], [0.8, 0], [9, 0], [9, 0.001], [0, 9]]  # the cells are 2 wide
+    survey = mfinv.Survey.from_arrays(xy, np.arange(20.0), np.zeros((5, 20)), 0.2, "delta")
+    sharing = mfinv.Problem(survey, MODEL, PRIOR).volume._lines.sharing.toarray()
+    expected = np.eye(5)
+    for i, j, correlation in ((0, 1, 0.49), (2, 3, 1.0)):
+        a, b = (np.flatnonzero((survey.xy == xy[n]).all(axis=1))[0] for n in (i, j))
+        expected[a, b] = expected[b, a] = correlation
+    np.testing.assert_allclose(sharing @ sharing.T, expected, atol=0.01)
+
+
+def test_tides_move_the_gas_in_real_space_and_not_in_redshift_space():
+    weak = mfinv.InitialConditions(2.4, lambda k: 30 * np.exp(-((5 * k) ** 2)), cell=2.0)
+    volume = mfinv.Problem(small_survey(), MODEL, weak).volume
+    unknowns = unknowns_of(volume)
+    unknowns[: volume._ends[0]] = 0
+    density, velocity, delta = volume.cubes(unknowns, ["density", "velocity", "delta"])
+    inner = np.s_[1:, 1:, 2:-2]  # the tides are not periodic
+    stretching = np.gradient(velocity / KMS_PER_MPC, 2.0, axis=2)[inner]
+    assert np.std(density[inner] - 1 - stretching) < 0.1 * stretching.std()
+    assert np.ptp(delta) < 1e-5
+
+
 @pytest.mark.parametrize("parameter", range(1, 6))
 def test_the_prior_keeps_its_mean_flux_whatever_the_law(parameter):
     volume = mfinv.Problem(small_survey(size=(50, 50, 50)), MODEL, PRIOR).volume
@@ -144,13 +168,18 @@ def test_a_simulation_is_recovered(ensemble, box):
         ensemble.mean([[100.0, 0, 0]])
 
 
-def test_galaxies_alone_find_the_matter(box, mock):
-    rng, weights = np.random.default_rng(0), box.density.ravel() / box.density.sum(dtype=float)
-    cells = rng.choice(len(weights), 600, p=weights / weights.sum())
-    galaxies = np.transpose(np.unravel_index(cells, box.density.shape)) + rng.random((600, 3))
+def test_galaxies_alone_find_the_matter():
+    """The box is long, since galaxies say nothing of waves that run straight across it."""
+    size, universe = (24, 24, 96), simulate.Universe("Planck18")
+    box = simulate.particle_mesh(size, size, 2.4, 3, universe=universe, n_steps=5)
+    rng, weights = np.random.default_rng(0), box.density.ravel().astype(float)
+    cells = rng.choice(len(weights), 1500, p=weights / weights.sum())
+    galaxies = np.transpose(np.unravel_index(cells, size)) + rng.random((len(cells), 3))
     galaxies[:, 2] += box.velocity.ravel()[cells] / box.kms_per_mpc
-    model = mfinv.Gravity(galaxies=galaxies, galaxy_sigma=50)
-    ensemble = sampled(mock.survey.with_values(sigma=100.0), model, max_steps=300)
+    blind = mfinv.Survey.from_arrays(
+        [[0, 0], size[:2]], box.grid.z, np.zeros((2, size[2])), 100.0, "delta", box.kms_per_mpc
+    )
+    ensemble = sampled(blind, mfinv.Gravity(galaxies=galaxies, galaxy_sigma=50), max_steps=200)
     assert agreement(ensemble.mean(box.grid, "density"), box.density) > 0.5
 
 

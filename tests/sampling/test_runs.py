@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mfinv
+from mfinv import plot
 from mfinv.inference.sampling import _sample, _thresholds
 from mfinv.models import Response
 
@@ -90,6 +91,30 @@ def test_the_draws_that_are_kept_are_bounded(monkeypatch):
     assert 10 <= ensemble.n_draws <= 20
     with pytest.warns(mfinv.MfinvWarning, match="repeat"):
         assert ensemble.sample(SURVEY.points, 30).shape == (30, 12)
+
+
+def test_a_failed_solve_away_from_the_sightlines_is_reported(ensemble, monkeypatch):
+    monkeypatch.setattr(_thresholds, "MOST_ITERATIONS", 1)
+    with pytest.warns(mfinv.ConvergenceWarning, match="off the sightlines"):
+        ensemble.sample(GRID)
+
+
+def test_the_traces_are_the_draws_of_each_chain_and_can_be_drawn(ensemble):
+    trace = ensemble.traces["log_density"]
+    draws = ensemble.sample(SURVEY.points[6:7], ensemble.n_draws)
+    assert len(trace) == 2
+    np.testing.assert_allclose(np.sort(trace, None), np.sort(draws, None), atol=1e-5)
+    lines = plot.chains(ensemble).axes[0].lines
+    np.testing.assert_array_equal([line.get_ydata() for line in lines], trace)
+
+
+@pytest.mark.parametrize("model", [MODEL, mfinv.Linear()])
+def test_a_sightline_is_drawn_with_its_mean_and_errors(model):
+    ensemble = run(model=model, max_steps=60)
+    axes, points = plot.sampled_sightline(ensemble, 1, (1, 4)).axes[1], SURVEY.points[7:11]
+    mean, std = ensemble.mean(points), ensemble.std(points)
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), mean)
+    assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(max(mean + std))
 
 
 def test_shapes_follow_the_request(ensemble):

@@ -73,7 +73,7 @@ def advance(space: Space, chain: Chain, orders: Orders, rng: np.random.Generator
     interval = max(1, round(thresholds.REFRESH_TIME / (friction * step)))
     kept = math.exp(-friction * step * interval)
     fresh = space.velocities(sum(n % interval == 0 for n in orders.steps), rng)
-    held = slice(space.size - space.n_parameters * orders.holds_parameters, None)
+    held = slice(space.size - (space.n_parameters if orders.holds_parameters else 0), None)
     position, velocity = chain.position.copy(), chain.velocity.copy()
     misfit, force = space.force(position)
     draws: list[Floats] = []
@@ -99,16 +99,20 @@ def advance(space: Space, chain: Chain, orders: Orders, rng: np.random.Generator
             draws.append(position.astype(space.habits.precision))
             probes.append(space.probes(position) | {"the misfit": np.array([misfit])})
 
-    # Errors heat the stiff motions. These are about (Σ ω²)² / Σ ω⁴ in number.
-    change = earlier_force - force
-    squares = float(change @ space.acceleration(np.zeros_like(move), change)) * step**2
-    n_stiff = max(float(change @ move) ** 2 / squares, 1) if squares > 0 else 1
+    # The errors in energy heat the stiff motions, and the friction cools them.
+    n_stiff = _count_stiff(space, move, earlier_force - force, step)
     heating = squared_errors / len(orders.steps) / (2 * friction * step * n_stiff)
     stiffness, stiffest = 0.0, chain.stiffest
     if not orders.stride:
         stiffness, stiffest = _stiffest(space, position, force, stiffest, step)
     chain = Chain(position, velocity, stiffest)
     return Report(chain, heating, stiffness, tuple(draws), tuple(probes))
+
+
+def _count_stiff(space: Space, move: Floats, change: Floats, step: float) -> float:
+    """About how many motions are stiff, ``(Σ ω²)² / Σ ω⁴``, from one step's change of the force."""
+    squares = float(change @ space.acceleration(np.zeros_like(move), change)) * step**2
+    return max(float(change @ move) ** 2 / squares, 1) if squares > 0 else 1
 
 
 def _stiffest(

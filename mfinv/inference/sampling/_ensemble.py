@@ -14,6 +14,7 @@ from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference._gauss_newton import Fit
 from mfinv.inference._posterior import Posterior
 from mfinv.inference._problem import Problem
+from mfinv.inference._result import Result
 from mfinv.inference._storage import ENSEMBLE_FORMAT, save
 from mfinv.inference._targets import Targets, Where
 from mfinv.inference.sampling import _thresholds as thresholds
@@ -23,11 +24,9 @@ from mfinv.inference.sampling._run import Run
 from mfinv.inference.sampling._space import Reader, Space
 from mfinv.inference.sampling._verdict import Diagnosis, Verdict
 from mfinv.inference.sampling._volume import VolumeSpace
-from mfinv.models import AnyModel, Deriving
-from mfinv.noise import Noise
+from mfinv.models import Deriving
 from mfinv.parallel import get_threads, in_parallel, serial_blas
-from mfinv.priors import DENSITY, Prior
-from mfinv.survey import Survey
+from mfinv.priors import DENSITY
 
 Summary: TypeAlias = Callable[[Floats], Floats] | None
 
@@ -41,37 +40,24 @@ class Record:
     verdict: Verdict
 
 
-class Ensemble:
+class Ensemble(Result):
     """Draws of the posterior, as returned by :func:`sample_posterior`.
 
     It keeps a bounded number of draws of the unknowns, and makes any field from them when asked.
     """
 
     def __init__(self, problem: Problem, record: Record, space: Space) -> None:
-        self._problem, self._record, self._space = problem, record, space
-        self._verdict, run = record.verdict, record.run
+        super().__init__(problem)
+        self._record, self._space, self._verdict, run = record, space, record.verdict, record.run
+        # A run that ended within its warm-up has only the places where its chains stopped.
         kept = run.draws or ([chain.position for chain in run.chains],)
         self._draws: Sequence[Floats] = [draw for moment in kept for draw in moment]
 
     @property
-    def survey(self) -> Survey:
-        """The data."""
-        return self._problem.survey
-
-    @property
-    def model(self) -> AnyModel:
-        """The forward model."""
-        return self._problem.model
-
-    @property
-    def prior(self) -> Prior:
-        """The prior."""
-        return self._problem.prior
-
-    @property
-    def noise(self) -> Noise | None:
-        """The noise that was given on top of the survey's own."""
-        return self._problem.noise
+    def fields(self) -> tuple[str, ...]:
+        """The names of those that were sampled. The first is the default."""
+        volume = self._problem.volume
+        return self._problem.fields if volume is None else volume.fields
 
     @property
     def converged(self) -> bool:
@@ -98,6 +84,17 @@ class Ensemble:
         """The draws of each parameter that was inferred along with the fields, by name."""
         rows = [self._space.parameters(draw) for draw in self._draws]
         return {name: np.array([row[name] for row in rows]) for row in rows[:1] for name in row}
+
+    @property
+    def traces(self) -> dict[str, Floats]:
+        """The course of the misfit, of each parameter, and of each field at one place, by name.
+
+        Each has the shape ``(n_chains, draws of a chain)``. It is empty if no draws were kept.
+        """
+        run = self._record.run
+        names, probes = np.array(run.probe_names), np.transpose(run.probes)
+        columns = {name: np.flatnonzero(names == name) for name in run.probe_names}
+        return {name: probes[own[len(own) // 2]] for name, own in columns.items()}
 
     @serial_blas()
     def mean(self, where: Where, field: str | None = None) -> Floats:
@@ -172,7 +169,7 @@ class Ensemble:
         targets = Targets(where, self.survey.frame, n_maps)
         if not targets.size:
             return targets, lambda draw, rng: np.empty(0), False
-        field = self._space.default_field if field is None else field
+        field = self.fields[0] if field is None else field
         return targets, *self._space.reader(targets, field, self._draws)
 
     def _moments(
@@ -217,8 +214,13 @@ class _GaussianEnsemble(Ensemble):
     """That of a linear model under Gaussian noise. It keeps no draws, since new ones are exact."""
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
-        self._problem, self._exact, self._draws = problem, Posterior(problem, fit), ()
+        Result.__init__(self, problem)
+        self._fit, self._exact, self._draws = fit, Posterior(problem, fit), ()
         self._verdict = Verdict(fit.converged, fit.message)
+
+    @property
+    def traces(self) -> dict[str, Floats]:
+        return {}
 
     def mean(self, where: Where, field: str | None = None) -> Floats:
         return self._exact.mean(where, field or DENSITY)
@@ -234,7 +236,7 @@ class _GaussianEnsemble(Ensemble):
         return self._exact.sample(where, n_samples, rng, field or DENSITY)
 
     def save(self, path: PathLike) -> None:
-        save(self._problem, self._exact._fit, path, ENSEMBLE_FORMAT)
+        save(self._problem, self._fit, path, ENSEMBLE_FORMAT)
 
 
 def space_of(problem: Problem) -> Space:

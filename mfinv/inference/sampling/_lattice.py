@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from pylops import Diagonal
 from scipy.spatial import cKDTree
 
 from mfinv._support import Floats, Ints, offsets_of
+from mfinv.errors import ConvergenceWarning
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
@@ -29,9 +31,16 @@ class LatticeSpace:
     Velocities are then draws of the prior, and a force accelerates through one product with C_0.
     """
 
-    habits = Habits(1.0, 45.0, True, np.float32, n_chains=4, max_steps=40_000, n_effective=400)
+    habits = Habits(
+        friction=1.0,
+        warm_up=45.0,
+        is_tempered=True,
+        precision=np.float32,
+        n_chains=4,
+        max_steps=40_000,
+        n_effective=400,
+    )
     n_parameters = 0
-    default_field = DENSITY
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._misfit = problem, Misfits(problem)
@@ -128,6 +137,7 @@ class LatticeSpace:
         variance = np.var(draws[:: max(1, len(draws) // 64)], axis=0, dtype=float)
         variance = np.maximum(variance, 1e-12 * (variance.max() or 1))
         operator = problem._covariance + Diagonal(thresholds.SLACK**2 * variance)
+        jacobi, most = Diagonal(1 / variance), thresholds.MOST_ITERATIONS
 
         def read(draw: Floats, rng: np.random.Generator | None) -> Floats:
             values, gap = np.zeros(targets.size), draw.astype(float)
@@ -137,9 +147,10 @@ class LatticeSpace:
                 for patch, part in zip(patches, drawn[len(problem.fields) :], strict=True):
                     values[patch.into] = part.ravel()[patch.picked]
             tol = thresholds.SLACK / 4 / max(math.sqrt(np.mean(gap**2 / variance)), 1)
-            solve = conjugate_gradient(
-                operator, gap, Diagonal(1 / variance), tol=tol, max_iterations=20_000
-            )
+            solve = conjugate_gradient(operator, gap, jacobi, tol=tol, max_iterations=most)
+            if not solve.converged:
+                message = f"draws off the sightlines may be wrong: a solve failed ({solve.status})"
+                warnings.warn(message, ConvergenceWarning, stacklevel=2)
             return np.asarray(values + cross.matvec(solve.x))
 
         return read

@@ -32,6 +32,8 @@ class Run:
         Those of every ``stride``-th step, with a row for each chain.
     probe_names : tuple of str
         What each column of the probes belongs to.
+    signature : tuple of float
+        In a file, numbers that tell which posterior was sampled.
     """
 
     seed: int
@@ -83,27 +85,32 @@ class Run:
         run = dataclasses.replace(self, n_rounds=self.n_rounds + 1, n_steps=self.n_steps + n_steps)
         heating = sum(report.heating for report in reports) / len(reports)
         if not heating < thresholds.RUNAWAY * thresholds.HEATING:
+            # The chains stay where they were, and try again with 0.6 of the step.
             roughness = thresholds.HEATING / (0.6 * self.step) ** 5
             return dataclasses.replace(run, roughness=roughness)._retuned()
+        # A running mean, with a long memory once the warm-up is over.
         found = heating / self.step**5
         roughness = self.roughness + (0.02 if self.stride else 0.4) * (found - self.roughness)
         if not self.stride:  # a rough start is soon forgotten
             roughness = min(roughness, max(5 * found, self.roughness / 10))
-        run = dataclasses.replace(
-            run,
-            chains=tuple(report.chain for report in reports),
-            roughness=roughness,
-        )
+        chains = tuple(report.chain for report in reports)
+        run = dataclasses.replace(run, chains=chains, roughness=roughness)
         if self.stride:
             run = dataclasses.replace(run, n_sampled=self.n_sampled + n_steps)
             return run._keeping(space, reports)._retuned()
+        return run._warmed(space, n_steps, reports, max_steps)
+
+    def _warmed(
+        self, space: Space, n_steps: int, reports: Sequence[Report], max_steps: int
+    ) -> Self:
+        """With more of the warm-up done. When it ends, the stride between draws is chosen."""
         friction = space.habits.friction
         warmth = self.warmth + n_steps * max(
             friction * self.step / space.habits.warm_up,
             1 / (thresholds.WARM_UP_SHARE * max_steps),
         )
         stiffness = max(0.8 * self.stiffness, *(report.stiffness for report in reports))
-        run = dataclasses.replace(run, warmth=warmth, stiffness=stiffness)._retuned()
+        run = dataclasses.replace(self, warmth=warmth, stiffness=stiffness)._retuned()
         if warmth < 1:
             return run
         natural = thresholds.DRAW_TIME / (friction * run.step)

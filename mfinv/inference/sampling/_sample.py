@@ -1,9 +1,7 @@
 """Run chains until they agree."""
 
 import contextlib
-import functools
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -79,6 +77,12 @@ def sample_posterior(
     Ensemble
         If it did not converge, it says so and a :class:`ConvergenceWarning` is issued. A linear
         model under Gaussian noise needs no chains: its mean, errors and samples are exact.
+
+    Notes
+    -----
+    The chains follow Langevin dynamics with no Metropolis correction, so their finite step leaves a
+    small bias, which longer chains do not remove. The step is tuned to keep it within about 5% of
+    a variance.
     """
     team = Team(comm)
     with team.together(), serial_blas():
@@ -166,11 +170,12 @@ class _Sampler:
 
     def _round(self, run: Run) -> Run:
         orders, chains = run.orders(self.space, self._max_steps), list(self._spaces)
-        task: Callable[[int], Report] = functools.partial(self._advance, run, orders)
+
+        def advance_some(start: int, stop: int) -> list[Report]:
+            return [self._advance(run, orders, chain) for chain in chains[start:stop]]
+
         # A small problem spends its time in Python, where threads only get in each other's way.
-        parts = in_parallel(
-            lambda i, j: list(map(task, chains[i:j])), len(chains), cost=2 * self.space.size
-        )
+        parts = in_parallel(advance_some, len(chains), cost=2 * self.space.size)
         reports = self._from_all_ranks([report for part in parts for report in part])
         return run.after(self.space, orders, reports, self._max_steps)
 

@@ -47,7 +47,6 @@ class Space(Protocol):
     habits: Habits
     size: int
     n_parameters: int  # the last unknowns, which stand still until the fields have settled
-    default_field: str
 
     def twin(self) -> "Space":
         """The same space, for another thread to use."""

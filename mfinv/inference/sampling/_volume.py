@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,6 +24,15 @@ _NUDGE = 0.05  # of a parameter, in its prior's standard deviations
 _PROBE_CELLS = 4  # the side of the block that a probe averages
 
 
+class _InverseMass(NamedTuple):
+    """M⁻¹ and its square root: a diagonal for the fields, and a full block for the parameters."""
+
+    diagonal: Floats
+    diagonal_root: Floats
+    block: Floats
+    block_root: Floats
+
+
 class VolumeSpace:
     """The volume's unit Gaussians, and one more that scales the noise.
 
@@ -31,12 +40,20 @@ class VolumeSpace:
     the parameters. No motion is then much faster than that of gas which no data hold.
     """
 
-    habits = Habits(0.06, 15.0, False, np.float16, n_chains=2, max_steps=8000, n_effective=70)
+    habits = Habits(
+        friction=0.06,
+        warm_up=15.0,
+        is_tempered=False,
+        precision=np.float16,
+        n_chains=2,
+        max_steps=8000,
+        n_effective=70,
+    )
 
     def __init__(self, problem: Problem, volume: Volume) -> None:
         self._problem, self._volume, self._misfit = problem, volume, Misfits(problem)
         self.size, self.n_parameters = volume.size + 1, volume.n_parameters + 1
-        self.default_field, self._n_free = volume.fields[0], self.size - self.n_parameters
+        self._n_free = self.size - self.n_parameters
 
     def twin(self) -> Self:
         return self
@@ -48,11 +65,11 @@ class VolumeSpace:
         return position
 
     def velocities(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
-        _, speeds, _, root = self._inverse_mass
+        inverse = self._inverse_mass
         for _ in range(n_draws):
             velocity = rng.standard_normal(self.size, dtype=np.float32)
-            velocity[: self._n_free] *= speeds
-            velocity[self._n_free :] = root @ velocity[self._n_free :]
+            velocity[: self._n_free] *= inverse.diagonal_root
+            velocity[self._n_free :] = inverse.block_root @ velocity[self._n_free :]
             yield velocity
 
     def force(self, position: Floats) -> tuple[float, Floats]:
@@ -65,9 +82,9 @@ class VolumeSpace:
         return misfit.value + outcome.misfit, np.append(outcome.force(misfit.pull), on_noise)
 
     def acceleration(self, position: Floats, force: Floats) -> Floats:
-        (diagonal, _, block, _), total = self._inverse_mass, force - position
-        total[: self._n_free] *= diagonal
-        total[self._n_free :] = block @ total[self._n_free :]
+        inverse, total = self._inverse_mass, force - position
+        total[: self._n_free] *= inverse.diagonal
+        total[self._n_free :] = inverse.block @ total[self._n_free :]
         return total
 
     def parameters(self, position: Floats) -> dict[str, float]:
@@ -96,8 +113,8 @@ class VolumeSpace:
         return read, False
 
     @functools.cached_property
-    def _inverse_mass(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """The diagonal part and its root, and the parameters' block and its root."""
+    def _inverse_mass(self) -> _InverseMass:
+        """From the curvature of the misfit at a few draws of the prior."""
         volume, rng, groups = self._volume, np.random.default_rng(0), self._volume.groups()
         squares, curvature = np.zeros(len(groups)), np.eye(self.n_parameters)
         for _ in range(_TRIAL_DRAWS):
@@ -109,6 +126,7 @@ class VolumeSpace:
             noise = likelihood.covariance(likelihood.variance)
             pull = likelihood.solve(noise, likelihood.draw(likelihood.variance, 1, rng)[0])
             squares += np.square(outcome.force(pull)[: self._n_free]) / _TRIAL_DRAWS
+        # The parameters are few, so each is nudged in turn, about the last draw.
         resting = outcome.force(np.zeros_like(pull))
         for i in range(volume.n_parameters):
             nudged = unknowns.copy()
@@ -116,12 +134,13 @@ class VolumeSpace:
             other = volume.predict(nudged)
             force = other.force(likelihood.solve(noise, outcome.prediction - other.prediction))
             curvature[i, :-1] += (resting - force)[self._n_free :] / _NUDGE
-        curvature[-1, -1] += 2 * len(pull) * _noise_scale(1.5)[1] ** 2  # as real data may want
+        # The noise's own is greatest at a large scale, such as the 1.3 that real data may want.
+        curvature[-1, -1] += 2 * len(pull) * _noise_scale(1.5)[1] ** 2
         masses, axes = np.linalg.eigh((curvature + curvature.T) / 2)
         root = axes / np.sqrt(np.maximum(masses * _PARAMETERS_LIGHTNESS, 0.5)) @ axes.T
         means = np.bincount(groups, squares) / np.maximum(np.bincount(groups), 1)
         diagonal = (1 / (1 + means[groups] * volume.unevenness())).astype(np.float32)
-        return diagonal, np.sqrt(diagonal), root @ root, root
+        return _InverseMass(diagonal, np.sqrt(diagonal), root @ root, root)
 
 
 def _noise_scale(unknown: float) -> tuple[float, float]:

@@ -14,7 +14,7 @@ class Tides:
     """A few plane waves that stand for the cell of wavenumbers around zero, in linear theory.
 
     Matter beyond the grid stretches and shears all of it. The spectra can hardly tell, so these
-    waves keep their prior, and only widen the errors of the velocity.
+    waves keep their prior, and only widen the errors of the velocity and the real-space density.
     """
 
     def __init__(self, mesh: Mesh, grid: Grid, prior: InitialConditions) -> None:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from mfinv.models.gravity._law import (
 from mfinv.models.gravity._particles import Absorbers, Particles
 from mfinv.models.gravity._sightlines import Sightlines, across_cells, corners_of
 from mfinv.models.gravity._tides import Tides
-from mfinv.priors import INITIAL, VELOCITY, InitialConditions
+from mfinv.priors import INITIAL, VELOCITY, InitialConditions, power_on
 from mfinv.survey import Survey, becker_mean_flux
 
 _LINE_SCATTER_LENGTH = 6.0  # h⁻¹ Mpc
@@ -39,10 +40,19 @@ _UNEVEN_SCATTER, _LEAST_UNEVEN = 6.0, 0.3
 _TRACE = 0.01  # particles that stay in every cell, so that an empty one has a velocity
 
 
-class MovingVolume:
-    """The unknowns are the waves of the linear density, two scatters, tides, and the parameters.
+class _Amplitudes(NamedTuple):
+    """Factors from the waves' unit Gaussians to the modes of a field."""
 
-    All the sampler's work is in single precision.
+    density: Floats
+    potential: Floats
+    adjoint: Floats  # back from the transform of a derivative by the potential
+
+
+class MovingVolume:
+    """:class:`Gravity` laid out around one survey. The sampler's work is in single precision.
+
+    The unknowns are, in order: the waves of the linear density, the fine scatter in each cell of
+    each sightline, the broad scatter of each sightline, the tides, and the parameters.
     """
 
     fields: tuple[str, ...] = ("delta", "density", VELOCITY, INITIAL)
@@ -61,7 +71,7 @@ class MovingVolume:
         self._mesh = SerialMesh(grid.shape, np.multiply(grid.shape, prior.cell))
         self.sites = Grid(*(axis + prior.cell / 2 for axis in (grid.x, grid.y, grid.z)))
         self._kms_per_mpc = prior.growth_rate * survey.kms_per_mpc
-        self._tides = Tides(self._mesh, grid, prior)
+        self._tides = Tides(self._mesh, self.sites, prior)
         low, high = self.locate(np.array(corners_of(survey)), VELOCITY).round().astype(int)
         self._surveyed = tuple(map(slice, low, high + 1))
 
@@ -78,8 +88,8 @@ class MovingVolume:
         nx, ny, nz = grid.shape
         n_knots = 1 + math.ceil(nz * prior.cell / _LINE_SCATTER_LENGTH)
         self._broad = _tents(min(n_knots, nz), nz).astype(np.float32)
-        self._shapes = [(nx, ny, nz + 2), *((len(survey.xy), n) for n in (nz, len(self._broad)))]
-        self._shapes.append(self._tides.shape)
+        waves, n_lines = (nx, ny, nz + 2), len(survey.xy)  # real and imaginary parts alternate
+        self._shapes = [waves, (n_lines, nz), (n_lines, len(self._broad)), self._tides.shape]
         self._ends = np.cumsum([math.prod(shape) for shape in self._shapes])
         self.size = int(self._ends[-1]) + self.n_parameters
 
@@ -99,6 +109,7 @@ class MovingVolume:
             misfit, on_galaxies, on_bias = self._galaxies.misfit(density, law.galaxy_bias)
 
         def force(pull: Floats) -> Floats:
+            """The same steps in reverse. ``on_x`` is the log likelihood's derivative by x."""
             result = np.zeros(self.size, np.float32)
             on_waves, on_fine, on_broad, _ = self._parts(result)
             on_seen = lines.stencil.rmatvec(pull).reshape(flux.shape) / self._unit
@@ -114,7 +125,7 @@ class MovingVolume:
                 self._galaxies.add_to(on_density, on_galaxies)
             on_potential, on_stretch, on_clumping = absorbers.pull(on_density)
             on_modes = self._mesh.transform(on_potential)
-            np.multiply(on_modes.view(np.float32), self._amplitudes[2], out=on_waves)
+            np.multiply(on_modes.view(np.float32), self._amplitudes.adjoint, out=on_waves)
             on_law = np.array(
                 Parameters(
                     depth=0.0,
@@ -157,9 +168,9 @@ class MovingVolume:
         return np.concatenate(labels)
 
     def unevenness(self) -> Floats:
-        """Short waves can gather on one sharp edge along one bright sightline; long ones cannot.
+        """Short waves can all press on one sharp edge in one bright spectrum, so they are heavy.
 
-        The longest are the slowest to settle, so they are made as light as the step allows.
+        Long waves cannot. They are the slowest to settle, so they are as light as the step allows.
         """
         of_waves = _LEAST_UNEVEN + self._mesh.isotropic(lambda k: (k / _EVEN_WAVENUMBER) ** 2)
         of_scatter = np.full(self._ends[-1] - self._ends[0], _UNEVEN_SCATTER)
@@ -192,12 +203,12 @@ class MovingVolume:
             return np.asarray(flux.clip(0, 1) / self._mean_flux.astype(np.float32) - 1)
 
         def velocity() -> Floats:
-            moves = self._prior.cell * particles.moves[:, :, 2]
-            flow = (matter.count(1.0, moves) + _TRACE * moves) / (density() + _TRACE) + tidal
+            moves = self._prior.cell * particles.moves[:, :, 2] + tidal
+            flow = (matter.count(1.0, moves) + _TRACE * moves) / (density() + _TRACE)
             return np.asarray(self._kms_per_mpc * (flow - flow[self._surveyed].mean()))
 
         def initial() -> Floats:
-            return self._mesh.to_field(_as_modes(waves * self._amplitudes[0]))
+            return self._mesh.to_field(_as_modes(waves * self._amplitudes.density))
 
         makers: dict[str, Callable[[], Floats]]
         makers = {"delta": delta, "density": density, VELOCITY: velocity, INITIAL: initial}
@@ -219,7 +230,7 @@ class MovingVolume:
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=False)]
 
     def _particles(self, waves: Floats) -> Particles:
-        potential = self._mesh.to_field(_as_modes(waves * self._amplitudes[1]))
+        potential = self._mesh.to_field(_as_modes(waves * self._amplitudes.potential))
         return Particles(potential, self._prior.cell)
 
     def _absorbers(self, particles: Particles, law: Parameters) -> Absorbers:
@@ -233,18 +244,18 @@ class MovingVolume:
         return np.asarray(self._lines.stencil.matvec((flux / self._unit).ravel()) - self._offset)
 
     @functools.cached_property
-    def _amplitudes(self) -> list[Floats]:
-        """From unit Gaussians to the modes of the density and of its potential, and back.
+    def _amplitudes(self) -> _Amplitudes:
+        """Those of every wave.
 
         The transform counts most modes twice, once for their mirror image. Of the rest it takes
         the real part, so that there the unknowns need no symmetry either.
         """
         mesh, counts = self._mesh, np.full(self._mesh.shape[2] // 2 + 1, 2.0)
         counts[[0, -1]] = 1
-        density = mesh.n_cells * np.sqrt(self._prior._power_on(mesh) / counts / mesh.volume)
+        density = mesh.n_cells * np.sqrt(power_on(mesh, self._prior) / counts / mesh.volume)
         potential = density * green(mesh)
         every = density, potential, potential * counts / mesh.n_cells
-        return [np.repeat(a.astype(np.float32), 2, axis=2) for a in every]
+        return _Amplitudes(*(np.repeat(a.astype(np.float32), 2, axis=2) for a in every))
 
     @functools.cached_property
     def _normalisation(self) -> Normalisation:
