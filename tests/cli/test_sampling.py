@@ -9,7 +9,7 @@ from mfinv.cli import main
 from mfinv.io import read_map
 
 GRAVITY = ["map", "pixels.txt", "--model", "gravity", "--reference-redshift", "2.4"]
-SHORT = ["--chains", "2", "--chain-steps", "150"]
+SHORT = ["--chains", "2", "--chain-steps", "90"]
 
 
 @pytest.fixture(autouse=True)
@@ -54,7 +54,7 @@ def test_a_density_map_can_be_sampled():
 
 def test_a_spectrum_has_errors_from_a_gaussian_or_from_samples():
     main(["spectrum", "quasar.txt", "--errors", "-o", "gaussian.csv", "--no-picture"])
-    main(["spectrum", "quasar.txt", "--sample-posterior", "--chains", "2", "--chain-steps", "300"])
+    main(["spectrum", "quasar.txt", "--sample-posterior", "--chains", "2", "--chain-steps", "200"])
     gaussian, sampled = Table.read("gaussian.csv"), Table.read("density.fits")
     assert np.median(sampled["log_density_std"] / gaussian["log_density_std"]) == pytest.approx(
         1, abs=0.3

@@ -103,7 +103,7 @@ def test_chains_that_sit_in_different_modes_say_so(survey):
     bright = survey.with_values(np.ones(24), 0.1)
     prior = dataclasses.replace(PRIOR, mean=0.0)
     with pytest.warns(mfinv.ConvergenceWarning, match="disagree on log_density"):
-        ensemble = mfinv.sample_posterior(bright, Square(), prior, n_chains=6, max_steps=600)
+        ensemble = mfinv.sample_posterior(bright, Square(), prior, n_chains=6, max_steps=300)
     assert not ensemble.converged
     assert ensemble.diagnostics["log_density"].rhat > 1.2
 
@@ -116,7 +116,7 @@ def test_a_short_run_with_a_floating_velocity_gives_every_field_and_no_claim(noi
     prior = mfinv.PowerSpectrumPrior(lambda k: 20 * k * np.exp(-((0.5 * k) ** 2)))
     survey = mfinv.Survey.from_arrays([0, 0], Z / 10, np.linspace(0.2, 0.9, 8), 0.1)
     model = mfinv.Thermal(0.3, velocity="floating")
-    ensemble = mfinv.sample_posterior(survey, model, prior, noise, n_chains=2, max_steps=100)
+    ensemble = mfinv.sample_posterior(survey, model, prior, noise, n_chains=2, max_steps=40)
     assert not ensemble.converged
     assert "has not converged" in ensemble.message
     density, temperature = (

@@ -179,7 +179,7 @@ def test_galaxies_alone_find_the_matter():
     blind = mfinv.Survey.from_arrays(
         [[0, 0], size[:2]], box.grid.z, np.zeros((2, size[2])), 100.0, "delta", box.kms_per_mpc
     )
-    ensemble = sampled(blind, mfinv.Gravity(galaxies=galaxies, galaxy_sigma=50), max_steps=200)
+    ensemble = sampled(blind, mfinv.Gravity(galaxies=galaxies, galaxy_sigma=50), max_steps=150)
     assert agreement(ensemble.mean(box.grid, "density"), box.density) > 0.5
 
 

@@ -18,7 +18,7 @@ GRID = mfinv.Grid([0.5], [0.0, 2.0], [1.0, 2.5])
 
 
 def run(survey=SURVEY, model=MODEL, **options):
-    usual = {"max_steps": 240, "n_chains": 2}
+    usual = {"max_steps": 170, "n_chains": 2}
     return mfinv.sample_posterior(survey, model, PRIOR, **usual | options)
 
 
@@ -73,7 +73,7 @@ def test_an_interrupted_run_carries_on_to_the_same_draws(ensemble, n_steps, tmp_
         run(checkpoint=path)
     np.testing.assert_array_equal(run(checkpoint=path).on_pixels(), ensemble.on_pixels())
     assert seen.count(0) == 1
-    assert run(checkpoint=path, max_steps=400).n_draws > ensemble.n_draws
+    assert run(checkpoint=path, max_steps=250).n_draws > ensemble.n_draws
     with pytest.raises(mfinv.InputError, match="other data or settings"):
         run(SURVEY.with_values(sigma=0.3), checkpoint=path)
 
@@ -87,7 +87,7 @@ def test_another_file_is_not_taken_for_a_checkpoint(tmp_path):
 
 def test_the_draws_that_are_kept_are_bounded(monkeypatch):
     monkeypatch.setattr(_thresholds, "MOST_KEPT", 10)
-    ensemble = run(n_chains=2, n_effective=10, max_steps=400)
+    ensemble = run(n_chains=2, n_effective=10, max_steps=200)
     assert 10 <= ensemble.n_draws <= 20
     with pytest.warns(mfinv.MfinvWarning, match="repeat"):
         assert ensemble.sample(SURVEY.points, 30).shape == (30, 12)

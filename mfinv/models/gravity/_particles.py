@@ -1,8 +1,8 @@
 """Count displaced particles on a mesh, and differentiate that count.
 
 There is one particle a cell. It starts half way between the nodes, where the count responds
-linearly to a small displacement. Displacements are in cells, and ``stretch`` multiplies those along
-z, which makes redshift space.
+linearly to a small displacement. Displacements are in cells, with the shape ``(nx, ny, 3, nz)``.
+``stretch`` multiplies those along z, which makes redshift space.
 """
 
 import copy
@@ -41,7 +41,8 @@ class Particles:
     def count(self, stretch: float = 1.0, masses: Floats | None = None) -> Floats:
         """The cloud-in-cell count of the particles, or the sum of their ``masses``."""
         moves, factor = self.moves, self.moves.dtype.type(stretch)
-        return _added_up(moves, lambda total, i, j: _count(moves, factor, masses, total, i, j))
+        weights = np.ones_like(self._potential) if masses is None else masses
+        return _added_up(moves, lambda total, i, j: _count(moves, factor, weights, total, i, j))
 
     @functools.cached_property
     def contrast(self) -> Floats:
@@ -132,15 +133,16 @@ def _room(moves: Floats) -> tuple[Any, Floats, Any, Any, Any]:
 
 
 @compiled
-def _count(moves: Floats, stretch: Any, masses: Any, total: Floats, first: int, last: int) -> None:
+def _count(
+    moves: Floats, stretch: Any, masses: Floats, total: Floats, first: int, last: int
+) -> None:
     corner, weights, di, dj, dk = _room(moves)
-    one = moves.dtype.type(1)
     for i in range(first, last):
         for j in range(moves.shape[1]):
             _locate(moves, stretch, i, j, corner, weights)
             for k in range(len(corner)):
                 n, x, y, z = corner[k], weights[0, k], weights[1, k], weights[2, k]
-                mass = one if masses is None else masses[i, j, k]
+                mass = masses[i, j, k]
                 for node, share in ((n, mass - mass * x), (n + di, mass * x)):
                     far = share * y
                     near = share - far
