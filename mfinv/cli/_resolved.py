@@ -14,6 +14,7 @@ from mfinv.continuum import Trough, cleared, troughs_in
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.io import Spectrum, convert, read_spectrum
 from mfinv.io.formats import find_files
+from mfinv.io.surveys import FOREST
 from mfinv.survey import Survey
 
 _MARGIN = 0.05  # of the wavelength: the strongest damped line takes under 10% from further away
@@ -36,6 +37,9 @@ class Resolved:
 
 def read_resolved(arguments: argparse.Namespace) -> Resolved:
     """Read what the options describe."""
+    if not (arguments.forest or arguments.wavelength or arguments.redshift):
+        # Naming the forest lets the redshift that the file states cut the spectrum.
+        arguments = argparse.Namespace(**vars(arguments) | {"forest": list(FOREST)})
     survey = read_survey(arguments)
     if survey.quantity == "delta":
         survey = convert(survey, "flux")

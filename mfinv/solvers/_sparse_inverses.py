@@ -179,7 +179,7 @@ class SparseInverses:
             gap = np.ptp(layout.nodes) + 100 * layout.along.length
             positions = np.arange(len(layout.xy))[:, None] * np.array([gap, 0.0])
         across = np.repeat(positions, np.diff(layout.offsets), axis=0)
-        return self._with_halo(np.column_stack([across, layout.z])).take(order, axis=0)
+        return np.take(self._with_halo(np.column_stack([across, layout.z])), order, axis=0)
 
     def _in_lengths(self, order: Ints) -> Floats:
         layout, points = self._layout, self._points(order, flat=True)

@@ -72,7 +72,7 @@ def _runs(scaled: Floats, offsets: Ints, n_rows: int, n_neighbours: int) -> tupl
     middle = (bounds[:-1] + bounds[1:]) // 2
 
     turn = np.argsort(np.lexsort(scaled[offsets[:-1], 1::-1].T))
-    rank = np.repeat(turn * float(len(scaled)), lengths) + np.arange(len(scaled))
+    rank = plain(np.repeat(turn * len(scaled), lengths) + np.arange(len(scaled)))
     found = nearest_earlier_to(middle, scaled, rank, n_neighbours)
     theirs, shift = np.searchsorted(offsets, found.clip(0), "right"), found - middle[:, None]
     first = np.maximum(bounds[:-1, None], offsets[theirs - 1] - shift)

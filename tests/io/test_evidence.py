@@ -132,16 +132,18 @@ def test_columns_that_are_passed_over_are_named(write):
     ("header", "columns"),
     [({"Z_EM": 2.4}, {}), ({}, {"z": 0 * WAVE + 2.4}), ({"Z": -1}, {"zqso": 0 * WAVE + 2.4})],
 )
-def test_the_files_redshift_sets_the_forest_unless_the_user_does(write, header, columns):
+def test_the_files_redshift_sets_the_forest_only_if_that_is_asked_for(write, header, columns):
     path = write(table(wave=WAVE, flux=FLUX, err=SIGMA, **columns), header=header)
     assert read_spectrum(path).quasar_redshift == 2.4
     for options, last in (
-        ({}, 1185 * 3.4),
+        ({"forest": (1040, 1185)}, 1185 * 3.4),
         ({"quasar_redshift": 2.41}, 1185 * 3.41),
         ({"wavelength": (4000, 4045)}, 4045),
         ({"wavelength": (4000, 4045), "forest": (1040, 1185)}, 1185 * 3.4),
     ):
         np.testing.assert_array_equal(mfinv.read(path, **options).values, FLUX[last >= WAVE])
+    with pytest.warns(MfinvWarning, match="whole spectrum"):
+        assert mfinv.read(path).n_pixels == N
 
 
 def test_a_redshift_that_leaves_no_forest_is_not_the_quasars(write):

@@ -87,8 +87,8 @@ def read(
     kms_per_mpc : float, optional
         For files of ``x, y, z``, which have no redshift to take it from.
     quasar_redshift : float, optional
-        For one spectrum: keep only its ``forest``. The default is the redshift that the file
-        states, and then a range of ``redshift`` or ``wavelength`` replaces the default forest.
+        For one spectrum: keep only its ``forest``. If you give ``forest`` alone, the redshift
+        that the file states is used.
     forest : (float, float)
         The forest in the quasar's frame, in Å: from above Lyβ to short of the proximity zone.
     error : path-like, optional

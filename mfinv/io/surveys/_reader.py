@@ -172,14 +172,13 @@ class Reader:
         extent = f"{len(spectrum.flux):,} pixels, {first:.1f} to {last:.1f} Å"
         self.log.found[f"spectrum of {extent}"] += 1
         redshift = self.quasar_redshift or own_redshift(spectrum, self.log)
-        has_range = self.cuts.redshift or self.cuts.wavelength
-        if not (redshift or has_range):
+        # A file's own redshift may be an absorber's, so it cuts nothing unless that is asked for.
+        cuts_to_forest = redshift and (self.quasar_redshift or self.is_forest_given)
+        if not (cuts_to_forest or self.cuts.redshift or self.cuts.wavelength):
             self.log.warn(
                 "the whole spectrum is taken for forest; cut it with the option 'quasar_redshift' "
                 "or the option 'wavelength'"
             )
-        # A range that the user chose is cut further only if they asked for that too.
-        cuts_to_forest = self.quasar_redshift or self.is_forest_given or not has_range
         forest, unknown = self.forest if cuts_to_forest else None, (math.nan, math.nan)
         return forest_of(spectrum, unknown, redshift, forest, self.log)
 
