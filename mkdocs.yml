@@ -14,41 +14,47 @@ validation:
   omitted_files: warn
   anchors: warn
 nav:
-  - index.md
+  - Home: index.md
+  - Gallery: gallery.md
   - Tutorials:
-      - tutorials/spectrum.md
-      - tutorials/survey-map.md
-      - tutorials/your-own.md
+      - First steps: tutorials/demo.md
+      - From spectra to a catalogue: tutorials/quasar-spectra.md
+      - A map from deltas, in Python: tutorials/survey-map.md
+      - A protocluster, with gravity: tutorials/clamato.md
+      - One high-resolution spectrum: tutorials/spectrum.md
+      - Your own parts: tutorials/your-own.md
   - How to:
-      - how-to/dachshund.md
-      - how-to/large-surveys.md
-      - how-to/parallel.md
-      - how-to/raw-spectra.md
-      - how-to/repeating.md
-      - how-to/sampling.md
-      - how-to/simulations.md
-      - how-to/structures.md
-      - how-to/temperature.md
-      - how-to/troubleshooting.md
-      - how-to/uncertainty.md
-      - how-to/view.md
+      - Choose a prior and a model: how-to/choose.md
+      - Read raw spectra: how-to/raw-spectra.md
+      - Move from dachshund: how-to/dachshund.md
+      - Get errors and check a fit: how-to/uncertainty.md
+      - Sample the posterior: how-to/sampling.md
+      - Find voids and protoclusters: how-to/structures.md
+      - View a map in 3D: how-to/view.md
+      - Measure the temperature: how-to/temperature.md
+      - Simulate a survey: how-to/simulations.md
+      - Map a very large survey: how-to/large-surveys.md
+      - Use many cores: how-to/parallel.md
+      - Repeat a run: how-to/repeating.md
+      - Troubleshoot: how-to/troubleshooting.md
+      - Upgrade: how-to/upgrading.md
   - Explanation:
-      - explanation/forest.md
-      - explanation/gravity.md
-      - explanation/limits.md
-      - explanation/method.md
-      - explanation/noise.md
-      - explanation/paper.md
-      - explanation/priors.md
-      - explanation/sky.md
-      - explanation/spectra.md
-      - explanation/velocities.md
+      - The method: explanation/method.md
+      - The forest's prior: explanation/forest.md
+      - Gravity as the prior: explanation/gravity.md
+      - Separable priors and kernels: explanation/priors.md
+      - Noise: explanation/noise.md
+      - High-resolution spectra: explanation/spectra.md
+      - Velocities: explanation/velocities.md
+      - Positions on the sky: explanation/sky.md
+      - The paper, reproduced: explanation/paper.md
+      - Limits: explanation/limits.md
   - Reference:
-      - reference/api.md
-      - reference/commands.md
-      - reference/formats.md
-      - reference/performance.md
-      - reference/glossary.md
+      - Commands: reference/commands.md
+      - File formats: reference/formats.md
+      - Python API: reference/api.md
+      - Performance: reference/performance.md
+      - Glossary: reference/glossary.md
 plugins:
   - search
   - mkdocstrings:

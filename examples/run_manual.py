@@ -45,7 +45,7 @@ def blocks_of(page):
 
 def commands_in(code):
     """The arguments of each mfinv command in a block of shell."""
-    lines = re.findall(r"^mfinv (.*)", code.replace("\\\n", ""), re.MULTILINE)
+    lines = re.findall(r"^mfinv ([^>|\n]*)", code.replace("\\\n", ""), re.MULTILINE)
     return [shlex.split(line, comments=True) for line in lines]
 
 
@@ -56,6 +56,7 @@ def files_of(page):
 
 
 def pictures_of(page):
+    """The names of the pictures that a page's code must write."""
     return re.findall(rf"images/{page.stem}/([\w-]+\.png)", page.read_text(encoding="utf-8"))
 
 
@@ -78,7 +79,9 @@ def keep_small(picture, folder):
     image = Image.open(picture).convert("RGB")
     image.thumbnail((WIDEST, WIDEST), Image.Resampling.LANCZOS)
     folder.mkdir(exist_ok=True)
-    image.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2).save(folder / picture, optimize=True)
+    image.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2).save(
+        folder / picture, optimize=True
+    )
 
 
 def main():
