@@ -31,6 +31,7 @@ FILES = {
     "pixel_data.bin": "stripe82/pixel_data.bin",
     "run.cfg": "stripe82/run.cfg",
 }
+NOT_CONVERGED = 3  # an exit status; the command has warned, and written its files
 WIDEST = 1100  # pixels
 
 
@@ -70,7 +71,7 @@ def run(page, data, command=cli.main):
             exec(compile(code, page.name, "exec"), variables)
         else:
             for arguments in commands_in(code):
-                if status := command(arguments):
+                if (status := command(arguments)) not in (0, NOT_CONVERGED):
                     raise RuntimeError(f"mfinv {shlex.join(arguments)} ended with status {status}")
     return variables
 

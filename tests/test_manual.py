@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import mfinv
 from mfinv.cli import main
-from mfinv.cli._main import NOT_CONVERGED, _parser
+from mfinv.cli._main import _parser
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
@@ -21,11 +21,16 @@ PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 NOTEBOOK = DOCS / "tutorials/first-map.ipynb"
 
 
+def succeed(arguments):
+    assert main(arguments) == 0
+    return 0
+
+
 @pytest.fixture
 def follow(request, tmp_path, monkeypatch):
     """Run a page as a reader would, check what any page must leave, and return its variables."""
 
-    def follow(name, command=main):
+    def follow(name, command=succeed):
         page = DOCS / name
         data = request.getfixturevalue("data") if run_manual.files_of(page) else None
         monkeypatch.chdir(tmp_path)
@@ -55,10 +60,9 @@ def test_deltas_become_a_map(follow):
 
 def test_clamato_reaches_the_viewer(follow):
     def hurried(arguments):
-        if "gravity" in arguments:
-            arguments = [*arguments, "--chain-steps", "60", "--samples", "2", "--cell", "2.5"]
-            return main(arguments) != NOT_CONVERGED
-        return main(arguments)
+        if "gravity" not in arguments:
+            return succeed(arguments)
+        return main([*arguments, "--chain-steps", "60", "--samples", "2", "--cell", "2.5"])
 
     follow("tutorials/clamato.md", hurried)
     assert {"density", "velocity", "initial"} < set(mfinv.io.read_map("hyperion.fits").layers)
