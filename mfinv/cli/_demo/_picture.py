@@ -1,6 +1,7 @@
 """The demo's picture: the truth beside each map, and one of the spectra."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import pyplot
@@ -15,7 +16,7 @@ from mfinv.cli._demo._mock import MEAN_FLUX
 from mfinv.survey import Survey
 
 _NIGHT, _PALE, _GREY, _GOLD = "#0b0e1a", "#e8ecf4", "#8a93a8", "#ffc857"
-_STYLE = {
+_STYLE: dict[Any, Any] = {
     **dict.fromkeys(["figure.facecolor", "axes.facecolor"], _NIGHT),
     **dict.fromkeys(["text.color", "axes.labelcolor"], _PALE),
     **dict.fromkeys(["axes.edgecolor", "xtick.color", "ytick.color"], _GREY),
