@@ -1,6 +1,6 @@
 """Time a constrained field and a floating fit, and fit the Nyx skewers in redshift space.
 
-python examples/benchmark_velocity.py [DATA]
+python examples/benchmark_velocity.py [DATA] [--only PART]
 """
 
 import argparse
@@ -27,7 +27,12 @@ def correlation(found, truth):
     return np.corrcoef(found.ravel(), truth.ravel())[0, 1]
 
 
-def constrained_field(power):
+def constrained_field():
+    linear = simulate.Universe().linear_power(2.0)
+
+    def power(k):
+        return linear(k) * np.exp(-((0.4 * k) ** 2))
+
     xy, z = simulate.regular_sightlines(50.0, 2.5, 11), np.arange(1024) * 50 / 128
     values = mfinv.PowerSpectrumPrior(power).draw(mfinv.Lines(xy, z), rng=0)
     survey = mfinv.Survey.from_arrays(xy, z, values, 0.0, "log_density")
@@ -58,6 +63,9 @@ def bundle():
 
 
 def nyx(folder):
+    if not folder.is_dir():
+        print(f"skipped Nyx: there is no {folder}")
+        return
     linear = simulate.Universe("Planck18").linear_power(3.0)
     # The bias brings the rms of log density to 0.8, and leaves the velocities as they are.
     prior = mfinv.PowerSpectrumPrior(
@@ -86,14 +94,15 @@ def main():
     parser.add_argument(
         "data", nargs="?", type=Path, default=default, help="the real data's folder"
     )
-    folder = parser.parse_args().data / "nyx-z3"
-    linear = simulate.Universe().linear_power(2.0)
-    constrained_field(lambda k: linear(k) * np.exp(-((0.4 * k) ** 2)))
-    bundle()
-    if folder.is_dir():
-        nyx(folder)
-    else:
-        print(f"skipped Nyx: there is no {folder}")
+    parser.add_argument("--only", choices=["constrained", "bundle", "nyx"])
+    arguments = parser.parse_args()
+    parts = {
+        "constrained": constrained_field,
+        "bundle": bundle,
+        "nyx": lambda: nyx(arguments.data / "nyx-z3"),
+    }
+    for name in [arguments.only] if arguments.only else parts:
+        parts[name]()
 
 
 if __name__ == "__main__":

@@ -116,14 +116,14 @@ def draw_panel(axes, rows, name, measure):
         axes.loglog(x, fitted, color=f"C{index}", label=f"slope {slope:.2f}")
     if name != "preconditioner":
         ticks = distinct(rows, name)
-        axes.set_xticks(ticks, [f"{tick:.5g}" for tick in ticks], rotation=45)
+        axes.set_xticks(ticks, [f"{round(tick, 2):g}" for tick in ticks], rotation=45)
         values = [row[measure] for row in rows]
-        axes.set_ylim(min(values) / 1.6, max(values) * 1.6)
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.set_ylim(min(values) / 1.6, max(values) * 2.5)  # with room for the legend
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_locator(NullLocator())
         axes.yaxis.set_minor_locator(NullLocator())
-        axes.legend(frameon=False, fontsize="small")
+        axes.legend(frameon=False, fontsize="small", loc="upper left", ncols=3)
 
 
 def main():
