@@ -27,7 +27,7 @@ from mfinv.operators import (
 from mfinv.priors import _bessel
 from mfinv.priors._bessel import GRID, LOG_STEP
 from mfinv.priors._multipoles import Multipoles
-from mfinv.priors._protocol import Accuracy
+from mfinv.priors._protocol import Accuracy, allows_single_precision
 from mfinv.priors._theory import Theory
 
 _FEW_LINES = 1000  # so few that every pair of them is cheap
@@ -73,7 +73,7 @@ class ByLevels:
         gain = math.sqrt(1 + self._signal_to_noise) * max(1, 2 * length / separation)
         error = float(np.clip(5e-4 / gain, *_TABLE_ERRORS))
         finest = _Level(theory.step / gain ** (1 / 6), length / 2, _FIRST_STEP * separation)
-        is_single = self.accuracy.allows_single_precision(len(source.xy))
+        is_single = allows_single_precision(self.accuracy, len(source.xy))
 
         def block(a: int, b: int) -> LinearOperator:
             splitter = _Splitter(theory, a, b, self.kms_per_mpc ** (a + b), noise, error, is_single)

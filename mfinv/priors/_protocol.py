@@ -46,11 +46,6 @@ class Accuracy:
         map_error = 1e-2 * self.tol ** (1 / 3)
         return self.tol and max(float(map_error / 5 / (1 + self.signal_to_noise) ** 0.5), 1e-10)
 
-    def allows_single_precision(self, n_lines: int) -> bool:
-        """Whether the lines are many, and the tolerance looser than single precision's rounding."""
-        rounding = 1e-6 * math.sqrt(1 + self.signal_to_noise)
-        return n_lines > _MANY_LINES and (self.is_rough or self.tol > rounding)
-
 
 EXACT = Accuracy()
 
@@ -199,6 +194,12 @@ class Tying(Protocol):
 
     def tied_to(self, sightlines: Lines) -> Prior:
         """The prior whose velocity is the most likely one, given the density on these lines."""
+
+
+def allows_single_precision(accuracy: Accuracy, n_lines: int) -> bool:
+    """Whether the lines are many, and the tolerance looser than single precision's rounding."""
+    rounding = 1e-6 * math.sqrt(1 + accuracy.signal_to_noise)
+    return n_lines > _MANY_LINES and (accuracy.is_rough or accuracy.tol > rounding)
 
 
 def is_separable(prior: Prior) -> bool:

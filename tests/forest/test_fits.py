@@ -152,9 +152,9 @@ def test_a_large_survey_is_learned_from_its_crowded_part(monkeypatch):
     rng = np.random.default_rng(0)
     xy = np.vstack([rng.uniform(0, 500, (200, 2)), rng.uniform(700, 720, (50, 2))])
     survey = mfinv.Survey.from_arrays(xy, np.arange(10.0), np.zeros((250, 10)), 0.1, "delta")
-    assert _part.part_to_learn_from(survey, PRIOR, None, ALONE) is survey
+    assert _part.part_to_learn_from(survey, PRIOR, None, ALONE)[0] is survey
     monkeypatch.setattr(_part, "_MOST_PIXELS", 400)
-    part = _part.part_to_learn_from(survey, PRIOR, None, ALONE)
+    part, _ = _part.part_to_learn_from(survey, PRIOR, None, ALONE)
     assert part.n_sightlines == 40 and part.xy.min() > 700
 
 

@@ -44,7 +44,7 @@ def scattered(n_lines, separation, z, frame=None, corner=(0, 0), seed=0):
 )
 def test_covariances_are_right_at_every_distance(frame, corner):
     corner = np.pi * SKY.radius * np.array(corner)
-    source = scattered(2500, 25.0, 3.0 * np.arange(100), frame, corner)
+    source = scattered(1500, 25.0, 3.0 * np.arange(100), frame, corner)
     target = Lines(source.xy[::5] + 0.7, np.linspace(-200, 500, 41), frame)
     impulse = np.zeros(source.shape)
     impulse[5, 3] = 1

@@ -33,7 +33,15 @@ from mfinv.operators import CrossSpectrum, NeighbourCovariance, Nodes
 from mfinv.parallel import serial_blas
 from mfinv.priors._defaults import PriorDefaults
 from mfinv.priors._field_kernel import FieldKernel
-from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, OBSERVED, VELOCITY, Accuracy
+from mfinv.priors._protocol import (
+    DENSITY,
+    EXACT,
+    FIELDS,
+    OBSERVED,
+    VELOCITY,
+    Accuracy,
+    allows_single_precision,
+)
 from mfinv.priors._tabulated import WAVENUMBER
 from mfinv.priors.forest import _power
 from mfinv.priors.forest._draws import Waves
@@ -221,7 +229,7 @@ class ForestPrior(PriorDefaults):
             self._between(field, fields[0]),
             Nodes(target.positions, target.z, self._scale(target, field)),
             Nodes(lines.positions, lines.z, self._scale(lines, fields[0])),
-            accuracy.allows_single_precision(len(lines.xy)),
+            allows_single_precision(accuracy, len(lines.xy)),
         )
 
     @serial_blas()
