@@ -1,9 +1,15 @@
 """The compiled loops behind the variances of one plane."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mfinv._support import Floats, Ints, compiled
 
+# Shapes along the line of sight for each sightline. The cost grows as the square of their number,
+# which the compiler must know to unroll the loops over them.
+N_PROFILES = 3
+_PANEL = 48  # columns of a large factor that are found together
 _SILENT = 0.02  # the root of a sightline's information, where a good one has 1
 # The approximate overlap of two very close sightlines can leave the second less than nothing.
 _LEAST_NEW = 0.05
@@ -68,57 +74,104 @@ def inform(
         _factorise(roots[line], _SILENT**6)
 
 
-@compiled
+class Plane(NamedTuple):
+    """The voxels of one plane at ``places``, and the sightlines at ``positions`` that inform them.
+
+    ``roots`` are from :func:`inform`, and the two tables are those of the profiles' basis.
+    """
+
+    places: Floats
+    positions: Floats
+    roots: Floats
+    with_field: Floats
+    with_others: Floats
+    root_step: float
+
+
 def explain(
+    tile_offsets: Ints, tiles: Ints, near_offsets: Ints, near: Ints, plane: Plane, shares: Floats
+) -> None:
+    """The share of the variance at each tile's places that the lines near it explain."""
+    is_large = N_PROFILES * np.diff(near_offsets) > 3 * _PANEL
+    _explain_small(
+        np.flatnonzero(~is_large), tile_offsets, tiles, near_offsets, near, plane, shares
+    )
+    for tile in np.flatnonzero(is_large):
+        members = tiles[tile_offsets[tile] : tile_offsets[tile + 1]]
+        block, links = _covariances(
+            members, near[near_offsets[tile] : near_offsets[tile + 1]], plane
+        )
+        shares[members] = np.square(_whitened_by_panels(block, links)).sum(axis=0, dtype=float)
+
+
+def _whitened_by_panels(block: Floats, links: Floats) -> Floats:
+    """As :func:`_factorise` and then :func:`_substitute`, with most of the work left to BLAS."""
+    for start in range(0, len(block), _PANEL):
+        own, done = slice(start, start + _PANEL), slice(start)
+        panel = block[start:, own] - block[start:, done] @ block[own, done].T
+        inverse = np.eye(panel.shape[1], dtype=block.dtype)
+        _factorise(panel[:_PANEL], _LEAST_NEW)
+        _substitute(panel[:_PANEL], inverse)
+        block[start + _PANEL :, own] = panel[_PANEL:] @ inverse.T
+        links[own] = inverse @ (links[own] - block[own, done] @ links[done])
+    return links
+
+
+@compiled
+def _explain_small(
+    chosen: Ints,
     tile_offsets: Ints,
     tiles: Ints,
     near_offsets: Ints,
     near: Ints,
-    places: Floats,
-    positions: Floats,
-    roots: Floats,
-    with_field: Floats,
-    with_others: Floats,
-    root_step: float,
+    plane: Plane,
     shares: Floats,
 ) -> None:
-    """The share of the variance at each tile's places that the lines near it explain."""
-    n = roots.shape[1]
-    half = np.empty((n, n))
-    for tile in range(len(tile_offsets) - 1):
+    for tile in chosen:
         members = tiles[tile_offsets[tile] : tile_offsets[tile + 1]]
-        lines = near[near_offsets[tile] : near_offsets[tile + 1]]
-        lines = lines[roots[lines, 0, 0] > _SILENT]
-        # Both are in units of each line's own scatter.
-        block = np.eye(n * len(lines), dtype=np.float32)
-        links = np.zeros((n * len(lines), len(members)), np.float32)
-        for i, line in enumerate(lines):
-            for voxel, member in enumerate(members):
-                at = _row_of(positions, line, places, member, root_step, len(with_field))
-                for s in range(n):
-                    total = 0.0
-                    for t in range(s, n):
-                        total += roots[line, t, s] * with_field[at, t]
-                    links[n * i + s, voxel] = total
-            for j, other in enumerate(lines[:i]):
-                at = _row_of(positions, line, positions, other, root_step, len(with_others))
-                for s in range(n):
-                    for t in range(n):
-                        total = 0.0
-                        for k in range(t, n):
-                            total += with_others[at, s, k] * roots[other, k, t]
-                        half[s, t] = total
-                for s in range(n):
-                    for t in range(n):
-                        total = 0.0
-                        for k in range(s, n):
-                            total += roots[line, k, s] * half[k, t]
-                        block[n * i + s, n * j + t] = total
+        block, links = _covariances(
+            members, near[near_offsets[tile] : near_offsets[tile + 1]], plane
+        )
         _factorise(block, _LEAST_NEW)
         _substitute(block, links)
         for row in links:
             for voxel, member in enumerate(members):
                 shares[member] += row[voxel] ** 2
+
+
+@compiled
+def _covariances(members: Ints, lines: Ints, plane: Plane) -> tuple[Floats, Floats]:
+    """Those of some lines' amplitudes with one another (below the diagonal) and with some voxels.
+
+    Both are in units of each line's own scatter.
+    """
+    places, positions, roots, with_field, with_others, root_step = plane
+    n, lines = N_PROFILES, lines[roots[lines, 0, 0] > _SILENT]
+    block, half = np.eye(n * len(lines), dtype=np.float32), np.empty((n, n))
+    links = np.empty((n * len(lines), len(members)), np.float32)
+    for i, line in enumerate(lines):
+        for voxel, member in enumerate(members):
+            at = _row_of(positions, line, places, member, root_step, len(with_field))
+            for s in range(n):
+                total = 0.0
+                for t in range(s, n):
+                    total += roots[line, t, s] * with_field[at, t]
+                links[n * i + s, voxel] = total
+        for j, other in enumerate(lines[:i]):
+            at = _row_of(positions, line, positions, other, root_step, len(with_others))
+            for s in range(n):
+                for t in range(n):
+                    total = 0.0
+                    for k in range(t, n):
+                        total += with_others[at, s, k] * roots[other, k, t]
+                    half[s, t] = total
+            for s in range(n):
+                for t in range(n):
+                    total = 0.0
+                    for k in range(s, n):
+                        total += roots[line, k, s] * half[k, t]
+                    block[n * i + s, n * j + t] = total
+    return block, links
 
 
 @compiled

@@ -17,7 +17,13 @@ from scipy.spatial import cKDTree
 from mfinv._support import Floats, Ints, Progress, offsets_of, plain
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference.uncertainty._laplace import Laplace
-from mfinv.inference.uncertainty._plane_loops import explain, inform, whiten_terms
+from mfinv.inference.uncertainty._plane_loops import (
+    N_PROFILES,
+    Plane,
+    explain,
+    inform,
+    whiten_terms,
+)
 from mfinv.lines import Lines
 from mfinv.operators import ROOT_STEP, HasKernel, tabulated_distances
 from mfinv.priors import FieldKernel
@@ -66,7 +72,7 @@ class _Basis:
         white = prior.terms_across(field, observed, self.distances) @ along
         areas = np.gradient(np.square(self.distances))
         by_area = (white * np.sqrt(areas)[:, None])[::8]
-        best = np.linalg.svd(by_area, full_matrices=False)[2][: thresholds.N_PROFILES]
+        best = np.linalg.svd(by_area, full_matrices=False)[2][:N_PROFILES]
         self.shapes, self._duals = plain(filtered(best, root).T), filtered(best, 1 / root)
         self.with_field = white @ best.T
         by_term = np.array([self._duals @ filtered(self._duals, row).T for row in power])
@@ -110,7 +116,7 @@ def explained_in_planes(laplace: Laplace, target: Lines, field: str) -> Floats |
     places = _in_space(target.positions)
     tiles = _squares(target.xy, max(halo, 2 * eighth / 3))
     near = [_within(halo, places[tile], tree) for tile in tiles]
-    if thresholds.N_PROFILES * max(map(len, near)) > thresholds.LARGEST_BLOCK:
+    if N_PROFILES * max(map(len, near)) > thresholds.LARGEST_BLOCK:
         return None
 
     filter = _line_filter(laplace, basis)
@@ -133,7 +139,7 @@ def explained_in_planes(laplace: Laplace, target: Lines, field: str) -> Floats |
 
     def finish(plane: int, roots: list[Floats]) -> None:
         tables = basis.with_field, basis.with_others, ROOT_STEP
-        explain(*ragged, places, positions, census.in_order(roots), *tables, shares[plane])
+        explain(*ragged, Plane(places, positions, census.in_order(roots), *tables), shares[plane])
 
     with Progress("errors", len(planes), "plane") as progress:
         laplace.team.deal(summarise, finish, len(planes), progress)
