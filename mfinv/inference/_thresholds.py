@@ -63,6 +63,8 @@ DRAWN_VALUES_AT_ONCE = 1 << 26
 LARGEST_BLOCK = 4096
 # So the errors of a survey with no more pixels are exact.
 MOST_EXACT_PIXELS = LARGEST_BLOCK
+# Learning needs only rough solves, which past this many pixels cost less than a dense factor.
+MOST_PIXELS_FOR_DIRECT_SOLVES = 1500
 
 # Where a map is evaluated
 
@@ -142,8 +144,6 @@ WINDOWS_REMEMBERED = 64
 
 # A survey with fewer pixels can afford local solves, which are closer and err on the safe side.
 PIXELS_FOR_PLANES = 300_000
-# Shapes along the line of sight for each sightline. The cost grows as the square of their number.
-N_PROFILES = 3
 # In the field's correlation lengths: half of the shapes' table, and how far a plane may lie past
 # the end of a sightline that it still hears.
 PROFILE_LENGTHS, PROFILE_REACH = 16, 4

@@ -121,11 +121,14 @@ def fit_prior(
 
     Notes
     -----
-    These are Newton steps in the parameters' logarithms θ. With ``W = S⁻¹ r``, the gradient is
-    ``½ Wᵀ S' W − ½ tr(S⁻¹ S')``, and the curvature is taken as ``½ (S'_i W)ᵀ S⁻¹ (S'_j W)``, the
-    average information of Gilmour, Thompson & Cullis (1995). The trace is the mean of the first
-    term over mock data, so no determinant is needed, and its scatter is a fraction of the
-    statistical error. For a non-linear model, S' includes the shift of G with the solution.
+    These are Newton steps in the parameters' logarithms. With ``W = S⁻¹ r``, and ``S_i`` the
+    derivative of S with respect to one of them, the gradient and the curvature are
+
+        g_i = ½ Wᵀ S_i W − ½ tr(S⁻¹ S_i),    H_ij = ½ (S_i W)ᵀ S⁻¹ (S_j W)
+
+    H is the average information of Gilmour, Thompson & Cullis (1995). The trace is the mean of the
+    first term over mock data, so no determinant is needed, and its scatter is a fraction of the
+    statistical error. For a non-linear model, ``S_i`` includes the shift of G with the solution.
     """
     team = Team(comm)
     with team.together():

@@ -56,15 +56,17 @@ class Laplace:
         self.sees_one_point = self.everywhere(self._explicit and self._explicit._sees_one_point)
 
     @classmethod
-    def of_linear(cls, problem: Problem, earlier: Method | None = None) -> Self:
-        """For a linear problem, whose S needs no fit, ready for many solves.
+    def of_linear(cls, problem: Problem, earlier: Method | None) -> Self:
+        """For a linear problem, whose S needs no fit, ready for a few dozen rough solves.
 
         The ``earlier`` method of a similar one saves part of the work on a preconditioner.
         """
         system = problem.linearise()
         if earlier is not None:
             system = problem._system(system.jacobian, system.noise, system.rhs, earlier)
-        return cls(problem, Solver(system).for_many().system, problem.survey.values)
+        laplace = cls(problem, Solver(system).for_many().system, problem.survey.values)
+        laplace.is_small &= laplace.census.n_pixels <= thresholds.MOST_PIXELS_FOR_DIRECT_SOLVES
+        return laplace
 
     def everywhere(self, is_true: object) -> bool:
         """Whether something holds on every rank that has any pixel."""
