@@ -2,8 +2,10 @@
 
 import argparse
 import dataclasses
+import tempfile
 from pathlib import Path
 
+from mfinv._support import PathLike, atomic_path
 from mfinv.cli._choices import add_fit_arguments, options_of
 from mfinv.cli._outputs import add_output_arguments, check_outputs
 from mfinv.cli._ranks import lead
@@ -32,6 +34,8 @@ EXAMPLE = """\
   mfinv map deltas/ --length 13 --prior-sigma 0.1
   mfinv map pixels.bin --reference-redshift 2.3 --model gravity --errors
   mfinv map pixels.csv --model low-resolution -o density.h5 --save fit.h5"""
+
+_MOST_VOXELS_ON_EACH_RANK = 1 << 24  # a larger map is made and written slab by slab
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -73,28 +77,53 @@ def run(arguments: argparse.Namespace) -> None:
     fit.settings["input"] = " ".join(arguments.files[:5]) + " ..." * (len(arguments.files) > 5)
     fit.settings |= record_of(arguments)
     map = fit.map()
+    for name in map.layers:
+        if quality := map.settings.get(f"{name}_quality"):
+            report({name: str(quality)})
+    if team.size > 1 and arguments.picture and map.grid.size <= _MOST_VOXELS_ON_EACH_RANK:
+        _write_while_drawing(map, arguments)
+        return
     shared = {name: layer for name, layer in map.layers.items() if callable(layer)}
 
     def write(*layers: Layer) -> None:
         led = {**map.layers, **dict(zip(shared, layers, strict=True))}
-        _write(dataclasses.replace(map, layers=led), arguments)
+        _write_and_draw(dataclasses.replace(map, layers=led), arguments)
 
     lead(team, list(shared.values()), write)
 
 
-def _write(map: Map, arguments: argparse.Namespace) -> None:
-    for name in map.layers:
-        if quality := map.settings.get(f"{name}_quality"):
-            report({name: str(quality)})
+def _write_and_draw(map: Map, arguments: argparse.Namespace) -> None:
     write_map(arguments.output, map)
     report({"wrote": arguments.output})
     if arguments.picture:
-        from mfinv import plot
-
         if Path(arguments.output).suffix.lower() == ".fits":
             map = read_map(arguments.output)  # its slices then need not be mapped again
-        plot.save(plot.slices(map), arguments.picture)
+        _draw(map, arguments.picture)
         report({"wrote": arguments.picture})
+
+
+def _write_while_drawing(map: Map, arguments: argparse.Namespace) -> None:
+    """Rank 1 draws while rank 0 writes. The picture takes its place only once the map has."""
+    team: Team = arguments.team
+    map, picture = dataclasses.replace(map, layers={name: map[name] for name in map.layers}), b""
+    if team.rank == 0:
+        write_map(arguments.output, map)
+        report({"wrote": arguments.output})
+    elif team.rank == 1:
+        with tempfile.TemporaryDirectory() as folder:
+            _draw(map, draft := Path(folder, Path(arguments.picture).name))
+            picture = draft.read_bytes()
+    picture = team.gather(picture)[1]
+    if team.rank == 0:
+        with atomic_path(arguments.picture) as scratch:
+            scratch.write_bytes(picture)
+        report({"wrote": arguments.picture})
+
+
+def _draw(map: Map, path: PathLike) -> None:
+    from mfinv import plot
+
+    plot.save(plot.slices(map), path)
 
 
 def _check_output_arguments(arguments: argparse.Namespace) -> None:

@@ -13,7 +13,7 @@ from mfinv.parallel._threads import get_threads, in_parallel
 
 Value = TypeVar("Value")
 
-_BUSY_WAIT, _LONGEST_NAP = 2e-4, 1e-3  # seconds
+_BUSY_WAIT, _LONGEST_NAP = 1e-4, 1e-3  # seconds
 _SHARED_ERRORS = (
     TooLargeError,
     InputError,
@@ -93,8 +93,11 @@ class Team:
             return list(parcels)
         from mpi4py.util.pkl5 import Intracomm  # has no limit of 2 GB, and copies no arrays
 
+        sent = [None if rank == self.rank else parcel for rank, parcel in enumerate(parcels)]
         with self.in_step():
-            return list(Intracomm(self.comm).alltoall(parcels))
+            received = list(Intracomm(self.comm).alltoall(sent))
+        received[self.rank] = parcels[self.rank]
+        return received
 
     def stack(self, rows: Floats, n_rows: Sequence[int]) -> Floats:
         """Every rank's rows, of which each has ``n_rows[rank]``, in one array on every rank."""

@@ -143,3 +143,11 @@ def test_a_map_of_matter_has_samples_of_it_so_that_masses_have_errors(survey):
     map = mfinv.make_map(survey, **KNOWN, matter=True, samples=3, smoothing=2.0)
     assert np.corrcoef(map["matter_samples"].mean(0).ravel(), map["matter"].ravel())[0, 1] > 0.5
     assert "mass_error" in mfinv.find_structures(map).colnames
+
+
+def test_the_determined_share_of_a_small_map_does_not_follow_its_data(survey):
+    options = {"length": 3.0, "prior_sigma": 0.1, "sigma_floor": 0.0, "errors": True}
+    for offset in (0.0, -0.4):  # the second is a protocluster
+        map = mfinv.make_map(survey.with_values(survey.values + offset), **options)
+        explained = 1 - np.mean(np.square(map["std"] / 0.1))
+        assert map.settings["determined"] == pytest.approx(explained, rel=0.2)

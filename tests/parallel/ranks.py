@@ -77,7 +77,7 @@ FITS = {
     "spectrum, constrained": (FEW, LINEAR, CONSTRAINED, None),
     "thermal": (FEW, THERMAL, PRIOR, None),
     "free continuum": (RAGGED.with_continuum_sigma(np.inf, 1), LINEAR, PRIOR, None),
-    "mixed noise": (FEW.with_values(sigma=0.15), LOW, PRIOR, MIXED),
+    "mixed noise": (FEW.with_values(sigma=0.3), LOW, PRIOR, MIXED),
 }
 
 LARGE = {"MOST_EXACT_PIXELS": 0, "N_PROBES": 2, "N_TERMS_PROBES": 2, "DRAW_COST": 0}
@@ -85,7 +85,7 @@ LARGE |= {"N_SAMPLES": 3, "MOST_PROBES": 6, "PROBES_AT_ONCE": 6, "SMALLEST_BLOCK
 LOCAL = LARGE | {"HALOS": (1.5,), "SEPARABLE_OVERHEAD": 20}
 # Each with the thresholds that send so small a survey down the path that it is named after.
 ERRORS = {
-    "exact": (as_read(FEW), LOW, PRIOR, OWN, {}),
+    "exact": (as_read(FEW.with_values(sigma=0.15)), LOW, PRIOR, None, {}),
     "exact, an empty rank": (TWO.with_continuum_sigma(0.2), LINEAR, PRIOR, Smeared(), {}),
     "local solves": (NOISY, LINEAR, PRIOR, None, LOCAL),
     "local solves, independent": (TWO, LINEAR, INDEPENDENT, None, LOCAL),
@@ -101,9 +101,16 @@ ERRORS = {
     "samples": (TWO, LINEAR, mfinv.ConstrainedPrior(PRIOR, [[4, 4, 4]], [0.4], 0.2), None, LARGE),
 }
 
+# With the most pixels that every rank may hold, and that a dense factor may.
 LEARNING = {
-    "solves shared": (forest(), FOREST, ["bias", "noise", "own_sigma"], 10**6),
-    "data shared": (TWO.with_continuum_sigma(0.2), PRIOR, ["sigma", "noise", "own_sigma"], 0),
+    "solves shared": (forest(), FOREST, ["bias", "noise", "own_sigma"], 10**6, 0),
+    "data shared": (
+        TWO.with_continuum_sigma(0.2),
+        PRIOR,
+        ["sigma", "noise", "own_sigma"],
+        0,
+        10**6,
+    ),
 }
 
 
@@ -152,8 +159,9 @@ def errors(name, comm):
 
 
 def learning(name, comm):
-    survey, prior, parameters, most_pixels = LEARNING[name]
-    with mock.patch.object(_part, "_MOST_PIXELS", most_pixels):
+    survey, prior, parameters, most_pixels, most_direct = LEARNING[name]
+    direct = mock.patch.object(_thresholds, "MOST_PIXELS_FOR_DIRECT_SOLVES", most_direct)
+    with mock.patch.object(_part, "_MOST_PIXELS", most_pixels), direct:
         learned = mfinv.fit_prior(part_of(survey, comm), LINEAR, prior, parameters, comm=comm)
     return [learned.values[name] for name in parameters], learned.posterior.survey.n_pixels
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import dense
 import numpy as np
 import pytest
+from matplotlib.image import imread
 
 from mfinv.cli import _ranks, main
 from mfinv.io import read_map
@@ -26,7 +27,7 @@ def test_dachshund_on_three_ranks(mpiexec, folder):
 
 def test_map_of_real_deltas_with_more_ranks_than_files(mpiexec, data, folder):
     options = ["map", str(data / "picca/eboss_ivar"), "--model", "low-resolution", "--no-picture"]
-    options += ["--tol", "1e-8", "--voxel", "40", "--smoothing", "40", "--sightlines", "2:40"]
+    options += ["--tol", "1e-8", "--voxel", "40", "--smoothing", "40", "--sightlines", "2:14"]
     assert main([*options, "-o", "alone.h5"]) == 0
     run = mpiexec(3, "-m", "mfinv", *options, "-o", "shared.h5", "--save", "fit.h5")
     assert run.returncode == 0, run.stderr
@@ -38,17 +39,18 @@ def test_map_of_real_deltas_with_more_ranks_than_files(mpiexec, data, folder):
     assert (folder / "fit.h5").exists()
 
 
-def test_the_default_map_learns_its_prior_on_ranks(mpiexec, data, folder):
-    options = ["map", str(data / "picca/eboss_ivar"), "--no-picture", "--redshift", "2.1", "2.3"]
-    options += ["--tol", "1e-8", "--smooth-map", "10", "--matter", "--keep-sightlines", "0:12"]
+def test_the_default_map_learns_its_prior_and_finds_its_errors_on_ranks(mpiexec, folder):
+    options = ["map", "pixels.bin", "--reference-redshift", "2.4", "--tol", "1e-8", "--voxel", "3"]
+    options += ["--smooth-map", "3", "--matter", "--errors", "--samples", "2"]
     assert main([*options, "-o", "alone.h5"]) == 0
     run = mpiexec(2, "-m", "mfinv", *options, "-o", "shared.h5")
     assert run.returncode == 0, run.stderr
     alone, shared = read_map("alone.h5"), read_map("shared.h5")
     assert shared.settings | TYPED == alone.settings | TYPED
-    assert alone.settings["prior"] == "forest"
-    for name in ("mean", "matter"):
+    assert alone.settings["prior"] == "forest" and len(alone.layers) == 6
+    for name in alone.layers:
         assert dense.relative_error(shared[name], alone[name]) < 1e-5
+    np.testing.assert_allclose(imread("shared.png"), imread("alone.png"), atol=0.1)
 
 
 def test_an_error_on_the_last_rank_stops_all_with_one_message(mpiexec, folder):

@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 import mfinv
 from mfinv.inference import _thresholds
+from mfinv.inference.uncertainty._plane_loops import _whitened_by_panels
 
 GRID = surveys.GRID
 POINTS = dense.grid_points(GRID)
@@ -155,3 +156,12 @@ def test_kernel_of_very_noisy_dense_data_has_the_priors_widths():
 def test_bad_requests(call, message):
     with pytest.raises(mfinv.InputError, match=message):
         call(fit()[0])
+
+
+def test_a_large_tile_of_a_plane_is_whitened_as_by_its_cholesky_factor():
+    rng = np.random.default_rng(0)
+    root, links = rng.standard_normal((130, 130)), rng.standard_normal((130, 7))
+    block = np.eye(130) + root @ root.T / 130
+    expected = np.linalg.solve(np.linalg.cholesky(block), links)
+    found = _whitened_by_panels(np.tril(block).astype(np.float32), links.astype(np.float32))
+    assert dense.relative_error(found, expected) < 1e-5
