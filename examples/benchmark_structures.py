@@ -71,7 +71,7 @@ def mock(arguments):
     for design in arguments.designs:
         tables = {"mfinv": [], "Wiener": []}
         for seed in range(arguments.seeds):
-            for name, map in maps_of(challenge, box, design, seed, arguments.samples).items():
+            for name, map in maps_of(challenge, box, design, seed, arguments.samples or 30).items():
                 tables[name].append(mfinv.find_structures(map))
         for name, each in tables.items():
             found = vstack([matched(table, truth) for table in each])
@@ -88,15 +88,15 @@ def mock(arguments):
 
 
 @functools.cache
-def map_of_clamato(shared):
+def map_of_clamato(shared, n_samples):
     survey = mfinv.read(shared / "data/clamato2017/pixel_radecz.bin", redshift=(2.05, 2.55))
-    map, seconds = timed(mfinv.make_map, survey, fwhm=284, matter=True, samples=100)
-    print(f"the map of CLAMATO, with 100 samples of flux and of matter: {seconds}")
+    map, seconds = timed(mfinv.make_map, survey, fwhm=284, matter=True, samples=n_samples)
+    print(f"the map of CLAMATO, with {n_samples} samples of flux and of matter: {seconds}")
     return map
 
 
 def clamato(arguments):
-    map = map_of_clamato(arguments.shared)
+    map = map_of_clamato(arguments.shared, arguments.samples or 100)
     shown = ["ra", "dec", "redshift", "radius", "contrast", "edge", "probability"]
     shown += ["mass", "mass_error"]
     for smoothing in (None, 4):
@@ -145,7 +145,7 @@ def ten_times(map):
 
 
 def timing(arguments):
-    map = map_of_clamato(arguments.shared)
+    map = map_of_clamato(arguments.shared, arguments.samples or 100)
     mfinv.find_structures(Map(map.grid, {"mean": map["mean"]}))  # compiles the loops
     times = []
     for each in (map, ten_times(map)):
@@ -163,7 +163,7 @@ def main():
     parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
     parser.add_argument("--designs", nargs="+", default=["sparse", "clamato", "dense"])
     parser.add_argument("--seeds", type=int, default=2)
-    parser.add_argument("--samples", type=int, default=30, help="of each mock")
+    parser.add_argument("--samples", type=int, help="(default: 30 of a mock, and 100 of CLAMATO)")
     arguments = parser.parse_args()
     sys.path.append(str(arguments.shared / "challenge"))
     are_met = [met for part in arguments.parts or parts for met in parts[part](arguments)]

@@ -1,7 +1,7 @@
 """How often the intervals of fit_equation_of_state hold the truth, on several kinds of mock.
 
-python examples/calibrate_temperature.py lognormal metals nyx --rng 2
-python examples/calibrate_temperature.py particle_mesh --boxes boxes/ --path 4330
+python examples/calibrate_temperature.py lognormal metals --rng 2
+python examples/calibrate_temperature.py particle_mesh nyx --boxes boxes/ --path 4330
 python examples/calibrate_temperature.py constants --boxes boxes/ --mocks 42 --rng 1
 python examples/calibrate_temperature.py amplitude --path 4330
 python examples/calibrate_temperature.py --quick

@@ -78,7 +78,7 @@ def main():
     arguments = options(__doc__)
 
     box = simulation("B", arguments).box
-    n_side, depth = (5, 48) if arguments.quick else (9, box.shape[2])
+    n_side, depth = (5, 48) if arguments.quick else (9, 256)
     side = STRIDE * (n_side - 1) + 1
     grid = mfinv.Grid(box.grid.x[:side], box.grid.y[:side], box.grid.z[:depth])
     truth = box.log_density[:side, :side, :depth]

@@ -53,7 +53,7 @@ def equation_of_state(
     fall = scan.log_evidence[cells] - scan.log_evidence.max()
     scale = SymLogNorm(10, vmin=min(fall.min(), -10), vmax=0)
     figure.colorbar(right.pcolormesh(*edges, fall, norm=scale, cmap="Blues"))
-    right.set_title("ln evidence, below its highest")
+    right.set_title("log of the evidence, below its highest")
     if fit is not None:
         _draw(right, fit.peak, "orange", "peak, for lognormal gas at rest")
         if fit.calibrated is not None:

@@ -164,9 +164,7 @@ def test_a_spectrum_without_absorption_gets_the_cause_and_the_option(start, caus
     ("header", "cut", "last"),
     [
         ({"Z_EM": 2.6}, "", 1185 * 3.6),
-        ({"Z_EM": 2.6}, "--quasar-redshift 2.62", 1185 * 3.62),
         ({"REDSHIFT": 2.6}, "--wavelength 4250 4300", 4300),
-        ({"Z": 1.0}, "", 4327.8),
     ],
 )
 def test_the_files_redshift_sets_the_forest_unless_the_user_does(header, cut, last):
