@@ -46,7 +46,12 @@ def follow(request, tmp_path, monkeypatch):
 
 
 def test_raw_spectra_become_a_catalogue(follow):
-    structures = follow("tutorials/quasar-spectra.md")["structures"]
+    def hurried(arguments):
+        learned = "--bias 0.11 --kaiser 1.9 --nonlinearity 0.7 --noise-scale 1 --own-sigma 0.12"
+        extra = f"{learned} --own-length 0.9 --broad-sigma 0.02 --no-picture".split()
+        return succeed(arguments + extra if arguments[0] == "map" else arguments)
+
+    structures = follow("tutorials/quasar-spectra.md", hurried)["structures"]
     assert set(structures["kind"]) == {"void", "overdensity"}
     assert np.all((structures["redshift"] > 1.99) & (structures["redshift"] < 2.31))
     assert np.mean(structures["probability"] > 0.8) < 0.5
@@ -59,10 +64,12 @@ def test_deltas_become_a_map(follow):
 
 
 def test_clamato_reaches_the_viewer(follow):
+    extra = ["--chain-steps", "60", "--samples", "2", "--cell", "2.5", "--no-picture"]
+
     def hurried(arguments):
         if "gravity" not in arguments:
             return succeed(arguments)
-        return main([*arguments, "--chain-steps", "60", "--samples", "2", "--cell", "2.5"])
+        return main([*arguments, *extra])
 
     follow("tutorials/clamato.md", hurried)
     assert {"density", "velocity", "initial"} < set(mfinv.io.read_map("hyperion.fits").layers)

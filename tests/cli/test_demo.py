@@ -23,6 +23,12 @@ def test_a_small_demo_finds_the_truth_and_admits_to_a_short_chain(tmp_path, monk
     assert pyplot.imread("mfinv-demo.png")[..., :3].std() > 0.1
 
 
+def test_one_sightline_still_maps_the_whole_box(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(_demo, "_SIZE", (4, 30, 8))
+    assert main(["demo", "--n-sightlines", "1", "--chain-steps", "30"]) == 0
+
+
 def test_the_mock_has_the_noise_that_it_states():
     box = Box(np.ones((4, 4, 200)), None, (2, 2, 100))
     survey = Truth(box, np.full(box.shape, 0.8)).observed(2000, 3.0, np.random.default_rng(0))

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 
 import mfinv
-from mfinv._support import Floats, count, expanded, generator, positive
+from mfinv._support import Floats, count, counted, expanded, generator, positive
 from mfinv.cli._demo._maps import SMOOTHING, Maps
 from mfinv.cli._demo._mock import INSTRUMENT, MEAN_FLUX, REDSHIFT, Truth
 from mfinv.cli._demo._picture import side_by_side
@@ -60,7 +60,8 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Simulating {sides} Mpc/h of universe at redshift {REDSHIFT} ...", flush=True)
     truth = Truth.simulated(_SIZE, rng)
     survey = truth.observed(n_sightlines, snr, rng)
-    observed = f"{n_sightlines:,} spectra, {separation:.2g} Mpc/h apart, at a median S/N of {snr:g}"
+    spectra = counted(n_sightlines, "spectrum", "spectra")
+    observed = f"{spectra}, {separation:.2g} Mpc/h apart, at a median S/N of {snr:g}"
     print(f"Mapping it from {observed} ...", flush=True)
     usual = _usual_wiener_map(survey, separation, truth.grid)
     ensemble = _under_gravity(survey, max_steps)
@@ -91,6 +92,9 @@ def _usual_wiener_map(survey: mfinv.Survey, separation: float, grid: mfinv.Grid)
 
 def _under_gravity(survey: mfinv.Survey, max_steps: int) -> mfinv.Ensemble:
     model, prior = mfinv.Gravity(INSTRUMENT, MEAN_FLUX), mfinv.InitialConditions(REDSHIFT)
+    # The sampled volume must reach the box's faces, however far from them the sightlines are.
+    gap = max(*survey.xy.min(axis=0), *(_SIZE[:2] - survey.xy.max(axis=0)))
+    prior = dataclasses.replace(prior, padding=max(prior.padding, 2 * (gap + prior.cell)))
     with warnings.catch_warnings():
         # A short chain is no failure of the demo, which prints and draws how sampling ended.
         warnings.simplefilter("ignore", mfinv.ConvergenceWarning)
