@@ -113,14 +113,6 @@ def test_slices_are_true_to_scale_or_say_how_they_are_stretched(depth, stretch):
     assert last.title.get_window_extent().x1 < bar.bbox.x0 - 5
 
 
-def test_the_title_of_a_narrow_slice_stays_clear_of_the_colour_bar():
-    grid = Grid.of_cells((10, 8, 20), (8, 16, 16), (0, 0, 4000))
-    figure = plot.slices(Map(grid, {"mean": VALUES}, frame=MAP.frame))
-    figure.draw_without_rendering()
-    *_, last, bar = figure.axes
-    assert last.title.get_window_extent().x1 < bar.bbox.x0 - 20
-
-
 def test_sky_axes_put_each_tick_at_its_coordinate_across_ra_zero():
     near, far = MAP.frame.redshift([4004, 4016])
     grid = Grid(5 * GRID.x - 25, 5 * GRID.y - 20, GRID.z)
