@@ -18,6 +18,7 @@ from mfinv.operators import (
     explicit_jacobian,
     is_regular,
 )
+from mfinv.parallel import ALONE, Team
 from mfinv.solvers import _thresholds as thresholds
 from mfinv.solvers._block_inverse import BYTES_PER_PIXEL
 from mfinv.solvers._jacobi import Jacobi
@@ -70,8 +71,8 @@ class Preconditioning:
         self._level = 0
         self._sparse_inverses = SparseInverses(layout)
 
-    def make(self, system: Anatomy) -> LinearOperator | None:
-        """The preconditioner for this system."""
+    def make(self, system: Anatomy, helpers: Team = ALONE) -> LinearOperator | None:
+        """The preconditioner for this system. ``helpers`` are ranks that each hold all of it."""
         name, noise = self.name_for(system), system.operator.noise
         if name == "none":
             return None
@@ -85,7 +86,7 @@ class Preconditioning:
             if self._level == len(thresholds.NEIGHBOURS):
                 return self._sparse_inverses.in_blocks(system.signal, noise)
             self._level = max(self._level, 1)
-            return self._sparse_inverses.for_system(system.signal, noise, self._level)
+            return self._sparse_inverses.for_system(system.signal, noise, self._level, helpers)
         inverse: LinearOperator
         if name == "line_factor" and system.jacobian is not None:
             inverse = LineFactor(system.jacobian, noise._rough_diagonal, *self._along_lines)

@@ -5,7 +5,7 @@ import dataclasses
 from pylops import LinearOperator
 
 from mfinv._support import Floats
-from mfinv.parallel import ALONE
+from mfinv.parallel import ALONE, Team
 from mfinv.solvers._cg import CGResult
 from mfinv.solvers._jacobi import Jacobi
 from mfinv.solvers._preconditioning import Preconditioning
@@ -27,6 +27,11 @@ class Solver:
         method = self.method
         is_diagonal = method.is_ours and method.preconditioning.name_for(self.anatomy) == "jacobi"
         return self._strongest() if is_diagonal else self
+
+    def prepare(self, helpers: Team) -> None:
+        """Make the first preconditioner now, with the help of ranks that hold this same system."""
+        if self.method.is_ours:
+            self.system.preconditioner = self.method.preconditioning.make(self.anatomy, helpers)
 
     def strongest_inverse(self) -> LinearOperator:
         """The strongest preconditioner that knows its determinant. It links no two ranks."""

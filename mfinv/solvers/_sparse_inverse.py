@@ -10,7 +10,7 @@ from scipy import sparse
 from mfinv._support import Bools, Floats, Ints, compiled, plain, recycled_array
 from mfinv.errors import InputError
 from mfinv.operators import SymmetricOperator
-from mfinv.parallel import get_threads, in_parallel
+from mfinv.parallel import ALONE, Team, get_threads, in_parallel
 
 _BATCH_ENTRIES = 1 << 15  # pixels are factorised side by side, as many as keep this many entries
 _JITTER = 1e-10
@@ -32,6 +32,7 @@ class NeighbourFactor(SymmetricOperator):
         noise: Floats,
         rows: Floats,
         order: Ints,
+        helpers: Team = ALONE,
     ) -> None:
         super().__init__(len(points), type(self).__name__)
         self._z, self._correlation = plain(points[:, -1]), correlation
@@ -40,7 +41,9 @@ class NeighbourFactor(SymmetricOperator):
         self._places, self._place = plain(points[is_new, :-1]), is_new.cumsum(dtype=np.int32) - 1
         self._rows, self._order = rows, plain(order, np.int32)
         self._scale = np.empty(len(points))
-        self.update(signal, noise)
+        self._factorise(signal, noise, np.arange(len(rows))[own := helpers.share_of(len(rows))])
+        if helpers.size > 1:  # ranks that each hold this same system
+            np.concatenate(helpers.gather(rows[own]), out=rows)
 
     @abc.abstractmethod
     def _neighbours_of(self, pixels: Ints) -> Ints:
@@ -60,6 +63,12 @@ class NeighbourFactor(SymmetricOperator):
         If ``changed`` marks the pixels whose signal-to-noise ratio has moved, only the rows that
         involve them are factorised again, and the others are rescaled.
         """
+        is_stale = np.ones(len(self._rows), dtype=bool)
+        if changed is not None:
+            is_stale = self._involving(changed[self._order])
+        self._factorise(signal, noise, np.flatnonzero(is_stale))
+
+    def _factorise(self, signal: Floats, noise: Floats, stale: Ints) -> None:
         share = np.empty(len(signal))
 
         def standardise(start: int, stop: int) -> None:
@@ -68,10 +77,7 @@ class NeighbourFactor(SymmetricOperator):
             share[start:stop] = own * self._scale[start:stop]
 
         in_parallel(standardise, len(signal), 1)
-        is_stale = np.ones(len(self._rows), dtype=bool)
-        if changed is not None:
-            is_stale = self._involving(changed[self._order])
-        stale, size = np.flatnonzero(is_stale), self._rows.shape[1]
+        size = self._rows.shape[1]
         n_pairs = size * (size - 1) // 2
         batch = max(8, _BATCH_ENTRIES // n_pairs // 8 * 8)
 
@@ -156,6 +162,7 @@ class SparseInverse(NeighbourFactor):
         noise: Floats,
         neighbours: Ints,
         order: Ints | None = None,
+        _helpers: Team = ALONE,
     ) -> None:
         n = len(points)
         if signal.shape != (n,) or noise.shape != (n,) or not 2 <= points.shape[1] <= 4:
@@ -166,7 +173,7 @@ class SparseInverse(NeighbourFactor):
         # Single precision halves the memory traffic, and any fixed U is a valid preconditioner.
         rows = np.empty((len(neighbours), neighbours.shape[1] + 1), dtype=np.float32)
         order = np.arange(n) if order is None else order
-        super().__init__(points, correlation, signal, noise, rows, order)
+        super().__init__(points, correlation, signal, noise, rows, order, _helpers)
 
     def _neighbours_of(self, pixels: Ints) -> Ints:
         return self._neighbours[pixels]

@@ -18,7 +18,7 @@ from mfinv.operators import (
     split_into_tiles,
     terms_as_matrix,
 )
-from mfinv.parallel import elementwise
+from mfinv.parallel import ALONE, Team, elementwise
 from mfinv.solvers import _thresholds as thresholds
 from mfinv.solvers._block_inverse import BlockInverse
 from mfinv.solvers._layout import Layout
@@ -39,7 +39,9 @@ class SparseInverses:
         self._factored_for: Floats = np.empty(0)
         self._likeness: _Likeness | None = None
 
-    def for_system(self, signal: Floats, noise: NoiseCovariance, level: int) -> LinearOperator:
+    def for_system(
+        self, signal: Floats, noise: NoiseCovariance, level: int, helpers: Team = ALONE
+    ) -> LinearOperator:
         """The preconditioner for pixels of this signed signal σ and this noise."""
         correlation, signal, variance = self._imitate(signal, noise)
         # Noise far below a pixel's share of the signal no longer changes its predictions.
@@ -52,7 +54,7 @@ class SparseInverses:
             if level == 1 and self._suits_a_sweep:
                 self._factor = self._swept(correlation, signal, variance)
             else:
-                self._factor = self._best_first(correlation, signal, variance, level)
+                self._factor = self._best_first(correlation, signal, variance, level, helpers)
                 self._ordered_for = noisiness.copy()
             self._level, self._factored_for = level, noisiness
         else:
@@ -92,16 +94,21 @@ class SparseInverses:
         )
 
     def _best_first(
-        self, correlation: Correlation, signal: Floats, variance: Floats, level: int
+        self, correlation: Correlation, signal: Floats, variance: Floats, level: int, helpers: Team
     ) -> SparseInverse:
         """Put the best-measured pixels first, in random order among near equals."""
         order, n_own = self._and_borrowed(self._in_cache_order()), len(self._layout.z)
         jitter = self._with_halo(np.random.default_rng(self._team.rank).random(n_own))
         rank = (np.log(variance / (np.square(signal) + variance)) + jitter)[order]
+        chosen = np.arange(n_own)[helpers.share_of(n_own)]
         neighbours = nearest_earlier_to(
-            np.arange(n_own), self._in_lengths(order), rank, thresholds.NEIGHBOURS[level]
+            chosen, self._in_lengths(order), rank, thresholds.NEIGHBOURS[level]
         )
-        return SparseInverse(self._points(order), correlation, signal, variance, neighbours, order)
+        if helpers.size > 1:
+            neighbours = np.concatenate(helpers.gather(neighbours))
+        return SparseInverse(
+            self._points(order), correlation, signal, variance, neighbours, order, helpers
+        )
 
     def _imitate(
         self, signal: Floats, noise: NoiseCovariance

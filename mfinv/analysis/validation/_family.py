@@ -102,7 +102,7 @@ class Family:
         if self.problem.is_linear:
             parts = self._parts(logs) | {"nodes": None, "lattice_tol": _LINEAR_LATTICE_TOL}
             earlier = None if probes.are_new else self._method  # which still serves near the top
-            laplace, fit = Laplace.of_linear(self.problem._with(**parts), earlier), None
+            laplace, fit = Laplace.of_linear(self.problem._with(**parts), earlier, helpers), None
             self._method = laplace.solver.method
         else:
             posterior = self._fit(logs)

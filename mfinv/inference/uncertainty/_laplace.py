@@ -56,16 +56,19 @@ class Laplace:
         self.sees_one_point = self.everywhere(self._explicit and self._explicit._sees_one_point)
 
     @classmethod
-    def of_linear(cls, problem: Problem, earlier: Method | None) -> Self:
+    def of_linear(cls, problem: Problem, earlier: Method | None, helpers: Team) -> Self:
         """For a linear problem, whose S needs no fit, ready for a few dozen rough solves.
 
         The ``earlier`` method of a similar one saves part of the work on a preconditioner.
+        ``helpers`` are as in :meth:`solve_each`.
         """
         system = problem.linearise()
         if earlier is not None:
             system = problem._system(system.jacobian, system.noise, system.rhs, earlier)
         laplace = cls(problem, Solver(system).for_many().system, problem.survey.values)
         laplace.is_small &= laplace.census.n_pixels <= thresholds.MOST_PIXELS_FOR_DIRECT_SOLVES
+        if earlier is None and not laplace.is_small:
+            laplace.solver.prepare(helpers)
         return laplace
 
     def everywhere(self, is_true: object) -> bool:
