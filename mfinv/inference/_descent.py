@@ -33,8 +33,10 @@ class Descent:
         self.objective, self.point = objective, point
         self._gradient = objective.gradient(point)
         self._moves: deque[_Move] = deque(maxlen=thresholds.MOVES_REMEMBERED)
-        is_loose = objective.problem.objective_tol >= thresholds.TOL_FOR_SINGLE_MOVES
-        self._precision = np.float32 if is_loose else np.float64
+        problem = objective.problem
+        is_huge = problem.team.sum(self._gradient.size) > thresholds.UNKNOWNS_FOR_SINGLE_MOVES
+        is_loose = problem.objective_tol >= thresholds.TOL_FOR_SINGLE_MOVES
+        self._precision = np.float32 if is_huge and is_loose else np.float64
 
     def gain(self, step: Offset) -> float:
         """The rate at which the objective falls along ``step``."""

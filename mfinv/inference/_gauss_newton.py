@@ -1,7 +1,6 @@
 """The Tarantola-Valette iteration of equation (A3), damped."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from pylops import LinearOperator
@@ -240,7 +239,7 @@ class _Iteration:
                     noise, noise.variance * self.weights + shared
                 )
         solve = self._solve(jacobian, noise, rhs, reduction)
-        step = self._lift(jacobian, solve.x, dual)
+        step = self._lift(jacobian, solve.x).plus(point.offset, -1.0)
         change = jacobian.matvec(step.deviation.ravel())
         size = objective.dot(step.dual, step.deviation)
         return solve, step, size + objective.dot(objective.likelihood.solve(noise, change), change)
@@ -267,10 +266,9 @@ class _Iteration:
         self.weights = solve.x
         return solve
 
-    def _lift(self, jacobian: LinearOperator, weights: Floats, start: Any = 0.0) -> Offset:
-        """``Gᵀ W`` and ``C_0 Gᵀ W``, equation (A5), counted from the dual ``start``."""
+    def _lift(self, jacobian: LinearOperator, weights: Floats) -> Offset:
+        """``Gᵀ W`` and ``C_0 Gᵀ W``: equation (A5)."""
         dual = jacobian.rmatvec(weights).reshape(self.problem.shape)
-        dual = elementwise(np.subtract, dual, start)
         return Offset(dual, self.problem._deviation(dual))
 
     def _save(

@@ -45,8 +45,9 @@ ROUNDOFF = 1e-13
 SHORTEST_STEP = 1e-6
 # Earlier moves that an extrapolation uses. Each one holds three copies of the fields.
 MOVES_REMEMBERED = 2
-# At this tolerance or a looser one, single precision is enough for them.
-TOL_FOR_SINGLE_MOVES = 1e-7
+# A fit this large keeps them in single precision, unless it is tighter than this. The next whole
+# step mends their rounding.
+UNKNOWNS_FOR_SINGLE_MOVES, TOL_FOR_SINGLE_MOVES = 2_000_000, 1e-7
 # It goes at most this many times their length, since the curvature is known only along them.
 FURTHEST_EXTRAPOLATION = 4.0
 # It costs one more prediction, so it must promise this share of what the step itself gained.
