@@ -6,7 +6,10 @@ from scipy.ndimage import gaussian_filter
 
 import mfinv
 from mfinv import operators as op, simulate
+from mfinv.inference.sampling import _thresholds
+from mfinv.inference.sampling._chain import Report
 from mfinv.inference.sampling._ensemble import space_of
+from mfinv.inference.sampling._run import Run
 
 PRIOR = mfinv.InitialConditions(2.4, cell=2.0, padding=8)
 MODEL = mfinv.Gravity(mfinv.Instrument(250), 0.8)
@@ -198,6 +201,17 @@ def test_a_file_holds_the_ensemble(ensemble, box, tmp_path):
     ensemble.save(tmp_path / "a.h5")
     found = mfinv.load(tmp_path / "a.h5").sample(box.grid, 2, 0)
     np.testing.assert_array_equal(found, ensemble.sample(box.grid, 2, 0))
+
+
+@pytest.mark.parametrize("max_steps", [700, 1000, 1400, 8000])
+def test_draws_are_never_a_whole_period_of_free_gas_apart(max_steps):
+    space = space_of(mfinv.Problem(small_survey(), MODEL, PRIOR))
+    run = Run(0, (), 1.0, 0.0, step=0.3, warmth=0.99, n_steps=max_steps // 3)
+    # The warm-up ends, and then two rough rounds each shorten the step.
+    for heating in (_thresholds.HEATING, 1e9, 1e9):
+        report = Report(None, heating, stiffness=20.0)
+        run = run.after(space, run.orders(space, max_steps), [report], max_steps)
+        assert np.cos(run.stride * run.step) < 0.2
 
 
 def test_threads_change_nothing():

@@ -57,7 +57,9 @@ class Run:
         """A run of these new chains."""
         stiffness = max(report.stiffness for report in reports)
         weight = 1 / (1 + stiffness) if space.habits.is_tempered else 1.0
-        return cls(seed, tuple(report.chain for report in reports), weight, stiffness)._retuned()
+        return cls(seed, tuple(report.chain for report in reports), weight, stiffness)._retuned(
+            space
+        )
 
     @property
     def weight(self) -> float:
@@ -87,7 +89,7 @@ class Run:
         if not heating < thresholds.RUNAWAY * thresholds.HEATING:
             # The chains stay where they were, and try again with 0.6 of the step.
             roughness = thresholds.HEATING / (0.6 * self.step) ** 5
-            return dataclasses.replace(run, roughness=roughness)._retuned()
+            return dataclasses.replace(run, roughness=roughness)._retuned(space)
         # A running mean, with a long memory once the warm-up is over.
         found = heating / self.step**5
         roughness = self.roughness + (0.02 if self.stride else 0.4) * (found - self.roughness)
@@ -97,7 +99,7 @@ class Run:
         run = dataclasses.replace(run, chains=chains, roughness=roughness)
         if self.stride:
             run = dataclasses.replace(run, n_sampled=self.n_sampled + n_steps)
-            return run._keeping(space, reports)._retuned()
+            return run._keeping(space, reports)._retuned(space)
         return run._warmed(space, n_steps, reports, max_steps)
 
     def _warmed(
@@ -110,18 +112,34 @@ class Run:
             1 / (thresholds.WARM_UP_SHARE * max_steps),
         )
         stiffness = max(0.8 * self.stiffness, *(report.stiffness for report in reports))
-        run = dataclasses.replace(self, warmth=warmth, stiffness=stiffness)._retuned()
+        run = dataclasses.replace(self, warmth=warmth, stiffness=stiffness)._retuned(space)
         if warmth < 1:
             return run
-        natural = thresholds.DRAW_TIME / (friction * run.step)
         affordable = (max_steps - run.n_steps) / (2 * thresholds.FEWEST_JUDGED)
-        return dataclasses.replace(run, stride=max(1, int(min(natural, affordable))))
+        return run._with_stride(space, min(affordable, run._natural_stride(space)))
 
-    def _retuned(self) -> Self:
+    def _natural_stride(self, space: Space) -> float:
+        return thresholds.DRAW_TIME / (space.habits.friction * self.step)
+
+    def _with_stride(self, space: Space, most: float) -> Self:
+        """With the natural stride, halved or doubled to the longest that is allowed.
+
+        Under weak friction, gas that no data hold swings with a period of 2π, and draws about a
+        period apart would all be alike. The natural stride is then 4/3 of a period, which stays
+        clear of that however often it is halved or doubled.
+        """
+        natural = self._natural_stride(space)
+        doublings = math.floor(math.log2(max(most, 1) / natural))
+        return dataclasses.replace(self, stride=max(1, int(natural * 2.0**doublings)))
+
+    def _retuned(self, space: Space) -> Self:
         """With the longest step that is stable and accurate. After the warm-up it only falls."""
         accurate = (thresholds.HEATING / self.roughness) ** 0.2 if self.roughness else math.inf
         if self.stride:
-            return dataclasses.replace(self, step=min(self.step, 1.25 * accurate))
+            if self.step <= 1.25 * accurate:
+                return self
+            run = dataclasses.replace(self, step=1.25 * accurate)
+            return run._with_stride(space, math.sqrt(2) * self.stride * self.step / run.step)
         stable = thresholds.COURANT / math.sqrt(1 + self.weight * self.stiffness)
         return dataclasses.replace(self, step=min(stable, accurate, thresholds.LONGEST_STEP))
 
