@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfinv._support import Floats
+from mfinv._support import Floats, recycling
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._objective import Objective, Offset, Point
 from mfinv.parallel import elementwise
@@ -42,6 +42,7 @@ class Descent:
         """The rate at which the objective falls along ``step``."""
         return -self.objective.dot(self._gradient, step.deviation)
 
+    @recycling()
     def take(self, step: Offset, gain: float) -> float:
         """Move, and return the fraction of ``step`` that was accepted: zero if none pays."""
         start, length = self.point.value, 1.0

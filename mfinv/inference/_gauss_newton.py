@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._support import Floats, Progress, storable
+from mfinv._support import Floats, Progress, recycling, storable
 from mfinv.errors import InputError
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._checkpoint import Checkpoint, Snapshot
@@ -89,6 +89,12 @@ class _Iteration:
         self.weights = self.resumed.weights if self.resumed else None  # W: the next solve's start
         self.stage = self.resumed.stage if self.resumed else 0
         self.rough = None if problem.is_linear else problem._rough_covariance()
+        self.reduction = thresholds.REDUCTION if self.rough is None else thresholds.ROUGH_REDUCTION
+        self.least_stiffness = (
+            thresholds.LEAST_STIFFNESS
+            if problem.pointwise is None
+            else thresholds.LEAST_POINTWISE_STIFFNESS
+        )
 
     def solve_linear(self) -> Fit:
         """For a linear model the first step lands on the answer."""
@@ -168,7 +174,7 @@ class _Iteration:
         likelihood = Objective(problem, response.prediction).likelihood
         rhs = response.slope * (field - problem.prior.mean_on(self.survey))
         noise = likelihood.covariance(likelihood.variance)
-        solve = self._solve(jacobian, noise, rhs, thresholds.REDUCTION)
+        solve = self._solve(jacobian, noise, rhs, self.reduction)
         guess = objective.at(self._lift(jacobian, solve.x))
         better = guess if guess.value < point.value else point
         self._record(solve, self._chi2_at(objective, better), float(better is guess), 1.0)
@@ -180,7 +186,7 @@ class _Iteration:
         tol, most_steps = problem.objective_tol, self.settings.max_steps
         if inflation != 1:
             tol, most_steps = thresholds.STAGE_TOL, len(self.history) + max(most_steps // 10, 1)
-        reduction = thresholds.REDUCTION
+        reduction = self.reduction
         while len(self.history) < most_steps:
             solve, step, size = self._propose(descent.objective, descent.point, reduction)
             penalty, margin = descent.point.penalty, 1.0
@@ -217,6 +223,7 @@ class _Iteration:
             "or if χ² is high, pass robust=True or annealing=(30, 10, 3)"
         )
 
+    @recycling()
     def _propose(
         self, objective: Objective, point: Point, reduction: float
     ) -> tuple[CGResult, Offset, float]:
@@ -251,7 +258,8 @@ class _Iteration:
             return likelihood.covariance(likelihood.reweighted(own)), own.copy()
         # Each pixel's true curvature over the one Gauss-Newton assumes. In saturated and in
         # empty pixels it is far above 1, and ignoring it makes them oscillate.
-        least = 0.5 if self.history and self.history[-1].length == 1 else 1
+        is_going_well = bool(self.history) and self.history[-1].length == 1
+        least = self.least_stiffness if is_going_well else 1
         stiffness = elementwise(
             lambda r, c: np.clip(1 - r * c, least, 1e8), own, point.model.curvature
         )

@@ -20,7 +20,11 @@ NOTABLE_DRIFTS = (0.02, 0.1)
 # The Gauss-Newton iteration
 
 # Each inner solve cuts its residual by this factor: the next linearisation spoils any more.
-REDUCTION = 0.03
+# With a rough C_0 its iterations are cheap beside the rest of a step, so it goes further.
+REDUCTION, ROUGH_REDUCTION = 0.03, 0.01
+# A pixel's true curvature may be negative, so it is kept above this share of the usual one.
+# That of a pointwise model is exact, and can be trusted further.
+LEAST_STIFFNESS, LEAST_POINTWISE_STIFFNESS = 0.5, 0.1
 # If a solve this exact still points uphill, the Jacobian is wrong.
 FINEST_REDUCTION = 1e-8
 # Past so many sightlines the solves use a rough C_0, if that cuts its reach to this fraction.

@@ -99,7 +99,9 @@ def bind_pointwise(
 
     def forward(fields: Floats) -> Linearisation:
         field = sampling.matvec(fields.ravel())
-        response = respond(model, field if offset is None else field + offset, survey)
+        if offset is not None:
+            field += offset
+        response = respond(model, field, survey)
         return Linearisation(
             response.prediction, sampling.scaled(response.slope), response.curvature
         )

@@ -145,7 +145,7 @@ class Likelihood:
     ) -> Floats:
         """``noise⁻¹ x``, for a C_d from :meth:`covariance`."""
         if self.is_white:
-            return x / noise.variance
+            return elementwise(np.divide, x, noise.variance)
         inverse: LinearOperator = Jacobi(noise._rough_diagonal)
         if noise.terms is not None:
             inverse = InverseWithTerms(inverse, noise.terms)

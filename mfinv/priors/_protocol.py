@@ -32,7 +32,7 @@ class Accuracy:
         magnified by up to this much.
     is_rough : bool
         The products only steer a step that is then taken exactly, so a prior may trade errors
-        of a thousandth for speed.
+        of a few thousandths for speed.
     """
 
     tol: float = 0.0

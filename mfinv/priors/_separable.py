@@ -23,7 +23,7 @@ from mfinv.operators import (
 )
 from mfinv.parallel import in_parallel, serial_blas
 from mfinv.priors._defaults import PriorDefaults
-from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy
+from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy, allows_single_precision
 from mfinv.priors._scaling import multiplied, stretched
 from mfinv.solvers import KernelRoot
 from mfinv.survey import (
@@ -36,7 +36,7 @@ from mfinv.survey import (
 )
 
 _SAME_LINE = 1e-6  # h⁻¹ Mpc
-_ROUNDOFF, _ROUGH_FLOOR = 1e-16, 1e-3
+_ROUNDOFF, _FLOOR_FOR_SINGLE, _ROUGH_FLOOR = 1e-16, 1e-6, 4e-3
 
 
 @storable
@@ -152,7 +152,7 @@ class SeparablePrior(PriorDefaults):
             keep=same_nodes,
             # Between MPI ranks the product must stay exactly symmetric.
             error=0.0 if same_nodes or self.across is None else accuracy.kernel_error,
-            is_single=accuracy.is_rough,
+            is_single=self._is_single(accuracy, lines),
         )
         along = (
             self._along(lines.z, n_lines)
@@ -213,8 +213,13 @@ class SeparablePrior(PriorDefaults):
             n_nodes,
             floor=floor,
             error=error,
-            is_single=accuracy.is_rough,
+            is_single=self._is_single(accuracy, lines),
         )
+
+    def _is_single(self, accuracy: Accuracy, lines: Lines) -> bool:
+        """Single precision does no harm where the kernel is already lowered by far more."""
+        is_wanted = accuracy.is_rough or allows_single_precision(accuracy, len(lines.xy))
+        return is_wanted and self._floor(accuracy) > _FLOOR_FOR_SINGLE
 
     def _floor(self, accuracy: Accuracy) -> float:
         """The correlation across the line of sight that is too small to matter."""

@@ -134,7 +134,7 @@ def conjugate_gradient(
             preconditioned, size = precondition(residual)
         del guess, remainder
     goal = max(tol**2 * rhs_size, reduction**2 * size)
-    direction = preconditioned.copy()
+    direction = elementwise(np.copy, preconditioned)
     del preconditioned
     sizes = [size]
     alphas: list[float] = []
@@ -184,7 +184,7 @@ def _status(size: float, goal: float, exhausted: bool) -> Status | None:
 
 
 def _vector(value: ArrayLike, name: str, shape: tuple[int, int]) -> Floats:
-    vector = finite_floats(value, name).flatten()
+    vector = elementwise(np.copy, finite_floats(value, name).ravel())
     if shape != (len(vector), len(vector)):
         raise InputError(f"{name} has {len(vector)} elements, but the operator's shape is {shape}")
     return vector

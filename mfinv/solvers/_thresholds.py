@@ -25,7 +25,7 @@ LARGEST_BUNDLE = 640
 
 # How far a pixel's log noise fraction may drift before its rows of the sparse inverse are renewed,
 # and how far their rms may before the order of the pixels is.
-REFACTOR_DRIFT, REORDER_DRIFT = 0.5, 2.0
+REFACTOR_DRIFT, REORDER_DRIFT = 0.7, 2.0
 # Pixels are stored in blocks of so many lines by so many pixels, which the processor's cache holds.
 LINES_IN_A_TILE, PIXELS_IN_A_SLAB = 16, 32
 # Correlation lengths within which a rank borrows neighbours from others.
