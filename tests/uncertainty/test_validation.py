@@ -6,6 +6,7 @@ import surveys
 from scipy.optimize import minimize
 
 import mfinv
+from mfinv.analysis.validation import _learn
 
 
 def separable(sigma, along, across, kernel=mfinv.Exponential):
@@ -110,3 +111,18 @@ def test_forecast_needs_no_data():
     planned = mfinv.forecast(survey.xy, z, 0.3, mfinv.Linear(), prior)
     expected = exact.posterior_std(covariance, survey, dense.grid_points(surveys.GRID), 0.8)
     assert exact.rms_ratio(planned.std(surveys.GRID), expected) < 1e-3
+
+
+def test_learning_settles_where_the_curvature_is_far_understated():
+    class Ridge:
+        names, spreads, is_held, n_pixels = ("a",), {}, False, 50_000
+
+        def derivatives(self, logs, probes, helpers):
+            probes._mocks = np.ones((1, 1))
+            return -60 * (logs - 0.2), np.array([[2.0]])
+
+        def at(self, logs):
+            return None, {"a": logs[0]}
+
+    found = _learn._climb(Ridge(), 40, mfinv.parallel.ALONE)
+    assert found.converged and found.values["a"] == pytest.approx(0.2, abs=0.06)

@@ -196,32 +196,38 @@ def _climb(family: Family, max_steps: int, helpers: Team) -> Learned:
     holds = np.array([family.spreads.get(name, np.inf) ** -2 for name in family.names])
     logs: Floats = np.zeros(len(family.names))
     move: Floats = np.zeros_like(logs)
-    slope, is_near, converged, n_steps = 0.0, False, False, 0
+    slope, longest, is_near, converged, n_steps = 0.0, _LONGEST_STEP, False, False, 0
     with Progress("learning the prior") as progress:
         while not converged and n_steps < max_steps:
             # Far from the top a few probes will do. Near it, the same ones make the steps settle.
             if not is_near:
                 is_near = n_steps > 0 and slope < _NEAR
                 probes = Probes(n_probes if is_near else n_probes // 3)
+            are_new = probes.are_new
             gradient, information = helpers.first(family.derivatives(logs, probes, helpers))
             gradient -= holds * logs
             information += np.diag(holds + _WEAKEST_INFORMATION)
             # Where the last step overshot, the information understates the curvature.
             overshoot = (slope - gradient @ move) / (move @ information @ move + 1e-300)
-            move = _limited_step(gradient, information * np.clip(overshoot / 1.3, 1, 4))
+            if not are_new and gradient @ move < -slope:
+                # The last step ended lower than it began, and such steps could swing for ever.
+                longest = np.abs(move).max() / 2
+            curvature = information * np.clip(overshoot / 1.3, 1, 4)
+            move = _limited_step(gradient, curvature, longest)
             slope, logs, n_steps = float(gradient @ move), logs + move, n_steps + 1
-            converged = is_near and slope < 2 * len(logs) / n_probes
+            left_to_gain = gradient @ _limited_step(gradient, curvature, _LONGEST_STEP)
+            converged = is_near and left_to_gain < 2 * len(logs) / n_probes
             progress.advance(status=f"gain {slope / 2:.3g}")
     errors = np.sqrt(np.diag(np.linalg.inv(information)) * (1 + 1 / n_probes))
     relative_errors = dict(zip(family.names, map(float, errors), strict=True))
     return Learned(*family.at(logs), relative_errors, bool(converged), n_steps)
 
 
-def _limited_step(gradient: Floats, information: Floats) -> Floats:
+def _limited_step(gradient: Floats, information: Floats, longest: float) -> Floats:
     """Newton's step, damped as by Levenberg until no parameter moves too far."""
     damping = 0.0
     while True:
         step = np.linalg.solve(information + damping * np.eye(len(gradient)), gradient)
-        if not np.abs(step).max() > _LONGEST_STEP:
+        if not np.abs(step).max() > longest:
             return step
         damping = 1.5 * damping + _WEAKEST_INFORMATION
