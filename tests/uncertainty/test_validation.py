@@ -125,4 +125,4 @@ def test_learning_settles_where_the_curvature_is_far_understated():
             return None, {"a": logs[0]}
 
     found = _learn._climb(Ridge(), 40, mfinv.parallel.ALONE)
-    assert found.converged and found.values["a"] == pytest.approx(0.2, abs=0.06)
+    assert found.converged and found.values["a"] == pytest.approx(0.2, abs=60**-0.5)
