@@ -11,6 +11,7 @@ import argparse
 import importlib
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -116,6 +117,7 @@ def main():
     parser.add_argument("--folds", type=int, nargs="+", default=range(5))
     parser.add_argument("--max-steps", type=int)
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", mfinv.ConvergenceWarning)  # the message is printed
     sys.path.append(str(arguments.shared.resolve() / "challenge"))
     are_met = [met for part in arguments.parts or parts for met in parts[part](arguments)]
     print("every target was met" if all(are_met) else "a target was missed")
