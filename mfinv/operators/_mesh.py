@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from mfinv._support import Floats
 from mfinv.kernels import Kernel
-from mfinv.operators._pointwise import STENCIL, lagrange_weights
+from mfinv.operators._pointwise import STENCIL
 from mfinv.operators._resolving import resolving_step
+from mfinv.operators._two_level import interpolation_from_mesh
 from mfinv.parallel import in_parallel
 
 _FEW_LINES = 1000
@@ -38,19 +38,10 @@ def mesh_for(kernel: Kernel, positions: Floats, error: float) -> Mesh | None:
     if not error or n_lines <= _FEW_LINES or positions.shape[1] != 2:
         return None
     step = resolving_step(kernel, error)
-    corner = np.floor(positions / step) - (STENCIL // 2 - 1)
-    cells, cell_of_line = np.unique(corner @ [1, 1j], return_inverse=True)
-    if len(cells) > n_lines / 2:
-        return None
-    stencil = np.add.outer(np.arange(STENCIL), 1j * np.arange(STENCIL)).ravel()
-    points, columns = np.unique(cells[:, None] + stencil, return_inverse=True)
-    if len(points) > n_lines / 2:
-        return None
-    x, y = (lagrange_weights(np.array(axis)) for axis in (positions / step - corner).T)
-    weights = (x[:, :, None] * y[:, None, :]).ravel()
-    indices = columns.reshape(len(cells), -1)[cell_of_line].ravel()
-    matrix = csr_array((weights, indices, len(stencil) * np.arange(n_lines + 1)))
-    return Mesh(step * np.column_stack([points.real, points.imag]), matrix)
+    if len(np.unique(np.floor(positions / step) @ [1, 1j])) > n_lines / 2:
+        return None  # the occupied cells alone are too many, and are far quicker to count
+    points, weights = interpolation_from_mesh(positions, step, STENCIL)
+    return Mesh(points, weights) if len(points) <= n_lines / 2 else None
 
 
 def _times(matrix: Any, x: Floats) -> Floats:
