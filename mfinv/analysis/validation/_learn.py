@@ -215,7 +215,7 @@ def _climb(family: Family, max_steps: int, helpers: Team) -> Learned:
             curvature = information * np.clip(overshoot / 1.3, 1, 4)
             move = _limited_step(gradient, curvature, longest)
             slope, logs, n_steps = float(gradient @ move), logs + move, n_steps + 1
-            left_to_gain = gradient @ _limited_step(gradient, curvature, _LONGEST_STEP)
+            left_to_gain = float(gradient @ _limited_step(gradient, curvature, _LONGEST_STEP))
             converged = is_near and left_to_gain < 2 * len(logs) / n_probes
             progress.advance(status=f"gain {slope / 2:.3g}")
     errors = np.sqrt(np.diag(np.linalg.inv(information)) * (1 + 1 / n_probes))
