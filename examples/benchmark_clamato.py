@@ -79,7 +79,7 @@ def compare_with_limits(survey):
     n_lines, n_nodes = system.jacobian.dims
     n_operations = 2 * n_lines**2 * n_nodes + 5 * n_lines * n_nodes * np.log2(n_nodes)
     n_operations += 4 * system.jacobian.weights.size
-    print(f"one product with S: {1e3 * seconds:.2f} ms")
+    print(f"one product with S on {mfinv.get_threads()} threads: {1e3 * seconds:.2f} ms")
     for amount, limit, unit in ((n_bytes, bandwidth(), "B"), (n_operations, arithmetic(), "flop")):
         print(
             f"  {amount / 1e6:.0f} M{unit} at {amount / seconds / 1e9:.1f} G{unit}/s: "
@@ -127,7 +127,9 @@ def main():
         print(f"{name:24}{seconds:9.3f}{distance:9.1e}  {speed:6.0f}{target}")
     if not arguments.no_peers:
         compare_with_dense(survey)
-        compare_with_limits(survey)
+        for n_threads in sorted({mfinv.get_threads(), 1}):
+            mfinv.set_threads(n_threads)
+            compare_with_limits(survey)
     return int(missed)
 
 

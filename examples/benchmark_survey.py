@@ -1,6 +1,6 @@
 """Time whole surveys against mfinv's targets. Exits with status 1 if one is missed.
 
-python examples/benchmark_survey.py                  # all but desi: about twenty minutes
+python examples/benchmark_survey.py                  # all but desi: about half an hour
 python examples/benchmark_survey.py forest picca raw forest_errors
 python examples/benchmark_survey.py desi --cache FOLDER
 """
@@ -92,6 +92,7 @@ def command_ranks(cache):
         words = "map", deltas, "-o", output, "--smooth-map", 13, "--errors"
         seconds.append(timed_command(words, ranks=n, threads=1)["seconds"])
         maps.append(mfinv.io.read_map(output))
+    print(f"    {seconds[0]} s on one rank, and {seconds[1]} s on two")
     yield "of the time of one rank", seconds[1] / seconds[0], 0.62
     for layer in ("mean", "std"):
         one, two = (map[layer] for map in maps)

@@ -1,4 +1,4 @@
-"""Are the errors honest when each forest has lost its mean and slope? About half a minute."""
+"""Are the errors honest when each forest has lost its mean and slope? In under a minute."""
 
 import numpy as np
 

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from scipy.interpolate import BarycentricInterpolator
 from scipy.sparse.linalg import cg
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 import mfinv
 
@@ -57,12 +58,13 @@ def bandwidth():
 
 
 def arithmetic():
-    """Operations a second in BLAS's product of large matrices, on every core."""
+    """Operations a second in BLAS's product of large matrices, on mfinv's threads."""
     a, best = np.ones((3000, 3000)), np.inf
-    for _ in range(3):
-        start = time.perf_counter()
-        a @ a
-        best = min(best, time.perf_counter() - start)
+    with threadpool_limits(mfinv.get_threads()):
+        for _ in range(3):
+            start = time.perf_counter()
+            a @ a
+            best = min(best, time.perf_counter() - start)
     return 2 * len(a) ** 3 / best
 
 
