@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-import numpy as np
 from matplotlib.figure import Figure
 
 from mfinv.errors import InputError
 from mfinv.plot._figure import ALERT, DATA, FIT, label_of, length_label, new_figure
-from mfinv.plot._spectrum import _line
+from mfinv.plot._spectrum import _line, pixels_in_span
 from mfinv.plot._traces import shade_band
 
 if TYPE_CHECKING:
@@ -47,12 +46,7 @@ def sampled_sightline(
 ) -> Figure:
     """Draw a sightline's data, and under them each field's mean and standard deviation."""
     survey = ensemble.survey
-    pixels = np.arange(survey.n_pixels)[survey.pixels_of(sightline)]
-    at = survey.z[pixels] if survey.frame is None else survey.frame.wavelength(survey.z[pixels])
-    if span is not None:
-        if not (shown := (at >= span[0]) & (at <= span[1])).any():
-            raise InputError(f"span holds no pixel: the sightline covers {at[0]:g} to {at[-1]:g}")
-        pixels, at = pixels[shown], at[shown]
+    pixels, at = pixels_in_span(survey, sightline, span)
     points, n_panels = survey.points[pixels], 1 + len(ensemble.fields)
     figure = new_figure(12, 1 + 2 * n_panels)
     top, *panels = figure.subplots(n_panels, sharex=True)

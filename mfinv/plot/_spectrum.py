@@ -61,13 +61,7 @@ def spectrum(
     survey = fit if isinstance(fit, Survey) else fit.survey
     if source is not None and survey.frame is None:
         raise InputError("a source can be drawn only for a survey that knows its wavelengths")
-    pixels = np.arange(survey.n_pixels)[survey.pixels_of(sightline)]
-    at = survey.z[pixels] if survey.frame is None else survey.frame.wavelength(survey.z[pixels])
-    if span is not None:
-        low, high = finite_floats(span, "span", "Mpc/h" if survey.frame is None else "Angstrom")
-        if not (shown := (at >= low) & (at <= high)).any():
-            raise InputError(f"span holds no pixel: the sightline covers {at[0]:g} to {at[-1]:g}")
-        pixels, at = pixels[shown], at[shown]
+    pixels, at = pixels_in_span(survey, sightline, span)
 
     if rows is None:
         rows = min(math.ceil(len(at) / _PIXELS_IN_ROW), _MOST_ROWS)
@@ -157,6 +151,20 @@ def _draw_density(axes: Axes, at: Floats, field: Floats, aside: Bools) -> None:
 def _shade(axes: Axes, at: Floats, where: Bools, label: str | None = None) -> None:
     style: dict[str, Any] = {"color": ALERT, "alpha": 0.15, "linewidth": 0, "label": label}
     axes.fill_between(at, 0, 1, where=where.tolist(), transform=axes.get_xaxis_transform(), **style)
+
+
+def pixels_in_span(
+    survey: Survey, sightline: int, span: tuple[float, float] | None
+) -> tuple[Ints, Floats]:
+    """Which of a sightline's pixels to draw, and their wavelengths if known, or else their z."""
+    pixels = np.arange(survey.n_pixels)[survey.pixels_of(sightline)]
+    at = survey.z[pixels] if survey.frame is None else survey.frame.wavelength(survey.z[pixels])
+    if span is not None:
+        low, high = finite_floats(span, "span", "Mpc/h" if survey.frame is None else "Angstrom")
+        if not (shown := (at >= low) & (at <= high)).any():
+            raise InputError(f"span holds no pixel: the sightline covers {at[0]:g} to {at[-1]:g}")
+        pixels, at = pixels[shown], at[shown]
+    return pixels, at
 
 
 def _draw_residuals(axes: Axes, at: Floats, residuals: Floats) -> None:
