@@ -201,11 +201,11 @@ class Problem:
 
     def _rough_covariance(self) -> LinearOperator | None:
         """A far cheaper likeness of C_0, if the prior has one and the survey is large."""
+        if self.team.sum(self.survey.n_sightlines) <= thresholds.LINES_FOR_ROUGH_SOLVES:
+            return None
         rough = dataclasses.replace(self.accuracy, is_rough=True)
         near, far = (self.prior.reach(accuracy, self.fields) for accuracy in (rough, self.accuracy))
-        is_large = self.team.sum(self.survey.n_sightlines) > thresholds.LINES_FOR_ROUGH_SOLVES
-        is_cheaper = near < thresholds.ROUGH_REACH * far
-        return self._covariance_to(rough) if is_large and is_cheaper else None
+        return self._covariance_to(rough) if near < thresholds.ROUGH_REACH * far else None
 
     def _covariance_to(self, accuracy: Accuracy) -> LinearOperator:
         if self.team.size > 1 and self.prior.across is not None:
