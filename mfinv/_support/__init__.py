@@ -16,9 +16,9 @@ from mfinv._support._checks import (
 )
 from mfinv._support._compile import compiled, plain
 from mfinv._support._hdf5 import HELD_OPEN, is_held_open, reading_hdf5
-from mfinv._support._memory import require_memory, total_memory, ulimit
+from mfinv._support._memory import cache_room, charge_cache, require_memory, total_memory, ulimit
 from mfinv._support._paths import as_input, expanded, recording_reads
-from mfinv._support._progress import Progress
+from mfinv._support._progress import Progress, stage
 from mfinv._support._ragged import elements_of, flatten, is_list_of_rows, offsets_of, row_of_each
 from mfinv._support._random import generator
 from mfinv._support._recycling import recycled_array, recycling
@@ -43,6 +43,8 @@ __all__ = [
     "as_input",
     "atomic_hdf5",
     "atomic_path",
+    "cache_room",
+    "charge_cache",
     "check_writable",
     "compiled",
     "count",
@@ -69,6 +71,7 @@ __all__ = [
     "recycling",
     "require_memory",
     "row_of_each",
+    "stage",
     "storable",
     "total_memory",
     "ulimit",

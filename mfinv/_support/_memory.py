@@ -1,9 +1,11 @@
-"""Refuse work that cannot fit in memory before it starts."""
+"""How much memory there is, how much caches may take, and what cannot fit."""
 
 import functools
 import math
 import os
 import sys
+import threading
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -11,11 +13,26 @@ from mfinv._support._words import in_bytes
 from mfinv.errors import TooLargeError
 
 _PROCESS = Path("/proc/self")
+_CACHE_SHARE = 0.25  # of the memory, for all caches together
+_cached: weakref.WeakKeyDictionary[object, int] = weakref.WeakKeyDictionary()
+_cache_lock = threading.Lock()
 
 
 def total_memory() -> float:
     """Bytes this process may use: the least that its machine, its job and its ulimit allow."""
     return min(_memory_limits())[0]
+
+
+def cache_room() -> float:
+    """Bytes that may still be spent on keeping what could be computed again."""
+    with _cache_lock:
+        return _CACHE_SHARE * total_memory() - sum(_cached.values())
+
+
+def charge_cache(owner: object, n_bytes: int) -> None:
+    """Take ``n_bytes`` from :func:`cache_room` for as long as ``owner`` lives."""
+    with _cache_lock:
+        _cached[owner] = _cached.get(owner, 0) + n_bytes
 
 
 def require_memory(n_bytes: float, what: str, advice: str) -> None:

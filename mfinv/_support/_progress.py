@@ -1,11 +1,30 @@
-"""Progress of long work: shown on a terminal, silent elsewhere."""
+"""Report on long work: a counter on a terminal, and its stages in the log."""
 
+import contextlib
+import logging
 import sys
 import threading
+import time
+from collections.abc import Iterator
 from types import TracebackType
 from typing import Any, Self
 
 _QUIET_SECONDS = 1.0
+_log = logging.getLogger("mfinv")
+
+
+@contextlib.contextmanager
+def stage(name: str, level: int = logging.INFO) -> Iterator[None]:
+    """Log that a stage starts and, unless it fails, how long it took.
+
+    The second record has the attributes ``stage`` and ``seconds``, for a handler that collects
+    times. A stage that is repeated many times, such as a solve, belongs at ``logging.DEBUG``.
+    """
+    _log.log(level, "%s", name)
+    start = time.perf_counter()
+    yield
+    seconds = time.perf_counter() - start
+    _log.log(level, "%s took %.2f s", name, seconds, extra={"stage": name, "seconds": seconds})
 
 
 class Progress:
