@@ -13,7 +13,7 @@ from typing import NoReturn
 from mfinv._version import __version__
 from mfinv.cli._flags import flag_of, in_todays_words
 from mfinv.cli._process import Interruption, Patient, owning_the_process
-from mfinv.errors import ConvergenceWarning
+from mfinv.errors import ConvergenceWarning, options_as_flags
 
 # Each lives in the module of its name, with EXAMPLE, add_arguments(parser) and run(arguments).
 # Only the one asked for is imported, since astropy and matplotlib take seconds to load.
@@ -89,6 +89,7 @@ def _run(words: list[str], written: list[str], stack: contextlib.ExitStack) -> i
     warnings.simplefilter("always", ConvergenceWarning)
     warnings.showwarning = show  # type: ignore[assignment]
     command = words[0] if words else ""
+    stack.enter_context(options_as_flags(lambda name: flag_of(name, command)))
     team = (
         launched_team(in_todays_words(command, words)) if command in _SHARED_AMONG_RANKS else ALONE
     )

@@ -31,21 +31,33 @@ def abbreviations(flags):
             continue
 
 
+@pytest.mark.parametrize("release", [1, 2])
 @pytest.mark.parametrize("command", COMMANDS)
-def test_released_flags_and_their_abbreviations_keep_their_meaning(command):
+def test_released_flags_and_their_abbreviations_keep_their_meaning(command, release):
     listed = set(re.findall(rf"^mfinv {command} (--\S+)$", SURFACE, re.MULTILINE))
-    released, today = set(released_flags(command)), actions_of(command)
+    released, today = set(released_flags(command, release)), actions_of(command)
     assert released <= listed
+    earlier = dict(abbreviations(released_flags(command, release - 1)))
     for short, flag in abbreviations(released):
-        assert short in released or short not in listed, f"{short} has always meant {flag}"
-        word, with_value = in_todays_words(command, [short, f"{short}=a=b"])
+        flag = earlier.get(short, flag)
+        is_taken = short in listed - released - {"--check"}
+        assert not is_taken, f"{short} has always meant {flag}"
+        word, _, with_value = in_todays_words(command, [short, "new.h5", f"{short}=a=b"])
         assert with_value == f"{word}=a=b"
         assert word == flag or today[word].dest == flag[2:]
     assert set(in_todays_words(command, sorted(listed))) <= set(today)
 
 
+def test_check_is_short_for_checkpoint_only_before_one(tmp_path):
+    stored, new = ROOT / "tests/stored/version_1", tmp_path / "new.h5"
+    for checkpoint in (new, stored / "checkpoint.h5", stored.parent / "version_2/chains.h5"):
+        assert in_todays_words("map", ["--check", str(checkpoint)])[0] == "--checkpoint"
+    for rest in ([], ["-o"], [tmp_path], [stored / "survey.h5"], [stored / "map.fits"], ["a*.gz"]):
+        assert in_todays_words("map", ["--check", *map(str, rest)])[0] == "--check"
+
+
 def test_other_words_are_left_alone():
-    words = ["velocity", "-", "", "-1", "--e", "--errors", "--error-f", "--", "--velocity"]
+    words = ["velocity", "-", "", "-1", "--e", "--errors", "--unknown", "--", "--velocity"]
     assert in_todays_words("map", words) == words
 
 
