@@ -11,12 +11,11 @@ from mfinv.continuum.survey import REDDEST, Forest, fit_continua, merged
 from mfinv.errors import InputError
 from mfinv.io.archive._companions import Companions
 from mfinv.io.archive._deltas import Deltas, Source
-from mfinv.io.archive._desi import is_desi, read_desi
+from mfinv.io.archive._layouts import read_targets
 from mfinv.io.archive._masks import Masks
 from mfinv.io.archive._other import read_other
 from mfinv.io.archive._repeats import Observation, by_source, combined
 from mfinv.io.archive._report import NO_REDSHIFT, Tally, note_fit, note_masks
-from mfinv.io.archive._sdss import is_plate, is_spec, read_plate, read_spec
 from mfinv.io.archive._tables import Catalogue
 from mfinv.io.archive._target import FILE, NOWHERE, Arm, Target, file_number
 from mfinv.io.formats import Hdu, Log, Range, Source as File, TableOptions, read_hdus
@@ -25,11 +24,6 @@ from mfinv.sky import MAX_REDSHIFT
 
 _LEAST_PIXELS = 20
 _ASTRAY = "its continuum is far from the mean shape, as with an outflow or a wrong redshift"
-_FORMATS = (
-    ("DESI spectra", is_desi, read_desi),
-    ("SDSS spectrum (spec)", is_spec, read_spec),
-    ("SDSS plate (spPlate)", is_plate, read_plate),
-)
 _EXTENSIONS = ("CATALOG", "QSO_CAT", "ZCATALOG", "REDSHIFTS", "ZBEST")
 _REDSHIFTS = ("Z_QSO", "Z_EM", "REDSHIFT", "Z", "Z_VI", "Z_SPEC", "Z_SYS", "Z_PIPE")
 
@@ -62,15 +56,11 @@ class RawForests:
 
     def take(self, hdus: list[Hdu]) -> bool:
         """Read a FITS file if it is one of an archive's, and say whether it was."""
-        for kind, is_of_kind, read in _FORMATS:
-            if is_of_kind(hdus):
-                targets = read(hdus, self.quasars is None)
-                # Other programs borrow the columns of a spec file, for spectra that are normalised.
-                if read is read_spec and not (self.quasars or _is_from_sdss(targets[0], hdus[1])):
-                    return False
-                self._keep(kind, hdus[0].source.name, targets)
-                return True
-        return False
+        found = read_targets(hdus, has_catalogue=self.quasars is not None)
+        if found is not None:
+            kind, targets = found
+            self._keep(kind, hdus[0].source.name, targets)
+        return found is not None
 
     def take_any(self, source: File, in_folder: bool) -> None:
         """Read a spectrum of any format.
@@ -158,6 +148,7 @@ class RawForests:
             fault = "it has no position"
         elif not self.is_wanted(position):
             fault = "outside the range of RA or Dec"
+        fault = target.fault or fault
         if fault:
             self.tally.spectra[fault] += 1
             return None
@@ -176,12 +167,6 @@ class RawForests:
 def _number(*sets: Mapping[str, int]) -> int:
     """The number by which a source is known, from the first set of identifiers that has one."""
     return next((ids[kind] for ids in sets for kind in ("TARGETID", "THING_ID") if kind in ids), -1)
-
-
-def _is_from_sdss(target: Target, pixels: Hdu) -> bool:
-    """Whether a ``spec`` file has a position and a redshift, and no continuum yet."""
-    has_continuum = any(label.upper().startswith("CONT") for label in pixels.labels)
-    return not (has_continuum or math.isnan(sum(target.position) + target.redshift))
 
 
 def _resolution(arms: list[Arm], start: float, end: float) -> float:

@@ -38,7 +38,7 @@ class Target:
 
     ``load(low, high)`` reads the arms between two wavelengths in Å. ``exposures`` tell when two
     files hold the same light. ``doubt`` is why the file's own redshift should not be used, if there
-    is a reason.
+    is a reason, and ``fault`` is why its light should not.
     """
 
     identifiers: Mapping[str, int]
@@ -47,6 +47,7 @@ class Target:
     exposures: frozenset[Hashable]
     redshift: float = math.nan
     doubt: str = ""
+    fault: str = ""
 
 
 def fibre_number(plate: Array | int, mjd: Array | int, fibre: Array | int) -> Array | int:

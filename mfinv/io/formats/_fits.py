@@ -96,7 +96,8 @@ class Hdu:
     def is_image(self) -> bool:
         """Whether the data are an array with something in it."""
         is_array = self.text("XTENSION") in ("", "IMAGE", "IUEIMAGE") or self.text("ZIMAGE") == "T"
-        return is_array and self.text("GROUPS") != "T" and self.n_bytes > 0
+        is_notes = self.text("VOTMETA") == "T"  # TOPCAT's description of the table that follows
+        return is_array and not is_notes and self.text("GROUPS") != "T" and self.n_bytes > 0
 
     @functools.cached_property
     def shape(self) -> tuple[int, ...]:
