@@ -1,14 +1,19 @@
 """Forward models: the prediction g(M) and its Jacobian G."""
 
-from mfinv.models._absorption import require_absorption as require_absorption
-from mfinv.models._amplitude import (
+from mfinv.models._absorption import (
     Amplitude,
     AmplitudeTable as AmplitudeTable,
     AnyAmplitude as AnyAmplitude,
     amplitude_at as amplitude_at,
     amplitude_for,
+    as_optical_depth,
+    flux_noise,
+    optical_depth_noise,
+    require_absorption as require_absorption,
 )
-from mfinv.models._binding import (
+from mfinv.models._base import (
+    ForwardModel,
+    as_model as as_model,
     attached as attached,
     bind,
     bind_pointwise as bind_pointwise,
@@ -20,7 +25,6 @@ from mfinv.models._binding import (
 )
 from mfinv.models._forward import forward
 from mfinv.models._instrument import Instrument
-from mfinv.models._noise import as_optical_depth, flux_noise, optical_depth_noise
 from mfinv.models._pointwise import Linear, LowResolution
 from mfinv.models._protocol import (
     AnyModel as AnyModel,
@@ -48,6 +52,7 @@ __all__ = [
     "Blurred",
     "Deriving",
     "Estimating",
+    "ForwardModel",
     "Gravity",
     "Instrument",
     "Linear",

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, VELOCITY, Floats, finite_floats, flatten, require_memory
 from mfinv.errors import InputError
-from mfinv.models._binding import bind, needs_of, respond
-from mfinv.models._protocol import AnyModel, PointwiseModel
+from mfinv.models._base import as_model, bind, needs_of, respond
+from mfinv.models._protocol import AnyModel
 from mfinv.models._thermal import Thermal
 from mfinv.survey import Profiles, Survey
 
@@ -39,9 +39,12 @@ def forward(
 
     Parameters
     ----------
+    model : model
+        Such as :class:`Thermal`. Its instrument is included.
     z : array_like, shape (N,)
         Where the gas is given, in rising order. Between these points it is interpolated linearly.
     log_density : array_like, shape (..., N)
+        ln ρ/ρ̄ on each sightline, or for :class:`Linear` the field itself.
     velocity : array_like, optional
         Peculiar velocities in km/s, shaped like ``log_density``, for :class:`Thermal`. They take
         the place of the model's own.
@@ -55,6 +58,12 @@ def forward(
     Returns
     -------
     ndarray, shape (..., n)
+
+    Examples
+    --------
+    >>> import mfinv
+    >>> mfinv.forward(mfinv.Thermal(0.5), [0.0, 1.0], [0.0, 0.0]).round(3)  # uniform gas
+    array([0.607, 0.607])
     """
     z = _rising(z, "z")
     pixels = z if pixels is None else _rising(pixels, "pixels")
@@ -64,7 +73,8 @@ def forward(
     if not gas.size:
         raise InputError(f"log_density has shape {gas.shape}, which holds no sightline")
     fields = [gas.reshape(-1, len(z))]
-    if (moving := _velocity_of(model, velocity, gas.shape)) is not None:
+    moving = _velocity_of(model, velocity, gas.shape)
+    if moving is not None:
         assert isinstance(model, Thermal)
         model = dataclasses.replace(model, velocity="floating")
         fields.append(moving)
@@ -75,7 +85,8 @@ def forward(
             np.zeros((n_lines, 2)), pixels, blank, 1, quantity, kms_per_mpc, frame
         )
 
-    needs = needs_of(model, one_line := survey_of(1))
+    one_line = survey_of(1)
+    needs = needs_of(model, one_line)
     spacing = (z[-1] - z[0]) / (len(z) - 1)
     nodes = pixels
     if needs.step is not None:
@@ -99,7 +110,7 @@ def forward(
             [[np.interp(nodes, z, r, period=period) for r in f[rows]] for f in fields]
         )
         survey = survey_of(sampled.shape[1])
-        if needs.step is None and isinstance(model, PointwiseModel):
+        if needs.step is None and as_model(model).respond is not None:
             prediction = respond(model, sampled.ravel(), survey).prediction
         else:
             prediction = bind(model, survey, nodes)(sampled).prediction

@@ -23,6 +23,19 @@ class Instrument:
     """A Gaussian line-spread function and the width of a pixel, both in km/s.
 
     They average the flux, not the optical depth. Either may be zero.
+
+    Parameters
+    ----------
+    fwhm : float
+        The line-spread function's full width at half maximum.
+    pixel_width : float
+        The width over which a pixel collects light.
+
+    Examples
+    --------
+    >>> import mfinv
+    >>> round(mfinv.Instrument.from_resolving_power(2000, pixel_width=69).blur)
+    67
     """
 
     fwhm: float = 0.0
@@ -34,7 +47,15 @@ class Instrument:
 
     @classmethod
     def from_resolving_power(cls, resolving_power: float, pixel_width: float = 0.0) -> "Instrument":
-        """An instrument with ``R = λ / Δλ``, where Δλ is the full width at half maximum."""
+        """An instrument with ``R = λ / Δλ``, where Δλ is the full width at half maximum.
+
+        Parameters
+        ----------
+        resolving_power : float
+            R.
+        pixel_width : float
+            In km/s.
+        """
         return cls(SPEED_OF_LIGHT / positive(resolving_power, "resolving_power"), pixel_width)
 
     @property

@@ -5,8 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfinv._support import Floats, positive, storable
-from mfinv.models import _absorption
-from mfinv.models._amplitude import AnyAmplitude, amplitude_at, checked_amplitude
+from mfinv.models._absorption import (
+    DENSEST,
+    AnyAmplitude,
+    amplitude_at,
+    checked_amplitude,
+    flux_curvature,
+    measured_optical_depth,
+    require_absorption,
+)
+from mfinv.models._base import ForwardModel
 from mfinv.models._instrument import Instrument, check_instrument
 from mfinv.models._protocol import Response
 from mfinv.parallel import elementwise
@@ -17,30 +25,45 @@ _THINNEST = 1e-12  # optical depth
 
 @storable
 @dataclass(frozen=True)
-class Linear:
+class Linear(ForwardModel):
     """The data are the field: a Wiener filter, or with zero noise a constrained field.
 
     Parameters
     ----------
     instrument : Instrument, optional
+        The spectrograph, which blurs what the model predicts.
+
+    Examples
+    --------
+    >>> import mfinv
+    >>> survey = mfinv.Survey.from_arrays([[0, 0]], [0.0, 50.0], [[1.0, -1.0]], sigma=1.0)
+    >>> prior = mfinv.SeparablePrior(1.0, mfinv.Gaussian(2.0))
+    >>> mfinv.invert(survey, mfinv.Linear(), prior).on_pixels().round(2)  # half is noise
+    array([ 0.5, -0.5])
     """
 
     instrument: Instrument | None = None
+    is_linear = True
 
     def __post_init__(self) -> None:
         check_instrument(self.instrument)
 
-    @property
-    def is_linear(self) -> bool:
-        return True
-
     def respond(self, field: Floats, survey: Survey) -> Response:
+        """The field itself, with a slope of 1.
+
+        Parameters
+        ----------
+        field : ndarray, shape (n_pixels,)
+            Its value in each pixel.
+        survey : Survey
+            The pixels to predict.
+        """
         return Response(field, np.ones_like(field))
 
 
 @storable
 @dataclass(frozen=True)
-class LowResolution:
+class LowResolution(ForwardModel):
     """``τ = A ρ^α`` with ``ρ = exp(log_density)``: equation (8), without velocities.
 
     Parameters
@@ -50,6 +73,13 @@ class LowResolution:
     alpha : float
         ``2 − 1.4 β``.
     instrument : Instrument, optional
+        The spectrograph, which blurs what the model predicts.
+
+    Examples
+    --------
+    >>> import mfinv
+    >>> mfinv.forward(mfinv.LowResolution(0.5), [0.0, 1.0], [0.0, 1.0]).round(3)
+    array([0.607, 0.065])
     """
 
     amplitude: AnyAmplitude
@@ -62,10 +92,19 @@ class LowResolution:
         check_instrument(self.instrument)
 
     def respond(self, field: Floats, survey: Survey) -> Response:
-        _absorption.require_absorption(self, survey)
+        """The flux or optical depth, and its derivatives.
+
+        Parameters
+        ----------
+        field : ndarray, shape (n_pixels,)
+            The log density in each pixel.
+        survey : Survey
+            The pixels to predict.
+        """
+        require_absorption(self, survey)
         amplitude = amplitude_at(self.amplitude, survey, survey.z)
         depth = elementwise(
-            lambda x, a: a * np.exp(self.alpha * np.minimum(x, _absorption.DENSEST)),
+            lambda x, a: a * np.exp(self.alpha * np.minimum(x, DENSEST)),
             field,
             amplitude,
         )
@@ -76,10 +115,16 @@ class LowResolution:
         return Response(flux, slope, elementwise(_flux_curvature, depth, flux))
 
     def estimate(self, survey: Survey) -> Floats:
-        """The log density of each pixel taken by itself, ``ln(τ / A) / α``: the paper's ln D_0."""
-        _absorption.require_absorption(self, survey)
+        """The log density of each pixel taken by itself, ``ln(τ / A) / α``: the paper's ln D_0.
+
+        Parameters
+        ----------
+        survey : Survey
+            Of flux or optical depth.
+        """
+        require_absorption(self, survey)
         amplitude = amplitude_at(self.amplitude, survey, survey.z)
-        return np.log(_absorption.measured_optical_depth(survey) / amplitude) / self.alpha
+        return np.log(measured_optical_depth(survey) / amplitude) / self.alpha
 
 
 def _depth_curvature(depth: Floats) -> Floats:
@@ -87,4 +132,4 @@ def _depth_curvature(depth: Floats) -> Floats:
 
 
 def _flux_curvature(depth: Floats, flux: Floats) -> Floats:
-    return _absorption.flux_curvature(flux) * (1 - _depth_curvature(depth))
+    return flux_curvature(flux) * (1 - _depth_curvature(depth))

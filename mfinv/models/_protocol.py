@@ -1,4 +1,4 @@
-"""What the solver asks of a forward model."""
+"""What a model returns, and the protocols by which a class is a model without any base class."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from mfinv.survey import Survey
 class Response:
     """What a pointwise model predicts in each pixel.
 
-    Attributes
+    Parameters
     ----------
     prediction, slope : ndarray, shape (n_pixels,)
         The data, and their derivative with respect to the field.
@@ -35,14 +35,29 @@ class PointwiseModel(Protocol):
     """A model in which each pixel depends only on the field at that pixel."""
 
     def respond(self, field: Floats, survey: Survey) -> Response:
-        """Predict the survey's pixels from the field's value in each."""
+        """Predict the survey's pixels from the field's value in each.
+
+        Parameters
+        ----------
+        field : ndarray, shape (n_pixels,)
+            The field at the pixels.
+        survey : Survey
+            The pixels to predict.
+        """
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
     """A model's prediction g(M) at one M, and its Jacobian G there.
 
-    ``curvature`` is as in :class:`Response`.
+    Parameters
+    ----------
+    prediction : ndarray, shape (n_pixels,)
+        g(M).
+    jacobian : LinearOperator
+        G, from the flattened fields to the pixels.
+    curvature : ndarray, optional
+        As in :class:`Response`.
     """
 
     prediction: Floats
@@ -58,7 +73,7 @@ Forward: TypeAlias = Callable[[Floats], Linearisation]
 class Needs:
     """What a model asks of the lattice and of the iteration.
 
-    Attributes
+    Parameters
     ----------
     step : float or None
         The largest distance between nodes that resolves it; ``None`` if it is pointwise.
@@ -89,10 +104,24 @@ class Model(Protocol):
     """A model in which a pixel may depend on any part of its sightline."""
 
     def needs(self, survey: Survey) -> Needs:
-        """State its needs, or raise ``ValueError`` if it cannot describe this survey."""
+        """State its needs, or raise ``ValueError`` if it cannot describe this survey.
+
+        Parameters
+        ----------
+        survey : Survey
+            The pixels to predict.
+        """
 
     def bind(self, survey: Survey, nodes: Floats) -> Forward:
-        """Return the function that predicts the survey from fields at the regular ``nodes``."""
+        """Return the function that predicts the survey from fields at the regular ``nodes``.
+
+        Parameters
+        ----------
+        survey : Survey
+            The pixels to predict.
+        nodes : ndarray
+            The lattice's positions along the line of sight.
+        """
 
 
 AnyModel: TypeAlias = Model | PointwiseModel
@@ -121,7 +150,13 @@ class Attachable(Protocol):
     """A model that holds arrays shaped like the survey's values."""
 
     def attached(self, survey: Survey) -> Self:
-        """The same model with its arrays tied to positions, to suit any part of the survey."""
+        """The same model with its arrays tied to positions, to suit any part of the survey.
+
+        Parameters
+        ----------
+        survey : Survey
+            The one whose values the arrays are shaped like.
+        """
 
 
 @runtime_checkable
@@ -129,7 +164,13 @@ class Estimating(Protocol):
     """A pointwise model that can invert each pixel alone, which gives its fit a good start."""
 
     def estimate(self, survey: Survey) -> Floats:
-        """The field in each pixel."""
+        """The field in each pixel.
+
+        Parameters
+        ----------
+        survey : Survey
+            The data to invert.
+        """
 
 
 @runtime_checkable
@@ -145,7 +186,15 @@ class Restricting(Protocol):
     """A model that fits under a narrower form of the prior that it is given."""
 
     def restrict(self, prior: Prior, sightlines: Lines) -> Prior:
-        """The narrower prior, for a survey with these sightlines."""
+        """The narrower prior, for a survey with these sightlines.
+
+        Parameters
+        ----------
+        prior : prior
+            The one that the fit was given.
+        sightlines : Lines
+            All those of the survey.
+        """
 
 
 @runtime_checkable

@@ -11,8 +11,15 @@ import numpy as np
 from mfinv._support import VELOCITY, Floats, number, one_of, positive, storable
 from mfinv.errors import InputError
 from mfinv.lines import Lines
-from mfinv.models import _absorption
-from mfinv.models._amplitude import AnyAmplitude, amplitude_at, checked_amplitude
+from mfinv.models._absorption import (
+    DENSEST,
+    AnyAmplitude,
+    amplitude_at,
+    checked_amplitude,
+    flux_curvature,
+    require_absorption,
+)
+from mfinv.models._base import ForwardModel
 from mfinv.models._instrument import Instrument, check_instrument
 from mfinv.models._line_profiles import Absorbers, absorb
 from mfinv.models._pointwise import LowResolution
@@ -42,7 +49,7 @@ _FITTING_VELOCITY = Needs(
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class Thermal:
+class Thermal(ForwardModel):
     r"""Each parcel of gas absorbs in a thermally broadened line: equation (6).
 
     Parameters
@@ -59,6 +66,7 @@ class Thermal:
     profile : {"gaussian", "voigt"}
         Voigt profiles add the damping wings of Lyman-α.
     instrument : Instrument, optional
+        The spectrograph, which blurs what the model predicts.
 
     Notes
     -----
@@ -73,6 +81,16 @@ class Thermal:
     The integral is a sum over the lattice's nodes, which converges exponentially once lines are
     wider than the step. The default step sees to that. A line that is narrower still is widened
     to the step, which conserves its optical depth.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mfinv
+    >>> z = np.linspace(0, 4, 201)
+    >>> cloud = 2 * np.exp(-(((z - 2) / 0.1) ** 2)) - 1
+    >>> cold, hot = (mfinv.forward(mfinv.Thermal(0.5, t), z, cloud) for t in (5e3, 3e4))
+    >>> bool(cold.min() < hot.min())  # heat makes a line wider and shallower
+    True
     """
 
     amplitude: AnyAmplitude
@@ -107,17 +125,28 @@ class Thermal:
         return _DOPPLER_AT_1E4_K * math.sqrt(self.temperature / 1e4)
 
     def temperature_of(self, log_density: Floats) -> Floats:
-        """The temperature of gas at this log density, in K."""
+        """The temperature of gas at this log density, in K.
+
+        Parameters
+        ----------
+        log_density : ndarray
+            ln ρ/ρ̄.
+        """
         temperature: Floats = self.temperature * np.exp(2 * self.beta * log_density)
         return temperature
 
     def estimate(self, survey: Survey) -> Floats:
-        """The log density of each pixel taken by itself, ``ln(τ / A) / α``: the paper's ln D_0."""
-        _absorption.require_absorption(self, survey)
+        """The log density of each pixel taken by itself, ``ln(τ / A) / α``: the paper's ln D_0.
+
+        Parameters
+        ----------
+        survey : Survey
+            Of flux or optical depth.
+        """
+        require_absorption(self, survey)
         return LowResolution(self.amplitude, self.alpha).estimate(survey)
 
     def attached(self, survey: Survey) -> Self:
-        """The same model with an array of velocities tied to the survey's positions."""
         if not self._velocity_is_given:
             return self
         return dataclasses.replace(self, velocity=attach_profile(self.velocity, survey, "velocity"))
@@ -135,7 +164,6 @@ class Thermal:
         return dataclasses.replace(self, velocity=None) if isinstance(self.velocity, str) else None
 
     def restrict(self, prior: Prior, sightlines: Lines) -> Prior:
-        """The strong form of the prior, if ``velocity="strong"``."""
         if not isinstance(self.velocity, str) or self.velocity != "strong":
             return prior
         if not isinstance(prior, Tying):
@@ -143,7 +171,7 @@ class Thermal:
         return prior.tied_to(sightlines)
 
     def needs(self, survey: Survey) -> Needs:
-        _absorption.require_absorption(self, survey)
+        require_absorption(self, survey)
         narrowest, widest = sorted(self.doppler * rho**self.beta for rho in (_VOID, _FILAMENT))
         step, padding = narrowest / _NODES_PER_WIDTH, 4 * widest
         if self._velocity_is_given:
@@ -161,7 +189,7 @@ class Thermal:
 
     def _needs_of_gas(self, u: Floats, log_density: Floats, velocity: Floats | None) -> Needs:
         """The step and padding, in km/s, for gas that is known at ``u``, however extreme it is."""
-        log_density = log_density.clip(-_absorption.DENSEST, _absorption.DENSEST)
+        log_density = log_density.clip(-DENSEST, DENSEST)
         widths = np.minimum(self.doppler * np.exp(self.beta * log_density), _WIDEST_LINE)
         step, padding = widths.min() / _NODES_PER_WIDTH, 4 * widths.max()
         if self.profile == "voigt":
@@ -185,7 +213,7 @@ class Thermal:
 
         def forward(fields: Floats) -> Linearisation:
             fields = fields.reshape(1 + moves, *at_rest.shape)
-            log_density = np.clip(fields[0], -_absorption.DENSEST, _absorption.DENSEST)
+            log_density = np.clip(fields[0], -DENSEST, DENSEST)
             thermal = np.minimum(self.doppler * np.exp(self.beta * log_density), _WIDEST_LINE)
             # A smooth maximum of the thermal width and the spacing.
             resolved = 1 / (1 + (spacing / thermal) ** 16)
@@ -201,9 +229,7 @@ class Thermal:
             if survey.quantity == "optical_depth":
                 return depth
             flux = np.exp(-np.minimum(depth.prediction, 300.0))
-            return Linearisation(
-                flux, depth.jacobian.scaled(-flux), _absorption.flux_curvature(flux)
-            )
+            return Linearisation(flux, depth.jacobian.scaled(-flux), flux_curvature(flux))
 
         return forward
 
@@ -220,7 +246,8 @@ class Thermal:
 
 
 def _fastest(velocity: Floats) -> float:
-    if (speed := float(np.abs(velocity).max(initial=0))) > _FASTEST:
+    speed = float(np.abs(velocity).max(initial=0))
+    if speed > _FASTEST:
         raise InputError(f"velocity is in km/s, but reaches {speed:.3g}; the limit is {_FASTEST:g}")
     return speed
 
