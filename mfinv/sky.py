@@ -10,16 +10,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfinv._support import LENGTH, Floats, finite_floats, frozen, number, one_of, positive, storable
+from mfinv._support import LENGTH, Floats, finite_floats, frozen, one_of, positive, storable
+from mfinv.cosmology import (
+    DEFAULT_OMEGA_M as DEFAULT_OMEGA_M,
+    SPEED_OF_LIGHT as SPEED_OF_LIGHT,
+    expansion,
+)
 from mfinv.errors import InputError
 
 __all__ = ["LYMAN_ALPHA", "SkyFrame"]
 
 LYMAN_ALPHA = 1215.67  # Å, in vacuum
 LYMAN_BETA = 1025.72
-SPEED_OF_LIGHT = 299_792.458  # km/s
 MAX_REDSHIFT = 20.0
-DEFAULT_OMEGA_M = 0.31
 
 # A FITS WCS is singular if centred on a pole, or on the equator and turned. Centres keep clear.
 SINGULAR_MARGIN = 0.01  # degrees
@@ -38,7 +41,7 @@ class SkyFrame:
     Separations across the line of sight are chords of that sphere (:meth:`embed`), so they do
     not suffer from the projection, however wide the field.
 
-    Attributes
+    Parameters
     ----------
     ra, dec : float or None
         The centre, where ``x = y = 0``, in degrees. None for a spectrum of unknown position.
@@ -57,6 +60,13 @@ class SkyFrame:
         A description of the cosmology.
     redshifts, distances : ndarray
         Its table of comoving distance.
+
+    Examples
+    --------
+    >>> frame = SkyFrame.around(ra=[150.0, 150.2], dec=[2.0, 2.2], reference_redshift=2.3)
+    >>> point = frame.from_sky(150.2, 2.2, redshift=2.4)
+    >>> frame.to_sky(point).round(3).tolist()
+    [150.2, 2.2, 2.4]
     """
 
     ra: float | None
@@ -91,15 +101,17 @@ class SkyFrame:
         ra, dec : array_like or None
             In degrees.
         reference_redshift : float
+            Where angles become lengths.
         cosmology : astropy cosmology, str or float, optional
             An astropy cosmology, the name of one (``"Planck18"``), or Ω_m of a flat ΛCDM.
             The default is flat with Ω_m = 0.31.
         line_of_sight : {"distance", "velocity"}
+            What ``z`` measures: see the class.
         """
         reference = positive(reference_redshift, "the reference redshift")
         _within(np.array(reference), 0, MAX_REDSHIFT, "the reference redshift")
         steps = np.linspace(0, np.log1p(MAX_REDSHIFT), 2 * _TABLE_ROWS - 1)
-        description, curvature, hubble = _expansion(cosmology, np.expm1(steps))
+        description, curvature, hubble = expansion(cosmology, np.expm1(steps))
         slope = _HUBBLE_DISTANCE * np.exp(steps) / hubble
         simpson = (slope[:-2:2] + 4 * slope[1::2] + slope[2::2]) * steps[1] / 3
         redshifts, distances = np.expm1(steps[::2]), np.append(0.0, np.cumsum(simpson))
@@ -122,17 +134,35 @@ class SkyFrame:
         return frame._facing(_directions(ra, dec).reshape(-1, 3))
 
     def xy(self, ra: ArrayLike, dec: ArrayLike) -> Floats:
-        """The ``(..., 2)`` positions of directions given in degrees."""
+        """The ``(..., 2)`` positions of directions given in degrees.
+
+        Parameters
+        ----------
+        ra, dec : array_like
+            In degrees.
+        """
         return self.radius * _angles(_directions(ra, dec) @ self._axes.T)
 
     def ra_dec(self, xy: ArrayLike) -> Floats:
-        """The ``(..., 2)`` RA and Dec, in degrees, of positions ``xy``."""
+        """The ``(..., 2)`` RA and Dec, in degrees, of positions ``xy``.
+
+        Parameters
+        ----------
+        xy : array_like, shape (..., 2)
+            Positions across the line of sight, in h⁻¹ Mpc.
+        """
         angles = np.degrees(_angles(self.embed(xy) @ self._axes))
         angles[..., 0] %= 360
         return angles
 
     def z(self, redshift: ArrayLike) -> Floats:
-        """The positions along the line of sight of Lyman-α absorption at ``redshift``."""
+        """The positions along the line of sight of Lyman-α absorption at ``redshift``.
+
+        Parameters
+        ----------
+        redshift : array_like
+            From 0 to 20.
+        """
         redshifts = _within(finite_floats(redshift, "redshift"), 0, MAX_REDSHIFT, "redshift")
         if self.line_of_sight == "distance":
             return np.asarray(np.interp(redshifts, self.redshifts, self.distances))
@@ -140,7 +170,13 @@ class SkyFrame:
         return np.asarray(SPEED_OF_LIGHT * np.log(stretch) / self.kms_per_mpc)
 
     def redshift(self, z: ArrayLike) -> Floats:
-        """The redshifts of positions along the line of sight."""
+        """The redshifts of positions along the line of sight.
+
+        Parameters
+        ----------
+        z : array_like
+            In h⁻¹ Mpc.
+        """
         depth = finite_floats(z, "z", LENGTH)
         if self.line_of_sight == "distance":
             _within(depth, 0, self.distances[-1], "z, the comoving distance,")
@@ -149,20 +185,46 @@ class SkyFrame:
         return np.asarray((1 + self.reference_redshift) * stretch - 1)
 
     def wavelength(self, z: ArrayLike) -> Floats:
-        """The observed wavelengths, in Å, of Lyman-α absorption at positions ``z``."""
+        """The observed wavelengths, in Å, of Lyman-α absorption at positions ``z``.
+
+        Parameters
+        ----------
+        z : array_like
+            In h⁻¹ Mpc.
+        """
         return LYMAN_ALPHA * (1 + self.redshift(z))
 
     def from_sky(self, ra: ArrayLike, dec: ArrayLike, redshift: ArrayLike) -> Floats:
-        """The ``(..., 3)`` points ``x, y, z`` at RA and Dec (degrees) and redshift."""
+        """The ``(..., 3)`` points ``x, y, z`` at RA and Dec (degrees) and redshift.
+
+        Parameters
+        ----------
+        ra, dec : array_like
+            In degrees.
+        redshift : array_like
+            From 0 to 20.
+        """
         return _beside(self.xy(ra, dec), self.z(redshift))
 
     def to_sky(self, points: ArrayLike) -> Floats:
-        """The ``(..., 3)`` RA, Dec (degrees) and redshift of points ``x, y, z``."""
+        """The ``(..., 3)`` RA, Dec (degrees) and redshift of points ``x, y, z``.
+
+        Parameters
+        ----------
+        points : array_like, shape (..., 3)
+            In h⁻¹ Mpc.
+        """
         xyz = _positions(points, "points", 3)
         return _beside(self.ra_dec(xyz[..., :2]), self.redshift(xyz[..., 2]))
 
     def embed(self, xy: ArrayLike) -> Floats:
-        """Cartesian ``(..., 3)`` positions on the sphere, whose distances are the separations."""
+        """Cartesian ``(..., 3)`` positions on the sphere, whose distances are the separations.
+
+        Parameters
+        ----------
+        xy : array_like, shape (..., 2)
+            Positions across the line of sight, in h⁻¹ Mpc.
+        """
         angles = _positions(xy, "xy", 2) / self.radius
         return self.radius * _unit_vectors(angles[..., 0], angles[..., 1])
 
@@ -192,10 +254,8 @@ class SkyFrame:
         angle = round(float(np.degrees(np.arctan2(2 * xy, xx - yy))) / 2, 2)
         off_equator = math.copysign(max(abs(dec), SINGULAR_MARGIN), dec)
         turned = dataclasses.replace(upright, angle=angle, dec=off_equator)
-        (_, height), (length, width) = (
-            np.degrees(np.ptp(_angles(directions @ frame._axes.T), axis=0))
-            for frame in (upright, turned)
-        )
+        _, height = np.degrees(np.ptp(_angles(directions @ upright._axes.T), axis=0))
+        length, width = np.degrees(np.ptp(_angles(directions @ turned._axes.T), axis=0))
         # North stays up, unless turning a stripe saves most of its map's empty corners.
         return turned if length > max(2, 2 * width) and height > 2 * width + 1e-3 else upright
 
@@ -203,22 +263,6 @@ class SkyFrame:
         centre = "" if self.ra is None else f"RA {self.ra:g}°, Dec {self.dec:g}°, "
         turn = f"x turned {self.angle:g}° from east, " if self.angle else ""
         return f"SkyFrame({centre}{turn}redshift {self.reference_redshift:.4g}; {self.cosmology})"
-
-
-def _expansion(cosmology: Any, redshifts: Floats) -> tuple[str, float, Floats]:
-    """A cosmology's description, its Ω_k, and H / H₀ at ``redshifts``."""
-    if isinstance(cosmology, str):
-        from astropy.cosmology import realizations  # a second to import
-
-        cosmology = getattr(realizations, one_of(cosmology, "cosmology", realizations.available))
-    if hasattr(cosmology, "efunc"):
-        description = cosmology.name or " ".join(str(cosmology).split())
-        return description, float(cosmology.Ok0), np.asarray(cosmology.efunc(redshifts))
-    matter = DEFAULT_OMEGA_M if cosmology is None else number(cosmology, "cosmology, as Omega_m,")
-    if not 0 < matter <= 1:
-        raise InputError(f"cosmology, as Omega_m, must be above 0 and at most 1, not {matter:g}")
-    hubble = np.sqrt(matter * (1 + redshifts) ** 3 + 1 - matter)
-    return f"flat LCDM, Omega_m = {matter:g}", 0.0, hubble
 
 
 def _directions(ra: Any, dec: Any) -> Floats:
@@ -254,6 +298,7 @@ def _positions(value: ArrayLike, name: str, width: int) -> Floats:
 
 
 def _within(values: Floats, low: float, high: float, name: str) -> Floats:
-    if (outside := (values < low) | (values > high)).any():
+    outside = (values < low) | (values > high)
+    if outside.any():
         raise InputError(f"{name} must lie from {low:g} to {high:g}, not {values[outside][0]:g}")
     return values

@@ -14,6 +14,7 @@ LAYERS = [
     "kernels",
     "operators",
     "solvers mesh",
+    "cosmology",
     "grid lines sky",
     "survey",
     "priors",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfinv._support import Floats
+from mfinv.cosmology import Universe
 from mfinv.mapping._estimates import pixel_spacing, rounded
 from mfinv.priors import PowerSpectrumPrior
 from mfinv.survey import Survey
@@ -72,7 +73,6 @@ class LinearTheory:
 
     def _spectrum(self) -> tuple[Callable[[Floats], Floats], float]:
         from mfinv.io import read_power
-        from mfinv.simulate import Universe  # slow to load
 
         universe, linear, window = Universe("Planck18"), self.power, self.chosen_window
         if linear is None:

@@ -86,6 +86,13 @@ class Jacobian(Operator):
     def _entries(self) -> Any:
         """A new CSR array, whose columns are the fields and nodes of each pixel's own line."""
 
+    def entries(self) -> Any:
+        return self._entries()
+
+    @property
+    def sees_one_point(self) -> bool:
+        return self._sees_one_point
+
     def scaled(self, slope: Floats) -> Self:
         """The same operator with each pixel's row multiplied by ``slope``; weights are shared."""
         if np.shape(slope) != self.slope.shape:

@@ -42,7 +42,7 @@ class NoiseCovariance(SymmetricOperator):
         self.correlated: CorrelatedPart | None = None
 
     @classmethod
-    def _of(
+    def from_parts(
         cls, variance: Floats, terms: LineTerms | None, correlated: CorrelatedPart | None
     ) -> Self:
         """From parts that need no checking."""
@@ -65,21 +65,23 @@ class NoiseCovariance(SymmetricOperator):
             y += self.correlated.forward(x)
         return y
 
-    def _with(self, **parts: Any) -> Self:
+    def replace(self, **parts: Any) -> Self:
         """A copy with another ``variance``, ``terms`` or ``correlated``."""
         result = copy.copy(self)
         result.__dict__.update(parts)
         return result
 
     @property
-    def _is_white(self) -> bool:
+    def is_white(self) -> bool:
         return self.terms is None and self.correlated is None
 
     @property
-    def _rough_diagonal(self) -> Floats:
+    def rough_diagonal(self) -> Floats:
         """The diagonal without the terms, as well as it can be found cheaply."""
         shared = self.correlated
         return self.variance if shared is None else self.variance + shared.rough_diagonal
+
+    _of, _with, _is_white, _rough_diagonal = from_parts, replace, is_white, rough_diagonal
 
 
 class DataCovariance(SymmetricOperator):

@@ -3,6 +3,7 @@
 Make a :class:`Box`, :func:`observe` it, invert the survey, and :func:`score` the map.
 """
 
+from mfinv.cosmology import PowerTable, Universe, top_hat_variance
 from mfinv.simulate._box import Box, require_box as require_box
 from mfinv.simulate._fast import gaussian, lognormal, zeldovich
 from mfinv.simulate._future import Future, evolve_sample
@@ -18,8 +19,6 @@ from mfinv.simulate._particle_mesh import DEFAULT_STEPS as DEFAULT_STEPS, evolve
 from mfinv.simulate._particles import Particles
 from mfinv.simulate._score import Score, score
 from mfinv.simulate._sightlines import random_sightlines, regular_sightlines
-from mfinv.simulate._spectra import PowerTable, top_hat_variance
-from mfinv.simulate._universe import Universe
 
 __all__ = [
     "Box",

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._support import Floats, Seed
+from mfinv.cosmology import Universe, universe_or_default
 from mfinv.mesh import Mesh, Shape
 from mfinv.simulate._box import Box
 from mfinv.simulate._initial import displacement, linear_modes
 from mfinv.simulate._particle_mesh import BYTES_PER_PARTICLE, move_particles
-from mfinv.simulate._universe import Universe, universe_or_default
 
 
 def gaussian(

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, Floats, Seed, finite_floats, non_negative, positive
+from mfinv.cosmology import Universe, universe_or_default
 from mfinv.errors import InputError
 from mfinv.inference import Ensemble, Targets, Where, problem_of
 from mfinv.mesh import Mesh, assign, interpolate
 from mfinv.priors import INITIAL, InitialConditions
 from mfinv.simulate._particle_mesh import DEFAULT_STEPS, evolve
-from mfinv.simulate._universe import Universe, universe_or_default
 
 _CRITICAL_DENSITY = 2.775e11  # h⁻¹ solar masses per (h⁻¹ Mpc)³
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mfinv._support import LENGTH, Floats, Seed, generator, non_negative
+from mfinv.cosmology import Universe, warn_if_extrapolated
 from mfinv.mesh import Mesh, Modes
-from mfinv.simulate._universe import Universe
 
 
 def linear_modes(
@@ -13,7 +13,7 @@ def linear_modes(
     """A Gaussian density contrast at ``redshift``, whose phases depend on rng and shape alone."""
     power = universe.linear_power(redshift)
     radius = non_negative(smoothing, "smoothing", LENGTH)
-    universe._warn_if_extrapolated(2 * np.pi / max(mesh.size), np.pi / mesh.cell.min())
+    warn_if_extrapolated(universe, 2 * np.pi / max(mesh.size), np.pi / mesh.cell.min())
     modes = mesh.transform(generator(rng).standard_normal(mesh.shape, dtype=np.float32))
     modes *= mesh.isotropic(
         lambda k: np.sqrt(power(k) / mesh.cell.prod()) * np.exp(-0.5 * (k * radius) ** 2)

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._support import Floats, Ints, one_of
+from mfinv.cosmology import radii, top_hat, wavenumbers
 from mfinv.errors import InputError
 from mfinv.mesh import Mesh
 from mfinv.simulate._box import Box, require_box
 from mfinv.simulate._shells import shell_edges, shell_means
-from mfinv.simulate._spectra import radii, top_hat, wavenumbers
 
 _FIELDS = ("density", "log_density", "velocity")
 # How many times the field was averaged over a cell.

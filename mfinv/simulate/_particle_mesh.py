@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._support import Floats, Progress, Seed, compiled, count, finite_floats, non_negative
+from mfinv.cosmology import Universe, universe_or_default
 from mfinv.errors import InputError
 from mfinv.mesh import Mesh, Modes, Shape, accelerate
 from mfinv.parallel import in_parallel
@@ -11,7 +12,6 @@ from mfinv.simulate._box import Box
 from mfinv.simulate._gravity import MeshForce
 from mfinv.simulate._initial import displacement, linear_modes
 from mfinv.simulate._particles import Particles
-from mfinv.simulate._universe import Universe, universe_or_default
 
 DEFAULT_STEPS = 30
 _START_REDSHIFT = 49.0

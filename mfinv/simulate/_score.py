@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 from pyfftw.interfaces.scipy_fft import dctn
 
 from mfinv._support import Floats, finite_floats
+from mfinv.cosmology import radii
 from mfinv.errors import InputError
 from mfinv.mesh import box_size
 from mfinv.parallel import get_threads
 from mfinv.simulate._box import Box
 from mfinv.simulate._shells import shell_edges, shell_means
-from mfinv.simulate._spectra import radii
 
 
 @dataclass(frozen=True, eq=False, repr=False)

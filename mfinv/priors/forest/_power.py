@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import hyp2f1
 
 from mfinv._support import Floats, as_floats, frozen, storable
+from mfinv.cosmology import (
+    PLANCK_H,
+    planck_growth_factor as growth_factor,
+    planck_growth_rate as growth_rate,
+    planck_kms_per_mpc as kms_per_mpc,
+    planck_linear_power as linear_power,
+)
 from mfinv.errors import InputError
 from mfinv.priors._tabulated import VOLUME
 
 FOREST_REDSHIFTS = 1.7, 4.7  # as far as the published values can be carried
 MOST_NONLINEAR = 5.0  # it is an exponent, and beyond this the variance runs away
-
-# Planck 2018, flat.
-_H, _MATTER, _BARYONS, _CMB, _TILT, _SIGMA8 = 0.6766, 0.30966, 0.04897, 2.7255, 0.9665, 0.8102
-_NEUTRINOS = 0.00144
 
 # Inferred from DESI DR1's 1D power by the ForestFlow project (github.com/igmhub/ForestFlow), for
 # the model of Arinyo-i-Prats et al. (2015). Their wavenumbers are in 1/Mpc, without h.
@@ -57,42 +59,16 @@ def published(name: str, redshift: ArrayLike) -> Floats:
     return np.asarray(np.exp(logarithm))
 
 
-def growth_factor(redshift: ArrayLike) -> Floats:
-    """The linear growth D, which is 1 today."""
-    a, vacuum = 1 / np.add(1.0, redshift), 1 / (_MATTER + _NEUTRINOS) - 1
-    then, now = (hyp2f1(1 / 3, 1, 11 / 6, -vacuum * scale**3) for scale in (a, 1.0))
-    # Neutrinos speed the expansion, but do not fall in.
-    return np.asarray(a ** (1 - 0.6 * _NEUTRINOS / _MATTER) * then / now)
-
-
-def growth_rate(redshift: ArrayLike) -> Floats:
-    """f = d ln D / d ln a."""
-    earlier, later = (growth_factor(np.add(1.0, redshift) * math.exp(s) - 1) for s in (1e-4, -1e-4))
-    return np.asarray(np.log(later / earlier) / 2e-4)
-
-
-def kms_per_mpc(redshift: ArrayLike) -> Floats:
-    """H / (1 + redshift), in km/s per h⁻¹ Mpc."""
-    stretch = np.add(1.0, redshift)
-    return np.asarray(100 * np.sqrt(_MATTER * stretch**3 + 1 - _MATTER) / stretch)
-
-
-def linear_power(k: Floats, redshift: float) -> Floats:
-    """That of Eisenstein & Hu (1998), in (h⁻¹ Mpc)³ against k in h/Mpc."""
-    logarithm = np.interp(np.log(k + 1e-300), _LOG_K, _log_power_today(), -np.inf, -np.inf)
-    return np.asarray(np.exp(logarithm) * growth_factor(redshift) ** 2)
-
-
 def matter_power(k: Floats, redshift: float) -> Floats:
     """The linear spectrum, less the waves that the gas's pressure smooths away."""
-    return linear_power(k, redshift) * np.exp(-np.square(k * _H / published("kp", redshift)))
+    return linear_power(k, redshift) * np.exp(-np.square(k * PLANCK_H / published("kp", redshift)))
 
 
 def nonlinear_growth(k: Floats, mu: Floats, redshift: float) -> Floats:
     """The logarithm of the factor by which growth and random motions change the flux's power."""
     q1, q2, kvav, av, bv = (published(name, redshift) for name in _NAMES[3:8])
     variance = k**3 * linear_power(k, redshift) / (2 * math.pi**2)
-    return np.asarray(variance * (q1 + q2 * variance) * (1 - (k * _H) ** av * mu**bv / kvav))
+    return np.asarray(variance * (q1 + q2 * variance) * (1 - (k * PLANCK_H) ** av * mu**bv / kvav))
 
 
 @storable
@@ -145,13 +121,4 @@ class AnisotropicTable:
         return "<your own P(k, mu)>"
 
 
-@functools.cache
-def _log_power_today() -> Floats:
-    # This function of colossus is pure, and needs no astropy, which takes a second to import.
-    from colossus.cosmology.power_spectrum import modelEisenstein98
-
-    k = np.exp(_LOG_K)
-    power = k**_TILT * modelEisenstein98(k, _H, _MATTER, _BARYONS, _CMB) ** 2
-    sphere = 3 * (np.sinc(8 * k / math.pi) - np.cos(8 * k)) / (8 * k) ** 2
-    variance = np.trapezoid(power * k**3 * sphere**2, _LOG_K) / (2 * math.pi**2)
-    return np.asarray(np.log(power * _SIGMA8**2 / variance))
+__all__ = ["growth_factor", "growth_rate", "kms_per_mpc", "linear_power"]
