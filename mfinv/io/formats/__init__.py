@@ -1,17 +1,15 @@
 """FITS, HDF5 and text, read as tables of named columns, whatever those describe."""
 
-from mfinv.io.formats._files import find_files
 from mfinv.io.formats._fits import Array, Hdu, padded, read_hdus
 from mfinv.io.formats._fits_table import read_fits_table, table_of_hdu
 from mfinv.io.formats._hdf5 import open_hdf5, read_dataset
 from mfinv.io.formats._log import Log
 from mfinv.io.formats._masks import flagged
 from mfinv.io.formats._numerals import is_number, parse_number
-from mfinv.io.formats._options import Range, TableOptions, as_range
 from mfinv.io.formats._roles import ERRORS, WAVELENGTHS, bare
-from mfinv.io.formats._source import Source, UnrecognisedFile, open_source
+from mfinv.io.formats._source import Source, UnrecognisedFile, find_files, open_source
 from mfinv.io.formats._table import Column, Table, as_text, sigma_from
-from mfinv.io.formats._tables import open_table, read_table
+from mfinv.io.formats._tables import Range, TableOptions, as_range, open_table, read_table
 from mfinv.io.formats._units import ANGSTROM, DEGREE, air_to_vacuum, conversion
 
 __all__ = [

@@ -1,18 +1,35 @@
-"""Named columns from FITS: from its tables, or else from its images."""
+"""Named columns from FITS: from its tables, or else from the images in which spectra come."""
 
 import dataclasses
 import functools
 import re
 
-from mfinv.io.formats._dialects import translated
+import numpy as np
+
+from mfinv._support import Floats
 from mfinv.io.formats._fits import Array, Hdu
-from mfinv.io.formats._fits_images import is_spspec, table_of_images
-from mfinv.io.formats._roles import WAVELENGTHS
+from mfinv.io.formats._roles import ERRORS, WAVELENGTHS, role_of
 from mfinv.io.formats._source import UnrecognisedFile
-from mfinv.io.formats._table import Column, Table, stacked
+from mfinv.io.formats._table import Column, Table, stacked, translated
 
 # What differs among the names of one source's orders, as in PypeIt's OBJ0001-DET01-ORDER0034.
 _PART_OF_A_SOURCE = re.compile(r"[-_ ]?(ORDER|ORD|SEGMENT|SEG|DET|MSC)[-_ ]?(\d+|[A-C]\b)")
+
+_MAX_ROWS = 16  # a taller image is a frame, echelle orders or many spectra
+_SDSS_NO_DATA = 1 << 24  # spSpec's other bits only warn, and one marks emission lines
+_AXIS_TYPES = re.compile(r"((WAVE|AWAV)(-LOG)?|LINEAR|LOG.*|LAMBDA|.*WAVELENGTH.*|PIXEL)?")
+
+# What ARRAYn and BANDIDn (IRAF) say about the rows of an image.
+_ROW_DESCRIPTIONS = {
+    r"continuum.subtracted": "-",
+    r"inverse.var|ivar": "ivar",
+    r"variance": "variance",
+    r"error|sigma": "sigma",
+    r"continuum": "continuum",
+    r"status": "status",
+    r"mask": "mask",
+    r"spectrum|flux": "flux",
+}
 
 
 def read_fits_table(hdus: list[Hdu], extension: str | int | None = None) -> Table:
@@ -96,3 +113,102 @@ def _of_orders(parts: list[tuple[Hdu, Table]]) -> Table:
         for key, column in by_label[0].items()
     ]
     return Table(tables[0].name, columns, lambda row: f"pixel {row + 1}", tables[0].meta)
+
+
+def is_spspec(hdu: Hdu) -> bool:
+    """Whether an image is that of SDSS's spSpec files, whose tables only list lines."""
+    return bool(hdu.text("COEFF0")) and hdu.shape[:-1] in ((4,), (5,))
+
+
+def table_of_images(images: list[Hdu]) -> Table:
+    """A column for each image, or for each row of the one image."""
+    first = next((hdu for hdu in images if role_of(hdu.name) == "flux"), images[0])
+    others = [hdu for hdu in images if hdu is not first]
+    image, unit = first.image(), first.text("BUNIT")
+    rows = image.reshape(-1, image.shape[-1])
+    has_wavelengths = any(role_of(hdu.name) in WAVELENGTHS for hdu in others)
+    if len(rows) == 1 or has_wavelengths:
+        # Unnamed extensions could be errors, variances or sky: the option 'columns' names them.
+        names = [hdu.name for hdu in others]
+        if names[:1] == [""] and first.text("TELESCOP").startswith("SDSS"):
+            names[0] = "ivar"
+        columns = [Column.of("flux", rows, unit)]
+        for name, hdu in zip(names, others, strict=True):
+            column = Column(name, hdu.image, hdu.text("BUNIT"))
+            # BFORM is how specutils marks its mask, which is true at bad pixels.
+            is_flags = column.role == "mask" and hdu.text("BFORM")
+            columns.append(column.taken_as("flags") if is_flags else column)
+    elif len(rows) > _MAX_ROWS or first.text("CTYPE1").startswith("MULTISPE"):
+        raise _not_one_spectrum(first, image.shape)
+    elif any(role_of(hdu.name) in ERRORS for hdu in others):
+        raise first.error(f"it holds {len(rows)} spectra or orders on one axis; keep one a file")
+    else:
+        columns = [Column.of(label, row, unit) for label, row in _named_rows(first, rows)]
+    axis, notes = ([], []) if has_wavelengths else _wavelength_axis(first, rows.shape[1])
+    return Table(
+        first.source.name, columns, lambda row: f"pixel {row + 1}", first.keywords, axis, notes
+    )
+
+
+def _not_one_spectrum(hdu: Hdu, shape: tuple[int, ...]) -> UnrecognisedFile:
+    return UnrecognisedFile(
+        f"{hdu.source.name}: HDU {hdu.index} is an image of shape {shape}, not one spectrum on "
+        "one wavelength axis; extract it or merge its orders first"
+    )
+
+
+def _named_rows(hdu: Hdu, rows: Floats) -> list[tuple[str, Floats]]:
+    """Each row with its label, which is "-" if it is of no use, and empty if it is unknown."""
+    texts = [hdu.text(f"ARRAY{i}") or hdu.text(f"BANDID{i}") for i in range(1, len(rows) + 1)]
+    if "POst Pipeline Echelle Reduction" in hdu.header and len(rows) >= 4:
+        # UVES_popler's flux and error are already divided by the continuum that comes with them.
+        labels = ["flux", "sigma", "-", "continuum", "status"]
+        rows = np.vstack([rows[:2] * np.abs(rows[3], dtype=np.float64), rows[2:]])
+    elif is_spspec(hdu):
+        labels = ["flux", "-", "sigma", "flags"]
+        has_no_data = rows[3] // _SDSS_NO_DATA % 2  # one bit of a mask that is stored as floats
+        rows = np.vstack([rows[:3], has_no_data, rows[4:]])
+    elif any(texts):
+        labels = [_role_described_by(text) for text in texts]
+    else:
+        labels = ["flux", "sigma"] if len(rows) == 2 else [""] * len(rows)
+    labels += ["-"] * (len(rows) - len(labels))
+    return list(zip(labels, rows, strict=False))
+
+
+def _role_described_by(text: str) -> str:
+    subject = text.lower().partition(" - ")[0]  # IRAF follows it with how the row was made
+    return next((role for said, role in _ROW_DESCRIPTIONS.items() if re.search(said, subject)), "-")
+
+
+def _wavelength_axis(hdu: Hdu, n_pixels: int) -> tuple[list[Column], list[str]]:
+    """The header's wavelengths as a column, if it has any, and what had to be assumed."""
+    kind, pixels = hdu.text("CTYPE1").upper(), np.arange(1.0, n_pixels + 1)
+    if hdu.text("COEFF0") and hdu.text("COEFF1"):
+        loglam = hdu.number("COEFF0") + hdu.number("COEFF1") * (pixels - 1)
+        return [Column.of("loglam", loglam)], []
+    if not hdu.text("CRVAL1"):
+        return [], []
+    if kind.startswith("MULTISPE"):
+        raise _not_one_spectrum(hdu, hdu.shape)
+    if not _AXIS_TYPES.fullmatch(kind):
+        raise hdu.error(f"CTYPE1 is {kind}, not a linear or logarithmic wavelength")
+    start = hdu.number("CRVAL1")
+    step = hdu.number("CD1_1", 0) or (
+        hdu.number("CDELT1", 1 if hdu.text("PC1_1") else None) * hdu.number("PC1_1", 1)
+    )
+    # The FITS standard counts from 0 by default; DC-FLAG belongs to IRAF's format, which uses 1.
+    reference = hdu.number("CRPIX1", 1 if hdu.text("DC-FLAG") else 0)
+    notes = [] if hdu.text("CRPIX1") else [f"CRPIX1 is missing, and was taken as {reference:g}"]
+    offsets: Floats = step * (pixels - reference)
+    mentioned = re.search(r"units=(\w+)", hdu.text("WAT1_001")) or re.search(r"\[(\w+)\]", kind)
+    unit = hdu.text("CUNIT1") or (mentioned[1] if mentioned else "")
+    with np.errstate(all="ignore"):  # an absurd axis is refused with the other bad wavelengths
+        if kind.endswith("-LOG"):
+            wavelength = start * np.exp(offsets / start)
+        elif start < 10 and (hdu.number("DC-FLAG", 0) == 1 or kind.startswith("LOG")):
+            wavelength, unit = 10 ** (start + offsets), re.sub(r"(?i)log(10)?", "", unit)
+        else:
+            wavelength = start + offsets
+    label = "air_wavelength" if kind.startswith("AWAV") else "wavelength"
+    return [Column.of(label, wavelength, unit)], notes

@@ -1,13 +1,16 @@
 """From files of many sightlines to one survey."""
 
 from mfinv.io.surveys._cuts import Cuts, with_noted_floor
-from mfinv.io.surveys._dachshund import read_dachshund_pixels
-from mfinv.io.surveys._dachshund_config import DachshundConfig, read_dachshund_config
+from mfinv.io.surveys._dachshund import (
+    DachshundConfig,
+    read_dachshund_config,
+    read_dachshund_pixels,
+)
 from mfinv.io.surveys._forest import FOREST
 from mfinv.io.surveys._mean_flux import average_flux, convert
-from mfinv.io.surveys._raw import extract_deltas
+from mfinv.io.surveys._pixel_table import write_survey
 from mfinv.io.surveys._read import read
-from mfinv.io.surveys._survey_hdf5 import write_survey
+from mfinv.io.surveys._reader import extract_deltas
 
 __all__ = [
     "FOREST",

@@ -1,20 +1,50 @@
-"""Tables with one row a pixel."""
+"""Tables with one row a pixel: read from any format, and written as HDF5."""
 
 import dataclasses
 
 import numpy as np
 
-from mfinv._support import LENGTH, Bools, Floats, positive
+from mfinv._support import LENGTH, Bools, Floats, PathLike, atomic_hdf5, positive
+from mfinv._version import __version__
 from mfinv.errors import InputError
 from mfinv.io.formats import DEGREE, WAVELENGTHS, Log, Table, TableOptions, flagged
 from mfinv.io.spectra import resolution, wavelengths
-from mfinv.io.surveys._normalising import needs_continuum, normalised, sign_of_raw_flux
+from mfinv.io.surveys._forest import needs_continuum, normalised, sign_of_raw_flux
 from mfinv.io.surveys._pixels import Pixels
-from mfinv.io.surveys._survey_hdf5 import FORMAT, FORMAT_VERSION
 from mfinv.sky import LYMAN_ALPHA, MAX_REDSHIFT
-from mfinv.survey import QUANTITIES
+from mfinv.survey import QUANTITIES, Survey
+
+FORMAT = "pixel table"
+FORMAT_VERSION = 2  # which adds the columns continuum_sigma and fwhm
 
 _HIGHEST_FOREST = 10.0  # in redshift
+
+
+def write_survey(path: PathLike, survey: Survey) -> None:
+    """Write the columns x, y, z, the survey's quantity and sigma, whole or not at all.
+
+    A survey's ``continuum_sigma`` and ``fwhm`` are further columns, repeated along each sightline.
+    """
+    if survey.frame is not None:
+        raise InputError("a survey placed on the sky would lose its frame in a table of x, y, z")
+    if (survey.sigma == 0).any():
+        raise InputError("in a table, sigma = 0 marks a bad pixel: give exact pixels a small sigma")
+    columns = dict(zip("xyz", survey.points.T, strict=True))
+    extras = {
+        name: rows[survey.sightline]
+        for name in ("continuum_sigma", "fwhm")
+        if (rows := getattr(survey, name)) is not None
+    }
+    with atomic_hdf5(path) as file:
+        file.attrs.update(
+            format=FORMAT,
+            format_version=FORMAT_VERSION if extras else 1,
+            mfinv_version=__version__,
+            kms_per_mpc=survey.kms_per_mpc,
+        )
+        file.update(columns | {survey.quantity: survey.values, "sigma": survey.sigma} | extras)
+        if "fwhm" in extras:
+            file["fwhm"].attrs["unit"] = "km/s"
 
 
 def read_pixel_table(table: Table, options: TableOptions, log: Log) -> Pixels:

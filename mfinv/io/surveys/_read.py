@@ -13,9 +13,8 @@ from mfinv.io.surveys._binning import Bins
 from mfinv.io.surveys._cuts import Cuts, good_sightlines, with_noted_floor
 from mfinv.io.surveys._forest import FOREST
 from mfinv.io.surveys._mean_flux import MeanFlux, convert
-from mfinv.io.surveys._placing import join, place
-from mfinv.io.surveys._raw import raw_pixels
-from mfinv.io.surveys._reader import Reader
+from mfinv.io.surveys._pixels import join, place
+from mfinv.io.surveys._reader import Reader, raw_pixels
 from mfinv.parallel import Team
 from mfinv.sky import SkyFrame
 from mfinv.survey import QUANTITIES, Survey

@@ -1,19 +1,24 @@
-"""Send each file to the reader for its format."""
+"""Send each file to the reader for its format, and fit the continua of raw spectra."""
 
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from mfinv._support import PathLike, Progress, require_memory
+import numpy as np
+
+from mfinv._support import Bools, PathLike, Progress, require_memory
 from mfinv.errors import InputError
-from mfinv.io.archive import Companions, RawForests
+from mfinv.io.archive import Companions, Deltas, RawForests
 from mfinv.io.formats import (
+    ANGSTROM,
     WAVELENGTHS,
     Log,
     Range,
     TableOptions,
     UnrecognisedFile,
+    as_range,
     find_files,
     open_source,
     read_fits_table,
@@ -21,17 +26,22 @@ from mfinv.io.formats import (
     read_table,
 )
 from mfinv.io.spectra import Spectrum, spectrum_of
-from mfinv.io.surveys._binary import read_binary
 from mfinv.io.surveys._binning import Bins
 from mfinv.io.surveys._cuts import Cuts
-from mfinv.io.surveys._fake_spectra import is_fake_spectra, read_fake_spectra
-from mfinv.io.surveys._forest import forest_of, own_redshift
-from mfinv.io.surveys._listed_spectra import read_listed_spectra
+from mfinv.io.surveys._dachshund import read_binary
+from mfinv.io.surveys._forest import forest_of, own_redshift, read_listed_spectra
+from mfinv.io.surveys._mean_flux import MeanFlux, mean_flux_at
+from mfinv.io.surveys._mocks import (
+    is_fake_spectra,
+    is_transmission,
+    read_fake_spectra,
+    read_transmission,
+)
 from mfinv.io.surveys._picca import is_picca, read_picca
 from mfinv.io.surveys._pixel_table import read_pixel_table
 from mfinv.io.surveys._pixels import Pixels
-from mfinv.io.surveys._transmissions import is_transmission, read_transmission
 from mfinv.parallel import ALONE, Team
+from mfinv.sky import LYMAN_ALPHA
 
 _BYTES_PER_PIXEL = 100.0  # the least that it takes to put them in order
 
@@ -189,3 +199,54 @@ def _needs_catalogue(name: str) -> InputError:
         "a table with the columns file, ra, dec and redshift, and read that; or, to fit their "
         "continua, give it as the option 'quasars'"
     )
+
+
+def raw_pixels(reader: Reader, mean_flux: MeanFlux) -> Pixels:
+    """Fit the raw spectra that the reader holds."""
+    _, pixels, keep = _fitted(reader, mean_flux)
+    return pixels.where(keep)
+
+
+def extract_deltas(
+    files: Iterable[PathLike],
+    companions: Companions,
+    cuts: Cuts,
+    forest: Range,
+    options: TableOptions,
+    team: Team,
+) -> tuple[Deltas, Bools, tuple[str, ...]]:
+    """The fit of raw spectra, which of its pixels pass the cuts, and the notes."""
+    log, ends = Log(), as_range(forest, "forest", ANGSTROM)
+    reader = Reader(options, cuts, companions, log, team, forest=ends)
+    if others := [name for names in team.gather(list(reader.read(files))) for name in names]:
+        raise InputError(
+            f"{others[0]}: it is not a raw spectrum of SDSS or DESI; a spectrum of another format "
+            "needs a catalogue, with the option 'quasars'"
+        )
+    deltas, _, keep = _fitted(reader, None)
+    log.pool(team)
+    if not team.sum(keep.any()):
+        raise InputError(f"no usable pixel ({log.drop_summary()})")
+    return deltas, keep, log.close()
+
+
+def _fitted(reader: Reader, mean_flux: MeanFlux) -> tuple[Deltas, Pixels, Bools]:
+    """The fit, its pixels, and which of them pass the cuts.
+
+    The cuts in redshift come after the fit, which needs the whole of each forest.
+    """
+    mean_at = functools.partial(mean_flux_at, given=mean_flux)
+    deltas = reader.raw.fit(mean_at, reader.cuts.span, reader.team)
+    fit = deltas.fit
+    pixels = Pixels(
+        deltas.positions,
+        np.diff(fit.offsets),
+        fit.wavelength / LYMAN_ALPHA - 1,
+        fit.delta,
+        np.sqrt(fit.variance),
+        "delta",
+        on_sky=True,
+        continuum_sigma=fit.continuum_sigma,
+        fwhm=deltas.fwhm if reader.team.sum(np.isfinite(deltas.fwhm).any()) else None,
+    )
+    return deltas, pixels, reader.cuts.passing(pixels, "the raw spectra", reader.log)

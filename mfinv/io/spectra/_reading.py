@@ -1,25 +1,35 @@
-"""A spectrum from the columns and the header of its file."""
+"""A spectrum from the columns and the header of its file, and from any second files."""
 
 import contextlib
 import dataclasses
 import math
+import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from mfinv._support import Bools, Floats, PathLike
+from mfinv._support import Bools, Floats, PathLike, counted, positive
 from mfinv.errors import InputError
-from mfinv.io.formats import ERRORS, Array, Log, Table, TableOptions, flagged, open_table
-from mfinv.io.spectra._orders import merged
-from mfinv.io.spectra._resolution import resolution
-from mfinv.io.spectra._second_files import read_continuum, read_error
-from mfinv.io.spectra._spectrum import Spectrum
-from mfinv.io.spectra._unnamed import named
-from mfinv.io.spectra._wavelengths import wavelengths
+from mfinv.io.formats import (
+    ERRORS,
+    WAVELENGTHS,
+    Array,
+    Log,
+    Table,
+    TableOptions,
+    UnrecognisedFile,
+    flagged,
+    open_table,
+)
+from mfinv.io.spectra._spectrum import Spectrum, merged
+from mfinv.io.spectra._wavelengths import resolution, wavelengths
 from mfinv.sky import MAX_REDSHIFT
 
 _REDSHIFT_KEYWORDS = ("Z_QSO", "ZQSO", "QSO_Z", "Z_EM", "ZEM", "REDSHIFT", "Z")
+
+_USUAL_ORDER = ("wavelength", "flux", "sigma", "continuum")
+_ORDER_OF_IMAGES = ("flux", "sigma", "wavelength")  # CLAMATO's spectra, and XIDL's
 
 
 def read_spectrum(
@@ -167,3 +177,118 @@ def _flux_unit(table: Table) -> str:
     is_fluxed = table.keyword("FLUXED") == "T" or "flam" in table.label("flux").lower()
     implied = "1e-17 erg/s/cm2/Angstrom" if is_fluxed and table.writer == "PypeIt" else ""
     return table.unit("flux") or table.keyword("BUNIT") or implied
+
+
+def named(table: Table, log: Log) -> Table:
+    """The table with names for its columns, if it has none and one order is plausible."""
+    labels = [column.meaning or column.label for column in table.columns]
+    if not table.is_labelled:
+        guess, names = _as_columns(table), _USUAL_ORDER[: len(labels)]
+    elif labels[:3] == ["flux", "", ""] and not table.implied:
+        guess, names = table.relabelled([*_ORDER_OF_IMAGES, *labels[3:]]), _ORDER_OF_IMAGES
+        steps = np.diff(guess.numbers("wavelength").ravel())
+        if not ((steps > 0).all() or (steps < 0).all()):
+            return table
+    else:
+        return table
+    if "sigma" in names and _error_is_a_weight(guess):
+        skipped = ["-"] * (len(labels) - len(names))
+        suggestion = ",".join([*names, *skipped]).replace("sigma", "ivar")
+        raise UnrecognisedFile(
+            f"{table.name}: its columns have no names, and number {names.index('sigma') + 1} is "
+            "too large for the error of the flux; if it is an inverse variance, say so with the "
+            f"option 'columns': {suggestion}"
+        )
+    log.note(f"columns with no names were taken as {', '.join(names)}")
+    return guess
+
+
+def _as_columns(table: Table) -> Table:
+    names = _USUAL_ORDER[: len(table.columns)]
+    if len(names) == len(table.columns) > 1 and not table.implied:
+        guess = table.relabelled(names)
+        first = guess.numbers("wavelength")
+        plausible = len(np.unique(first)) > 0.5 * first.size
+        if plausible and "continuum" in names:
+            sigma, continuum = guess.numbers("sigma"), guess.numbers("continuum")
+            # Zeros and ones are a mask.
+            is_mask = set(np.unique(continuum)) in ({0}, {0, 1})
+            plausible = bool(np.mean(sigma > continuum) < 0.5) and not is_mask
+        if plausible:
+            return guess
+    raise UnrecognisedFile(
+        f"{table.name}: its {counted(len(table.columns), 'column')} have no header, and could "
+        "be in several orders; name them with the option 'columns', such as x,y,z,delta,sigma "
+        "or wavelength,flux,sigma"
+    )
+
+
+def _error_is_a_weight(table: Table) -> bool:
+    """Whether the supposed error is far above the flux's scatter, and fits 1 / σ² instead."""
+    flux, error = table.numbers("flux").ravel(), table.numbers("sigma").ravel()
+    if flux.size != error.size or (good := np.isfinite(flux + error) & (error > 0)).sum() < 10:
+        return False
+    scatter, typical = np.median(np.abs(np.diff(flux[good]))), np.median(error[good])
+    fits_inverse = 0.5 < scatter * np.sqrt(typical) < 2
+    swamps_flux = typical > 3 * np.quantile(np.abs(flux[good]), 0.9)
+    return bool(typical > 5 * scatter and (fits_inverse or swamps_flux))
+
+
+def read_error(path: PathLike, of: Table, options: TableOptions, log: Log) -> Floats:
+    """The σ of the flux in the table ``of``, pixel for pixel."""
+    table, flux = _open(path, ERRORS, options), of.numbers("flux")
+    sigma = table.sigma(of.unit("flux"), log)
+    if sigma.size != flux.size:
+        raise InputError(f"{path}: it has {sigma.size:,} errors for {flux.size:,} fluxes")
+    if table.first(*WAVELENGTHS):
+        own, wanted = (_as_stated(one, options) for one in (table, of))
+        table.refuse(~np.isclose(own, wanted, 1e-6), own, "wavelength must match the flux's")
+    return _unlike(flux, sigma.reshape(flux.shape), path, "error")
+
+
+def read_continuum(given: PathLike | float, of: Table, options: TableOptions, log: Log) -> Floats:
+    """A constant, or a file's continuum, which is interpolated if it has its own wavelengths."""
+    flux = of.numbers("flux")
+    if not isinstance(given, str | os.PathLike):
+        return np.full(flux.shape, positive(given, "continuum"))
+    table = _open(given, ("continuum",), options)
+    continuum = table.numbers("continuum", of.unit("flux") or None).ravel()
+    if table.first(*WAVELENGTHS):
+        own, wanted = (_as_stated(one, options) for one in (table, of))
+        if own.shape != continuum.shape:
+            raise InputError(
+                f"{given}: it has {continuum.size:,} values at {own.size:,} wavelengths"
+            )
+        if own.shape != wanted.shape or not np.allclose(own, wanted, 1e-6):
+            log.note("the continuum was interpolated linearly, and is unknown beyond its ends")
+            order = np.argsort(own)
+            continuum = np.interp(wanted, own[order], continuum[order], np.nan, np.nan)
+    if continuum.size != flux.size:
+        raise InputError(
+            f"{given}: it has {continuum.size:,} values for {flux.size:,} fluxes, "
+            "and no wavelengths"
+        )
+    log.note("the continuum is from a second file")
+    return _unlike(flux, continuum.reshape(flux.shape), given, "continuum")
+
+
+def _open(path: PathLike, roles: tuple[str, ...], options: TableOptions) -> Table:
+    """A second file's table, with a column in one of ``roles``."""
+    table = open_table(path, TableOptions(decimal=options.decimal))
+    if not table.is_labelled and len(table.columns) == 2:
+        return table.relabelled(("wavelength", roles[0]))
+    if table.first(*roles) or not table.first("flux"):
+        return table
+    # A lone image is always labelled as flux, but here it holds the error or the continuum.
+    return table.relabelled([f"{table.playing('flux')[0].name}={roles[0]}"])
+
+
+def _as_stated(table: Table, options: TableOptions) -> Floats:
+    """Wavelengths in Å, in the medium of the file: a second file shares it, but rarely says so."""
+    return wavelengths(table, dataclasses.replace(options, medium="vacuum"), Log()).ravel()
+
+
+def _unlike(flux: Floats, values: Floats, path: PathLike, what: str) -> Floats:
+    if np.array_equal(values, flux, equal_nan=True):
+        raise InputError(f"{path}: it holds the flux itself, not its {what}")
+    return values
