@@ -89,7 +89,7 @@ class Universe:
         power_redshift: float = 0.0,
     ) -> None:
         self.cosmology: Any = None if cosmology is None else _astropy_cosmology(cosmology)
-        self.omega_matter = 1.0 if cosmology is None else positive(self.cosmology.Om0, "Om0")
+        self.omega_matter = 1.0 if self.cosmology is None else positive(self.cosmology.Om0, "Om0")
         self._growth = self._integrate_growth()
         if power is None:
             if power_redshift != 0:

@@ -81,7 +81,13 @@ class NoiseCovariance(SymmetricOperator):
         shared = self.correlated
         return self.variance if shared is None else self.variance + shared.rough_diagonal
 
-    _of, _with, _is_white, _rough_diagonal = from_parts, replace, is_white, rough_diagonal
+    @classmethod
+    def _of(cls, *parts: Any) -> Self:
+        return cls.from_parts(*parts)
+
+    _with = replace
+    _is_white = is_white
+    _rough_diagonal = rough_diagonal
 
 
 class DataCovariance(SymmetricOperator):
