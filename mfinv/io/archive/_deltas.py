@@ -14,18 +14,21 @@ class Source(NamedTuple):
     number: int
     position: Range
     redshift: float
+    night: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class Deltas:
     """The forests that were fitted, one row each, and the sources that were not, with the reason.
 
-    Under MPI these are one rank's.
+    ``nights`` holds the latest on which DESI observed each, as yyyymmdd, or 0. Under MPI these are
+    one rank's.
     """
 
     numbers: Ints
     positions: Floats
     redshifts: Floats
+    nights: Ints
     fwhm: Floats
     fit: Continua
     rejected: list[tuple[Source, str]]

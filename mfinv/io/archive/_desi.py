@@ -8,14 +8,14 @@ from collections.abc import Hashable
 import numpy as np
 
 from mfinv._support import Floats
-from mfinv.io.archive._target import Arm, Target, beside, doubt_of
-from mfinv.io.formats import Array, Hdu
+from mfinv.io.archive._target import Arm, Target, beside, verdict
+from mfinv.io.formats import Array, Hdu, as_text
 from mfinv.io.spectra import FWHM_IN_SIGMAS
 from mfinv.sky import SPEED_OF_LIGHT
 
 # The bits of FIBERSTATUS for which desispec leaves an exposure out of a coadd: a broken, misplaced
 # or bad fibre, a bright neighbour, a bad trace, flat or arc, or many rejected pixels.
-_FATAL = sum(1 << bit for bit in (2, 8, 9, 11, 16, 17, 18, 19, 21))
+FATAL_STATUS = sum(1 << bit for bit in (2, 8, 9, 11, 16, 17, 18, 19, 21))
 _BAD_AMPLIFIER = {"B": 1 << 22, "R": 1 << 23, "Z": 1 << 24}
 
 
@@ -25,7 +25,7 @@ def is_desi(hdus: list[Hdu]) -> bool:
     return "FIBERMAP" in names and any(name.endswith("_WAVELENGTH") for name in names)
 
 
-def read_desi(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
+def read_desi(hdus: list[Hdu]) -> list[Target]:
     """Every row. Redshifts are in the file, or in redrock's beside it."""
     by_name = {hdu.name: hdu for hdu in hdus}
     fibres = by_name["FIBERMAP"].columns_by_name()
@@ -46,18 +46,27 @@ def read_desi(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
         found = (camera.arm(row, int(status[row]), low, high) for camera in cameras)
         return sorted(filter(None, found), key=lambda arm: float(arm.pixels.wavelength[0]))
 
-    exposures = _exposures(by_name, fibres, ids)
-    redshifts = _redshifts(hdus) if with_redshift else {}
-    return [
-        Target(
-            {"TARGETID": id} if id >= 0 else {},
-            (float(ra[row]), float(dec[row])),
-            functools.partial(load, row),
-            exposures[row],
-            *redshifts.get(id, (math.nan, "")),
+    exposures, redshifts = _exposures(by_name, fibres, ids), _redshifts(hdus)
+    kinds = column("OBJTYPE", default=0)
+    nights = column("COADD_LASTNIGHT", "LASTNIGHT", "NIGHT", default=0)
+    targets = []
+    for row, id in enumerate(ids):
+        redshift, warning = redshifts.get(id, (math.nan, 0))
+        doubt, fault = verdict(warning)
+        if as_text(kinds[row]).strip() in ("SKY", "BAD", "NON"):
+            fault = "its fibre was on no target"
+        target = Target(
+            identifiers={"TARGETID": id} if id >= 0 else {},
+            position=(float(ra[row]), float(dec[row])),
+            load=functools.partial(load, row),
+            exposures=exposures[row],
+            redshift=redshift,
+            doubt=doubt,
+            fault=fault,
+            night=int(nights[row]),
         )
-        for row, id in enumerate(ids)
-    ]
+        targets.append(target)
+    return targets
 
 
 class _Camera:
@@ -70,7 +79,7 @@ class _Camera:
         if len(self.wavelength) < 2 or not (np.diff(self.wavelength, prepend=0) > 0).all():
             raise self.axis.error("its wavelengths do not rise")
         self.pixel_width = SPEED_OF_LIGHT * np.gradient(np.log(self.wavelength))
-        self.fatal = _FATAL | _BAD_AMPLIFIER.get(name, 0)
+        self.fatal = FATAL_STATUS | _BAD_AMPLIFIER.get(name, 0)
 
     def arm(self, row: int, status: int, low: float, high: float) -> Arm | None:
         part = slice(*np.searchsorted(self.wavelength, (low, high)))
@@ -119,11 +128,12 @@ def _exposures(
     return [frozenset(shared)] * len(ids)
 
 
-def _redshifts(hdus: list[Hdu]) -> dict[int, tuple[float, str]]:
+def _redshifts(hdus: list[Hdu]) -> dict[int, tuple[float, int]]:
+    """The redshift and the ZWARN of each TARGETID."""
     for hdu in hdus + beside(hdus[0], "redrock", "zbest"):
         table = hdu.columns_by_name() if hdu.name in ("REDSHIFTS", "ZBEST", "FIBERMAP") else {}
         if {"TARGETID", "Z"} <= table.keys():
             warnings = np.broadcast_to(table.get("ZWARN", 0), len(table["Z"]))
-            facts = zip(table["Z"].tolist(), map(doubt_of, warnings), strict=True)
+            facts = zip(table["Z"].tolist(), warnings.tolist(), strict=True)
             return dict(zip(table["TARGETID"].tolist(), facts, strict=True))
     return {}

@@ -108,6 +108,7 @@ class RawForests:
             np.array([source.number for source in sources], dtype=np.int64),
             positions,
             np.array([forest.redshift for forest in forests]),
+            np.array([source.night for source in sources], dtype=np.int64),
             np.array([forest.fwhm for forest in forests]),
             fit,
             tally.rejected,
@@ -152,7 +153,7 @@ class RawForests:
         if fault:
             self.tally.spectra[fault] += 1
             return None
-        return Source(_number(target.identifiers, identifiers), position, redshift)
+        return Source(_number(target.identifiers, identifiers), position, redshift, target.night)
 
     def _forest_of(self, target: Target, source: Source, identifiers: Mapping[str, int]) -> Forest:
         start, end = np.multiply(self.ends, 1 + source.redshift)

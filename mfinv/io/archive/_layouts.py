@@ -11,11 +11,11 @@ from mfinv.io.formats import Hdu
 def read_targets(hdus: list[Hdu], has_catalogue: bool) -> tuple[str, list[Target]] | None:
     """The name of a file's layout and its spectra, or None if it is no archive's."""
     if is_desi(hdus):
-        return "DESI spectra", read_desi(hdus, not has_catalogue)
+        return "DESI spectra", read_desi(hdus)
     if is_plate(hdus):
-        return "SDSS plate (spPlate)", read_plate(hdus, not has_catalogue)
+        return "SDSS plate (spPlate)", read_plate(hdus)
     if is_spec(hdus):
-        targets = read_spec(hdus, not has_catalogue)
+        targets = read_spec(hdus, has_catalogue)
         if has_catalogue or _is_from_sdss(targets[0], hdus[1]):
             return "SDSS spectrum (spec)", targets
     return None

@@ -1,4 +1,4 @@
-"""SDSS, BOSS and eBOSS: a ``spec`` file holds one spectrum, and an ``spPlate`` file a plate's."""
+"""SDSS, BOSS, eBOSS and SDSS-V: a ``spec`` file holds one spectrum, and an ``spPlate`` many."""
 
 import functools
 import math
@@ -7,22 +7,14 @@ import re
 import numpy as np
 
 from mfinv._support import Floats
-from mfinv.io.archive._target import (
-    FIBRE,
-    NOWHERE,
-    Arm,
-    Target,
-    beside,
-    doubt_of,
-    fibre_number,
-)
-from mfinv.io.formats import Array, Hdu
+from mfinv.io.archive._target import FIBRE, NOWHERE, Arm, Target, beside, fibre_number, verdict
+from mfinv.io.formats import Array, Hdu, as_text
 from mfinv.io.spectra import SDSS_FWHM
 
 _BLUEST = 3600.0  # Å. Below it the calibration fails, and picca stops too.
 _NAME = re.compile(r"(?:spec|spPlate)-(\d+)-(\d+)(?:-(\d+))?")
+_SDSS_V_NAME = re.compile(r"spec-\w+-\d+-(\d{5,})")  # it ends in the CATALOGID, not in a fibre
 _POSITIONS = (("PLUG_RA", "PLUG_DEC"), ("FIBER_RA", "FIBER_DEC"), ("RACAT", "DECCAT"))
-_MANY_OUTLIERS = 16  # a bit of ZWARNING that bright spectra set, though their redshift is right
 
 
 def is_spec(hdus: list[Hdu]) -> bool:
@@ -38,39 +30,41 @@ def is_plate(hdus: list[Hdu]) -> bool:
     return is_stack and bool(hdus[0].text("COEFF0")) and hdus[1].is_image
 
 
-def read_spec(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
+def read_spec(hdus: list[Hdu], has_catalogue: bool) -> list[Target]:
     """The coadded spectrum. The single exposures that may follow it are in it already."""
     primary, pixels = hdus[0], hdus[1].columns_by_name()
     if any(pixels[name].ndim != 1 for name in ("FLUX", "LOGLAM", "IVAR")):
         raise hdus[1].error("FLUX, LOGLAM and IVAR must hold one number a row")
 
-    @functools.cache  # hundreds of columns, which are seldom needed
-    def summary() -> dict[str, Array]:
-        is_there = len(hdus) > 2 and hdus[2].is_table and hdus[2].shape[0] == 1
-        return hdus[2].columns_by_name() if is_there else {}
+    has_summary = len(hdus) > 2 and hdus[2].is_table and hdus[2].shape[0] == 1
+    summary = hdus[2].columns_by_name() if has_summary else {}
 
     def fact(key: str) -> float:
         if primary.text(key):
             return primary.number(key)
-        return float(np.ma.filled(summary()[key][0], 0)) if key in summary() else math.nan
+        return float(np.ma.filled(summary[key][0], 0)) if key in summary else math.nan
 
     # RA and DEC may be the plate's, so they can serve only to find a row of a catalogue.
-    keys = _POSITIONS if with_redshift else (*_POSITIONS, ("RA", "DEC"))
+    keys = (*_POSITIONS, ("RA", "DEC")) if has_catalogue else _POSITIONS
     positions = ((fact(ra), fact(dec)) for ra, dec in keys)
     position = next((found for found in positions if not math.isnan(sum(found))), NOWHERE)
-    identifiers = _fibre(primary, None)
-    if (thing := fact("THING_ID")) > 0:
-        identifiers["THING_ID"] = int(thing)
+    named = _SDSS_V_NAME.match(primary.source.path.name)
+    identifiers = {"CATALOGID": int(named[1])} if named else _fibre(primary, None)
+    if fact("THING_ID") > 0:
+        identifiers["THING_ID"] = int(fact("THING_ID"))
+    if "CATALOGID" in summary and summary["CATALOGID"].dtype.kind == "i":
+        identifiers["CATALOGID"] = int(np.ma.filled(summary["CATALOGID"], -1)[0])
     wavelength = _wavelengths(hdus[1], pixels["LOGLAM"])
     absent = np.zeros(len(wavelength))
     arrays = [pixels.get(name, absent) for name in ("FLUX", "IVAR", "AND_MASK", "WDISP")]
     load = functools.partial(_arms, wavelength, arrays)
     exposures = frozenset([identifiers.get(FIBRE, primary.source.name)])
-    own = (fact("Z"), _doubt(fact("ZWARNING"))) if with_redshift else (math.nan, "")
-    return [Target(identifiers, position, load, exposures, *own)]
+    ratings = [summary[key][0] for key in ("PLATEQUALITY", "FIELDQUALITY") if key in summary]
+    doubt, fault = verdict(fact("ZWARNING"), as_text(ratings[0]) if ratings else "")
+    return [Target(identifiers, position, load, exposures, fact("Z"), doubt, fault)]
 
 
-def read_plate(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
+def read_plate(hdus: list[Hdu]) -> list[Target]:
     """Every fibre. Its parts are known by their order, and its redshifts are in ``spZbest``."""
     primary, (n_fibres, n_pixels) = hdus[0], hdus[0].shape
     loglam = primary.number("COEFF0") + primary.number("COEFF1") * np.arange(n_pixels)
@@ -79,15 +73,15 @@ def read_plate(hdus: list[Hdu], with_redshift: bool) -> list[Target]:
     images = [hdu.image() for hdu in hdus[:3]]
     images.append(hdus[4].image() if has_widths else np.broadcast_to(0.0, primary.shape))
     ra, dec = _for_each_fibre(hdus, n_fibres, "RA", "DEC")
-    redshifts = beside(primary, "spZbest") if with_redshift else []
-    redshift, warning = _for_each_fibre(redshifts, n_fibres, "Z", "ZWARNING")
+    redshift, warning = _for_each_fibre(beside(primary, "spZbest"), n_fibres, "Z", "ZWARNING")
     targets = []
     for row in range(n_fibres):
         identifiers = _fibre(primary, row + 1)
         load = functools.partial(_arms, wavelength, [image[row] for image in images])
         exposures = frozenset([identifiers.get(FIBRE, (primary.source.name, row))])
-        own = (redshift[row], _doubt(warning[row]))
-        targets.append(Target(identifiers, (ra[row], dec[row]), load, exposures, *own))
+        doubt, fault = verdict(warning[row])
+        position = (ra[row], dec[row])
+        targets.append(Target(identifiers, position, load, exposures, redshift[row], doubt, fault))
     return targets
 
 
@@ -108,10 +102,6 @@ def _fibre(primary: Hdu, fibre: int | None) -> dict[str, int]:
     if not all(text.isdecimal() for text in texts):
         return {}
     return {FIBRE: int(fibre_number(*map(int, texts)))}
-
-
-def _doubt(warning: float) -> str:
-    return doubt_of(0 if math.isnan(warning) else int(warning) & ~_MANY_OUTLIERS)
 
 
 def _wavelengths(hdu: Hdu, loglam: Array) -> Floats:
