@@ -20,6 +20,13 @@ class Grid:
         Coordinates across the line of sight.
     z : array_like
         Coordinates along it. None of the three need be evenly spaced.
+
+    Examples
+    --------
+    >>> mfinv.Grid(np.arange(4.0), np.arange(4.0), np.linspace(0, 50, 26))
+    Grid(4 × 4 × 26; x 0 to 3, y 0 to 3, z 0 to 50 Mpc/h)
+    >>> mfinv.Grid.of_cells(shape=(2, 2, 10), size=(8, 8, 40)).x
+    array([2., 6.])
     """
 
     x: Floats
@@ -39,7 +46,17 @@ class Grid:
     def of_cells(
         cls, shape: Sequence[int], size: Sequence[float], origin: Sequence[float] = (0, 0, 0)
     ) -> "Grid":
-        """The centres of ``shape`` cells that fill a box of ``size``, its corner at ``origin``."""
+        """The centres of the equal cells that fill a box.
+
+        Parameters
+        ----------
+        shape : sequence of 3 int
+            The numbers of cells along x, y and z.
+        size : sequence of 3 float
+            The box's sides, in h⁻¹ Mpc.
+        origin : sequence of 3 float
+            The corner with the least coordinates.
+        """
         if not len(shape) == len(size) == len(origin) == 3:
             raise InputError("shape, size and origin must each have three entries")
         counts = [count(n, "the number of cells") for n in shape]

@@ -26,7 +26,9 @@ class Lines:
     Parameters
     ----------
     xy : array_like, shape (L, 2)
+        The lines' positions, in comoving h⁻¹ Mpc.
     z : array_like, shape (N,)
+        The nodes along each of them.
     frame : SkyFrame, optional
         Given if ``xy`` are coordinates on the sky, where separations are chords.
     """
@@ -36,7 +38,8 @@ class Lines:
     frame: SkyFrame | None
 
     def __init__(self, xy: ArrayLike, z: ArrayLike, frame: SkyFrame | None = None) -> None:
-        xy, z = np.atleast_2d(finite_floats(xy, "xy", LENGTH)), finite_floats(z, "z", LENGTH)
+        xy = np.atleast_2d(finite_floats(xy, "xy", LENGTH))
+        z = finite_floats(z, "z", LENGTH)
         if xy.ndim != 2 or xy.shape[1] != 2 or z.ndim != 1 or z.size == 0:
             raise InputError(f"xy must have shape (L, 2) and z (N,), not {xy.shape} and {z.shape}")
         for name, value in (("xy", frozen(xy)), ("z", frozen(z)), ("frame", frame)):
@@ -53,7 +56,13 @@ class Lines:
         return self.xy if self.frame is None else self.frame.embed(self.xy)
 
     def select(self, lines: Ints | slice) -> Lines:
-        """Some of the lines."""
+        """Some of the lines.
+
+        Parameters
+        ----------
+        lines : ndarray of int, or slice
+            Their indices.
+        """
         return Lines(self.xy[lines], self.z, self.frame)
 
     def __repr__(self) -> str:

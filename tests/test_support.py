@@ -2,9 +2,11 @@ import logging
 import time
 import weakref
 
+import numpy as np
 import pytest
 
-from mfinv._support import cache_room, charge_cache, stage
+from mfinv._support import cache_room, charge_cache, compiled, mean_and_std, stage
+from mfinv.survey import mean_separation
 
 
 def test_a_stage_logs_its_start_and_its_time(caplog, monkeypatch):
@@ -35,3 +37,26 @@ def test_caches_share_one_budget_and_give_their_part_back(monkeypatch):
     assert cache_room() == 300
     del first
     assert cache_room() == 600
+
+
+def test_the_running_std_survives_a_huge_mean():
+    values = 1e9 + np.random.default_rng(0).normal(size=(50, 3))
+    mean, std = mean_and_std(iter(values))
+    np.testing.assert_allclose(mean - 1e9, (values - 1e9).mean(axis=0), atol=1e-5)
+    np.testing.assert_allclose(std, (values - 1e9).std(axis=0, ddof=1), rtol=1e-5)
+
+
+def test_the_separation_ignores_the_empty_sky_between_fields():
+    field = np.random.default_rng(0).uniform(0, 300, (3600, 2))
+    assert mean_separation(np.vstack([field, field + 1e4])) == pytest.approx(5, rel=0.04)
+    assert mean_separation(field[:1]) == 0
+
+
+def test_compiling_is_logged_unless_the_loop_is_not_ours(caplog):
+    namespace = {"__name__": "mfinv.trial"}
+    exec("def ours(): return 1", namespace)
+    other = {"__name__": "program"}
+    exec("def theirs(): return 2", other)
+    with caplog.at_level(logging.INFO, "mfinv"):
+        assert compiled(namespace["ours"])() + compiled(other["theirs"])() == 3
+    assert caplog.messages == ["compiling ours"]

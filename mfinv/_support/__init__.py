@@ -1,6 +1,13 @@
 """Helpers that know no science: checks, memory, progress, whole files and compiled loops."""
 
-from mfinv._support._atomic import atomic_hdf5, atomic_path, check_writable, recording_writes
+from mfinv._support._arrays import (
+    elements_of,
+    flatten,
+    is_list_of_rows,
+    mean_and_std,
+    offsets_of,
+    row_of_each,
+)
 from mfinv._support._checks import (
     HUBBLE,
     LENGTH,
@@ -9,23 +16,28 @@ from mfinv._support._checks import (
     count,
     finite_floats,
     frozen,
+    generator,
     non_negative,
     number,
     one_of,
     positive,
 )
 from mfinv._support._compile import compiled, plain
+from mfinv._support._files import (
+    as_input,
+    atomic_hdf5,
+    atomic_path,
+    check_writable,
+    expanded,
+    recording_reads,
+    recording_writes,
+)
 from mfinv._support._hdf5 import HELD_OPEN, is_held_open, reading_hdf5
 from mfinv._support._memory import cache_room, charge_cache, require_memory, total_memory, ulimit
-from mfinv._support._paths import as_input, expanded, recording_reads
-from mfinv._support._progress import Progress, stage
-from mfinv._support._ragged import elements_of, flatten, is_list_of_rows, offsets_of, row_of_each
-from mfinv._support._random import generator
+from mfinv._support._progress import Progress, counted, in_bytes, stage
 from mfinv._support._recycling import recycled_array, recycling
 from mfinv._support._signals import uninterrupted, unwinding_on_sigterm
-from mfinv._support._storable import STORABLE, storable
-from mfinv._support._types import Bools, Floats, Ints, PathLike, Seed
-from mfinv._support._words import counted, in_bytes
+from mfinv._support._types import STORABLE, Bools, Floats, Ints, PathLike, Seed, storable
 
 __all__ = [
     "HELD_OPEN",
@@ -58,6 +70,7 @@ __all__ = [
     "in_bytes",
     "is_held_open",
     "is_list_of_rows",
+    "mean_and_std",
     "non_negative",
     "number",
     "offsets_of",

@@ -1,4 +1,4 @@
-"""Turn what users pass into plain float64 numbers, or say why that is impossible."""
+"""Turn what users pass into plain numbers and generators, or say why that is impossible."""
 
 import operator
 from collections.abc import Collection
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._support._types import Floats
+from mfinv._support._types import Floats, Seed
 from mfinv.errors import InputError
 
 LENGTH = "Mpc/h"
@@ -118,4 +118,14 @@ def _in_unit(quantity: Any, name: str, unit: str) -> Any:
         raise InputError(
             f"{name} is in {quantity.unit}, which does not convert to "
             f"{unit or 'a pure number'}{hint}"
+        ) from None
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """NumPy's generator for a seed."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"rng must be a whole number from 0 up, or a numpy Generator, not {rng!r}"
         ) from None

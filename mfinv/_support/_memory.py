@@ -9,7 +9,7 @@ import weakref
 from collections.abc import Iterator
 from pathlib import Path
 
-from mfinv._support._words import in_bytes
+from mfinv._support._progress import in_bytes
 from mfinv.errors import TooLargeError
 
 _PROCESS = Path("/proc/self")
@@ -62,7 +62,8 @@ def _memory_limits() -> Iterator[tuple[float, str]]:
     yield _cgroup_limit(_PROCESS), "this job or container may use"
     # These count addresses, of which the libraries have taken hundreds of megabytes.
     for name, flag, used in (("RLIMIT_AS", "-v", "VmSize:"), ("RLIMIT_DATA", "-d", "VmData:")):
-        if (limit := ulimit(name)) < math.inf:
+        limit = ulimit(name)
+        if limit < math.inf:
             rows = (line.split() for line in _lines(_PROCESS / "status"))
             taken = sum(1024 * int(row[1]) for row in rows if row[0] == used)
             yield max(limit - taken, 0), f"ulimit {flag} leaves"

@@ -1,4 +1,4 @@
-"""Report on long work: a counter on a terminal, and its stages in the log."""
+"""Report on work: a counter on a terminal, its stages in the log, and the wording of sizes."""
 
 import contextlib
 import logging
@@ -32,8 +32,7 @@ class Progress:
 
     def __init__(self, label: str, total: int | None = None, unit: str = "step") -> None:
         self._bar: Any = None
-        on_terminal = sys.stderr is not None and sys.stderr.isatty()
-        if on_terminal and threading.current_thread() is threading.main_thread():
+        if _on_terminal() and threading.current_thread() is threading.main_thread():
             from tqdm import tqdm
 
             self._bar = tqdm(
@@ -54,3 +53,26 @@ class Progress:
     ) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+def say_on_terminal(text: str) -> None:
+    """Write a line above any counter. Like counters, it stays out of logs and pipes."""
+    if _on_terminal():
+        from tqdm import tqdm
+
+        tqdm.write(text, file=sys.stderr)
+
+
+def _on_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def counted(n: int, noun: str, plural: str = "") -> str:
+    """``1 file``, ``1,200 files``."""
+    return f"{n:,} {noun if n == 1 else plural or noun + 's'}"
+
+
+def in_bytes(n_bytes: float) -> str:
+    """``1,200.0 GB``, ``3.5 MB``, ``0.5 kB``."""
+    size, unit = (1e9, "GB") if n_bytes >= 1e9 else (1e6, "MB") if n_bytes >= 1e6 else (1e3, "kB")
+    return f"{n_bytes / size:,.1f} {unit}"

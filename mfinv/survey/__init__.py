@@ -1,13 +1,14 @@
 """The data: pixels along parallel sightlines, their parts, and values that vary along them."""
 
-from mfinv.survey._census import Census
-from mfinv.survey._mean_flux import becker_mean_flux
-from mfinv.survey._overview import Overview, ends_of, in_order
 from mfinv.survey._parts import (
+    Census,
+    Overview,
     digest,
     emptied,
     end_to_end,
+    ends_of,
     hash_of_position,
+    in_order,
     joined,
     joined_extras,
     kept,
@@ -21,10 +22,18 @@ from mfinv.survey._profiles import (
     evaluate_profile,
     without_masked_rows,
 )
-from mfinv.survey._survey import QUANTITIES, Survey, continuum_terms, group_by_position
+from mfinv.survey._statistics import becker_mean_flux, mean_separation
+from mfinv.survey._survey import (
+    QUANTITIES,
+    SIGHTLINE_EXTRAS,
+    Survey,
+    continuum_terms,
+    group_by_position,
+)
 
 __all__ = [
     "QUANTITIES",
+    "SIGHTLINE_EXTRAS",
     "Census",
     "Overview",
     "Profiles",
@@ -45,6 +54,7 @@ __all__ = [
     "joined",
     "joined_extras",
     "kept",
+    "mean_separation",
     "take",
     "without_masked_rows",
 ]

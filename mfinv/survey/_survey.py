@@ -34,6 +34,8 @@ if TYPE_CHECKING:
     from mfinv.sky import SkyFrame
 
 QUANTITIES = ("flux", "delta", "optical_depth", "log_density")
+# The optional arrays of a survey that have one row a sightline.
+SIGHTLINE_EXTRAS = ("continuum_sigma", "fwhm", "source_redshift")
 
 
 @storable
@@ -61,9 +63,11 @@ class Survey:
     xy : ndarray, shape (n_sightlines, 2)
         Positions across the line of sight, in comoving h⁻¹ Mpc.
     offsets : ndarray, shape (n_sightlines + 1,)
+        Where each sightline's pixels start, and where the last one's end.
     z, values, sigma : ndarray, shape (n_pixels,)
         Position along the line of sight, the measurement, and its standard deviation.
     quantity : {"flux", "delta", "optical_depth", "log_density"}
+        What the values measure. ``"delta"`` is the flux over its mean, less 1.
     kms_per_mpc : float
         H(redshift) / (1 + redshift), in km/s per h⁻¹ Mpc.
     frame : SkyFrame or None
@@ -75,6 +79,19 @@ class Survey:
         means that the term was not measured. Fits take it as a :class:`ContinuumNoise`.
     fwhm : ndarray of shape (n_sightlines,), or None
         The spectrograph's resolution in km/s, where the files state it, and otherwise NaN.
+    source_redshift : ndarray of shape (n_sightlines,), or None
+        The redshift of the quasar or galaxy behind each sightline, and NaN where it is unknown.
+
+    Examples
+    --------
+    Two sightlines of three pixels, of which one is masked:
+
+    >>> flux = [[0.9, 0.4, 0.8], [0.7, np.nan, 1.0]]
+    >>> survey = mfinv.Survey.from_arrays([[0, 0], [3, 0]], [0, 1, 2], flux, sigma=0.1)
+    >>> survey
+    Survey(2 sightlines, 5 pixels of flux; z 0 to 2 Mpc/h)
+    >>> survey.values[survey.pixels_of(1)]
+    array([0.7, 1. ])
     """
 
     xy: Floats
@@ -89,6 +106,7 @@ class Survey:
     _given: GivenLayout | None = None
     continuum_sigma: Floats | None = None
     fwhm: Floats | None = None
+    source_redshift: Floats | None = None
 
     def __post_init__(self) -> None:
         one_of(self.quantity, "quantity", QUANTITIES)
@@ -96,9 +114,10 @@ class Survey:
         object.__setattr__(self, "kms_per_mpc", scale)
         for array in (self.xy, self.offsets, self.z, self.values, self.sigma):
             array.flags.writeable = False
-        for name in ("continuum_sigma", "fwhm"):
-            if (array := getattr(self, name)) is not None and len(array) != len(self.xy):
-                raise InputError(f"{name} has {len(array)} rows for {len(self.xy)} sightlines")
+        for name in SIGHTLINE_EXTRAS:
+            rows = getattr(self, name)
+            if rows is not None and len(rows) != len(self.xy):
+                raise InputError(f"{name} has {len(rows)} rows for {len(self.xy)} sightlines")
 
     @classmethod
     def from_arrays(
@@ -116,13 +135,16 @@ class Survey:
         Parameters
         ----------
         xy : array_like, shape (L, 2)
+            The sightlines' positions, in comoving h⁻¹ Mpc.
         z : array_like, shape (N,) or (L, N), or a list of L rows
-            In any order and at any spacing.
+            The pixels' positions along them, in any order and at any spacing.
         values : array_like, shape (L, N), or a list of L rows
             NaN marks a masked pixel.
         sigma : array_like
             Broadcasts to ``values``; shape ``(L, 1)`` gives one a sightline. NaN or infinity
             masks a pixel, and zero makes it exact.
+        quantity, kms_per_mpc, frame : optional
+            The survey's attributes of those names.
         """
         positions = np.atleast_2d(finite_floats(xy, "xy", LENGTH))
         if positions.ndim != 2 or positions.shape[1] != 2:
@@ -149,7 +171,7 @@ class Survey:
                 f"{lengths[lengths != np.size(z)][0]} pixels"
             )
         flat_z = flatten(z, lengths, "z", LENGTH, exact=True)
-        rows, *pixels = _usable_in_order(
+        rows, offsets, pixel_z, values, sigma = _usable_in_order(
             row_of_each(offsets_of(lengths)),
             flat_z,
             flatten(values, lengths, "values"),
@@ -158,9 +180,17 @@ class Survey:
         given = GivenLayout(
             frozen(positions), lengths, frozen(flat_z[: lengths[0]] if shared_z else flat_z), rows
         )
-        offsets, z, values, sigma = pixels
         return cls(
-            positions[rows], offsets, z, values, sigma, quantity, kms_per_mpc, frame, (), given
+            positions[rows],
+            offsets,
+            pixel_z,
+            values,
+            sigma,
+            quantity,
+            kms_per_mpc,
+            frame,
+            (),
+            given,
         )
 
     @classmethod
@@ -179,6 +209,15 @@ class Survey:
 
         Pixels with equal ``x`` and ``y`` form a sightline; a scattered point is a sightline of
         one pixel. Masking is as in :meth:`from_arrays`.
+
+        Parameters
+        ----------
+        x, y, z : array_like, shape (n_pixels,)
+            The pixels' positions in comoving h⁻¹ Mpc, with ``z`` along the line of sight.
+        values, sigma : array_like, shape (n_pixels,)
+            The measurements and their standard deviations. One ``sigma`` may serve for all.
+        quantity, kms_per_mpc, frame : optional
+            The survey's attributes of those names.
         """
         measured = as_floats(values, "values")
         if measured.ndim != 1:
@@ -218,14 +257,26 @@ class Survey:
         return np.column_stack([self.xy[self.sightline], self.z])
 
     def pixels_of(self, sightline: int) -> slice:
-        """The part of every per-pixel array that belongs to one sightline."""
+        """The part of every per-pixel array that belongs to one sightline.
+
+        Parameters
+        ----------
+        sightline : int
+            Its index. A negative one counts from the end.
+        """
         if not -self.n_sightlines <= sightline < self.n_sightlines:
             raise InputError(f"there is no sightline {sightline} among {self.n_sightlines}")
         index = sightline % self.n_sightlines
         return slice(int(self.offsets[index]), int(self.offsets[index + 1]))
 
     def select(self, sightlines: ArrayLike | slice) -> Survey:
-        """Keep the given sightlines: indices, a slice or a boolean mask."""
+        """Keep some sightlines, in the order that they have now.
+
+        Parameters
+        ----------
+        sightlines : array_like or slice
+            Their indices, or a boolean for each sightline.
+        """
         chosen = np.zeros(self.n_sightlines, dtype=bool)
         try:
             chosen[sightlines if isinstance(sightlines, slice) else np.asarray(sightlines)] = True
@@ -236,7 +287,13 @@ class Survey:
         return self.where(np.repeat(chosen, np.diff(self.offsets)))
 
     def where(self, keep: Bools) -> Survey:
-        """Keep the pixels where ``keep`` is true, and the sightlines that still have one."""
+        """Keep some pixels, and the sightlines that still have one.
+
+        Parameters
+        ----------
+        keep : ndarray of bool, shape (n_pixels,)
+            True for each pixel that stays.
+        """
         keep = np.asarray(keep)
         if keep.dtype != bool or keep.shape != self.z.shape:
             raise InputError(f"keep must be {self.n_pixels} booleans, one a pixel")
@@ -245,23 +302,52 @@ class Survey:
     def with_values(
         self, values: Any = None, sigma: Any = None, quantity: str | None = None
     ) -> Survey:
-        """Replace the per-pixel ``values``, ``sigma`` or ``quantity``; NaN drops a pixel."""
+        """The same pixels with other measurements. What is not given stays as it is.
+
+        Parameters
+        ----------
+        values, sigma : float or array_like of shape (n_pixels,), optional
+            The new values and their standard deviations. NaN drops a pixel.
+        quantity : str, optional
+            What the new values measure.
+        """
         new_values = self.values if values is None else self._per_pixel(values, "values")
         new_sigma = self.sigma if sigma is None else self._per_pixel(sigma, "sigma")
         survey = self._with_pixels(new_values, new_sigma)
         return dataclasses.replace(survey, quantity=quantity or self.quantity)
 
     def with_sigma_floor(self, floor: float) -> Survey:
-        """Raise every σ below ``floor`` to it, so that a few pixels cannot dominate a map."""
+        """Raise every σ below ``floor`` to it, so that a few pixels cannot dominate a map.
+
+        Parameters
+        ----------
+        floor : float
+            The least standard deviation, in the units of the values.
+        """
         return self.with_values(sigma=np.maximum(self.sigma, positive(floor, "the floor on sigma")))
 
     def with_continuum_sigma(self, sigma: ArrayLike | None, order: int = 0) -> Survey:
-        """State the continuum's error, as for :class:`ContinuumNoise`; ``None`` makes it exact."""
+        """State the continuum's error, as for :class:`ContinuumNoise`.
+
+        Parameters
+        ----------
+        sigma : array_like or None
+            Its rms: one number, one a sightline, or one for each term of each sightline. ``None``
+            makes the continuum exact.
+        order : int
+            The degree of the polynomial by which it may err: 0 for its mean, 1 for its slope too.
+        """
         terms = None if sigma is None else continuum_terms(sigma, order, self.n_sightlines)
         return dataclasses.replace(self, continuum_sigma=terms)
 
     def with_notes(self, *notes: str) -> Survey:
-        """Add lines to :attr:`notes`."""
+        """Add lines to :attr:`notes`.
+
+        Parameters
+        ----------
+        *notes : str
+            One line each.
+        """
         return dataclasses.replace(self, notes=self.notes + notes)
 
     def _per_pixel(self, value: Any, name: str) -> Floats:
@@ -293,7 +379,7 @@ class Survey:
 
 def sightline_arrays(survey: Survey, rows: Ints | slice = slice(None)) -> dict[str, Any]:
     """Some rows of each array that has one row a sightline, by name."""
-    arrays = {name: getattr(survey, name) for name in ("xy", "continuum_sigma", "fwhm")}
+    arrays = {name: getattr(survey, name) for name in ("xy", *SIGHTLINE_EXTRAS)}
     return {name: array[rows] for name, array in arrays.items() if array is not None}
 
 
@@ -336,7 +422,8 @@ def _usable_in_order(
         (np.isinf(values), "values must be finite, or NaN where masked", values),
         (~np.isfinite(z), "z must be finite", z),
     ):
-        if (bad := bad & usable).any():
+        bad &= usable
+        if bad.any():
             first = bad.argmax()
             raise InputError(f"{fault}, but is {column[first]:g} on sightline {sightline[first]}")
     sightline, z, values, sigma = sightline[usable], z[usable], values[usable], sigma[usable]

@@ -1,5 +1,6 @@
-"""Rows of unequal length, stored end to end with their offsets."""
+"""Rows of unequal length, stored end to end with their offsets, and running statistics."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -63,3 +64,17 @@ def flatten(value: Any, lengths: Ints, name: str, unit: str = "", exact: bool = 
     raise InputError(
         f"{name} has shape {array.shape}, but the values are ragged: give it as {n_rows} rows too"
     )
+
+
+def mean_and_std(values: Iterable[Floats]) -> tuple[Floats, Floats]:
+    """The mean and the sample standard deviation of two or more arrays, by Welford's method.
+
+    Only one of the arrays is held at a time.
+    """
+    n, mean, squares = 0, np.zeros(()), np.zeros(())
+    for value in values:
+        n += 1
+        change = value - mean
+        mean = mean + change / n
+        squares = squares + change * (value - mean)
+    return np.asarray(mean), np.asarray(np.sqrt(squares / (n - 1)))

@@ -1,20 +1,31 @@
-"""Write a file whole or not at all."""
+"""Names of files, records of which were read and written, and writing whole or not at all."""
 
 import contextlib
 import errno
+import functools
 import os
+import platform
+import re
+import secrets
 import shutil
+import time
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from mfinv._support._hdf5 import new_hdf5
-from mfinv._support._paths import expanded, remove_abandoned, scratch_beside
 from mfinv._support._signals import uninterrupted
 from mfinv._support._types import PathLike
 from mfinv.errors import InputError
 
-_records: list[list[str]] = []
+_SCRATCH = re.compile(
+    r"\.partial-[0-9a-f]{8}(?:@(?P<machine>[0-9a-f]{8})\.(?P<process>\d{1,9}))?-(?P<name>.+)"
+)
+_NAME_KEPT = 50  # characters, of up to four bytes, within a limit of 255 bytes
+_ABANDONED_AFTER = 86_400.0  # seconds without a write
+_reads: list[list[str]] = []
+_writes: list[list[str]] = []
 
 
 def check_writable(path: PathLike) -> Path:
@@ -59,7 +70,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
                 shutil.copymode(target, scratch)
             with uninterrupted():
                 scratch.replace(target)
-                for record in _records:
+                for record in _writes:
                     record.append(os.fspath(path))
         except OSError as error:
             if error.filename is not None and str(error.filename) != str(scratch):
@@ -80,11 +91,11 @@ def atomic_hdf5(path: PathLike) -> Iterator[Any]:
 @contextlib.contextmanager
 def recording_writes(record: list[str]) -> Iterator[None]:
     """Add to ``record`` the name of each file that is put in place during the block."""
-    _records.append(record)
+    _writes.append(record)
     try:
         yield
     finally:
-        _records.pop()
+        _writes.pop()
 
 
 @contextlib.contextmanager
@@ -99,3 +110,60 @@ def _scratch_for(target: Path) -> Iterator[Path]:
 
 def _naming(path: PathLike, error: OSError) -> OSError:
     return OSError(error.errno, f"cannot write {path}: {error.strerror or error}")
+
+
+@contextlib.contextmanager
+def recording_reads(record: list[str]) -> Iterator[None]:
+    """Add to ``record`` the name of each input that is opened during the block."""
+    _reads.append(record)
+    try:
+        yield
+    finally:
+        _reads.pop()
+
+
+def as_input(path: PathLike) -> Path:
+    """The path of a file that is about to be read, expanded, and noted for any record."""
+    if _reads and expanded(path).is_file():
+        _reads[-1].append(os.fspath(path))
+    return expanded(path)
+
+
+def expanded(path: PathLike) -> Path:
+    """The path with ``~`` as the home folder. A name such as ``~$pixels.csv`` stays as it is."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111  (pathlib's raises on such names)
+
+
+def scratch_beside(target: Path) -> Path:
+    """A new hidden name with the same suffix, which says what process is writing it."""
+    owner = f"{_machine()}.{os.getpid()}"
+    return target.with_name(f".partial-{secrets.token_hex(4)}@{owner}-{target.name[-_NAME_KEPT:]}")
+
+
+def remove_abandoned(target: Path) -> None:
+    """Delete the scratch files that killed runs left in the folder of ``target``."""
+    with contextlib.suppress(OSError), os.scandir(target.parent) as entries:
+        for entry in entries:
+            with contextlib.suppress(OSError):
+                found = _SCRATCH.fullmatch(entry.name)
+                if found and _is_abandoned(found, target):
+                    Path(entry).unlink()
+
+
+def _is_abandoned(scratch: re.Match[str], target: Path) -> bool:
+    if scratch["machine"] == _machine() and os.name == "posix":
+        try:
+            os.kill(int(scratch["process"]), 0)  # sends nothing, but looks the process up
+        except ProcessLookupError:
+            return True
+        return False
+    if scratch["machine"] is None and scratch["name"] == target.name:  # of an older mfinv
+        return True
+    return time.time() - target.with_name(scratch.string).stat().st_mtime > _ABANDONED_AFTER
+
+
+@functools.cache
+def _machine() -> str:
+    """The same for processes that see one another's numbers, which containers do not."""
+    numbering = os.path.realpath("/proc/self/ns/pid").rpartition("/")[2]
+    return f"{zlib.crc32(os.fsencode(platform.node() + numbering)):08x}"
