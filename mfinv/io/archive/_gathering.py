@@ -11,9 +11,8 @@ from mfinv.continuum.survey import REDDEST, Forest, fit_continua, merged
 from mfinv.errors import InputError
 from mfinv.io.archive._companions import Companions
 from mfinv.io.archive._deltas import Deltas, Source
-from mfinv.io.archive._layouts import read_targets
+from mfinv.io.archive._layouts import read_other, read_targets
 from mfinv.io.archive._masks import Masks
-from mfinv.io.archive._other import read_other
 from mfinv.io.archive._repeats import Observation, by_source, combined
 from mfinv.io.archive._report import NO_REDSHIFT, Tally, note_fit, note_masks
 from mfinv.io.archive._tables import Catalogue
@@ -56,7 +55,7 @@ class RawForests:
 
     def take(self, hdus: list[Hdu]) -> bool:
         """Read a FITS file if it is one of an archive's, and say whether it was."""
-        found = read_targets(hdus, has_catalogue=self.quasars is not None)
+        found = read_targets(hdus, self.quasars is not None, self.options, self.log)
         if found is not None:
             kind, targets = found
             self._keep(kind, hdus[0].source.name, targets)

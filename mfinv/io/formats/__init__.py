@@ -1,5 +1,6 @@
 """FITS, HDF5 and text, read as tables of named columns, whatever those describe."""
 
+from mfinv.io.formats._fibres import Fibre, read_fibres
 from mfinv.io.formats._fits import Array, Hdu, padded, read_hdus
 from mfinv.io.formats._fits_table import read_fits_table, table_of_hdu
 from mfinv.io.formats._hdf5 import open_hdf5, read_dataset
@@ -19,6 +20,7 @@ __all__ = [
     "WAVELENGTHS",
     "Array",
     "Column",
+    "Fibre",
     "Hdu",
     "Log",
     "Range",
@@ -40,6 +42,7 @@ __all__ = [
     "padded",
     "parse_number",
     "read_dataset",
+    "read_fibres",
     "read_fits_table",
     "read_hdus",
     "read_table",

@@ -2,7 +2,7 @@
 
 A delta file holds thousands of tiny tables, and astropy would spend most of its time on their
 headers. So here a header is split once, a value is parsed only when it is asked for, and plain
-data are viewed in place. Rarer encodings are left to astropy.
+data are viewed in place. Compressed images and ASCII tables are left to astropy.
 """
 
 import functools
@@ -25,8 +25,12 @@ _MAX_HEADER = 1000 * _BLOCK
 _UP_TO_END = re.compile(rb"(?:.{80})*?END {5}", re.DOTALL)
 _CARD = re.compile(r"(.{8})(?:=(.{71})|.{72})", re.DOTALL)
 _STRING = re.compile(r"\s*'((?:[^']|'')*)'")
-_COLUMN_FORMAT = re.compile(r"(\d*)([ABDEIJKL])")
-_COLUMN_TYPES = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+# A count, P or Q if each cell points to an array of its own length, and a type.
+_COLUMN_FORMAT = re.compile(r"(\d*)([PQ]?)([ABCDEIJKLMX]).*")
+_COLUMN_TYPES = {
+    "A": "S1", "L": "S1", "X": "u1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8",
+    "E": ">f4", "D": ">f8", "C": ">c8", "M": ">c16", "P": "(2,)>u4", "Q": "(2,)>u8",
+}  # fmt: skip
 _IMAGE_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 _RECODING = re.compile(r"T(?:SCAL|ZERO|NULL|DIM)")
 _KEYWORD = re.compile(r"(?:HIERARCH )?((?!COMMENT|HISTORY)[\w .-]+?) *=(.*)", re.DOTALL)
@@ -133,24 +137,52 @@ class Hdu:
 
     def columns(self) -> list[Array]:
         """The data of a table, in the order of :attr:`labels`."""
-        formats = tuple(self.text(f"TFORM{i + 1}") for i in range(len(self.labels)))
-        row = _row_type(formats) if self.text("XTENSION") == "BINTABLE" else None
-        if row is None:
+        if self.text("XTENSION") != "BINTABLE":
             return self._through_astropy()
+        texts = tuple(self.text(f"TFORM{i + 1}") for i in range(len(self.labels)))
+        try:
+            row, formats = _row_layout(texts)
+        except (TypeError, ValueError):
+            raise self.error(f"FITS has no columns of formats {', '.join(texts):.200}") from None
         if self.shape[1:] != (row.itemsize,):
             raise self.error(f"its columns take {row.itemsize} bytes a row, unlike NAXIS1")
+        if not formats:
+            return []
         rows = np.frombuffer(self.source.content, row, self.shape[0], self.start)
-        stored = [
-            rows[field] == b"T" if text.endswith("L") else rows[field]
-            for field, text in zip(row.names or (), formats, strict=True)
-        ]
-        if not _RECODING.search(self.header):
-            return stored
-        return [self._decoded_column(values, n) for n, values in enumerate(stored, 1)]
+        is_recoded = bool(_RECODING.search(self.header))
+        columns = []
+        for n, (count, pointer, code) in enumerate(formats, 1):
+            values = rows[f"f{n - 1}"]
+            if pointer:
+                values = self._from_heap(values, code, n)
+            elif code == "L":
+                values = values == b"T"
+            elif code == "X":
+                values = np.unpackbits(values.reshape(len(rows), -1), axis=1, count=count) > 0
+            elif is_recoded:
+                values = self._decoded_column(values, n)
+            columns.append(values)
+        return columns
 
     def columns_by_name(self) -> dict[str, Array]:
         """The data of a table, by the names of its columns in capitals."""
         return dict(zip(map(str.upper, self.labels), self.columns(), strict=True))
+
+    def _from_heap(self, pointers: Array, code: str, n: int) -> Array:
+        """The cells of column ``n``, which vary in length and lie after the table's rows."""
+        start = self.start + self._count("THEAP", math.prod(self.shape))
+        heap = memoryview(self.source.content)[start : self.start + self.n_bytes]
+        cells = np.empty(len(pointers), dtype=object)
+        for row, (length, offset) in enumerate(pointers.tolist()):
+            try:
+                values = np.frombuffer(heap, _COLUMN_TYPES[code], length, offset if length else 0)
+            except (ValueError, OverflowError):
+                raise self.error(f"row {row + 1} of column {n} points outside the file") from None
+            if code == "A":
+                cells[row] = values.tobytes().rstrip(b"\0")
+            else:
+                cells[row] = values == b"T" if code == "L" else self._decoded_column(values, n)
+        return cells
 
     def _decoded_column(self, stored: Array, n: int) -> Array:
         axes = [int(length) for length in re.findall(r"\d+", self.text(f"TDIM{n}"))]
@@ -183,22 +215,13 @@ class Hdu:
         from astropy.io import fits
         from astropy.table import Table
 
+        content = self.source.content
+        file = io.BytesIO(content) if isinstance(content, bytes) else self.source.path
         try:
-            with warnings.catch_warnings(), fits.open(io.BytesIO(self.source.content)) as file:
-                warnings.simplefilter("ignore")
-                if not self.is_table:
-                    return [np.array(file[self.index].data)]
-                if self.text("XTENSION") == "TABLE":
-                    return [column.data for column in Table.read(file[self.index]).itercols()]
-                # Astropy would look for a null among the scaled values.
-                data = file[self.index].data
-                stored = data.view(np.ndarray)
-                return [
-                    self._decoded_column(np.array(stored[name]), index + 1)
-                    if re.fullmatch(r"\d*[BIJK]", data.formats[index])
-                    else np.array(data.field(index))
-                    for index, name in enumerate(stored.dtype.names)
-                ]
+            with warnings.catch_warnings(action="ignore"), fits.open(file) as hdus:
+                if self.is_table:
+                    return [column.data for column in Table.read(hdus[self.index]).itercols()]
+                return [np.array(hdus[self.index].data)]
         except Exception as error:  # astropy raises many kinds on a damaged file
             raise self.error(
                 f"its data cannot be decoded ({' '.join(str(error).split()):.200})"
@@ -238,16 +261,20 @@ def _value(card: str) -> str:
 
 
 @functools.lru_cache(maxsize=64)
-def _row_type(formats: tuple[str, ...]) -> np.dtype[np.void] | None:
-    """The layout of a binary table's row, or None if it is not plain numbers and strings."""
-    fields = []
-    for text in formats:
-        if not (parts := _COLUMN_FORMAT.fullmatch(text)):
-            return None
-        repeat, code = int(parts[1] or 1), parts[2]
-        shape = "" if repeat == 1 else f"({repeat},)"
-        fields.append(f"S{repeat}" if code == "A" else shape + _COLUMN_TYPES[code])
-    try:
-        return np.dtype([("", field) for field in fields]) if fields else None
-    except (TypeError, ValueError):  # a repeat count beyond any real file
-        return None
+def _row_layout(texts: tuple[str, ...]) -> tuple[np.dtype[np.void], list[tuple[int, str, str]]]:
+    """The type of a binary table's row, and the three parts of each column's format."""
+    fields, formats = [], []
+    for text in texts:
+        parts = _COLUMN_FORMAT.fullmatch(text)
+        if parts is None:
+            raise ValueError(text)
+        count, pointer, code = int(parts[1] or 1), parts[2], parts[3]
+        formats.append((count, pointer, code))
+        n_items = math.ceil(count / 8) if code == "X" else count
+        if pointer:
+            fields.append(_COLUMN_TYPES[pointer])
+        elif code == "A":
+            fields.append(f"S{count}")
+        else:
+            fields.append(("" if n_items == 1 else f"({n_items},)") + _COLUMN_TYPES[code])
+    return np.dtype([("", field) for field in fields]), formats

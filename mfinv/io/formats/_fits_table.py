@@ -30,6 +30,15 @@ _ROW_DESCRIPTIONS = {
     r"mask": "mask",
     r"spectrum|flux": "flux",
 }
+# The kinds of error that an image's header may state: in ESO's HDUCLAS3, and in astropy's UTYPE.
+_ERROR_TYPES = {
+    "RMSE": "sigma",
+    "MSE": "variance",
+    "INVMSE": "ivar",
+    "StdDevUncertainty": "sigma",
+    "VarianceUncertainty": "variance",
+    "InverseVariance": "ivar",
+}
 
 
 def read_fits_table(hdus: list[Hdu], extension: str | int | None = None) -> Table:
@@ -49,8 +58,8 @@ def read_fits_table(hdus: list[Hdu], extension: str | int | None = None) -> Tabl
         # Beside an image, a table with no positions only describes it.
         if table.first("flux", "delta") and (not images or table.first("x", "ra", *WAVELENGTHS))
     ]
-    if images and (is_spspec(images[0]) or not measured):
-        return table_of_images(images)
+    if images and (_is_spspec(images) or not measured):
+        return _table_of_images(images)
     if not tables:
         raise UnrecognisedFile(f"{primary.source.name}: it is FITS with a header and no data")
     # SDSS follows its COADD with the single exposures.
@@ -115,39 +124,70 @@ def _of_orders(parts: list[tuple[Hdu, Table]]) -> Table:
     return Table(tables[0].name, columns, lambda row: f"pixel {row + 1}", tables[0].meta)
 
 
-def is_spspec(hdu: Hdu) -> bool:
-    """Whether an image is that of SDSS's spSpec files, whose tables only list lines."""
-    return bool(hdu.text("COEFF0")) and hdu.shape[:-1] in ((4,), (5,))
+def _is_spspec(images: list[Hdu]) -> bool:
+    """Whether the images are those of SDSS's spSpec files, whose tables only list lines.
+
+    Other surveys have copied its keywords. But only there is the second row the first one again,
+    less a smooth continuum.
+    """
+    first = images[0]
+    if not (first.text("COEFF0") and first.shape[:-1] in ((4,), (5,))):
+        return False
+    if first.text("TELESCOP").startswith("SDSS"):
+        return not any(hdu.shape == first.shape for hdu in images[1:])  # as a small plate's has
+    steps = np.diff(np.nan_to_num(first.image()[:2]))
+    return bool(np.abs(steps[0] - steps[1]).sum() < 0.5 * np.abs(steps[0]).sum())
 
 
-def table_of_images(images: list[Hdu]) -> Table:
+def _table_of_images(images: list[Hdu]) -> Table:
     """A column for each image, or for each row of the one image."""
-    first = next((hdu for hdu in images if role_of(hdu.name) == "flux"), images[0])
-    others = [hdu for hdu in images if hdu is not first]
+    first = _image_of_flux(images)
+    others = [_column_of_image(hdu, first) for hdu in images if hdu is not first]
     image, unit = first.image(), first.text("BUNIT")
     rows = image.reshape(-1, image.shape[-1])
-    has_wavelengths = any(role_of(hdu.name) in WAVELENGTHS for hdu in others)
+    has_wavelengths = any(column.role in WAVELENGTHS for column in others)
     if len(rows) == 1 or has_wavelengths:
-        # Unnamed extensions could be errors, variances or sky: the option 'columns' names them.
-        names = [hdu.name for hdu in others]
-        if names[:1] == [""] and first.text("TELESCOP").startswith("SDSS"):
-            names[0] = "ivar"
-        columns = [Column.of("flux", rows, unit)]
-        for name, hdu in zip(names, others, strict=True):
-            column = Column(name, hdu.image, hdu.text("BUNIT"))
-            # BFORM is how specutils marks its mask, which is true at bad pixels.
-            is_flags = column.role == "mask" and hdu.text("BFORM")
-            columns.append(column.taken_as("flags") if is_flags else column)
+        columns = [Column.of("flux", rows, unit), *others]
     elif len(rows) > _MAX_ROWS or first.text("CTYPE1").startswith("MULTISPE"):
         raise _not_one_spectrum(first, image.shape)
-    elif any(role_of(hdu.name) in ERRORS for hdu in others):
+    elif any(column.role in ERRORS for column in others):
         raise first.error(f"it holds {len(rows)} spectra or orders on one axis; keep one a file")
     else:
-        columns = [Column.of(label, row, unit) for label, row in _named_rows(first, rows)]
-    axis, notes = ([], []) if has_wavelengths else _wavelength_axis(first, rows.shape[1])
+        named = _named_rows(first, rows, _is_spspec(images))
+        columns = [Column.of(label, row, unit) for label, row in named]
+    axis, notes = ([], []) if has_wavelengths else wavelength_axis(first, rows.shape[1])
     return Table(
         first.source.name, columns, lambda row: f"pixel {row + 1}", first.keywords, axis, notes
     )
+
+
+def _image_of_flux(images: list[Hdu]) -> Hdu:
+    """The image that is named as the flux, or else the first that is not named as anything else."""
+    paired = [hdu.name for hdu in images if hdu.name.endswith("_STAT") and len(hdu.shape) == 1]
+    if len(paired) > 1:  # as in the files of MUSE's sources
+        names = ", ".join(name.removesuffix("_STAT") for name in paired)
+        raise images[0].source.error(
+            f"it holds {len(paired)} spectra ({names:.200}); choose one with the option 'extension'"
+        )
+    return min(images, key=lambda hdu: {"flux": 0, None: 1}.get(role_of(hdu.name), 2))
+
+
+def _column_of_image(hdu: Hdu, flux: Hdu) -> Column:
+    """An image beside the flux. What its header states outranks its name.
+
+    One that has no name could hold errors, variances or the sky: the option 'columns' names it.
+    """
+    column = Column(hdu.name, hdu.image, hdu.text("BUNIT"))
+    stated = hdu.text("HDUCLAS3") or hdu.text("UTYPE")
+    if stated in _ERROR_TYPES:
+        return column.taken_as(_ERROR_TYPES[stated])
+    if flux.name.endswith("DATA") and hdu.name == flux.name.removesuffix("DATA") + "STAT":  # MUSE
+        return column.taken_as("variance")
+    if column.role == "mask" and hdu.text("BFORM"):  # specutils's, which is true at bad pixels
+        return column.taken_as("flags")
+    if not hdu.name and hdu.index == 1 and flux.text("TELESCOP").startswith("SDSS"):
+        return column.taken_as("ivar")
+    return column
 
 
 def _not_one_spectrum(hdu: Hdu, shape: tuple[int, ...]) -> UnrecognisedFile:
@@ -157,21 +197,21 @@ def _not_one_spectrum(hdu: Hdu, shape: tuple[int, ...]) -> UnrecognisedFile:
     )
 
 
-def _named_rows(hdu: Hdu, rows: Floats) -> list[tuple[str, Floats]]:
+def _named_rows(hdu: Hdu, rows: Floats, is_spspec: bool) -> list[tuple[str, Floats]]:
     """Each row with its label, which is "-" if it is of no use, and empty if it is unknown."""
     texts = [hdu.text(f"ARRAY{i}") or hdu.text(f"BANDID{i}") for i in range(1, len(rows) + 1)]
     if "POst Pipeline Echelle Reduction" in hdu.header and len(rows) >= 4:
         # UVES_popler's flux and error are already divided by the continuum that comes with them.
         labels = ["flux", "sigma", "-", "continuum", "status"]
         rows = np.vstack([rows[:2] * np.abs(rows[3], dtype=np.float64), rows[2:]])
-    elif is_spspec(hdu):
+    elif is_spspec:
         labels = ["flux", "-", "sigma", "flags"]
         has_no_data = rows[3] // _SDSS_NO_DATA % 2  # one bit of a mask that is stored as floats
         rows = np.vstack([rows[:3], has_no_data, rows[4:]])
     elif any(texts):
         labels = [_role_described_by(text) for text in texts]
     else:
-        labels = ["flux", "sigma"] if len(rows) == 2 else [""] * len(rows)
+        labels = [""] * len(rows)
     labels += ["-"] * (len(rows) - len(labels))
     return list(zip(labels, rows, strict=False))
 
@@ -181,9 +221,12 @@ def _role_described_by(text: str) -> str:
     return next((role for said, role in _ROW_DESCRIPTIONS.items() if re.search(said, subject)), "-")
 
 
-def _wavelength_axis(hdu: Hdu, n_pixels: int) -> tuple[list[Column], list[str]]:
+def wavelength_axis(
+    hdu: Hdu, n_pixels: int, first_pixel: int = 1
+) -> tuple[list[Column], list[str]]:
     """The header's wavelengths as a column, if it has any, and what had to be assumed."""
-    kind, pixels = hdu.text("CTYPE1").upper(), np.arange(1.0, n_pixels + 1)
+    kind = hdu.text("CTYPE1").upper()
+    pixels = first_pixel + np.arange(n_pixels, dtype=np.float64)
     if hdu.text("COEFF0") and hdu.text("COEFF1"):
         loglam = hdu.number("COEFF0") + hdu.number("COEFF1") * (pixels - 1)
         return [Column.of("loglam", loglam)], []

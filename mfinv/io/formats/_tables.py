@@ -9,6 +9,7 @@ import numpy as np
 from mfinv._support import PathLike, as_floats, one_of
 from mfinv.errors import InputError
 from mfinv.io.formats._ecsv import read_ecsv_table
+from mfinv.io.formats._fibres import read_fibres
 from mfinv.io.formats._fits import read_hdus
 from mfinv.io.formats._fits_table import read_fits_table
 from mfinv.io.formats._hdf5 import read_hdf5_table
@@ -68,7 +69,7 @@ def read_table(
     """Read the file with the reader for its kind."""
     match source.kind:
         case "fits":
-            return read_fits_table(read_hdus(source), extension)
+            return _read_fits(source, extension)
         case "hdf5":
             return translated(read_hdf5_table(source))
         case "ecsv":
@@ -76,3 +77,17 @@ def read_table(
         case "text":
             return translated(read_text_table(source, decimal))
     raise UnrecognisedFile(f"{source.name}: it is binary, but neither FITS nor HDF5")
+
+
+def _read_fits(source: Source, extension: str | int | None) -> Table:
+    hdus = read_hdus(source)
+    layout = read_fibres(hdus) if extension is None else None
+    if layout is None:
+        return read_fits_table(hdus, extension)
+    kind, fibres = layout
+    if len(fibres) != 1:
+        raise UnrecognisedFile(
+            f"{source.name}: it holds {len(fibres):,} {kind}; read it as a survey, with the "
+            "option 'quasars'"
+        )
+    return fibres[0].table()

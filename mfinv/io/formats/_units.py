@@ -1,5 +1,6 @@
 """The units that files state, converted or refused."""
 
+import functools
 import math
 import re
 import warnings
@@ -58,6 +59,7 @@ def air_to_vacuum(wavelength: Floats) -> Floats:
     return np.where(wavelength < _SHORTEST_IN_AIR, wavelength, wavelength * (1 + excess))
 
 
+@functools.lru_cache(maxsize=64)  # astropy parses slowly, and a survey's files share their units
 def _ratio(unit: str, power: float, target: str) -> float | None:
     try:
         return float((_parsed(unit) ** power).to(_parsed(target)))

@@ -48,6 +48,7 @@ def read_spectrum(
     Parameters
     ----------
     path : path-like
+        The file of the flux.
     error : path-like, optional
         A second file that holds the error of the flux.
     continuum : path-like or float, optional
@@ -73,7 +74,7 @@ def spectrum_of(
     continuum: PathLike | float | None = None,
 ) -> Spectrum:
     """Interpret a table as a spectrum."""
-    table = named(table, log)
+    table = _named(table, log)
     pixels = _pixels_of(table, error, continuum, options, log)
     has_wavelength = _mark_bad_pixels(table, pixels, log)
     redshift, unit = _source_redshift(table), _flux_unit(table)
@@ -179,13 +180,19 @@ def _flux_unit(table: Table) -> str:
     return table.unit("flux") or table.keyword("BUNIT") or implied
 
 
-def named(table: Table, log: Log) -> Table:
+def _named(table: Table, log: Log) -> Table:
     """The table with names for its columns, if it has none and one order is plausible."""
     labels = [column.meaning or column.label for column in table.columns]
-    if not table.is_labelled:
-        guess, names = _as_columns(table), _USUAL_ORDER[: len(labels)]
+    names: tuple[str, ...]
+    if labels == ["", ""] and table.implied:
+        names = _ORDER_OF_IMAGES[:2]
+        guess = table.relabelled(names)
+    elif not table.is_labelled:
+        names = _USUAL_ORDER[: len(labels)]
+        guess = _as_columns(table)
     elif labels[:3] == ["flux", "", ""] and not table.implied:
-        guess, names = table.relabelled([*_ORDER_OF_IMAGES, *labels[3:]]), _ORDER_OF_IMAGES
+        names = _ORDER_OF_IMAGES
+        guess = table.relabelled([*names, *labels[3:]])
         steps = np.diff(guess.numbers("wavelength").ravel())
         if not ((steps > 0).all() or (steps < 0).all()):
             return table

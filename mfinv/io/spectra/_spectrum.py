@@ -29,6 +29,7 @@ class Spectrum:
     sigma : ndarray or None
         The error of the flux. Zero, negative and non-finite values mark bad pixels.
     continuum : ndarray or None
+        The flux that the source would have without absorption.
     unit : str
         The unit of the flux, if it is known.
     name : str

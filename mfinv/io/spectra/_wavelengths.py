@@ -21,7 +21,7 @@ from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
 _MEDIUM_KEYWORDS = ("AIRORVAC", "AIRVAC", "AIR_VAC", "MEDIUM", "WAVETYPE", "WAVE_MEDIUM")
 _MEDIUM_IF_TRUE = {"VACUUM": "vacuum", "VAC_WAVE": "vacuum", "AIR": "air", "AIRWAVE": "air"}
 _TRUE, _FALSE = ("t", "true", "yes", "1"), ("f", "false", "no", "0")
-_ESO_PIPELINES_IN_AIR = re.compile(r"(?i)(uves|xshoo|xsh|fors|giraffe|giraf|efosc|vimos)/")
+_ESO_PIPELINES_IN_AIR = re.compile(r"(?i)(uves|xshoo|xsh|fors|giraffe|giraf|efosc|vimos|muse)/")
 _AIR = re.compile(r"(?i)(?<![a-z])air(?![a-z]|[ _]?(?:mass|temp|press|glow))")
 _ON_WAVELENGTHS = re.compile(r"(?i)wave|lambda|angstr|air.{0,5}vac")
 

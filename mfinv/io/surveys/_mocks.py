@@ -16,7 +16,8 @@ _KPC = 1e-3  # its lengths are comoving h⁻¹ kpc
 
 def is_transmission(hdus: list[Hdu]) -> bool:
     """Whether these are the parts of a transmission file."""
-    return {"METADATA", "WAVELENGTH"} <= {hdu.name for hdu in hdus[:8]}
+    names = {hdu.name for hdu in hdus[:16]}
+    return {"METADATA", "WAVELENGTH"} <= names and "FLUX" not in names
 
 
 def read_transmission(hdus: list[Hdu], forest: Range, log: Log) -> Pixels:

@@ -27,7 +27,8 @@ _MAX_ORDER = 10
 
 def is_picca(hdus: list[Hdu]) -> bool:
     """Whether these are the parts of a delta file, whole or not."""
-    if {"METADATA", "LAMBDA"} <= {hdu.name for hdu in hdus[:8]}:
+    names = {hdu.name for hdu in hdus[:8]}
+    if {"METADATA", "LAMBDA"} <= names and "FLUX" not in names:
         return True
     if len(hdus) < 2 or not hdus[1].is_table:
         return False

@@ -21,7 +21,6 @@ from mfinv.io.formats import (
     as_range,
     find_files,
     open_source,
-    read_fits_table,
     read_hdus,
     read_table,
 )
@@ -163,7 +162,7 @@ class Reader:
         elif not (self.error or self.continuum or self.options.columns) and self.raw.take(hdus):
             return None
         else:
-            table = read_fits_table(hdus, self.options.extension)
+            table = read_table(source, extension=self.options.extension)
         if table.first("file") and not table.first("flux", "delta"):
             return read_listed_spectra(table, self.options, self.forest, self.log)
         table = table.relabelled(self.options.columns)
