@@ -89,7 +89,7 @@ if TYPE_CHECKING:
         SeparablePrior as SeparablePrior,
     )
     from mfinv.sky import SkyFrame as SkyFrame
-    from mfinv.survey import Survey as Survey
+    from mfinv.survey import Survey as Survey, Tracers as Tracers
 
 # PyLops, astropy and matplotlib each take a second or so to import, so names load on first use.
 _NAMES = {
@@ -123,7 +123,7 @@ _NAMES = {
         "SeparablePrior",
     ),
     "sky": ("SkyFrame",),
-    "survey": ("Survey",),
+    "survey": ("Survey", "Tracers"),
 }
 _PACKAGES = (
     "continuum",

@@ -30,19 +30,31 @@ from mfinv.survey._survey import (
     continuum_terms,
     group_by_position,
 )
+from mfinv.survey._tracers import (
+    SAME_DIRECTION,
+    Tracers,
+    counts_of,
+    describe_tracers,
+    usable_tracers,
+    with_errors,
+)
 
 __all__ = [
     "QUANTITIES",
+    "SAME_DIRECTION",
     "SIGHTLINE_EXTRAS",
     "Census",
     "Overview",
     "Profiles",
     "Survey",
+    "Tracers",
     "attach_profile",
     "becker_mean_flux",
     "checked_profile",
     "continuum_terms",
+    "counts_of",
     "describe_profile",
+    "describe_tracers",
     "digest",
     "emptied",
     "end_to_end",
@@ -56,5 +68,7 @@ __all__ = [
     "kept",
     "mean_separation",
     "take",
+    "usable_tracers",
+    "with_errors",
     "without_masked_rows",
 ]
