@@ -149,7 +149,7 @@ def test_a_written_survey_keeps_its_continuum_errors_and_resolution(tmp_path):
     np.testing.assert_array_equal(read.fwhm, [np.nan, 70])
     np.testing.assert_array_equal(read.continuum_sigma, survey.continuum_sigma[::-1])
     with h5py.File(path, "a") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     with pytest.raises(InputError, match="later version"):
         mfinv.read(path)
 

@@ -26,7 +26,7 @@ from mfinv.io.archive._deltas import Deltas, Source
 from mfinv.io.formats import Array, Hdu, padded
 from mfinv.io.spectra import FWHM_IN_SIGMAS
 from mfinv.parallel import Team
-from mfinv.sky import LYMAN_ALPHA
+from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
 
 _Cards = Mapping[str, str | int | float]
 
@@ -35,6 +35,14 @@ _TERM = "CONTERR{}"  # the keyword of each degree's error in the continuum
 _FREE = -1.0  # in place of infinity, which a header cannot hold
 _MARK = "MFINVDEL"
 _ORDER = 1  # picca projects each forest's mean and slope out of a correlation function
+# picca's label for DESI's data, by the night before which all of them were observed.
+_BLINDING = {
+    20210514: "none",
+    20210801: "desi_m2",
+    20220801: "desi_y1",
+    20240410: "desi_y3",
+    math.inf: "desi_dr3",
+}
 
 
 def check_delta_folder(folder: PathLike) -> Path:
@@ -63,10 +71,12 @@ def write_deltas(folder: PathLike, deltas: Deltas, keep: Bools, team: Team) -> i
         deltas.numbers < 0, first_row + np.arange(len(deltas.numbers)), deltas.numbers
     )
     names = [path / "Delta" / f"delta-{n}.fits.gz" for n in range(sum(n for n, _ in counts))]
+    latest = max(team.gather(deltas.nights.max(initial=0)))
+    blinding = next(label for night, label in _BLINDING.items() if latest < night)
     with Progress("writing", len(starts), "file") as progress:
         for name, start in zip(names[first_file:], starts, strict=False):
             some = rows[start : start + _FORESTS_A_FILE]
-            _write(name, (_forest(deltas, row, int(numbers[row]), keep) for row in some))
+            _write(name, (_forest(deltas, row, int(numbers[row]), keep, blinding) for row in some))
             progress.advance()
     all_numbers = np.concatenate(team.gather(numbers))
     rejected = [each for of_rank in team.gather(deltas.rejected) for each in of_rank]
@@ -87,28 +97,41 @@ def stated_terms(forests: Sequence[Hdu]) -> Floats | None:
     return np.where(terms < 0, np.inf, terms)
 
 
-def _forest(deltas: Deltas, row: int, number: int, keep: Bools) -> bytes:
+def _forest(deltas: Deltas, row: int, number: int, keep: Bools, blinding: str) -> bytes:
+    """A table in the layout of picca's Pk1D files, with the weights of its other files too."""
     fit, own = deltas.fit, deltas.fit.pixels_of(row)
     at, delta, variance, expected = (
         array[own][keep[own]] for array in (fit.wavelength, fit.delta, fit.variance, fit.expected)
     )
     columns = {
         "LAMBDA": at,
-        "DELTA": delta,
+        "DELTA" if blinding == "none" else "DELTA_BLIND": delta,
         "WEIGHT": 1 / (variance + fit.forest_variance(at)),
         "CONT": expected,
-        "IVAR": 1 / (variance * expected**2),  # of the flux
+        "IVAR": 1 / variance,
+        # This column marks IVAR as that of δ. It is for differences between exposures, which are
+        # not kept: zeros would tell picca that there is no noise.
+        "DIFF": np.full(len(at), np.nan),
     }
+    whole = fit.wavelength[own]
+    width = float(np.median(np.diff(whole)))
+    resolution = float(np.nan_to_num(deltas.fwhm[row])) / FWHM_IN_SIGMAS  # a σ in km/s
     ra, dec = np.radians(deltas.positions[row]).tolist()
     cards: dict[str, str | int | float] = {
         "LOS_ID": number,
+        "TARGETID": number,  # for qsonic. picca would want a plate beside a THING_ID.
         "RA": ra % math.tau,
         "DEC": dec,
         "Z": deltas.redshifts[row],
         "MEANSNR": float(np.mean((1 + delta) / np.sqrt(variance))),
         "MEANZ": at.mean() / LYMAN_ALPHA - 1,
-        "MEANRESO": np.nan_to_num(deltas.fwhm[row]) / FWHM_IN_SIGMAS,
-        "BLINDING": "none",
+        "MEANRESO": resolution,
+        "MEANRESO_PIX": resolution / SPEED_OF_LIGHT * whole.mean() / width,
+        # picca rebins only what is called linear. It sorts the pixels into bins by their LAMBDA,
+        # which is as right for the logarithmic pixels of SDSS.
+        "WAVE_SOLUTION": "lin",
+        "DELTA_LAMBDA": round(width, 6),
+        "BLINDING": blinding,
         "ORDER": _ORDER,
     }
     for degree, rms in enumerate(fit.continuum_sigma[row]):
@@ -174,7 +197,11 @@ def _table(name: str, columns: Mapping[str, Array], cards: _Cards) -> bytes:
 
 
 def _header(cards: _Cards) -> bytes:
-    text = "".join(f"{key:<8}= {_value(value)}".ljust(80) for key, value in cards.items()) + "END"
+    text = ""
+    for key, value in cards.items():
+        name = f"HIERARCH {key} " if len(key) > 8 else key.ljust(8)
+        text += f"{name}= {_value(value)}".ljust(80)
+    text += "END"
     return text.ljust(padded(len(text))).encode("ascii")
 
 

@@ -10,6 +10,7 @@ ROLES = {
     "ra": "radeg raj2000 rightascension targetra",
     "dec": "decdeg dej2000 decj2000 declination targetdec",
     "redshift": "zqso zem quasarredshift",
+    "source_redshift": "",
     "galaxy_redshift": "zspec specz zsys zbest zgal",
     "photometric_redshift": "zphot photoz",
     "wavelength": "wave lambda wav wavel wl wa wavelengths optwave λ wavevac wavelengthvac "

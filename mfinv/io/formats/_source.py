@@ -11,7 +11,9 @@ import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
+
+import numpy as np
 
 from mfinv._support import PathLike, as_input, expanded, require_memory
 from mfinv.errors import InputError, TooLargeError
@@ -153,6 +155,21 @@ class Source:
         except UnicodeDecodeError:
             return True
         return False
+
+    def float_type(self, start: int = 0) -> np.dtype[Any]:
+        """Whether bare numbers from ``start`` on are float32 or float64, which no size can tell.
+
+        The low four bytes of a float64 are random bits, and as a float32 they would have any size.
+        If they are of an everyday size, they are numbers in their own right.
+        """
+        words = np.frombuffer(self.content, "<u4", (len(self.content) - start) // 4, start)[::2]
+        words = words[:: 5 * (len(words) // 12_500) + 1]  # some from each column of a pixel file
+        # A float64 that is round, or was once a float32, ends in 29 zeros.
+        sizes = np.abs(np.unique(words[words % (1 << 29) > 0]).view("<f4"))
+        with np.errstate(invalid="ignore"):
+            is_everyday = len(sizes) >= 8 and np.mean((sizes > 1e-7) & (sizes < 1e7)) > 0.9
+            is_never_huge = len(sizes) >= 100 and (sizes < 1e7).all()  # a map has tiny values too
+        return np.dtype("<f4" if is_everyday or is_never_huge else "<f8")
 
     def error(self, cause: str) -> InputError:
         """An error that names this file."""

@@ -10,8 +10,10 @@ from mfinv.errors import InputError
 from mfinv.io.formats import ANGSTROM, DEGREE, Log, Range, as_range
 from mfinv.io.surveys._pixels import Pixels
 from mfinv.parallel import ALONE, Team
-from mfinv.sky import LYMAN_ALPHA, MAX_REDSHIFT
+from mfinv.sky import LYMAN_ALPHA, LYMAN_BETA, MAX_REDSHIFT
 from mfinv.survey import Survey, kept
+
+MASKED = "masked, "  # how the reason for dropping a masked pixel begins
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,13 @@ class Cuts:
             keep = _within(self.wavelength, wavelength, "wavelength", keep, log)
         for low, high in self.mask:
             inside = (wavelength >= low) & (wavelength <= high)
-            keep = log.drop(keep, inside, f"masked, {low:g} to {high:g} Å")
+            keep = log.drop(keep, inside, f"{MASKED}{low:g} to {high:g} Å")
+        if pixels.source_redshift is not None:
+            lyman_beta = pixels.each(LYMAN_BETA * (1 + pixels.source_redshift))
+            if (keep & (wavelength < lyman_beta)).any():
+                log.warn(
+                    "some pixels are blueward of their quasar's Lyman-β, which also absorbs there"
+                )
         return keep
 
     def _beyond_ra(self, ra: Floats | float) -> Bools:

@@ -129,7 +129,10 @@ def _pixels_of(columns: Floats, source: Source, log: Log, on_sky: bool) -> Pixel
 
 def _five_numbers_a_pixel(source: Source, log: Log, n_rows: int | None = None) -> Floats:
     """All the numbers of a file, once its size has been checked against every count."""
-    size, dtype = len(source.content), np.dtype("<f4" if _is_float32(source) else "<f8")
+    size = len(source.content)
+    dtype = (
+        source.float_type(start=size % 20) if size % 20 in (0, _COUNT_BYTES) else np.dtype("<f8")
+    )
     if dtype.itemsize == 4:
         log.note("the numbers are float32, where dachshund itself needs float64")
     held, header = divmod(size, 5 * dtype.itemsize)
@@ -146,22 +149,6 @@ def _five_numbers_a_pixel(source: Source, log: Log, n_rows: int | None = None) -
     if n_rows is not None and n_rows != held:
         raise source.error(f"it holds {held} pixels, but {n_rows} were expected")
     return np.frombuffer(source.content, dtype, offset=header)
-
-
-def _is_float32(source: Source) -> bool:
-    """Whether a file holds float32 numbers, which its size alone cannot tell.
-
-    The low four bytes of a float64 are random bits, and as a float32 they would have any size. If
-    they are nearly all of an everyday size, they are numbers in their own right.
-    """
-    n_rows, header = divmod(len(source.content), 20)
-    if header not in (0, _COUNT_BYTES):
-        return False
-    words = np.frombuffer(source.content, "<u4", 5 * min(n_rows, 1000), header)[::2]
-    # A float64 that is round, or was once a float32, ends in 29 zeros.
-    sizes = np.abs(np.unique(words[words % (1 << 29) > 0]).view("<f4"))
-    with np.errstate(invalid="ignore"):
-        return len(sizes) >= 8 and bool(np.mean((sizes > 1e-7) & (sizes < 1e7)) > 0.9)
 
 
 def _check_rows(rows: Floats, name: str, first_row: int) -> None:

@@ -1,6 +1,5 @@
 """From one quasar's spectrum, or a list of them, to the normalised pixels of the forest."""
 
-import dataclasses
 import re
 from pathlib import Path
 
@@ -40,15 +39,27 @@ def forest_of(
         continuum = _continuum_for(spectrum, keep, quasar_redshift, log)
     if continuum is not None:
         flux, sigma, keep = normalised(spectrum.name, flux, sigma, continuum, keep, log)
+    source = None  # unless it cuts the forest, the redshift could be an absorber's
     if quasar_redshift is None or forest is None:
         keep = log.drop(keep, wavelength <= LYMAN_ALPHA, "bluer than Lyman-α at redshift 0")
     else:
         keep = in_forest(wavelength, quasar_redshift, forest, keep, log)
+        source = np.array([quasar_redshift], dtype=np.float64)
+    fwhm = None
+    if spectrum.fwhm is not None:
+        known = spectrum.fwhm[keep & ~np.isnan(spectrum.fwhm)]
+        fwhm = np.median(known, keepdims=True) if len(known) else None
     pixels = Pixels(
-        np.array([position]), np.array([len(flux)]), redshift, flux, sigma, "flux", True
+        np.array([position]),
+        np.array([len(flux)]),
+        redshift,
+        flux,
+        sigma,
+        "flux",
+        on_sky=True,
+        fwhm=fwhm,
+        source_redshift=source,
     )
-    if spectrum.fwhm is not None and (known := keep & ~np.isnan(spectrum.fwhm)).any():
-        pixels = dataclasses.replace(pixels, fwhm=np.median(spectrum.fwhm[known], keepdims=True))
     return pixels.where(keep)
 
 

@@ -18,7 +18,9 @@ def convert(survey: Survey, quantity: str, mean_flux: MeanFlux = None) -> Survey
     Parameters
     ----------
     survey : Survey
+        Of flux or of δ.
     quantity : {"delta", "flux"}
+        What to convert it to.
     mean_flux : float or function of redshift, optional
         The default is :func:`becker_mean_flux`, or the survey's own mean if it has no redshifts.
     """

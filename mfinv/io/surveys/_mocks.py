@@ -1,5 +1,7 @@
 """Noiseless mocks, from LyaCoLoRe (Farr et al. 2020) and fake_spectra (Bird 2017)."""
 
+import dataclasses
+
 import numpy as np
 
 from mfinv._support import positive
@@ -11,7 +13,9 @@ from mfinv.sky import LYMAN_ALPHA
 _FLUXES = ("F_LYA", "F", "TRANSMISSION")  # in order of preference; F holds every absorber
 
 _LYMAN_ALPHA = "tau/H/1/1215"
-_KPC = 1e-3  # its lengths are comoving h⁻¹ kpc
+# fake_spectra keeps its simulation's unit of length, but does not say which it is. That is h⁻¹ kpc,
+# unless the box would then be too small to hold a forest.
+_SMALLEST_BOX_IN_KPC = 1000.0
 
 
 def is_transmission(hdus: list[Hdu]) -> bool:
@@ -49,6 +53,7 @@ def read_transmission(hdus: list[Hdu], forest: Range, log: Log) -> Pixels:
     redshift = np.broadcast_to(wavelength / LYMAN_ALPHA - 1, shape)[keep]
     values, positions = flux[keep].astype(np.float64), np.column_stack([ra, dec])
     pixels = Pixels(positions, keep.sum(axis=1), redshift, values, 0 * values, "flux", on_sky=True)
+    pixels = dataclasses.replace(pixels, source_redshift=quasar)
     return pixels.where(np.ones(len(values), dtype=bool))  # without the empty forests
 
 
@@ -86,12 +91,17 @@ def read_fake_spectra(source: Source, log: Log) -> Pixels:
     if not (is_parallel := axes == axis).all():
         log.warn(f"only the sightlines along the box's {along} were read: a survey's are parallel")
     log.found[f"fake_spectra sightlines at redshift {redshift:g}"] += 1
-    log.note(f"x, y and z are the box's {', '.join(across)} and {along}, converted from kpc/h")
+    box = stated("box")
+    scale, unit = 1e-3, "kpc/h"
+    if box < _SMALLEST_BOX_IN_KPC:
+        scale, unit = 1.0, "Mpc/h"
+        log.warn(f"the box is {box:g} wide and has no unit; that was taken as Mpc/h, not kpc/h")
+    log.note(f"x, y and z are the box's {', '.join(across)} and {along}, converted from {unit}")
     log.note(NOISELESS)
     flux = np.exp(-depth[is_parallel].astype(np.float64))
-    z = (np.arange(flux.shape[1]) + 0.5) * _KPC * stated("box") / flux.shape[1]
+    z = (np.arange(flux.shape[1]) + 0.5) * scale * box / flux.shape[1]
     pixels = Pixels(
-        _KPC * start[is_parallel][:, [axis % 3, (axis + 1) % 3]].astype(np.float64),
+        scale * start[is_parallel][:, [axis % 3, (axis + 1) % 3]].astype(np.float64),
         np.full(len(flux), len(z)),
         np.tile(z, len(flux)),
         flux.ravel(),

@@ -14,7 +14,7 @@ from mfinv.io.archive import stated_terms
 from mfinv.io.formats import Array, Hdu, Log, Source, open_source, read_hdus, sigma_from
 from mfinv.io.spectra import FWHM_IN_SIGMAS
 from mfinv.io.surveys._pixels import Pixels
-from mfinv.sky import LYMAN_ALPHA, LYMAN_BETA
+from mfinv.sky import LYMAN_ALPHA
 
 _DELTAS = ("DELTA", "DELTA_BLIND")
 _USED = (*_DELTAS, "LOGLAM", "LAMBDA", "IVAR", "WEIGHT", "CONT", "DIFF")
@@ -132,15 +132,23 @@ def _convert(
         delta, sigma = numbers[_delta_name(hdu, arrays, log)], _sigma(hdu, numbers, log)
     redshift = wavelength / LYMAN_ALPHA - 1
     pixels = Pixels(np.degrees(radians), lengths, redshift, delta, sigma, "delta", on_sky=True)
-    keep = _in_front(pixels, facts["Z"], log.usable(delta, sigma), hdu, log)
+    quasars = _if_positive(facts["Z"])
+    keep = log.usable(delta, sigma)
+    if quasars is not None:
+        keep = _in_front(pixels, quasars, keep, hdu, log)
     if terms is None:
         terms = unmeasured_terms(facts["ORDER"], hdu.source, log)
     else:
         log.note("the errors of the continua are those that mfinv deltas wrote")
     # MEANRESO is a Gaussian's σ in km/s, and zero in mocks.
-    fwhm = np.where(facts["MEANRESO"] > 0, FWHM_IN_SIGMAS * facts["MEANRESO"], np.nan)
-    known = None if np.isnan(fwhm).all() else fwhm
-    return dataclasses.replace(pixels, continuum_sigma=terms, fwhm=known).where(keep)
+    fwhm = _if_positive(FWHM_IN_SIGMAS * facts["MEANRESO"])
+    pixels = dataclasses.replace(pixels, continuum_sigma=terms, fwhm=fwhm, source_redshift=quasars)
+    return pixels.where(keep)
+
+
+def _if_positive(values: Floats) -> Floats | None:
+    """NaN in place of the values that are not positive, and None if none is."""
+    return np.where(values > 0, values, np.nan) if (values > 0).any() else None
 
 
 def _wavelengths(hdu: Hdu, numbers: Mapping[str, Floats]) -> Floats:
@@ -157,15 +165,12 @@ def _wavelengths(hdu: Hdu, numbers: Mapping[str, Floats]) -> Floats:
 
 def _in_front(pixels: Pixels, quasars: Floats, keep: Bools, hdu: Hdu, log: Log) -> Bools:
     """The pixels that can be Lyman-α absorption in front of their quasar, if its Z is known."""
-    quasars = np.where(quasars > 0, quasars, np.nan)
     is_behind = pixels.depth > pixels.each(quasars)
     if keep.any() and is_behind[keep].all():
         raise hdu.source.error(
             "by the quasars' Z, every pixel is redward of their Lyman-α: these deltas are of a "
             "calibration or metal region, not of the forest"
         )
-    if (pixels.depth < pixels.each((1 + quasars) * LYMAN_BETA / LYMAN_ALPHA - 1)).any():
-        log.warn("some pixels are blueward of their quasar's Lyman-β, which also absorbs there")
     return log.drop(keep, is_behind, "redward of their quasar's Lyman-α")
 
 

@@ -7,15 +7,18 @@ import numpy as np
 from mfinv._support import LENGTH, Bools, Floats, PathLike, atomic_hdf5, positive
 from mfinv._version import __version__
 from mfinv.errors import InputError
-from mfinv.io.formats import DEGREE, WAVELENGTHS, Log, Table, TableOptions, flagged
+from mfinv.io.formats import DEGREE, WAVELENGTHS, Log, Table, TableOptions, bare, flagged
 from mfinv.io.spectra import resolution, wavelengths
 from mfinv.io.surveys._forest import needs_continuum, normalised, sign_of_raw_flux
 from mfinv.io.surveys._pixels import Pixels
 from mfinv.sky import LYMAN_ALPHA, MAX_REDSHIFT
 from mfinv.survey import QUANTITIES, Survey
 
-FORMAT = "pixel table"
-FORMAT_VERSION = 2  # which adds the columns continuum_sigma and fwhm
+_FORMAT = "pixel table"
+# The version of the format that added each column. A file has the lowest that holds its own.
+_VERSIONS = {"continuum_sigma": 2, "fwhm": 2, "source_redshift": 3}
+# In a table of pixels these are the source's, though elsewhere they are the only redshift.
+_SOURCE_REDSHIFTS = ("zqso", "zem", "quasarredshift")
 
 _HIGHEST_FOREST = 10.0  # in redshift
 
@@ -23,22 +26,25 @@ _HIGHEST_FOREST = 10.0  # in redshift
 def write_survey(path: PathLike, survey: Survey) -> None:
     """Write the columns x, y, z, the survey's quantity and sigma, whole or not at all.
 
-    A survey's ``continuum_sigma`` and ``fwhm`` are further columns, repeated along each sightline.
+    Parameters
+    ----------
+    path : path-like
+        The HDF5 file to write, which :func:`read` reads back.
+    survey : Survey
+        It must have no frame. Its ``continuum_sigma``, ``fwhm`` and ``source_redshift`` become
+        further columns, repeated along each sightline.
     """
     if survey.frame is not None:
         raise InputError("a survey placed on the sky would lose its frame in a table of x, y, z")
     if (survey.sigma == 0).any():
         raise InputError("in a table, sigma = 0 marks a bad pixel: give exact pixels a small sigma")
     columns = dict(zip("xyz", survey.points.T, strict=True))
-    extras = {
-        name: rows[survey.sightline]
-        for name in ("continuum_sigma", "fwhm")
-        if (rows := getattr(survey, name)) is not None
-    }
+    stated = [name for name in _VERSIONS if getattr(survey, name) is not None]
+    extras = {name: getattr(survey, name)[survey.sightline] for name in stated}
     with atomic_hdf5(path) as file:
         file.attrs.update(
-            format=FORMAT,
-            format_version=FORMAT_VERSION if extras else 1,
+            format=_FORMAT,
+            format_version=max((_VERSIONS[name] for name in stated), default=1),
             mfinv_version=__version__,
             kms_per_mpc=survey.kms_per_mpc,
         )
@@ -49,8 +55,9 @@ def write_survey(path: PathLike, survey: Survey) -> None:
 
 def read_pixel_table(table: Table, options: TableOptions, log: Log) -> Pixels:
     """The usable pixels of a table of ``x y z`` or ``ra dec redshift``, a value and an error."""
-    if _is_ours(table) and table.keyword_number("FORMAT_VERSION") > FORMAT_VERSION:
+    if _is_ours(table) and table.keyword_number("FORMAT_VERSION") > max(_VERSIONS.values()):
         raise InputError(f"{table.name}: a later version of mfinv wrote it; upgrade to read it")
+    table = _with_source_redshift_named(table)
     quantity, on_sky = _quantity(table), _is_on_sky(table)
     if on_sky:
         place = {name: table.numbers(name, DEGREE) for name in ("ra", "dec")}
@@ -83,6 +90,7 @@ def read_pixel_table(table: Table, options: TableOptions, log: Log) -> Pixels:
         on_sky,
         fwhm=None if fwhm is None else _for_each_pixel(table, fwhm, "resolution", len(keep))[:, 0],
         continuum_sigma=_continuum_sigma(table, len(keep)),
+        source_redshift=_source_redshift(table, len(keep)),
     )
     table.report(log)
     if on_sky:
@@ -120,7 +128,7 @@ def _is_on_sky(table: Table) -> bool:
 
 
 def _is_ours(table: Table) -> bool:
-    return table.keyword("FORMAT") == FORMAT
+    return table.keyword("FORMAT") == _FORMAT
 
 
 def _measurements(table: Table, quantity: str, log: Log) -> tuple[Floats, Floats]:
@@ -150,6 +158,24 @@ def _continuum_sigma(table: Table, n_pixels: int) -> Floats | None:
     least = terms.min(axis=1)
     table.refuse(~(least >= 0), least, "continuum_sigma must be 0 or more")
     return terms
+
+
+def _with_source_redshift_named(table: Table) -> Table:
+    columns = [
+        column.taken_as("source_redshift")
+        if bare(column.meaning or column.name) in _SOURCE_REDSHIFTS
+        else column
+        for column in table.columns
+    ]
+    return dataclasses.replace(table, columns=columns)
+
+
+def _source_redshift(table: Table, n_pixels: int) -> Floats | None:
+    if not table.first("source_redshift"):
+        return None
+    values = table.numbers("source_redshift", "")
+    redshift = _for_each_pixel(table, values, "source_redshift", n_pixels)[:, 0]
+    return np.where((redshift > 0) & (redshift < MAX_REDSHIFT), redshift, np.nan)
 
 
 def _for_each_pixel(table: Table, values: Floats, name: str, n_pixels: int) -> Floats:

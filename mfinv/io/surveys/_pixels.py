@@ -16,9 +16,12 @@ from mfinv.errors import InputError
 from mfinv.io.formats import Log
 from mfinv.parallel import Team
 from mfinv.sky import SkyFrame
-from mfinv.survey import Survey, hash_of_position, joined_extras
+from mfinv.survey import SIGHTLINE_EXTRAS, Survey, hash_of_position, joined_extras
 
 NOISELESS = "the sightlines are noiseless: sigma is 0, which the option 'sigma_floor' raises"
+# Sizes in h⁻¹ Mpc beyond which a unit must be wrong. One absorption line is about as deep as the
+# first, the second reaches past redshift 10, and the third is 3″ between neighbouring sources.
+_LEAST_DEPTH, _MOST_DEPTH, _LEAST_SEPARATION = 0.3, 7000.0, 0.05
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Pixels:
     """Runs of pixels, each run at one position.
 
     On the sky a position is RA and Dec in degrees (NaN if unknown) and the depth is a redshift.
-    Otherwise they are ``x, y`` and ``z``. ``continuum_sigma`` and ``fwhm`` are those of a
+    Otherwise they are ``x, y`` and ``z``. The last three fields are those of a
     :class:`Survey`, with one row a run.
     """
 
@@ -40,6 +43,7 @@ class Pixels:
     kms_per_mpc: float | None = None
     continuum_sigma: Floats | None = None
     fwhm: Floats | None = None
+    source_redshift: Floats | None = None
 
     @classmethod
     def of_rows(
@@ -47,7 +51,7 @@ class Pixels:
     ) -> Pixels:
         """From five columns with one row a pixel: two of position, depth, value and σ.
 
-        A run takes its ``continuum_sigma`` and ``fwhm``, if those are given, from its first row.
+        A run takes any ``extras``, such as ``fwhm``, from its first row.
         """
         first, second, depth, values, sigma = (column[keep] for column in columns)
         is_start = np.ones(len(depth), dtype=bool)
@@ -90,8 +94,8 @@ class Pixels:
         )
 
     def extras_of(self, runs: Ints | Bools) -> dict[str, Any]:
-        """The ``continuum_sigma`` and ``fwhm`` of some runs, as far as the files state them."""
-        arrays = {"continuum_sigma": self.continuum_sigma, "fwhm": self.fwhm}
+        """The arrays that have one row a run, as far as the files state them, for some runs."""
+        arrays = {name: getattr(self, name) for name in SIGHTLINE_EXTRAS}
         return {name: array[runs] for name, array in arrays.items() if array is not None}
 
 
@@ -145,6 +149,21 @@ def place(
     values, sigma = pixels.values, pixels.sigma
     survey = Survey.from_pixels(x, y, z, values, sigma, pixels.quantity, kms_per_mpc, frame)
     return dataclasses.replace(survey, **pixels.extras_of(_run_of_each_sightline(survey, xy)))
+
+
+def warn_of_absurd_size(survey: Survey, log: Log, team: Team) -> None:
+    """Warn of a survey whose size shows that a unit was mistaken."""
+    own = [
+        (axis.min(initial=np.inf), axis.max(initial=-np.inf)) for axis in (*survey.xy.T, survey.z)
+    ]
+    ends = np.array(team.gather(own))
+    *sides, depth = ends[:, :, 1].max(axis=0) - ends[:, :, 0].min(axis=0)
+    n_sightlines, n_pixels = team.sum(survey.n_sightlines), team.sum(survey.n_pixels)
+    remedy = "check the unit of its positions, which the option 'columns' can state"
+    if depth > _MOST_DEPTH or (depth < _LEAST_DEPTH and n_pixels >= 20 * n_sightlines):
+        log.warn(f"the survey is {depth:.3g} Mpc/h deep; {remedy}")
+    elif n_sightlines >= 10 and max(sides) < _LEAST_SEPARATION * np.sqrt(n_sightlines):
+        log.warn(f"the survey is only {max(sides):.3g} Mpc/h wide; {remedy}")
 
 
 def _traded(parts: list[Pixels], team: Team) -> list[Pixels]:

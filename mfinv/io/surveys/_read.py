@@ -13,7 +13,7 @@ from mfinv.io.surveys._binning import Bins
 from mfinv.io.surveys._cuts import Cuts, good_sightlines, with_noted_floor
 from mfinv.io.surveys._forest import FOREST
 from mfinv.io.surveys._mean_flux import MeanFlux, convert
-from mfinv.io.surveys._pixels import join, place
+from mfinv.io.surveys._pixels import join, place, warn_of_absurd_size
 from mfinv.io.surveys._reader import Reader, raw_pixels
 from mfinv.parallel import Team
 from mfinv.sky import SkyFrame
@@ -54,9 +54,9 @@ def read(
 ) -> Survey:
     """Read a survey from files, which are told apart by their content and may be gzipped.
 
-    It reads the raw spectra of SDSS, BOSS and DESI, whose continua it fits; the deltas of picca
-    and qsonic, dachshund and CLAMATO pixel files, tables of pixels, the mocks of LyaCoLoRe and
-    fake_spectra, one spectrum, or a catalogue of spectra.
+    It reads the raw spectra of SDSS, DESI, PFS, WEAVE and LAMOST, whose continua it fits; the
+    deltas of picca and qsonic, dachshund and CLAMATO pixel files, tables of pixels, the mocks of
+    LyaCoLoRe and fake_spectra, one spectrum, or a catalogue of spectra.
     ``Survey.notes`` says what was found, chosen and dropped.
 
     Parameters
@@ -121,11 +121,23 @@ def read(
         suits a map that is smoothed by at least twice as much. ``min_pixels``, ``max_sigma``
         and ``sigma_floor`` then apply to the wide pixels.
 
+    Returns
+    -------
+    Survey
+        With its sources' own redshifts as ``source_redshift``, where the files give them.
+
     Examples
     --------
-    >>> survey = mfinv.read("spectra/", quasars="catalogue.fits")
-    >>> survey = mfinv.read("deltas/", redshift=(2.1, 2.6), sigma_floor=0.1)
-    >>> survey = mfinv.read("quasar.fits", quasar_redshift=2.77, mask=[(4120, 4135)])
+    >>> from pathlib import Path
+    >>> rows = ["x, y, z, delta, sigma", "0, 0, 10, -0.2, 0.1", "0, 0, 11, 0.1, -999"]
+    >>> _ = Path("pixels.csv").write_text("\\n".join(rows))
+    >>> survey = mfinv.read("pixels.csv")
+    >>> survey.values
+    array([-0.2])
+    >>> survey.notes[-1]
+    'dropped 1 pixel: the error or weight is missing, zero or negative'
+
+    Raw spectra come with their catalogue, as in ``mfinv.read("spectra/", quasars="qso.fits")``.
     """
     if quantity is not None:
         one_of(quantity, "quantity", QUANTITIES)
@@ -155,6 +167,9 @@ def read(
         del parts  # each stage is as large as the survey
         survey = place(pixels, cosmology, frame, kms_per_mpc, team)
         del pixels
+        if not team.rank:  # which alone holds the counts, and reports
+            reader.warn_of_idle_mask()
+        warn_of_absurd_size(survey, log, team)
         if quantity is not None:
             if team.size > 1 and mean_flux is None and survey.frame is None:
                 raise InputError("under MPI, converting files of x, y and z needs a mean_flux")

@@ -26,7 +26,7 @@ from mfinv.io.formats import (
 )
 from mfinv.io.spectra import Spectrum, spectrum_of
 from mfinv.io.surveys._binning import Bins
-from mfinv.io.surveys._cuts import Cuts
+from mfinv.io.surveys._cuts import MASKED, Cuts
 from mfinv.io.surveys._dachshund import read_binary
 from mfinv.io.surveys._forest import forest_of, own_redshift, read_listed_spectra
 from mfinv.io.surveys._mean_flux import MeanFlux, mean_flux_at
@@ -115,6 +115,12 @@ class Reader:
     def binned(self, pixels: Pixels, name: str) -> Pixels:
         """The pixels in any bins that were asked for."""
         return pixels if self.bins is None else self.bins.apply(pixels, name, self.log)
+
+    def warn_of_idle_mask(self) -> None:
+        """Warn of a mask that dropped nothing. Raw spectra are masked, and checked, elsewhere."""
+        has_masked = any(reason.startswith(MASKED) for reason in self.log.dropped)
+        if self.cuts.mask and not (has_masked or self.has_raw_spectra):
+            self.log.warn("the option 'mask' covers no pixel; its ranges are observed, and in Å")
 
     def _check_what_was_read(self, names: list[str], skipped: list[UnrecognisedFile]) -> None:
         """Refuse an empty set of files, and options that applied to none of them."""
@@ -219,8 +225,8 @@ def extract_deltas(
     reader = Reader(options, cuts, companions, log, team, forest=ends)
     if others := [name for names in team.gather(list(reader.read(files))) for name in names]:
         raise InputError(
-            f"{others[0]}: it is not a raw spectrum of SDSS or DESI; a spectrum of another format "
-            "needs a catalogue, with the option 'quasars'"
+            f"{others[0]}: it is not a raw spectrum of a survey that mfinv knows; any other "
+            "spectrum needs a catalogue, with the option 'quasars'"
         )
     deltas, _, keep = _fitted(reader, None)
     log.pool(team)
@@ -246,6 +252,7 @@ def _fitted(reader: Reader, mean_flux: MeanFlux) -> tuple[Deltas, Pixels, Bools]
         "delta",
         on_sky=True,
         continuum_sigma=fit.continuum_sigma,
+        source_redshift=deltas.redshifts,
         fwhm=deltas.fwhm if reader.team.sum(np.isfinite(deltas.fwhm).any()) else None,
     )
     return deltas, pixels, reader.cuts.passing(pixels, "the raw spectra", reader.log)
