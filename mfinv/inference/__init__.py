@@ -15,6 +15,6 @@ from mfinv.inference._sharing import (
     share_out as share_out,
 )
 from mfinv.inference._targets import Targets as Targets, Where as Where
-from mfinv.inference.sampling import Ensemble, sample_posterior
+from mfinv.inference.sampling import Ensemble, prior_ensemble as prior_ensemble, sample_posterior
 
 __all__ = ["Ensemble", "Posterior", "Problem", "invert", "load", "sample_posterior"]

@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 from mfinv.cli import _demo, main
-from mfinv.cli._demo._mock import Truth
+from mfinv.cli._demo import Truth
 from mfinv.simulate import Box
 
 
@@ -41,7 +41,15 @@ def test_the_mock_has_the_noise_that_it_states():
 
 @pytest.mark.parametrize(
     "options",
-    [["-o", "absent/a.png"], ["--snr", "0"], ["--sightlines", "0"], ["--chain-steps", "0"]],
+    [
+        ["-o", "absent/a.png"],
+        ["--snr", "0"],
+        ["--sightlines", "0"],
+        ["--chain-steps", "0"],
+        ["--n-sightlines", "100000000"],
+        ["--snr", "1e-300"],
+        ["--snr", "1e300"],
+    ],
 )
 def test_bad_options_are_refused_before_any_work(options, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

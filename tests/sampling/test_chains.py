@@ -1,13 +1,17 @@
 """Chains against posteriors that are known: by dense algebra, and by quadrature."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import mfinv
-from mfinv.inference.sampling._misfit import Misfits
+from mfinv.inference import prior_ensemble
+from mfinv.inference.sampling._chains import Run
+from mfinv.inference.sampling._space import DataTerm
+from mfinv.inference.sampling._verdict import judge
 from mfinv.models import Response
 
 PRIOR = mfinv.SeparablePrior(0.8, mfinv.Gaussian(1.5), mfinv.Gaussian(2.0), mean=0.3)
@@ -80,7 +84,7 @@ def test_relative_errors_of_the_continuum_have_their_exact_likelihood():
     rng = np.random.default_rng(0)
     survey = mfinv.Survey.from_arrays(XY, Z, rng.random((3, 8)), 0.1)
     noise = mfinv.ContinuumNoise(0.2, order=1)
-    misfit = Misfits(mfinv.Problem(survey, mfinv.LowResolution(0.5), PRIOR, noise))
+    misfit = DataTerm(mfinv.Problem(survey, mfinv.LowResolution(0.5), PRIOR, noise))
     continuum = noise.covariance(survey).todense()
 
     def exact(flux, scale):
@@ -106,6 +110,23 @@ def test_chains_that_sit_in_different_modes_say_so(survey):
         ensemble = mfinv.sample_posterior(bright, Square(), prior, n_chains=6, max_steps=300)
     assert not ensemble.converged
     assert ensemble.diagnostics["log_density"].rhat > 1.2
+
+
+def test_the_verdict_names_every_fault_and_the_worst_first():
+    gaps = {"delta": 3.0, "density": 1.0, "initial": 0.0, "velocity": 2.0, "exponent": 2.5}
+    names = [name for name in gaps for _ in range(1 if name == "exponent" else 5)]
+    probes = np.random.default_rng(0).normal(size=(100, 2, len(names)))
+    probes[:, 0] += [gaps[name] for name in names]
+    run = Run(0, (None, None), 1, 0, draws=tuple(probes), probes=tuple(probes), probe_names=names)
+    message = judge(run, n_effective=1000).message
+    assert re.findall("|".join(gaps), message) == sorted(gaps, key=gaps.get, reverse=True)
+    assert "independent draws of initial" in message
+    assert "--" not in message
+
+
+def test_draws_of_the_prior_have_its_mean_and_width(linear, survey):
+    samples = prior_ensemble(linear, 300).sample(survey.points, 300, rng=0)
+    assert (samples.mean(), samples.std()) == pytest.approx((0.3, 0.8), abs=0.07)
 
 
 @pytest.mark.filterwarnings("ignore::mfinv.ConvergenceWarning")

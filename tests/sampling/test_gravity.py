@@ -6,10 +6,8 @@ from scipy.ndimage import gaussian_filter
 
 import mfinv
 from mfinv import operators as op, simulate
-from mfinv.inference.sampling import _thresholds
-from mfinv.inference.sampling._chain import Report
+from mfinv.inference.sampling._chains import HEATING, Report, Run
 from mfinv.inference.sampling._ensemble import space_of
-from mfinv.inference.sampling._run import Run
 
 PRIOR = mfinv.InitialConditions(2.4, cell=2.0, padding=8)
 MODEL = mfinv.Gravity(mfinv.Instrument(250), 0.8)
@@ -208,9 +206,9 @@ def test_draws_are_never_a_whole_period_of_free_gas_apart(max_steps):
     space = space_of(mfinv.Problem(small_survey(), MODEL, PRIOR))
     run = Run(0, (), 1.0, 0.0, step=0.3, warmth=0.99, n_steps=max_steps // 3)
     # The warm-up ends, and then two rough rounds each shorten the step.
-    for heating in (_thresholds.HEATING, 1e9, 1e9):
+    for heating in (HEATING, 1e9, 1e9):
         report = Report(None, heating, stiffness=20.0)
-        run = run.after(space, run.orders(space, max_steps), [report], max_steps)
+        run = run.after(space, run.next_round(space, max_steps), [report], max_steps)
         assert np.cos(run.stride * run.step) < 0.2
 
 

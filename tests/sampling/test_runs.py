@@ -5,7 +5,7 @@ import pytest
 
 import mfinv
 from mfinv import plot
-from mfinv.inference.sampling import _sample, _thresholds
+from mfinv.inference.sampling import _chains, _lattice, _sample
 from mfinv.models import Response
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfinv.ConvergenceWarning")
@@ -86,7 +86,7 @@ def test_another_file_is_not_taken_for_a_checkpoint(tmp_path):
 
 
 def test_the_draws_that_are_kept_are_bounded(monkeypatch):
-    monkeypatch.setattr(_thresholds, "MOST_KEPT", 10)
+    monkeypatch.setattr(_chains, "MOST_KEPT", 10)
     ensemble = run(n_chains=2, n_effective=10, max_steps=200)
     assert 10 <= ensemble.n_draws <= 20
     with pytest.warns(mfinv.MfinvWarning, match="repeat"):
@@ -94,7 +94,7 @@ def test_the_draws_that_are_kept_are_bounded(monkeypatch):
 
 
 def test_a_failed_solve_away_from_the_sightlines_is_reported(ensemble, monkeypatch):
-    monkeypatch.setattr(_thresholds, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(_lattice, "_MOST_ITERATIONS", 1)
     with pytest.warns(mfinv.ConvergenceWarning, match="off the sightlines"):
         ensemble.sample(GRID)
 
@@ -128,6 +128,7 @@ def test_shapes_follow_the_request(ensemble):
     ("options", "complaint"),
     [
         ({"n_chains": 1}, "n_chains"),
+        ({"n_chains": 10**7}, "fewer chains"),
         ({"max_steps": 0}, "max_steps"),
         ({"n_effective": 10**6}, "raise n_chains"),
         ({"rng": "a"}, "rng"),

@@ -15,7 +15,7 @@ from mfinv._support import (
 )
 from mfinv.errors import InputError
 from mfinv.inference._storage import read_tree, write_tree
-from mfinv.inference.sampling._run import Run
+from mfinv.inference.sampling._chains import Run
 from mfinv.inference.sampling._space import Space
 from mfinv.parallel import Team
 
@@ -33,10 +33,10 @@ class Checkpoint:
         self._interval = non_negative(interval, "checkpoint_interval", "s")
         self._saved_at = time.monotonic()
 
-    def load(self, n_chains: int) -> Run | None:
+    def load(self, n_chains: int | None) -> Run | None:
         """What an earlier run on this same posterior left, if anything."""
         run = self._team.gather(self._read() if self._team.rank == 0 else None)[0]
-        if run is not None and (len(run.chains) != n_chains or not belongs(run, self._space)):
+        if run and (n_chains not in (None, len(run.chains)) or not belongs(run, self._space)):
             raise InputError(f"{self._path} is a checkpoint of other data or settings: {_REMEDY}")
         return run
 

@@ -17,10 +17,9 @@ from mfinv.inference._problem import Problem
 from mfinv.inference._result import Result
 from mfinv.inference._storage import ENSEMBLE_FORMAT, save
 from mfinv.inference._targets import Targets, Where
-from mfinv.inference.sampling import _thresholds as thresholds
+from mfinv.inference.sampling._chains import Run
 from mfinv.inference.sampling._checkpoint import belongs, signed
 from mfinv.inference.sampling._lattice import LatticeSpace
-from mfinv.inference.sampling._run import Run
 from mfinv.inference.sampling._space import Reader, Space
 from mfinv.inference.sampling._verdict import Diagnosis, Verdict
 from mfinv.inference.sampling._volume import VolumeSpace
@@ -29,6 +28,9 @@ from mfinv.parallel import get_threads, in_parallel, serial_blas
 from mfinv.priors import DENSITY
 
 Summary: TypeAlias = Callable[[Floats], Floats] | None
+
+_NO_CHAINS = Run(seed=0, chains=(), first_weight=1.0, stiffness=0.0)
+_MOST_SOLVED = 200  # draws, of a field whose every reading takes a solve
 
 
 @storable
@@ -48,9 +50,11 @@ class Ensemble(Result):
 
     def __init__(self, problem: Problem, record: Record, space: Space) -> None:
         super().__init__(problem)
-        self._record, self._space, self._verdict, run = record, space, record.verdict, record.run
+        self._record, self._space = record, space
+        self._verdict = record.verdict
         # A run that ended within its warm-up has only the places where its chains stopped.
-        kept = run.draws or ([chain.position for chain in run.chains],)
+        kept = record.run.draws or ([chain.position for chain in record.run.chains],)
+        self._n_chains = len(kept[0])
         self._draws: Sequence[Floats] = [draw for moment in kept for draw in moment]
 
     @property
@@ -175,7 +179,7 @@ class Ensemble(Result):
     def _moments(
         self, targets: Targets, read: Reader, is_slow: bool, summary: Summary = None
     ) -> tuple[Floats, Floats]:
-        n = min(self.n_draws, thresholds.MOST_SOLVED) if is_slow else self.n_draws
+        n = min(self.n_draws, _MOST_SOLVED) if is_slow else self.n_draws
         mean, squares = np.zeros(()), np.zeros(())
         for seen, flat in enumerate(self._read_some(read, is_slow, n, generator(0)), 1):
             values = (summary or np.asarray)(flat.reshape(targets.shape))
@@ -188,10 +192,9 @@ class Ensemble(Result):
         self, read: Reader, is_slow: bool, n: int, rng: np.random.Generator
     ) -> Iterator[Floats]:
         """Readings of ``n`` draws in a random order, spread evenly along every chain."""
-        n_chains = len(self._record.run.chains)
         places = rng.permutation(((np.arange(n) + rng.random()) * self.n_draws / n).astype(int))
-        chain, moment = np.divmod(places, self.n_draws // n_chains)
-        draws = [self._draws[index] for index in moment * n_chains + chain]
+        chain, moment = np.divmod(places, self.n_draws // self._n_chains)
+        draws = [self._draws[index] for index in moment * self._n_chains + chain]
         batch = 1 if is_slow else get_threads()  # a solve has threads of its own
 
         def read_part(start: int, i: int, j: int) -> list[Floats]:
@@ -214,13 +217,10 @@ class _GaussianEnsemble(Ensemble):
     """That of a linear model under Gaussian noise. It keeps no draws, since new ones are exact."""
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
-        Result.__init__(self, problem)
-        self._fit, self._exact, self._draws = fit, Posterior(problem, fit), ()
-        self._verdict = Verdict(fit.converged, fit.message)
-
-    @property
-    def traces(self) -> dict[str, Floats]:
-        return {}
+        record = Record(_NO_CHAINS, Verdict(fit.converged, fit.message))
+        super().__init__(problem, record, space_of(problem))
+        self._fit = fit
+        self._exact = Posterior(problem, fit)
 
     def mean(self, where: Where, field: str | None = None) -> Floats:
         return self._exact.mean(where, field or DENSITY)
@@ -237,6 +237,17 @@ class _GaussianEnsemble(Ensemble):
 
     def save(self, path: PathLike) -> None:
         save(self._problem, self._fit, path, ENSEMBLE_FORMAT)
+
+
+def prior_ensemble(ensemble: Ensemble, n_draws: int = 64, rng: Seed = 0) -> Ensemble:
+    """Independent draws of an ensemble's prior, with any parameters as it inferred them."""
+    space, rng = ensemble._space, generator(rng)
+    draws = []
+    for _ in range(count(n_draws, "n_draws", minimum=2)):
+        like = ensemble._draws[rng.integers(ensemble.n_draws)] if ensemble.n_draws else None
+        draws.append(space.prior_draw(rng, like).astype(space.tuning.precision)[None])
+    run = dataclasses.replace(_NO_CHAINS, draws=tuple(draws))
+    return Ensemble(ensemble._problem, Record(run, Verdict(True, "draws of the prior")), space)
 
 
 def space_of(problem: Problem) -> Space:

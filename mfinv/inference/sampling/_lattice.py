@@ -15,14 +15,17 @@ from mfinv.errors import ConvergenceWarning
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
-from mfinv.inference.sampling import _thresholds as thresholds
-from mfinv.inference.sampling._misfit import Misfits
-from mfinv.inference.sampling._space import Habits, Reader
+from mfinv.inference.sampling._space import N_PROBES, DataTerm, Reader, Tuning
 from mfinv.lines import Lines
 from mfinv.models import Deriving
 from mfinv.operators import PointwiseJacobian, is_regular
 from mfinv.priors import DENSITY, require_fields
 from mfinv.solvers import conjugate_gradient
+
+_VALUES_AT_ONCE = 1 << 21  # in one batch of draws of the prior
+# Of the solves that complete a draw away from the sightlines:
+_SLACK = 0.1  # in posterior standard deviations
+_MOST_ITERATIONS = 20_000
 
 
 class LatticeSpace:
@@ -31,7 +34,7 @@ class LatticeSpace:
     Velocities are then draws of the prior, and a force accelerates through one product with C_0.
     """
 
-    habits = Habits(
+    tuning = Tuning(
         friction=1.0,
         warm_up=45.0,
         is_tempered=True,
@@ -43,8 +46,12 @@ class LatticeSpace:
     n_parameters = 0
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._misfit = problem, Misfits(problem)
+        self._problem = problem
         self.size = math.prod(problem.shape)
+
+    @functools.cached_property
+    def _misfit(self) -> DataTerm:
+        return DataTerm(self._problem)
 
     def twin(self) -> "LatticeSpace":
         return LatticeSpace(copy.copy(self._problem))  # which makes its operators anew
@@ -52,9 +59,12 @@ class LatticeSpace:
     def start(self, rng: np.random.Generator) -> Floats:
         return next(self.velocities(1, rng))
 
+    def prior_draw(self, rng: np.random.Generator, like: Floats | None) -> Floats:
+        return self.start(rng)
+
     def velocities(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
         requests = [(self._problem.lattice, field) for field in self._problem.fields]
-        batch = max(1, thresholds.VALUES_AT_ONCE // self.size)
+        batch = max(1, _VALUES_AT_ONCE // self.size)
         for done in range(0, n_draws, batch):
             draws = self._problem.prior.draw_jointly(requests, min(batch, n_draws - done), rng)
             yield from np.stack(draws, axis=1).reshape(-1, self.size)
@@ -76,7 +86,7 @@ class LatticeSpace:
     @functools.cached_property
     def _probes(self) -> dict[str, Reader]:
         survey = self._problem.survey
-        pixels = np.linspace(0, survey.n_pixels - 1, min(thresholds.PROBES, survey.n_pixels))
+        pixels = np.linspace(0, survey.n_pixels - 1, min(N_PROBES, survey.n_pixels))
         line, z = (array[pixels.astype(int)] for array in (survey.sightline, survey.z))
         return {field: self._interpolator(line, z, field) for field in self._problem.fields}
 
@@ -136,8 +146,8 @@ class LatticeSpace:
         requests += [(patch.lines, field) for patch in patches]
         variance = np.var(draws[:: max(1, len(draws) // 64)], axis=0, dtype=float)
         variance = np.maximum(variance, 1e-12 * (variance.max() or 1))
-        operator = problem._covariance + Diagonal(thresholds.SLACK**2 * variance)
-        jacobi, most = Diagonal(1 / variance), thresholds.MOST_ITERATIONS
+        operator = problem._covariance + Diagonal(_SLACK**2 * variance)
+        jacobi, most = Diagonal(1 / variance), _MOST_ITERATIONS
 
         def read(draw: Floats, rng: np.random.Generator | None) -> Floats:
             values, gap = np.zeros(targets.size), draw.astype(float)
@@ -146,7 +156,7 @@ class LatticeSpace:
                 gap -= np.ravel(drawn[: len(problem.fields)])
                 for patch, part in zip(patches, drawn[len(problem.fields) :], strict=True):
                     values[patch.into] = part.ravel()[patch.picked]
-            tol = thresholds.SLACK / 4 / max(math.sqrt(np.mean(gap**2 / variance)), 1)
+            tol = _SLACK / 4 / max(math.sqrt(np.mean(gap**2 / variance)), 1)
             solve = conjugate_gradient(operator, gap, jacobi, tol=tol, max_iterations=most)
             if not solve.converged:
                 message = f"draws off the sightlines may be wrong: a solve failed ({solve.status})"

@@ -20,11 +20,10 @@ from mfinv.errors import ConvergenceWarning, InputError
 from mfinv.inference._checkpoint import checkpointing
 from mfinv.inference._gauss_newton import find_mode
 from mfinv.inference._problem import Problem
-from mfinv.inference.sampling import _thresholds as thresholds
-from mfinv.inference.sampling._chain import Orders, Report, advance, first_report
+from mfinv.inference.sampling._chains import Report, Round, Run, advance, first_chain, most_kept
 from mfinv.inference.sampling._checkpoint import Checkpoint
 from mfinv.inference.sampling._ensemble import Ensemble, Record, ensemble_of, space_of
-from mfinv.inference.sampling._run import Run, most_kept
+from mfinv.inference.sampling._space import Space
 from mfinv.inference.sampling._verdict import Verdict, judge
 from mfinv.models import AnyModel
 from mfinv.noise import AnyNoise
@@ -33,6 +32,8 @@ from mfinv.priors import Prior
 from mfinv.survey import Survey, digest
 
 _BYTES_PER_UNKNOWN = 160  # of one chain at work
+_BYTES_PER_CHAIN = 1e6  # an allowance for its own copy of the operators, however small
+_JUDGING_GROWTH = 1.25  # the factor by which chains grow between two verdicts
 
 
 def sample_posterior(
@@ -71,6 +72,7 @@ def sample_posterior(
         Ctrl-C or SIGTERM. If it exists they carry on from it, with the seed that they began with.
     comm : mpi4py communicator, optional
         Share the chains among its ranks. All bring the whole survey, and get the whole ensemble.
+        Ranks beyond the number of chains have no work.
 
     Returns
     -------
@@ -95,11 +97,13 @@ def sample_posterior(
             with checkpointing(path, checkpoint_interval, problem) as fit_saver:
                 ensemble = ensemble_of(problem, find_mode(problem, None, fit_saver))
         else:
-            sampler = _Sampler(problem, team, n_chains, n_effective, max_steps)
-            saver = None
+            space, saver, run = space_of(problem), None, None
             if checkpoint is not None:
-                saver = Checkpoint(checkpoint, checkpoint_interval, sampler.space, team)
-            ensemble = Ensemble(problem, sampler.sample(seed, saver), sampler.space)
+                saver = Checkpoint(checkpoint, checkpoint_interval, space, team)
+                run = saver.load(n_chains)
+            n_chains = len(run.chains) if run else n_chains
+            sampler = _Sampler(space, team, n_chains, n_effective, max_steps)
+            ensemble = Ensemble(problem, sampler.sample(run or sampler.start(seed), saver), space)
     if not ensemble.converged:
         warnings.warn(ensemble.message, ConvergenceWarning, stacklevel=2)
     return ensemble
@@ -110,34 +114,35 @@ class _Sampler:
 
     def __init__(
         self,
-        problem: Problem,
+        space: Space,
         team: Team,
         n_chains: int | None,
         n_effective: int | None,
         max_steps: int | None,
     ) -> None:
-        self.space = space = space_of(problem)
-        habits, self._team = space.habits, team
-        n_chains = max(habits.n_chains, team.size) if n_chains is None else n_chains
+        self.space, self._team = space, team
+        tuning = space.tuning
+        n_chains = tuning.n_chains if n_chains is None else n_chains
         self._n_chains = count(n_chains, "n_chains", minimum=2)
-        self._max_steps = count(habits.max_steps if max_steps is None else max_steps, "max_steps")
-        n_effective = habits.n_effective if n_effective is None else n_effective
+        self._max_steps = count(tuning.max_steps if max_steps is None else max_steps, "max_steps")
+        n_effective = tuning.n_effective if n_effective is None else n_effective
         self._n_effective = count(n_effective, "n_effective")
         n_kept = most_kept(space, self._n_chains)
-        if self._n_effective > (most := self._n_chains * n_kept // 2):
+        most = self._n_chains * n_kept // 2
+        if self._n_effective > most:
             raise InputError(
                 f"{self._n_chains} chains are sure to keep only {most:,} draws, fewer than "
                 f"n_effective = {self._n_effective:,}: raise n_chains"
             )
-        each = (_BYTES_PER_UNKNOWN + n_kept * np.dtype(habits.precision).itemsize) * space.size
+        each = (_BYTES_PER_UNKNOWN + n_kept * np.dtype(tuning.precision).itemsize) * space.size
         what = f"sampling {space.size:,} unknowns in {self._n_chains} chains"
-        require_memory(each * self._n_chains, what, "take a smaller part of the survey")
+        advice = "take fewer chains, or a smaller part of the survey"
+        require_memory((each + _BYTES_PER_CHAIN) * self._n_chains, what, advice)
         own = range(self._n_chains)[team.share_of(self._n_chains)]
         self._spaces = {chain: space.twin() for chain in own}
 
-    def sample(self, seed: int, checkpoint: Checkpoint | None) -> Record:
-        run = checkpoint.load(self._n_chains) if checkpoint else None
-        run = run or self._first_run(seed)
+    def sample(self, run: Run, checkpoint: Checkpoint | None) -> Record:
+        """Carry a run on until it has converged or is out of steps."""
         verdict: Verdict | None = judge(run, self._n_effective)
         signals = unwinding_on_sigterm() if checkpoint else contextlib.nullcontext()
         with signals, Progress("sampling", self._max_steps) as progress:
@@ -160,29 +165,30 @@ class _Sampler:
             checkpoint.save(run)
         return Record(run, verdict or judge(run, self._n_effective))
 
-    def _first_run(self, seed: int) -> Run:
+    def start(self, seed: int) -> Run:
+        """A run of new chains."""
         with np.errstate(all="ignore"):
             if not np.isfinite(self.space.force(0 * self.space.start(generator(0)))[0]):
                 raise InputError("the model's prediction is not finite at the prior's mean")
             # One after another, since parts of the prior are made when they are first used.
-            own = [first_report(s, _rng(seed, chain, 0)) for chain, s in self._spaces.items()]
+            own = [first_chain(s, _rng(seed, chain, 0)) for chain, s in self._spaces.items()]
         return Run.starting(self.space, seed, self._from_all_ranks(own))
 
     def _round(self, run: Run) -> Run:
-        orders, chains = run.orders(self.space, self._max_steps), list(self._spaces)
+        plan, chains = run.next_round(self.space, self._max_steps), list(self._spaces)
 
         def advance_some(start: int, stop: int) -> list[Report]:
-            return [self._advance(run, orders, chain) for chain in chains[start:stop]]
+            return [self._advance(run, plan, chain) for chain in chains[start:stop]]
 
         # A small problem spends its time in Python, where threads only get in each other's way.
         parts = in_parallel(advance_some, len(chains), cost=2 * self.space.size)
         reports = self._from_all_ranks([report for part in parts for report in part])
-        return run.after(self.space, orders, reports, self._max_steps)
+        return run.after(self.space, plan, reports, self._max_steps)
 
-    def _advance(self, run: Run, orders: Orders, chain: int) -> Report:
+    def _advance(self, run: Run, plan: Round, chain: int) -> Report:
         rng = _rng(run.seed, chain, run.n_rounds)
         with np.errstate(all="ignore"):  # a round that runs away is thrown out
-            return advance(self._spaces[chain], run.chains[chain], orders, rng)
+            return advance(self._spaces[chain], run.chains[chain], plan, rng)
 
     def _from_all_ranks(self, own: list[Report]) -> list[Report]:
         return [report for reports in self._team.gather(own) for report in reports]
@@ -194,7 +200,5 @@ def _rng(seed: int, chain: int, round_number: int) -> np.random.Generator:
 
 def _is_due(earlier: Run, run: Run) -> bool:
     """Whether to judge, which is done each time that the chains have grown by a fixed factor."""
-    before, now = (
-        np.log1p(r.n_sampled) // np.log(thresholds.JUDGING_GROWTH) for r in (earlier, run)
-    )
+    before, now = (np.log1p(r.n_sampled) // np.log(_JUDGING_GROWTH) for r in (earlier, run))
     return bool(now > before)

@@ -1,13 +1,19 @@
-"""What a chain needs to know of the unknowns that it moves through."""
+"""What a chain needs to know: the unknowns that it moves through, and their likelihood."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from mfinv._support import Floats
+from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
+from mfinv.noise import Likelihood
+from mfinv.solvers import InverseWithTerms, Jacobi
+
+N_PROBES = 64  # the places at which each field is watched
 
 # From a draw to a field at the flattened targets. What the draw leaves open comes from the
 # generator, or without one takes its mean.
@@ -15,7 +21,7 @@ Reader: TypeAlias = Callable[[Floats, np.random.Generator | None], Floats]
 
 
 @dataclass(frozen=True)
-class Habits:
+class Tuning:
     """How chains are best run in one kind of space.
 
     Attributes
@@ -44,7 +50,7 @@ class Habits:
 class Space(Protocol):
     """Unknowns in one flat array, whose prior is Gaussian about zero, with a mass matrix M."""
 
-    habits: Habits
+    tuning: Tuning
     size: int
     n_parameters: int  # the last unknowns, which stand still until the fields have settled
 
@@ -53,6 +59,9 @@ class Space(Protocol):
 
     def start(self, rng: np.random.Generator) -> Floats:
         """A random place for a chain to start from."""
+
+    def prior_draw(self, rng: np.random.Generator, like: Floats | None) -> Floats:
+        """A draw of the prior of the fields, with the parameters of another draw."""
 
     def velocities(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
         """Draws of covariance M⁻¹."""
@@ -71,3 +80,59 @@ class Space(Protocol):
 
     def reader(self, targets: Targets, field: str, draws: Sequence[Floats]) -> tuple[Reader, bool]:
         """The way to read a field from such draws, and whether each reading takes a solve."""
+
+
+class Energy(NamedTuple):
+    """Minus the log likelihood, less a constant, and minus its derivatives."""
+
+    value: float
+    pull: Floats  # by the prediction
+    pull_on_scale: float  # by the logarithm of the noise's scale
+
+
+class DataTerm:
+    """The data's part of the potential energy, with all of the noise multiplied by a scale."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._data = problem, problem.survey.values
+        self._is_relative = problem._noise_follows_flux
+        self._fixed = likelihood = problem._likelihood_at(self._data)
+        self._inverse: InverseWithTerms | None = None
+        is_plain = likelihood.tails is None and likelihood.correlated is None
+        if is_plain and likelihood.terms is not None and not self._is_relative:
+            self._inverse = InverseWithTerms(Jacobi(likelihood.variance), likelihood.terms)
+
+    def __call__(self, prediction: Floats, scale: float = 1.0) -> Energy:
+        residual = (self._data - prediction) / scale
+        if not np.isfinite(residual).all():
+            return Energy(math.inf, np.zeros_like(residual), 0.0)
+        likelihood = self._problem._likelihood_at(prediction) if self._is_relative else self._fixed
+        if self._inverse is not None:
+            pull = self._inverse.forward(residual)
+            twice = float(pull @ residual)
+        else:
+            twice, own = likelihood.misfit(residual)
+            own = residual if own is None else own
+            pull = own / likelihood.reweighted(own)
+        value = twice / 2 + len(residual) * math.log(scale)
+        pull_on_scale = float(pull @ residual) - len(residual)
+        if self._is_relative:
+            width, slope = self._relative_terms(likelihood, pull)
+            return Energy(value + width, pull / scale + slope, pull_on_scale)
+        return Energy(value, pull / scale, pull_on_scale)
+
+    def _relative_terms(self, likelihood: Likelihood, pull: Floats) -> tuple[float, Floats]:
+        """Half of ln det C_d, and the pull that comes from C_d's following the flux.
+
+        The determinant counts other noise by its scale in each pixel alone, which is exact if that
+        noise is Gaussian and independent.
+        """
+        terms, bare = likelihood.terms, self._problem.likelihood.terms
+        assert terms is not None and bare is not None
+        weighted = terms.shapes / likelihood.covariance(likelihood.variance)._rough_diagonal
+        core = np.stack([terms.backward(row) for row in weighted], axis=1) + np.eye(len(weighted))
+        inverse = np.linalg.inv(core)
+        slope = pull * bare.forward(terms.backward(pull))
+        for term, row in enumerate(weighted):
+            slope -= row * bare.forward(np.ascontiguousarray(inverse[:, term]))
+        return float(np.linalg.slogdet(core)[1].sum()) / 2, slope

@@ -1,13 +1,14 @@
 """Whether the chains agree, judged by ArviZ's diagnostics (Vehtari et al. 2021)."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._support import storable
-from mfinv.inference.sampling import _thresholds as thresholds
-from mfinv.inference.sampling._run import Run
+from mfinv._support import Floats, storable
+from mfinv.errors import option
+from mfinv.inference.sampling._chains import FEWEST_JUDGED, Run
+
+TYPICAL_RHAT, WORST_RHAT = 1.05, 1.25
 
 
 @storable
@@ -42,35 +43,53 @@ class Verdict:
 
 
 def judge(run: Run, n_effective: int) -> Verdict:
-    """Fields must be worth ``n_effective`` draws, and chains must agree on everything."""
-    from arviz_stats.base import array_stats  # slow to load
+    """Fields must be worth ``n_effective`` draws, and chains must agree on everything.
 
+    The message names everything that fails. Disagreement comes first, from the highest R-hat down,
+    and then the fields that are worth too few draws, from the fewest up.
+    """
     effort = f"{len(run.chains)} chains of {run.n_steps:,} steps"
-    remedy = "so its errors may be too small: raise max_steps (in a command, --chain-steps)"
-    if len(run.draws) < thresholds.FEWEST_JUDGED:
+    remedy = f"so its errors may be too small: raise {option('max_steps')}"
+    if len(run.draws) < FEWEST_JUDGED:
         return Verdict(False, f"sampling has not converged: {effort} are too few, {remedy}")
-    names, probes = np.array(run.probe_names), np.transpose(run.probes, (2, 1, 0))
+    names = np.array(run.probe_names)
+    probes = np.transpose(run.probes, (2, 1, 0))
     varies = np.ptp(probes, axis=(1, 2)) > 0  # a prior may leave no freedom somewhere
-    diagnoses, fewest = [], math.inf
-    faults: list[str] = []
+    diagnoses, fields, disputed, scarce = [], [], [], []
     for name in dict.fromkeys(names[varies].tolist()):
         own = probes[varies & (names == name)]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            rhat = np.nan_to_num(array_stats.rhat(own), nan=np.inf, posinf=np.inf)
-            worth = float(np.median(np.nan_to_num(array_stats.ess(own))))
-        found = Diagnosis(name, worth, float(np.median(rhat)), float(rhat.max()))
+        found = _diagnose(name, own)
         diagnoses.append(found)
         is_field = len(own) > 1
-        if found.worst_rhat > thresholds.WORST_RHAT or (
-            is_field and found.rhat > thresholds.TYPICAL_RHAT
-        ):
-            faults.insert(0, f"disagree on {name} (R-hat up to {found.worst_rhat:.2f})")
-        elif is_field and worth < n_effective:
-            faults.append(f"are worth only {worth:.0f} independent draws of {name}")
-        fewest = min(fewest, worth) if is_field else fewest
+        if is_field:
+            fields.append(found)
+        if found.worst_rhat > WORST_RHAT or (is_field and found.rhat > TYPICAL_RHAT):
+            disputed.append(found)
+        elif is_field and found.n_effective < n_effective:
+            scarce.append(found)
+
+    faults = []
+    if disputed:
+        disputed.sort(key=lambda found: -found.worst_rhat)
+        items = (f"{found.name} (R-hat up to {found.worst_rhat:.2f})" for found in disputed)
+        faults.append(f"disagree on {', '.join(items)}")
+    if scarce:
+        scarce.sort(key=lambda found: found.n_effective)
+        items = (f"{int(found.n_effective)} independent draws of {found.name}" for found in scarce)
+        faults.append(f"are worth only {', '.join(items)}")
     message = f"converged in {effort}"
     if faults:
-        message = f"sampling has not converged: {effort} {' and '.join(faults[:2])}, {remedy}"
-    elif fewest < math.inf:
-        message += f", worth {fewest:.0f} independent draws"
+        message = f"sampling has not converged: {effort} {' and '.join(faults)}, {remedy}"
+    elif fields:
+        message += f", worth {min(found.n_effective for found in fields):.0f} independent draws"
     return Verdict(not faults, message, tuple(diagnoses))
+
+
+def _diagnose(name: str, probes: Floats) -> Diagnosis:
+    """From probes of shape ``(n_places, n_chains, n_draws)``."""
+    from arviz_stats.base import array_stats  # slow to load
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rhat = np.nan_to_num(array_stats.rhat(probes), nan=np.inf, posinf=np.inf)
+        n_effective = np.nan_to_num(array_stats.ess(probes))
+    return Diagnosis(name, float(np.median(n_effective)), float(np.median(rhat)), float(rhat.max()))

@@ -10,9 +10,7 @@ import numpy as np
 from mfinv._support import Floats, one_of
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
-from mfinv.inference.sampling import _thresholds as thresholds
-from mfinv.inference.sampling._misfit import Misfits
-from mfinv.inference.sampling._space import Habits, Reader
+from mfinv.inference.sampling._space import N_PROBES, DataTerm, Reader, Tuning
 from mfinv.mesh import interpolate
 from mfinv.models import Volume
 
@@ -40,7 +38,7 @@ class VolumeSpace:
     the parameters. No motion is then much faster than that of gas which no data hold.
     """
 
-    habits = Habits(
+    tuning = Tuning(
         friction=0.06,
         warm_up=15.0,
         is_tempered=False,
@@ -51,7 +49,7 @@ class VolumeSpace:
     )
 
     def __init__(self, problem: Problem, volume: Volume) -> None:
-        self._problem, self._volume, self._misfit = problem, volume, Misfits(problem)
+        self._problem, self._volume, self._misfit = problem, volume, DataTerm(problem)
         self.size, self.n_parameters = volume.size + 1, volume.n_parameters + 1
         self._n_free = self.size - self.n_parameters
 
@@ -62,6 +60,11 @@ class VolumeSpace:
         """A draw of the prior, less the waves that the data will set."""
         position = next(self.velocities(1, rng))
         position[self._n_free :] = 0
+        return position
+
+    def prior_draw(self, rng: np.random.Generator, like: Floats | None) -> Floats:
+        position = rng.standard_normal(self.size, dtype=np.float32)
+        position[self._n_free :] = 0 if like is None else like[self._n_free :]
         return position
 
     def velocities(self, n_draws: int, rng: np.random.Generator) -> Iterator[Floats]:
@@ -94,7 +97,7 @@ class VolumeSpace:
     def probes(self, position: Floats) -> dict[str, Floats]:
         """Blocks of cells, since single ones settle long before the waves that a map shows."""
         fields, survey = self._volume.fields, self._problem.survey
-        pixels = np.linspace(0, survey.n_pixels - 1, thresholds.PROBES).astype(int)
+        pixels = np.linspace(0, survey.n_pixels - 1, N_PROBES).astype(int)
         points = np.column_stack([survey.xy[survey.sightline[pixels]], survey.z[pixels]])
         block = np.indices([_PROBE_CELLS] * 3).reshape(3, 1, -1).T - (_PROBE_CELLS - 1) / 2
         probes = {name: np.array([value]) for name, value in self.parameters(position).items()}
