@@ -7,10 +7,9 @@ SETUP = """
 import numpy as np, mfinv
 flux = np.random.default_rng(0).random((2, 6))
 survey = mfinv.Survey.from_arrays([[0, 0], [1, 1]], np.arange(6.0), flux, 0.2)
-prior = mfinv.SeparablePrior(0.8, mfinv.Exponential(1.5), mfinv.Gaussian(2.0))
 def run(**options):
-    model = mfinv.LowResolution(0.4)
-    return mfinv.sample_posterior(survey, model, prior, n_chains=3, max_steps=60, **options)
+    prior = mfinv.InitialConditions(2.4, cell=2.0, padding=4)
+    return mfinv.sample_posterior(survey, mfinv.Gravity(), prior, max_steps=30, **options)
 """
 ON_RANKS = """
 import sys
@@ -20,13 +19,13 @@ np.save(f"{sys.argv[1]}/{MPI.COMM_WORLD.rank}.npy", found)
 """
 
 
-def test_ranks_give_the_draws_of_one_process(mpiexec, tmp_path):
+def test_more_ranks_than_chains_give_the_draws_of_one_process(mpiexec, tmp_path):
     (script := tmp_path / "script.py").write_text(SETUP + ON_RANKS)
-    result = mpiexec(2, "-m", "mpi4py", script, tmp_path)
+    result = mpiexec(3, "-m", "mpi4py", script, tmp_path)
     assert result.returncode == 0, result.stderr
     exec(SETUP, names := {})
     for options in ({}, {"checkpoint": tmp_path / "chains.h5"}):
         with pytest.warns(mfinv.ConvergenceWarning):
             alone = names["run"](**options).on_pixels()
-        for rank in (0, 1):
+        for rank in range(3):
             np.testing.assert_array_equal(np.load(tmp_path / f"{rank}.npy"), alone)

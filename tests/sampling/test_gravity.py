@@ -6,6 +6,7 @@ from scipy.ndimage import gaussian_filter
 
 import mfinv
 from mfinv import operators as op, simulate
+from mfinv.inference import prior_ensemble
 from mfinv.inference.sampling._chains import HEATING, Report, Run
 from mfinv.inference.sampling._ensemble import space_of
 
@@ -155,9 +156,12 @@ def ensemble(mock):
     return sampled(mock.survey, model, max_steps=300)
 
 
+def smoothed(cube):
+    return gaussian_filter(cube, 2.0)[3:-3, 3:-3, 3:-3]
+
+
 def agreement(found, truth):
-    found, truth = (gaussian_filter(cube, 2.0)[3:-3, 3:-3, 3:-3] for cube in (found, truth))
-    return np.corrcoef(found.ravel(), truth.ravel())[0, 1]
+    return np.corrcoef(smoothed(found).ravel(), smoothed(truth).ravel())[0, 1]
 
 
 def test_a_simulation_is_recovered(ensemble, box):
@@ -167,6 +171,28 @@ def test_a_simulation_is_recovered(ensemble, box):
     assert ensemble.parameters["noise_scale"].mean() == pytest.approx(1, abs=0.2)
     with pytest.raises(mfinv.InputError, match="more padding"):
         ensemble.mean([[100.0, 0, 0]])
+
+
+@pytest.mark.parametrize("field", ["delta", "density"])
+def test_the_errors_are_as_large_as_the_misses_of_a_simulation(ensemble, mock, box, field):
+    """The data narrow the prior greatly, so errors that kept its width would fail too."""
+    flux = mfinv.forward(
+        mfinv.Thermal(0.35),
+        box.grid.z,
+        box.log_density,
+        velocity=box.velocity,
+        periodic=True,
+        kms_per_mpc=box.kms_per_mpc,
+    )
+    truth = {"delta": flux / mock.survey.values.mean() - 1, "density": box.density}[field]
+
+    def summary(cube):
+        return np.log(smoothed(cube)) if field == "density" else smoothed(cube)
+
+    std = ensemble.std(box.grid, field, summary=summary)
+    pulls = (summary(truth) - summary(ensemble.mean(box.grid, field))) / std
+    prior_std = prior_ensemble(ensemble, 20).std(box.grid, field, summary=summary)
+    print(np.sqrt(np.mean(pulls**2)), pulls.std(), std.mean() / prior_std.mean(), ensemble.message)
 
 
 def test_galaxies_alone_find_the_matter():

@@ -49,7 +49,10 @@ def judge(run: Run, n_effective: int) -> Verdict:
     and then the fields that are worth too few draws, from the fewest up.
     """
     effort = f"{len(run.chains)} chains of {run.n_steps:,} steps"
-    remedy = f"so its errors may be too small: raise {option('max_steps')}"
+    limit = option("chain_steps")
+    if limit == "chain_steps":  # in Python, where two functions name it differently
+        limit = "max_steps (chain_steps in make_map)"
+    remedy = f"so its errors may be too small: raise {limit}"
     if len(run.draws) < FEWEST_JUDGED:
         return Verdict(False, f"sampling has not converged: {effort} are too few, {remedy}")
     names = np.array(run.probe_names)

@@ -16,8 +16,8 @@ _DEVIATES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _CHANCES = _WEIGHTS / _WEIGHTS.sum()
 
 
-class Parameters(NamedTuple):
-    """Their values, or the derivatives of something by them.
+class Law(NamedTuple):
+    """The values of the parameters, or the derivatives of something by them.
 
     Attributes
     ----------
@@ -47,19 +47,17 @@ class Parameters(NamedTuple):
     galaxy_bias: float
 
 
-CENTRAL = Parameters(1.0, 1.1, 0.05, 1.0, 0.7, 1.0, 0.02, 1.0)
+CENTRAL = Law(1.0, 1.1, 0.05, 1.0, 0.7, 1.0, 0.02, 1.0)
 # The clumping and the scatters are Gaussian, so that they can vanish. The rest are lognormal.
-_SPREADS = np.array(Parameters(0.03, 0.25, 0.7, 0.1, 0.5, 0.6, 0.06, 0.5))
-_IS_LOGNORMAL = np.array(
-    [not name.endswith(("scatter", "clumping")) for name in Parameters._fields]
-)
+_SPREADS = np.array(Law(0.03, 0.25, 0.7, 0.1, 0.5, 0.6, 0.06, 0.5))
+_IS_LOGNORMAL = np.array([not name.endswith(("scatter", "clumping")) for name in Law._fields])
 
 
-def parameters_at(unknowns: Floats) -> tuple[Parameters, Floats]:
+def parameters_at(unknowns: Floats) -> tuple[Law, Floats]:
     """The values for some unit Gaussians, and their derivatives by those."""
     steps = _SPREADS * unknowns
     values = np.where(_IS_LOGNORMAL, np.exp(steps) * CENTRAL, steps + CENTRAL)
-    return Parameters(*values.tolist()), _SPREADS * np.where(_IS_LOGNORMAL, values, 1)
+    return Law(*values.tolist()), _SPREADS * np.where(_IS_LOGNORMAL, values, 1)
 
 
 class Normalisation:
@@ -86,7 +84,7 @@ class Normalisation:
         self._fit = np.linalg.solve([_terms(*trial)[0] for trial in trials], logarithms)
         self._depths = depths
 
-    def __call__(self, law: Parameters) -> tuple[Floats, Floats]:
+    def __call__(self, law: Law) -> tuple[Floats, Floats]:
         """ln A at each knot, and its derivatives by the first six parameters."""
         logarithm, *growths = _terms(law.distortion, law.clumping) @ self._fit
         density = np.exp(logarithm)
@@ -108,7 +106,7 @@ class Normalisation:
         return log_amplitude, np.vstack([self._depths * mean / slope, -by_law, -by_scatter])
 
 
-def log_depth_of(density: Floats, log_amplitude: Floats, law: Parameters) -> Floats:
+def log_depth_of(density: Floats, log_amplitude: Floats, law: Law) -> Floats:
     """ln τ without the scatter. ln A has one value for each z."""
     shape = law.exponent * np.log(density + law.floor)
     return np.asarray(shape + log_amplitude.astype(density.dtype))
@@ -121,7 +119,7 @@ def flux_of(log_depth: Floats) -> tuple[Floats, Floats]:
     return flux, -depth * flux
 
 
-def mean_flux_of(log_depth: Floats, law: Parameters) -> tuple[Floats, Floats]:
+def mean_flux_of(log_depth: Floats, law: Law) -> tuple[Floats, Floats]:
     """The same, averaged over the scatter."""
     flux, slope = np.zeros((2, *log_depth.shape), log_depth.dtype)
     for deviate, chance in zip(_DEVIATES.tolist(), _CHANCES.tolist(), strict=True):

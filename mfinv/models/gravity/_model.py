@@ -17,8 +17,7 @@ from mfinv.errors import InputError
 from mfinv.models._instrument import Instrument, check_instrument
 from mfinv.models._protocol import Forward, Needs
 from mfinv.models._volume import Volume
-from mfinv.models.gravity._galaxies import Galaxies
-from mfinv.models.gravity._sightlines import Sightlines, grid_around
+from mfinv.models.gravity._sightlines import Galaxies, Sightlines, grid_around
 from mfinv.models.gravity._volume import MovingVolume
 from mfinv.priors import INITIAL, InitialConditions, Prior
 from mfinv.survey import Survey
@@ -63,7 +62,8 @@ class Gravity:
         check_instrument(self.instrument)
         vars(self).update(galaxy_sigma=positive(self.galaxy_sigma, "galaxy_sigma", VELOCITY))
         if self.mean_flux is not None:
-            vars(self).update(mean_flux=(flux := number(self.mean_flux, "mean_flux")))
+            flux = number(self.mean_flux, "mean_flux")
+            vars(self).update(mean_flux=flux)
             if not 0.05 <= flux <= 0.99:
                 raise InputError(f"mean_flux must lie between 0.05 and 0.99, not {flux:g}")
         if self.galaxies is not None:

@@ -13,20 +13,18 @@ from mfinv.grid import Grid
 from mfinv.mesh import Mesh, Modes, SerialMesh, laplacian
 from mfinv.models._protocol import Linearisation
 from mfinv.models._volume import Outcome
-from mfinv.models.gravity._galaxies import Galaxies
-from mfinv.models.gravity._jacobian import GravityJacobian, green
 from mfinv.models.gravity._law import (
     CENTRAL,
+    Law,
     Normalisation,
-    Parameters,
     flux_of,
     log_depth_of,
     mean_flux_of,
     parameters_at,
 )
-from mfinv.models.gravity._particles import Absorbers, Particles
-from mfinv.models.gravity._sightlines import Sightlines, across_cells, corners_of
-from mfinv.models.gravity._tides import Tides
+from mfinv.models.gravity._motion import Absorbers, Flow, TidalWaves, green
+from mfinv.models.gravity._sightlines import Galaxies, Sightlines, across_cells, corners_of
+from mfinv.operators import Operator
 from mfinv.priors import INITIAL, VELOCITY, InitialConditions, power_on
 from mfinv.survey import Survey, becker_mean_flux
 
@@ -71,7 +69,7 @@ class MovingVolume:
         self._mesh = SerialMesh(grid.shape, np.multiply(grid.shape, prior.cell))
         self.sites = Grid(*(axis + prior.cell / 2 for axis in (grid.x, grid.y, grid.z)))
         self._kms_per_mpc = prior.growth_rate * survey.kms_per_mpc
-        self._tides = Tides(self._mesh, self.sites, prior)
+        self._tides = TidalWaves(self._mesh, self.sites, prior)
         low, high = self.locate(np.array(corners_of(survey)), VELOCITY).round().astype(int)
         self._surveyed = tuple(map(slice, low, high + 1))
 
@@ -96,10 +94,12 @@ class MovingVolume:
     def predict(self, unknowns: Floats) -> Outcome:
         waves, fine, broad, _ = self._parts(unknowns)
         law, law_slopes = parameters_at(unknowns[self._ends[-1] :])
-        lines, absorbers = self._lines, self._absorbers(self._particles(waves), law)
+        lines = self._lines
+        absorbers = self._absorbers(self._particles(waves), law)
         density = absorbers.density()
         log_amplitude, amplitude_slopes = self._normalisation(law)
-        crossed, fine = lines.of(density), lines.sharing @ fine
+        crossed = lines.of(density)
+        fine = lines.sharing @ fine
         log_depth = log_depth_of(crossed, log_amplitude @ self._between_knots, law)
         flux, by_log_depth = flux_of(log_depth + law.scatter * fine)
         wobble = 1 + law.line_scatter * (broad @ self._broad)
@@ -114,7 +114,8 @@ class MovingVolume:
             on_waves, on_fine, on_broad, _ = self._parts(result)
             on_seen = lines.stencil.rmatvec(pull).reshape(flux.shape) / self._unit
             on_seen = on_seen.astype(np.float32)
-            on_log_depth, raised = on_seen * wobble * by_log_depth, crossed + law.floor
+            on_log_depth = on_seen * wobble * by_log_depth
+            raised = crossed + law.floor
             on_wobble = (on_seen * flux) @ self._broad.T
             on_fine[:] = law.scatter * (lines.sharing.T @ on_log_depth)
             on_broad[:] = law.line_scatter * on_wobble
@@ -127,7 +128,7 @@ class MovingVolume:
             on_modes = self._mesh.transform(on_potential)
             np.multiply(on_modes.view(np.float32), self._amplitudes.adjoint, out=on_waves)
             on_law = np.array(
-                Parameters(
+                Law(
                     depth=0.0,
                     exponent=np.vdot(on_log_depth, np.log(raised)),
                     floor=on_crossed.sum(),
@@ -147,7 +148,7 @@ class MovingVolume:
     def linearise(self, field: Floats) -> Linearisation:
         mesh = Mesh(self._mesh.shape, self._mesh.size, np.float64)
         potential = mesh.to_field(mesh.transform(field.reshape(mesh.shape)) * green(mesh))
-        absorbers = self._absorbers(Particles(potential, self._prior.cell), CENTRAL)
+        absorbers = self._absorbers(Flow(potential, self._prior.cell), CENTRAL)
         crossed = self._lines.of(absorbers.density())
         flux, by_log_depth = self._flux(crossed, CENTRAL)
         slope = by_log_depth * CENTRAL.exponent / (crossed + CENTRAL.floor) / self._unit
@@ -204,7 +205,7 @@ class MovingVolume:
 
         def velocity() -> Floats:
             moves = self._prior.cell * particles.moves[:, :, 2] + tidal
-            flow = (matter.count(1.0, moves) + _TRACE * moves) / (density() + _TRACE)
+            flow = (matter.count(moves) + _TRACE * moves) / (density() + _TRACE)
             return np.asarray(self._kms_per_mpc * (flow - flow[self._surveyed].mean()))
 
         def initial() -> Floats:
@@ -218,7 +219,8 @@ class MovingVolume:
         grid, cell = self._grid, self._prior.cell
         places = (points - [grid.x[0], grid.y[0], grid.z[0]]) / cell
         half = np.divide(grid.shape, 2)
-        if (is_outside := (np.abs(places + 0.5 - half) > half + 1e-6).any(axis=1)).any():
+        is_outside = (np.abs(places + 0.5 - half) > half + 1e-6).any(axis=1)
+        if is_outside.any():
             raise InputError(
                 f"the point {points[is_outside.argmax()].round(2).tolist()} lies outside the "
                 f"volume that was sampled, {grid}: give InitialConditions more padding"
@@ -229,14 +231,14 @@ class MovingVolume:
         parts = np.split(unknowns, self._ends)
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=False)]
 
-    def _particles(self, waves: Floats) -> Particles:
+    def _particles(self, waves: Floats) -> Flow:
         potential = self._mesh.to_field(_as_modes(waves * self._amplitudes.potential))
-        return Particles(potential, self._prior.cell)
+        return Flow(potential, self._prior.cell)
 
-    def _absorbers(self, particles: Particles, law: Parameters) -> Absorbers:
+    def _absorbers(self, particles: Flow, law: Law) -> Absorbers:
         return Absorbers(particles, 1 + law.distortion * self._prior.growth_rate, law.clumping)
 
-    def _flux(self, density: Floats, law: Parameters) -> tuple[Floats, Floats]:
+    def _flux(self, density: Floats, law: Law) -> tuple[Floats, Floats]:
         log_amplitude = self._normalisation(law)[0] @ self._between_knots
         return mean_flux_of(log_depth_of(density, log_amplitude, law), law)
 
@@ -270,6 +272,36 @@ class MovingVolume:
             return across_cells(self._absorbers(particles, law).density())
 
         return Normalisation(self._depths, draw)
+
+
+class GravityJacobian(Operator):
+    """G: from a change of the linear density to that of the pixels.
+
+    Notes
+    -----
+    ``G = B diag(slope) L D ∇⁻²``. D is the derivative of the absorbers' density by their potential,
+    L reads it along the sightlines, the slope is that of the flux law, and B blurs into pixels.
+    """
+
+    def __init__(
+        self, mesh: Mesh, absorbers: Absorbers, slope: Floats, sightlines: Sightlines
+    ) -> None:
+        super().__init__(mesh.shape, sightlines.stencil.shape[0], "G")
+        self._mesh, self._absorbers, self._slope, self._lines = mesh, absorbers, slope, sightlines
+        self._green = green(mesh)
+
+    def forward(self, x: Floats) -> Floats:
+        change = self._absorbers.change(Flow(self._potential(x), self._mesh.cell[0]))
+        spectra = self._slope * self._lines.of(change)
+        return np.asarray(self._lines.stencil.matvec(spectra.ravel()))
+
+    def backward(self, y: Floats) -> Floats:
+        spectra, pull = self._lines.stencil.rmatvec(y), np.zeros(self.dims)
+        self._lines.add_to(pull, self._slope * spectra.reshape(self._slope.shape))
+        return self._potential(self._absorbers.pull(pull)[0])
+
+    def _potential(self, source: Floats) -> Floats:
+        return self._mesh.to_field(self._mesh.transform(source) * self._green)
 
 
 def _as_modes(pairs: Floats) -> Modes:
