@@ -9,6 +9,7 @@ from mfinv import operators as op, simulate
 from mfinv.inference import prior_ensemble
 from mfinv.inference.sampling._chains import HEATING, Report, Run
 from mfinv.inference.sampling._ensemble import space_of
+from mfinv.models.gravity import _law, _volume
 
 PRIOR = mfinv.InitialConditions(2.4, cell=2.0, padding=8)
 MODEL = mfinv.Gravity(mfinv.Instrument(250), 0.8)
@@ -173,26 +174,31 @@ def test_a_simulation_is_recovered(ensemble, box):
         ensemble.mean([[100.0, 0, 0]])
 
 
-@pytest.mark.parametrize("field", ["delta", "density"])
-def test_the_errors_are_as_large_as_the_misses_of_a_simulation(ensemble, mock, box, field):
-    """The data narrow the prior greatly, so errors that kept its width would fail too."""
-    flux = mfinv.forward(
-        mfinv.Thermal(0.35),
-        box.grid.z,
-        box.log_density,
-        velocity=box.velocity,
-        periodic=True,
-        kms_per_mpc=box.kms_per_mpc,
-    )
-    truth = {"delta": flux / mock.survey.values.mean() - 1, "density": box.density}[field]
+def test_weak_waves_have_the_errors_of_dense_algebra(monkeypatch):
+    """With the law held still and no scatter, the posterior of weak waves is Gaussian."""
+    still = _law.CENTRAL._replace(scatter=0.0, line_scatter=0.0)
+    monkeypatch.setattr(_law, "_SPREADS", 1e-4 * _law._SPREADS)
+    for module in (_law, _volume):
+        monkeypatch.setattr(module, "CENTRAL", still)
+    rng = np.random.default_rng(0)
+    weak = mfinv.InitialConditions(2.4, lambda k: 20 * np.exp(-((3 * k) ** 2)), cell=2.0, padding=0)
+    xy, z = 9 * rng.random((150, 2)), np.arange(0, 10.0, 2)
+    survey = mfinv.Survey.from_arrays(xy, z, rng.normal(0, 0.1, (150, 5)), 0.1, "delta")
+    model = mfinv.Gravity(mean_flux=0.8)
+    problem = mfinv.Problem(survey, model, weak)
+    system, sites = problem.linearise(), problem.volume.sites
+    prior, jacobian = system.prior.todense(), system.jacobian.todense()
+    exact = np.linalg.solve(np.eye(len(prior)) + prior @ jacobian.T @ jacobian / 0.01, prior)
+    prior_std, std = (np.sqrt(np.diag(c)).reshape(sites.shape) for c in (prior, exact))
+    is_seen = std < 0.5 * prior_std
 
-    def summary(cube):
-        return np.log(smoothed(cube)) if field == "density" else smoothed(cube)
-
-    std = ensemble.std(box.grid, field, summary=summary)
-    pulls = (summary(truth) - summary(ensemble.mean(box.grid, field))) / std
-    prior_std = prior_ensemble(ensemble, 20).std(box.grid, field, summary=summary)
-    print(np.sqrt(np.mean(pulls**2)), pulls.std(), std.mean() / prior_std.mean(), ensemble.message)
+    ensemble = mfinv.sample_posterior(survey, model, weak, n_effective=40)
+    ratio = ensemble.std(sites, "initial") / std
+    print(is_seen.sum(), std.shape, ratio[is_seen].mean(), ratio[~is_seen].mean(), ensemble.message)
+    assert is_seen.sum() > 30
+    assert (ratio[is_seen].mean(), ratio[~is_seen].mean()) == pytest.approx((1, 1), abs=0.1)
+    unseen = prior_ensemble(ensemble, 100).std(sites, "initial")
+    assert np.mean(unseen / prior_std) == pytest.approx(1, abs=0.05)
 
 
 def test_galaxies_alone_find_the_matter():

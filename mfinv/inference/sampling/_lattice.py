@@ -17,7 +17,7 @@ from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
 from mfinv.inference.sampling._space import N_PROBES, DataTerm, Reader, Tuning
 from mfinv.lines import Lines
-from mfinv.models import Deriving
+from mfinv.models import as_model
 from mfinv.operators import PointwiseJacobian, is_regular
 from mfinv.priors import DENSITY, require_fields
 from mfinv.solvers import conjugate_gradient
@@ -92,8 +92,8 @@ class LatticeSpace:
 
     def reader(self, targets: Targets, field: str, draws: Sequence[Floats]) -> tuple[Reader, bool]:
         problem = self._problem
-        if isinstance(problem.model, Deriving) and field in problem.model.derived_fields:
-            derive = problem.model.derived_fields[field]
+        derive = as_model(problem.model).derived_fields.get(field)
+        if derive is not None:
             first, is_slow = self.reader(targets, DENSITY, draws)
             return lambda draw, rng: derive(first(draw, rng)), is_slow
         require_fields(problem.prior, [field])

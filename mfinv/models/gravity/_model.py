@@ -14,6 +14,7 @@ from mfinv._support import (
     storable,
 )
 from mfinv.errors import InputError
+from mfinv.models._base import ForwardModel
 from mfinv.models._instrument import Instrument, check_instrument
 from mfinv.models._protocol import Forward, Needs
 from mfinv.models._volume import Volume
@@ -25,7 +26,7 @@ from mfinv.survey import Survey
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class Gravity:
+class Gravity(ForwardModel):
     """Matter falls from its initial field into sheets and filaments, and absorbs where it lands.
 
     Give it to :func:`mfinv.sample_posterior` with the prior :class:`mfinv.InitialConditions`. The
