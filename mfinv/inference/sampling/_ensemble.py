@@ -9,7 +9,17 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mfinv._support import Floats, PathLike, Progress, Seed, count, counted, generator, storable
+from mfinv._support import (
+    Floats,
+    PathLike,
+    Progress,
+    Seed,
+    count,
+    counted,
+    generator,
+    mean_and_std,
+    storable,
+)
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference._gauss_newton import Fit
 from mfinv.inference._posterior import Posterior
@@ -23,7 +33,7 @@ from mfinv.inference.sampling._lattice import LatticeSpace
 from mfinv.inference.sampling._space import Reader, Space
 from mfinv.inference.sampling._verdict import Diagnosis, Verdict
 from mfinv.inference.sampling._volume import VolumeSpace
-from mfinv.models import Deriving
+from mfinv.models import as_model
 from mfinv.parallel import get_threads, in_parallel, serial_blas
 from mfinv.priors import DENSITY
 
@@ -115,7 +125,7 @@ class Ensemble(Result):
         ndarray, shape (nx, ny, nz), (L, N) or (n,)
         """
         targets, read, is_slow = self._reader(where, field, n_maps=8)
-        is_derived = isinstance(self.model, Deriving) and field in self.model.derived_fields
+        is_derived = field in as_model(self.model).derived_fields
         if is_slow and not is_derived:  # the field is linear in the draws, so one solve will do
             total = sum(draw.astype(float) for draw in self._draws)
             return read(np.divide(total, self.n_draws), None).reshape(targets.shape)
@@ -180,13 +190,9 @@ class Ensemble(Result):
         self, targets: Targets, read: Reader, is_slow: bool, summary: Summary = None
     ) -> tuple[Floats, Floats]:
         n = min(self.n_draws, _MOST_SOLVED) if is_slow else self.n_draws
-        mean, squares = np.zeros(()), np.zeros(())
-        for seen, flat in enumerate(self._read_some(read, is_slow, n, generator(0)), 1):
-            values = (summary or np.asarray)(flat.reshape(targets.shape))
-            change = values - mean
-            mean = mean + change / seen
-            squares = squares + change * (values - mean)
-        return mean, np.sqrt(squares / (n - 1))
+        summarise = summary or np.asarray
+        readings = self._read_some(read, is_slow, n, generator(0))
+        return mean_and_std(summarise(flat.reshape(targets.shape)) for flat in readings)
 
     def _read_some(
         self, read: Reader, is_slow: bool, n: int, rng: np.random.Generator
