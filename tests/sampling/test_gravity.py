@@ -194,7 +194,6 @@ def test_weak_waves_have_the_errors_of_dense_algebra(monkeypatch):
 
     ensemble = mfinv.sample_posterior(survey, model, weak, n_effective=40)
     ratio = ensemble.std(sites, "initial") / std
-    print(is_seen.sum(), std.shape, ratio[is_seen].mean(), ratio[~is_seen].mean(), ensemble.message)
     assert is_seen.sum() > 30
     assert (ratio[is_seen].mean(), ratio[~is_seen].mean()) == pytest.approx((1, 1), abs=0.1)
     unseen = prior_ensemble(ensemble, 100).std(sites, "initial")

@@ -248,9 +248,9 @@ class _GaussianEnsemble(Ensemble):
 def prior_ensemble(ensemble: Ensemble, n_draws: int = 64, rng: Seed = 0) -> Ensemble:
     """Independent draws of an ensemble's prior, with any parameters as it inferred them."""
     space, rng = ensemble._space, generator(rng)
-    draws = []
+    draws: list[Floats] = []
     for _ in range(count(n_draws, "n_draws", minimum=2)):
-        like = ensemble._draws[rng.integers(ensemble.n_draws)] if ensemble.n_draws else None
+        like = ensemble._draws[int(rng.integers(ensemble.n_draws))] if ensemble.n_draws else None
         draws.append(space.prior_draw(rng, like).astype(space.tuning.precision)[None])
     run = dataclasses.replace(_NO_CHAINS, draws=tuple(draws))
     return Ensemble(ensemble._problem, Record(run, Verdict(True, "draws of the prior")), space)
