@@ -69,9 +69,11 @@ def test_the_sampler_and_the_jacobian_see_one_model_and_one_prior():
         assert measured == pytest.approx(column[lag], abs=0.015 * column[0, 0, 0])
 
 
-def test_the_force_is_the_gradient_for_every_kind_of_unknown():
+@pytest.mark.parametrize("bias", [None, 3.0])
+def test_the_force_is_the_gradient_for_every_kind_of_unknown(bias):
     survey = small_survey("flux", mfinv.SkyFrame.around(10.0, 0.0, 2.3))
-    model = mfinv.Gravity(MODEL.instrument, galaxies=survey.points[::5] + 0.5)
+    tracers = mfinv.Tracers(survey.points[::5] + 0.5, bias=bias)
+    model = mfinv.Gravity(MODEL.instrument, tracers=tracers)
     problem = mfinv.Problem(survey, model, PRIOR, mfinv.ContinuumNoise(0.1))
     space = space_of(problem)
     position = np.random.default_rng(1).standard_normal(space.size, dtype=np.float32)
@@ -215,6 +217,33 @@ def test_galaxies_alone_find_the_matter():
     assert agreement(ensemble.mean(box.grid, "density"), box.density) > 0.5
 
 
+def test_tracers_are_galaxies_with_an_offset_and_are_counted_and_saved(tmp_path):
+    survey = small_survey()
+    points = survey.points[::7]
+    strays = [points[0], points[0] - [12, 0, 0], [500, 0, 0]]
+    seen = np.vstack([points, strays]) + np.array([0, 0, 2])
+    tracers = mfinv.Tracers(seen, np.full(len(seen), 200), offset=2 * KMS_PER_MPC)
+    sampled(survey, mfinv.Gravity(tracers=tracers), max_steps=4).save(tmp_path / "a.h5")
+    found = mfinv.load(tmp_path / "a.h5")
+    expected = sampled(survey, mfinv.Gravity(galaxies=points, galaxy_sigma=200), max_steps=4)
+    np.testing.assert_allclose(found.on_pixels(), expected.on_pixels(), atol=1e-3)
+    assert (len(found.model.tracers), len(found.model.tracers.notes)) == (len(points), 3)
+
+
+def test_a_known_bias_is_how_tracers_follow_a_long_wave():
+    weak = mfinv.InitialConditions(2.4, lambda k: np.exp(-((10 * k) ** 2)), 1e-6, cell=2.0)
+    survey = small_survey(size=(50, 50, 50))
+    model = mfinv.Gravity(tracers=mfinv.Tracers(survey.points[::7], bias=3.0))
+    volume = mfinv.Problem(survey, model, weak).volume
+    unknowns = unknowns_of(volume)
+    flow = volume._particles(volume._parts(unknowns)[0])
+    rate = (
+        volume._absorbers(flow, _law.CENTRAL).density()
+        ** volume.parameters(unknowns)["galaxy_bias"]
+    )
+    assert rate.std() / volume.cubes(unknowns, ["initial"])[0].std() == pytest.approx(3, rel=0.03)
+
+
 def test_a_sample_evolves_and_its_peak_collapses(ensemble, box):
     future = simulate.evolve_sample(ensemble, rng=1, n_steps=8)
     then = ensemble.sample(box.grid, rng=1, field="density")
@@ -266,6 +295,8 @@ SEPARABLE = mfinv.SeparablePrior(1.0, mfinv.Gaussian(1.0))
         (lambda s: mfinv.Problem(s.with_values(quantity="log_density"), MODEL, PRIOR), "quantity"),
         (lambda s: mfinv.Problem(s, mfinv.Gravity(galaxies=[[99, 0, 0]]), PRIOR), "no galaxy"),
         (lambda s: mfinv.Problem(small_survey(size=(1e4, 1e4, 1e3)), MODEL, PRIOR), "too large"),
+        (lambda s: mfinv.Gravity(tracers=s.points), "must be an mfinv.Tracers"),
+        (lambda s: mfinv.Gravity(galaxies=s.points, tracers=mfinv.Tracers(s.points)), "not both"),
         (lambda s: mfinv.Gravity(mean_flux=1.2), "mean_flux"),
         (lambda s: mfinv.InitialConditions(49), "not of the start"),
     ],

@@ -1,5 +1,6 @@
 """The grid around a survey, and the lines through it along which spectra and galaxies are seen."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -7,13 +8,14 @@ from scipy import sparse
 from scipy.fft import next_fast_len
 from scipy.spatial import cKDTree
 
-from mfinv._support import Floats, require_memory
+from mfinv._support import Bools, Floats, counted, require_memory
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.models._instrument import Instrument
+from mfinv.models.gravity._law import Law
 from mfinv.operators import STENCIL, PointwiseJacobian
 from mfinv.priors import InitialConditions
-from mfinv.survey import Survey
+from mfinv.survey import Survey, Tracers
 
 _BYTES_PER_CELL = 750  # for two chains and their draws
 _WIDEST_FIELD = 10.0  # degrees
@@ -125,15 +127,14 @@ class Galaxies(Columns):
     """
 
     def __init__(
-        self, points: Floats, sigma_kms: float, survey: Survey, grid: Grid, cell: float
+        self, tracers: Tracers, survey: Survey, grid: Grid, prior: InitialConditions
     ) -> None:
+        cell = prior.cell
         low, high = corners_of(survey)
-        points = points[((low - cell <= points) & (points <= high + cell)).all(axis=1)]
-        if not len(points):
-            extent = ", ".join(
-                f"{name} {a:g} to {b:g}" for name, a, b in zip("xyz", low, high, strict=True)
-            )
-            raise InputError(f"no galaxy lies in the survey, which has {extent} Mpc/h")
+        points, is_kept = _true_places(tracers, survey, cell)
+        points = points[is_kept]
+        sigma_kms = np.broadcast_to(tracers.sigma, len(tracers))[is_kept, None]
+        self.bias, self._growth_rate = tracers.bias, prior.growth_rate
         super().__init__(points[:, :2], grid)
         is_inside = (low[2] - cell <= grid.z) & (grid.z <= high[2] + cell)
         gaps = points[:, 2:] - grid.z
@@ -145,18 +146,59 @@ class Galaxies(Columns):
         chance = (1 - _WRONG_SHARE) * error + _WRONG_SHARE / is_inside.sum()
         self._seen = (chance * selection).astype(np.float32)
 
-    def misfit(self, density: Floats, bias: float) -> tuple[float, Floats, float]:
-        """Minus the log likelihood, and minus its derivatives by the lines' ρ_s and the bias."""
+    def power(self, law: Law) -> float:
+        """The power of ρ_s that they follow.
+
+        Averaged over directions, a long wave δ changes ρ_s by ``(1 + clumping + f / 3) δ``, and
+        tracers of a known bias b by ``(b + f / 3) δ``.
+        """
+        if self.bias is None:
+            return law.galaxy_bias
+        return (self.bias + self._growth_rate / 3) / self._response(law)
+
+    def _response(self, law: Law) -> float:
+        return 1 + max(law.clumping, 0) + self._growth_rate / 3
+
+    def misfit(self, density: Floats, law: Law) -> tuple[float, Floats, float, float]:
+        """Minus the log likelihood, and minus its slopes by the lines' ρ_s, bias and clumping."""
+        power = self.power(law)
         raised = self.of(density) + _FLOOR
         logarithm = np.log(raised)
-        rate = np.exp(bias * logarithm)
+        rate = np.exp(power * logarithm)
         seen, anywhere = rate * self._seen, rate * self._selection
         here, total = seen.sum(axis=1, keepdims=True), anywhere.sum(axis=1, keepdims=True)
         by_log_rate = seen / here - anywhere / total
         value = float(np.log(total / here).sum(dtype=float))
-        on_bias = float(np.vdot(by_log_rate, logarithm))
-        return value, bias * by_log_rate / raised, on_bias
+        on_density = power * by_log_rate / raised
+        on_power = float(np.vdot(by_log_rate, logarithm))
+        if self.bias is None:
+            return value, on_density, on_power, 0.0
+        return value, on_density, 0.0, -on_power * power / self._response(law) * (law.clumping > 0)
 
 
-def _bell(distance: Floats, sigma: float) -> Floats:
+def tracers_within(tracers: Tracers, survey: Survey) -> Tracers:
+    """Less those beyond the survey's extent, which the notes then count."""
+    is_kept = _true_places(tracers, survey, InitialConditions.cell)[1]
+    if is_kept.all():
+        return tracers
+    note = f"left out {counted(int((~is_kept).sum()), 'tracer')}: beyond the survey's extent"
+    sigma = tracers.sigma[is_kept] if np.ndim(tracers.sigma) else tracers.sigma
+    notes = (*tracers.notes, note)
+    return dataclasses.replace(tracers, points=tracers.points[is_kept], sigma=sigma, notes=notes)
+
+
+def _true_places(tracers: Tracers, survey: Survey, margin: float) -> tuple[Floats, Bools]:
+    """Their points less their offset, and whether each lies within a margin of the survey."""
+    low, high = corners_of(survey)
+    points = tracers.points - [0, 0, tracers.offset / survey.kms_per_mpc]
+    is_within = ((low - margin <= points) & (points <= high + margin)).all(axis=1)
+    if not is_within.any():
+        extent = ", ".join(
+            f"{name} {a:g} to {b:g}" for name, a, b in zip("xyz", low, high, strict=True)
+        )
+        raise InputError(f"no galaxy lies in the survey, which has {extent} Mpc/h")
+    return points, is_within
+
+
+def _bell(distance: Floats, sigma: Floats | float) -> Floats:
     return np.asarray(np.exp(-0.5 * np.square(distance / sigma)))

@@ -104,9 +104,9 @@ class MovingVolume:
         flux, by_log_depth = flux_of(log_depth + law.scatter * fine)
         wobble = 1 + law.line_scatter * (broad @ self._broad)
         on_galaxies: Floats
-        misfit, on_galaxies, on_bias = 0.0, np.empty(0), 0.0
+        misfit, on_galaxies, on_bias, through_bias = 0.0, np.empty(0), 0.0, 0.0
         if self._galaxies is not None:
-            misfit, on_galaxies, on_bias = self._galaxies.misfit(density, law.galaxy_bias)
+            misfit, on_galaxies, on_bias, through_bias = self._galaxies.misfit(density, law)
 
         def force(pull: Floats) -> Floats:
             """The same steps in reverse. ``on_x`` is the log likelihood's derivative by x."""
@@ -133,7 +133,7 @@ class MovingVolume:
                     exponent=np.vdot(on_log_depth, np.log(raised)),
                     floor=on_crossed.sum(),
                     distortion=on_stretch * self._prior.growth_rate,
-                    clumping=on_clumping,
+                    clumping=on_clumping + through_bias,
                     scatter=np.vdot(on_log_depth, fine),
                     line_scatter=np.vdot(on_wobble, broad),
                     galaxy_bias=on_bias,
@@ -185,6 +185,8 @@ class MovingVolume:
         }
         if self._galaxies is None:
             del values["galaxy_bias"]
+        else:
+            values["galaxy_bias"] = self._galaxies.power(law)
         return {"mean_flux": math.exp(-self._depth * values.pop("depth"))} | values
 
     def cubes(self, unknowns: Floats, fields: Sequence[str]) -> list[Floats]:
