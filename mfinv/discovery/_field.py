@@ -12,13 +12,12 @@ from mfinv.analysis.structures import Volume, footprint, separation_of
 from mfinv.errors import InputError
 from mfinv.grid import steps_of
 from mfinv.io import Map
+from mfinv.io.maps import quantity_of
 
 # About the finest scale that any survey resolves, and the one on which its maps are published.
 _LEAST_SMOOTHING = 2.0  # h⁻¹ Mpc
 # Which way each quantity goes where the gas is dense.
 _SIGNS = {"delta": -1, "flux": -1, "optical_depth": 1, "log_density": 1, "matter": 1, "density": 1}
-# Layers that hold something other than the map's own quantity.
-_OTHER_QUANTITIES = "matter", "density", "initial", "velocity", "temperature", "web"
 
 # How each quantity that measures matter gives ρ/ρ̄ − 1.
 _AS_CONTRAST: dict[str, Callable[[Floats], Floats]] = {
@@ -52,10 +51,7 @@ class Field:
     @property
     def quantity(self) -> str:
         """What the layer measures."""
-        if self.name == "std" or self.name.endswith(("_std", "_probability")):
-            return self.name
-        name = self.name.removesuffix("_samples")
-        return name if name in _OTHER_QUANTITIES else self.map.quantity
+        return quantity_of(self.map, self.name)
 
     @property
     def sign(self) -> int:

@@ -4,14 +4,18 @@ import math
 import warnings
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
+from mfinv._support import Floats
 from mfinv.errors import MfinvWarning
-from mfinv.grid import Grid, axes_of
+from mfinv.grid import Grid, axes_of, steps_of
 from mfinv.inference import Posterior, Targets, laplace_of
 from mfinv.inference.uncertainty import explained_share
+from mfinv.io.maps import ALMOST_NOTHING
 from mfinv.lines import Lines
 from mfinv.mapping._estimates import pixel_variance
-from mfinv.priors import DENSITY
+from mfinv.priors import DENSITY, Prior, Smoothable
+from mfinv.sky import SkyFrame
 from mfinv.survey import Survey
 
 _VOXELS_PER_AXIS = 48
@@ -19,7 +23,7 @@ _VOXELS_PER_AXIS = 48
 _CELL_LENGTHS, _ENOUGH_CELLS, _MOST_SOLVES = 3, 200, 12
 _RUNS = (2, 8, 32)  # of pixels: fine or noisy pixels show their signal only in long ones
 _FEWEST_PIXELS = 500  # fewer would not show even a real forest at a survey's usual noise
-_ALMOST_NOTHING = 0.01
+_LONGEST_LAG = 6  # smoothing lengths, at which two Gaussians overlap by exp(−9)
 _DETECTION = 3.0  # standard deviations
 
 
@@ -44,6 +48,37 @@ def determined_share(posterior: Posterior, grid: Grid, resolution: float) -> flo
     return min(float(np.mean(np.square(departure))), 1.0)
 
 
+def local_share(
+    std: Floats, prior: Prior, grid: Grid, frame: SkyFrame | None, smoothing: float | None
+) -> Floats:
+    """The same share in each voxel, from the error of the prior's first field.
+
+    ``smoothing`` is any that the field has had on the grid.
+    """
+    left = np.ones(())
+    if smoothing is not None and isinstance(prior, Smoothable):
+        prior = prior.smoothed(smoothing)
+    elif smoothing is not None:
+        left = _variance_left_by_smoothing(prior, grid, smoothing)
+    sigma = prior.sigma_on(Lines(grid.xy, grid.z, frame), prior.fields[0])
+    variance = np.square(sigma.reshape(grid.shape) if sigma.ndim else sigma) * left
+    return np.asarray(1 - np.square(std) / variance).clip(0, 1)
+
+
+def _variance_left_by_smoothing(prior: Prior, grid: Grid, length: float) -> Floats:
+    """``Σ_ij w_i w_j ρ_ij`` for each voxel's weights w, which reflect at the faces."""
+    lags, overlaps = [], []
+    for n, step in zip(grid.shape, np.abs(steps_of(grid, "smoothing")), strict=True):
+        weights = gaussian_filter1d(np.eye(n), length / step, axis=0)
+        shifts = np.arange(min(n, 1 + int(_LONGEST_LAG * length / step)))
+        products = [np.einsum("vi,vi->v", weights[:, s:], weights[:, : n - s]) for s in shifts]
+        overlaps.append(np.transpose(products) * np.where(shifts, 2, 1))  # a lag has two signs
+        lags.append(step * shifts)
+    y, z = np.meshgrid(lags[1], lags[2], indexing="ij")
+    correlation = np.array([prior.correlation(np.hypot(x, y), z) for x in lags[0]])
+    return np.asarray(np.einsum("xa,yb,zc,abc->xyz", *overlaps, correlation, optimize=True))
+
+
 def detection(contrast: Survey) -> float | None:
     """By how many standard deviations neighbouring pixels are correlated, if there are enough.
 
@@ -63,14 +98,14 @@ def detection(contrast: Survey) -> float | None:
     return max(scores)
 
 
-def warn_if_empty(share: float, detected: float | None) -> None:
+def warn_if_empty(share: float | None, detected: float | None) -> None:
     """Warn of a map that is noise, or that is little but the prior's mean."""
     if detected is not None and detected < _DETECTION:
         message = (
             f"the data show no signal: neighbouring pixels are correlated at only {detected:.1f} "
             "sigma, so whatever structure this map has may be noise"
         )
-    elif share < _ALMOST_NOTHING:
+    elif share is not None and share < ALMOST_NOTHING:
         message = (
             f"the data determine almost nothing of this map, {100 * share:.2g}% of its variance: "
             "the sightlines are too sparse or too noisy, so smooth it, or map only where they crowd"

@@ -1,7 +1,6 @@
 """Maps and their files."""
 
-from mfinv.io.maps._map import Layer, Map, Setting
-from mfinv.io.maps._map_files import (
+from mfinv.io.maps._files import (
     product_of,
     read_map,
     require_room,
@@ -9,13 +8,19 @@ from mfinv.io.maps._map_files import (
     write_map,
     writer_for,
 )
+from mfinv.io.maps._map import ALMOST_NOTHING, Layer, Map, Setting, quantity_of
+from mfinv.io.maps._warnings import recording_warnings, repeat_warnings
 
 __all__ = [
+    "ALMOST_NOTHING",
     "Layer",
     "Map",
     "Setting",
     "product_of",
+    "quantity_of",
     "read_map",
+    "recording_warnings",
+    "repeat_warnings",
     "require_room",
     "write_dachshund_map",
     "write_map",

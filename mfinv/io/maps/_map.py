@@ -20,28 +20,48 @@ Layer = Floats | Callable[[Grid], ArrayLike]
 Setting = str | float | int | bool
 
 SLAB_VOXELS = 1 << 24
+ALMOST_NOTHING = 0.01  # a share of the prior's variance too small to make a map of
 _SMOOTHING_REACH = 4.0  # in standard deviations
+# Layers that hold something other than the map's own quantity.
+_OTHER_QUANTITIES = "matter", "density", "initial", "velocity", "temperature", "web"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Map:
     """Layers on a grid, as :func:`write_map` stores them and :func:`read_map` returns them.
 
-    Attributes
+    Parameters
     ----------
     grid : Grid
+        Where the voxels are.
     layers : dict
         By name, such as ``"mean"``: an ``(nx, ny, nz)`` array, a stack of them, or a function
         of a grid such as ``posterior.mean``. A function is called slab by slab as the map is
         written, so the whole map need never be in memory. ``map["mean"]`` gives the array.
     quantity : str
-        What the layers measure, such as ``"delta"`` or ``"log_density"``.
-    frame : SkyFrame or None
-    sightlines : ndarray, shape (n, 4), or None
+        What the mean measures, such as ``"delta"`` or ``"log_density"``.
+    frame : SkyFrame, optional
+        What places the grid on the sky.
+    sightlines : ndarray, shape (n, 4), optional
         The ``x``, ``y``, first ``z`` and last ``z`` of each sightline.
     settings : dict
         How the map was made: text, numbers and booleans.
     notes : tuple of str
+        What was done to the data as they were read.
+    warnings : tuple of str
+        Each warning that was issued while it was made. Whatever uses the map repeats them.
+    determined : ndarray, shape (nx, ny, nz), optional
+        The share of the prior's variance that the data determine in each voxel, which
+        :func:`~mfinv.make_map` gives along with errors. It is dropped if the grid is replaced
+        by one of another shape.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mfinv import Grid
+    >>> grid = Grid.of_cells((4, 4, 8), (8, 8, 16))
+    >>> Map(grid, {"mean": np.zeros(grid.shape)}).smoothed(2.0)["mean"].shape
+    (4, 4, 8)
     """
 
     grid: Grid
@@ -51,6 +71,8 @@ class Map:
     sightlines: Floats | None = None
     settings: Mapping[str, Setting] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    determined: Floats | None = None
 
     def __post_init__(self) -> None:
         if not self.layers:
@@ -67,6 +89,11 @@ class Map:
             if ends.shape[1:] != (4,):
                 raise InputError(f"sightlines must have shape (n, 4), not {ends.shape}")
             object.__setattr__(self, "sightlines", ends)
+        texts = [self.warnings] if isinstance(self.warnings, str) else self.warnings
+        object.__setattr__(self, "warnings", tuple(dict.fromkeys(str(text) for text in texts)))
+        fits_grid = np.shape(self.determined) == self.grid.shape  # type: ignore[arg-type]
+        share = np.asarray(self.determined, np.float32) if fits_grid else None
+        object.__setattr__(self, "determined", share)
 
     @classmethod
     def of_survey(
@@ -79,9 +106,12 @@ class Map:
     ) -> Map:
         """A map with a survey's frame, sightlines and notes, and by default its quantity.
 
-        Examples
-        --------
-        >>> write_map("map.fits", Map.of_survey(survey, grid, {"mean": posterior.mean}))
+        Parameters
+        ----------
+        survey : Survey
+            The data that were mapped.
+        grid, layers, quantity, settings
+            As for :class:`Map`.
         """
         ends, quantity = ends_of(survey), quantity or survey.quantity
         return cls(grid, layers, quantity, survey.frame, ends, settings or {}, survey.notes)
@@ -91,12 +121,28 @@ class Map:
         return self.part(name, 0, slice(None))
 
     def part(self, name: str, axis: int, planes: slice) -> Floats:
-        """Some planes of a layer across ``axis``: 0, 1 or 2 for x, y or z."""
+        """Some planes of a layer.
+
+        Parameters
+        ----------
+        name : str
+            The layer.
+        axis : {0, 1, 2}
+            The planes lie across x, y or z.
+        planes : slice
+            Which of them.
+        """
         window = [planes if index == axis else slice(None) for index in range(3)]
         return self._window(name, window)
 
     def slabs(self, name: str, axis: int) -> Iterator[tuple[slice, Floats]]:
-        """A layer in parts of bounded size, each with the planes that it covers."""
+        """A layer in parts of bounded size, each with the planes that it covers.
+
+        Parameters
+        ----------
+        name, axis
+            As for :meth:`part`.
+        """
         n_planes = self.grid.shape[axis]
         thickness = max(1, SLAB_VOXELS * n_planes // self.grid.size)
         with Progress(f"mapping {name}", n_planes, "plane") as progress:
@@ -106,18 +152,29 @@ class Map:
                 progress.advance(planes.stop - start)
 
     def smoothed(self, length: float) -> Map:
-        """The map convolved with a Gaussian of standard deviation ``length``, in h⁻¹ Mpc.
+        """The map convolved with a Gaussian.
 
-        The grid must be evenly spaced. Its edges reflect, which preserves the mean.
+        The grid must be evenly spaced. Its edges reflect, which preserves the mean. Errors and the
+        cosmic web cannot be smoothed, so a map that has them is refused.
+
+        Parameters
+        ----------
+        length : float
+            The Gaussian's standard deviation, in h⁻¹ Mpc.
         """
         length = positive(length, "the smoothing length", LENGTH)
-        if "std" in self.layers:
-            raise InputError("a smoothed map's error is not its smoothed error: drop 'std' first")
+        for name in self.layers:
+            quantity = quantity_of(self, name)
+            if quantity.endswith(("_std", "_probability")) or quantity == "web":
+                what = "error" if quantity.endswith("_std") else "web"
+                raise InputError(
+                    f"a smoothed map's {what} is not its smoothed {what}: drop {name!r} first"
+                )
         widths = [length / abs(step) for step in steps_of(self.grid, "smoothing")]
         layers = {name: _Smoothed(self, name, widths) for name in self.layers}
         total = float(np.hypot(length, float(self.settings.get("smoothing", 0))))
         settings = {**self.settings, "smoothing": total}
-        return dataclasses.replace(self, layers=layers, settings=settings)
+        return dataclasses.replace(self, layers=layers, settings=settings, determined=None)
 
     def _window(self, name: str, window: list[slice]) -> Floats:
         layer = self.layers[one_of(name, "the layer", self.layers)]
@@ -135,6 +192,16 @@ class Map:
 
     def __repr__(self) -> str:
         return f"Map({', '.join(self.layers)} of {self.quantity} on {self.grid})"
+
+
+def quantity_of(map: Map, layer: str) -> str:
+    """What a layer measures. That of an error ends in ``_std``."""
+    if layer == "std":
+        return f"{map.quantity}_std"
+    if layer.endswith(("_std", "_probability")):
+        return layer
+    name = layer.removesuffix("_samples")
+    return name if name in _OTHER_QUANTITIES else map.quantity
 
 
 @dataclass(frozen=True)

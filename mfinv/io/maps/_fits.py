@@ -12,13 +12,13 @@ from mfinv._version import __version__
 from mfinv.errors import InputError
 from mfinv.grid import axes_of, steps_of
 from mfinv.io.formats import Source, padded, read_hdus
-from mfinv.io.maps._map import Map
-from mfinv.io.maps._map_record import FORMAT_VERSION, Record, map_of, record_of
+from mfinv.io.maps._description import FORMAT_VERSION, Description, description_of, map_of
+from mfinv.io.maps._map import Map, quantity_of
 from mfinv.sky import LYMAN_ALPHA, SINGULAR_MARGIN, SkyFrame
 
-_RECORD_PREFIX = "MFINV."
+_PREFIX = "MFINV."
 _LONGEST_TEXT = 2000
-_UNITS = {"velocity": "km/s", "velocity_std": "km/s", "temperature": "K"}
+_UNITS = {"velocity": "km/s", "temperature": "K"}
 
 
 def write_fits_map(path: PathLike, map: Map) -> None:
@@ -34,14 +34,14 @@ def read_fits_map(source: Source) -> Map:
     """Read what :func:`write_fits_map` wrote. The layers stay on disk until they are used."""
     hdus = {hdu.name: hdu for hdu in read_hdus(source)}
     arrays = {
-        name.removeprefix(_RECORD_PREFIX).lower(): hdu.image()
+        name.removeprefix(_PREFIX).lower(): hdu.image()
         for name, hdu in hdus.items()
-        if name.startswith(_RECORD_PREFIX)
+        if name.startswith(_PREFIX)
     }
     if "description" not in arrays:
-        raise source.error(f"the map is truncated: it lacks {_RECORD_PREFIX}DESCRIPTION")
-    record = Record(arrays.pop("description").tobytes().decode("latin-1"), arrays)
-    return map_of(source, record, lambda name: hdus[name.upper()].image().swapaxes(-1, -3))
+        raise source.error(f"the map is truncated: it lacks {_PREFIX}DESCRIPTION")
+    description = Description(arrays.pop("description").tobytes().decode("latin-1"), arrays)
+    return map_of(source, description, lambda name: hdus[name.upper()].image().swapaxes(-1, -3))
 
 
 def _write_layer(
@@ -63,16 +63,17 @@ def _write_layer(
 
 
 def _closing_extensions(map: Map) -> bytes:
-    """The redshifts and the record. They are made in memory, as astropy can miss a failed write."""
+    """The redshifts and the description, made in memory since astropy can miss a failed write."""
     from astropy.io import fits
 
-    hdus, record = fits.HDUList([fits.PrimaryHDU()]), record_of(map)
+    hdus, description = fits.HDUList([fits.PrimaryHDU()]), description_of(map)
     if map.frame is not None:
         hdus.append(_redshift_table(map.frame.redshift(map.grid.z)))
-    text = np.frombuffer(record.description.encode(), np.uint8)
-    for name, array in (*record.arrays.items(), ("description", text)):
-        hdus.append(fits.ImageHDU(np.array(array), name=_RECORD_PREFIX + name.upper()))
-    hdus.writeto(content := io.BytesIO())
+    text = np.frombuffer(description.text.encode(), np.uint8)
+    for name, array in (*description.arrays.items(), ("description", text)):
+        hdus.append(fits.ImageHDU(np.array(array), name=_PREFIX + name.upper()))
+    content = io.BytesIO()
+    hdus.writeto(content)
     return content.getvalue()[len(hdus[0].header.tostring()) :]
 
 
@@ -81,6 +82,7 @@ def _header(
 ) -> Any:
     from astropy.io import fits
 
+    quantity = quantity_of(map, name)
     cards: list[Any] = [
         ("SIMPLE", True) if is_primary else ("XTENSION", "IMAGE"),
         ("BITPIX", -64),
@@ -88,8 +90,9 @@ def _header(
         *((f"NAXIS{axis}", length) for axis, length in enumerate(lengths, 1)),
         *([("EXTEND", True)] if is_primary else [("PCOUNT", 0), ("GCOUNT", 1)]),
         ("EXTNAME", name.upper()),
-        ("BTYPE", name if name in _UNITS else _ascii(map.quantity)),
-        ("BUNIT", _UNITS.get(name, "")),
+        ("LONGSTRN", "OGIP 1.0", "long text runs on in CONTINUE cards"),
+        ("BTYPE", _ascii(quantity)),
+        ("BUNIT", _UNITS.get(quantity.removesuffix("_std"), "")),
         *coordinates,
     ]
     if is_primary:
@@ -97,7 +100,8 @@ def _header(
         for key, value in map.settings.items():
             is_text = isinstance(value, str) or not math.isfinite(value)
             cards.append((f"HIERARCH MFINV {key.upper()}", _ascii(value) if is_text else value))
-        cards += [("HISTORY", line) for note in map.notes for line in textwrap.wrap(_ascii(note))]
+        for note in (*map.notes, *(f"WARNING: {text}" for text in map.warnings)):
+            cards += [("HISTORY", line) for line in textwrap.wrap(_ascii(note))]
     return fits.Header(cards)
 
 

@@ -7,23 +7,37 @@ from typing import BinaryIO
 
 import numpy as np
 
-from mfinv._support import PathLike, atomic_path, check_writable, in_bytes, require_memory, ulimit
+from mfinv._support import (
+    PathLike,
+    atomic_hdf5,
+    atomic_path,
+    check_writable,
+    in_bytes,
+    require_memory,
+    ulimit,
+)
+from mfinv._version import __version__
 from mfinv.errors import InputError, TooLargeError
-from mfinv.grid import Grid
-from mfinv.io.formats import Source, open_hdf5, open_source, read_hdus
+from mfinv.grid import Grid, axes_of, steps_of
+from mfinv.io.formats import Source, open_hdf5, open_source, read_dataset, read_hdus
+from mfinv.io.maps._description import FORMAT_VERSION, Description, description_of, map_of
+from mfinv.io.maps._fits import read_fits_map, write_fits_map
 from mfinv.io.maps._map import SLAB_VOXELS, Layer, Map
-from mfinv.io.maps._map_fits import read_fits_map, write_fits_map
-from mfinv.io.maps._map_hdf5 import MAP_FORMAT, read_hdf5_map, write_hdf5_map
-from mfinv.io.maps._map_vtk import write_vtk_map
 
+MAP_FORMAT = "mfinv map"
 _BYTES_PER_VOXEL = 24.0  # a slab, the product that makes it, and its copy in the file's order
 
 
 def write_map(path: PathLike, map: Map) -> None:
     """Write a map whole or not at all, in the format of the path's suffix.
 
-    ``.fits`` and ``.h5`` keep everything. ``.npy`` and ``.bin`` (dachshund's) hold the values of
-    one layer and nothing else. ``.vtk`` holds the layers and the grid, for ParaView.
+    Parameters
+    ----------
+    path : path-like
+        ``.fits`` and ``.h5`` keep everything. ``.npy`` and ``.bin`` (dachshund's) hold the values
+        of one layer and nothing else. ``.vtk`` holds the layers and the grid, for ParaView.
+    map : Map
+        The map to write.
     """
     write = writer_for(path)
     if write in (_write_npy, _write_raw) and len(map.layers) > 1:
@@ -38,12 +52,23 @@ def write_dachshund_map(path: PathLike, grid: Grid, layer: Layer) -> None:
 
 
 def read_map(path: PathLike) -> Map:
-    """Read a map that mfinv wrote as FITS or HDF5."""
+    """Read a map that mfinv wrote as FITS or HDF5.
+
+    Parameters
+    ----------
+    path : path-like
+        The file. The layers of a FITS file stay on disk until they are used.
+
+    Returns
+    -------
+    Map
+    """
     source = open_source(path)
-    if (kind := product_of(source)) != MAP_FORMAT:
+    kind = product_of(source)
+    if kind != MAP_FORMAT:
         what = f"an {kind}, not a map" if kind else "not a map that mfinv wrote as FITS or HDF5"
         raise source.error(f"it is {what}")
-    return read_fits_map(source) if source.kind == "fits" else read_hdf5_map(source)
+    return read_fits_map(source) if source.kind == "fits" else _read_hdf5(source)
 
 
 def product_of(source: Source) -> str:
@@ -64,9 +89,9 @@ def writer_for(path: PathLike) -> Callable[[PathLike, Map], None]:
         case ".fits" | ".fit":
             return write_fits_map
         case ".h5" | ".hdf5":
-            return write_hdf5_map
+            return _write_hdf5
         case ".vtk":
-            return write_vtk_map
+            return _write_vtk
         case ".npy":
             return _write_npy
         case ".bin":
@@ -91,6 +116,59 @@ def require_room(path: PathLike, grid: Grid, n_layers: int = 1, n_files: int = 1
                 f"cannot write {path}: {what} is too large: it needs {in_bytes(needed)} of disk "
                 f"and {limit} {in_bytes(room)}; use larger voxels"
             )
+
+
+def _write_hdf5(path: PathLike, map: Map) -> None:
+    description = description_of(map)
+    with atomic_hdf5(path) as file:
+        file.attrs.update(
+            format=MAP_FORMAT, format_version=FORMAT_VERSION, description=description.text
+        )
+        for name, array in description.arrays.items():
+            file[name] = array
+        layers = file.create_group("layers")
+        for name in map.layers:
+            for planes, slab in map.slabs(name, axis=0):
+                dataset = layers.require_dataset(name, (*slab.shape[:-3], *map.grid.shape), "f8")
+                dataset[..., planes, :, :] = slab
+                file.flush()  # so that a full disk stops the work now
+
+
+def _read_hdf5(source: Source) -> Map:
+    with open_hdf5(source) as file:
+        text = file.attrs["description"]
+        arrays = {name: read_dataset(source, name) for name in file if name != "layers"}
+    description = Description(text, arrays)
+    return map_of(source, description, lambda name: read_dataset(source, f"layers/{name}"))
+
+
+def _write_vtk(path: PathLike, map: Map) -> None:
+    """Write every layer in single precision, slab by slab. Of a stack, only the first map."""
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        title = f"mfinv {__version__}; lengths in comoving Mpc/h"
+        file.write(f"# vtk DataFile Version 3.0\n{title}\nBINARY\n".encode())
+        _write_vtk_grid(file, map.grid)
+        file.write(f"POINT_DATA {map.grid.size}\n".encode())
+        for name in map.layers:
+            file.write(f"SCALARS {name} float 1\nLOOKUP_TABLE default\n".encode())
+            for _, slab in map.slabs(name, axis=2):
+                cube = slab[0] if slab.ndim > 3 else slab
+                file.write(np.ascontiguousarray(cube.T, dtype=">f4").data)
+            file.write(b"\n")
+
+
+def _write_vtk_grid(file: BinaryIO, grid: Grid) -> None:
+    dimensions = "DIMENSIONS {} {} {}\n".format(*grid.shape)
+    try:
+        spacing = "SPACING {} {} {}\n".format(*steps_of(grid, "an image"))
+    except InputError:  # ParaView can slice an uneven grid, though not render it as a volume
+        file.write(f"DATASET RECTILINEAR_GRID\n{dimensions}".encode())
+        for name, axis in zip("XYZ", axes_of(grid), strict=True):
+            file.write(f"{name}_COORDINATES {len(axis)} double\n".encode())
+            file.write(axis.astype(">f8").tobytes() + b"\n")
+    else:
+        origin = "ORIGIN {} {} {}\n".format(*(axis[0] for axis in axes_of(grid)))
+        file.write(f"DATASET STRUCTURED_POINTS\n{dimensions}{origin}{spacing}".encode())
 
 
 def _write_npy(path: PathLike, map: Map) -> None:

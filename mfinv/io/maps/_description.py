@@ -11,7 +11,7 @@ from mfinv._version import __version__
 from mfinv.errors import InputError
 from mfinv.grid import Grid, axes_of
 from mfinv.io.formats import Source
-from mfinv.io.maps._map import Map
+from mfinv.io.maps._map import ALMOST_NOTHING, Map
 from mfinv.sky import SkyFrame
 
 FORMAT_VERSION = 1
@@ -19,22 +19,24 @@ _FRAME_TABLES = ("redshifts", "distances")
 
 
 @dataclass(frozen=True)
-class Record:
-    """A map's description in JSON, and its small arrays by name."""
+class Description:
+    """A map's text in JSON, and the arrays that are not layers, by name."""
 
-    description: str
+    text: str
     arrays: dict[str, Floats]
 
 
-def record_of(map: Map) -> Record:
+def description_of(map: Map) -> Description:
     """Describe a map for its file."""
     arrays = dict(zip("xyz", axes_of(map.grid), strict=True))
     if map.sightlines is not None:
         arrays["sightlines"] = map.sightlines
+    if map.determined is not None:
+        arrays["determined"] = map.determined
     frame = None if map.frame is None else dataclasses.asdict(map.frame)
     if frame:
         arrays |= {name: frame.pop(name) for name in _FRAME_TABLES}
-    description = {
+    described = {
         "format_version": FORMAT_VERSION,
         "mfinv_version": __version__,
         "layers": list(map.layers),
@@ -42,29 +44,33 @@ def record_of(map: Map) -> Record:
         "frame": frame,
         "settings": map.settings,
         "notes": map.notes,
+        "warnings": map.warnings,
     }
-    return Record(json.dumps(description), arrays)
+    return Description(json.dumps(described), arrays)
 
 
-def map_of(source: Source, record: Record, layer: Callable[[str], Floats]) -> Map:
-    """Rebuild a map from its record, fetching each layer by name."""
+def map_of(source: Source, description: Description, layer: Callable[[str], Floats]) -> Map:
+    """Rebuild a map from its description, fetching each layer by name."""
     try:
-        described: Mapping[str, Any] = json.loads(record.description)
+        described: Mapping[str, Any] = json.loads(description.text)
         if described["format_version"] > FORMAT_VERSION:
             raise source.error(
                 f"it has map format {described['format_version']}, and this mfinv reads up to "
                 f"{FORMAT_VERSION}; upgrade mfinv"
             )
-        if frame := described["frame"]:
-            frame = SkyFrame(**(frame | {name: record.arrays[name] for name in _FRAME_TABLES}))
+        arrays, frame, settings = description.arrays, described["frame"], described["settings"]
+        if frame:
+            frame = SkyFrame(**(frame | {name: arrays[name] for name in _FRAME_TABLES}))
         return Map(
-            Grid(*(record.arrays[name] for name in "xyz")),
+            Grid(*(arrays[name] for name in "xyz")),
             {name: layer(name) for name in described["layers"]},
             described["quantity"],
             frame,
-            record.arrays.get("sightlines"),
-            described["settings"],
+            arrays.get("sightlines"),
+            settings,
             tuple(described["notes"]),
+            described["warnings"] if "warnings" in described else _warnings_implied_by(settings),
+            arrays.get("determined"),
         )
     except KeyError as missing:
         raise source.error(f"the map is truncated or damaged: it lacks {missing}") from None
@@ -72,3 +78,14 @@ def map_of(source: Source, record: Record, layer: Callable[[str], Floats]) -> Ma
         if isinstance(fault, InputError) and str(fault).startswith(source.name):
             raise
         raise source.error(f"the map is damaged: {fault}") from None
+
+
+def _warnings_implied_by(settings: dict[str, Any]) -> tuple[str, ...]:
+    """For a file that lists no warnings, those that its settings show."""
+    texts = []
+    if settings.get("converged") is False:
+        texts.append(str(settings.get("sampling", "the fit did not converge")))
+    share = settings.get("determined")
+    if isinstance(share, float) and share < ALMOST_NOTHING:
+        texts.append(f"the data determine almost nothing, {100 * share:.2g}% of the variance")
+    return tuple(texts)
