@@ -9,7 +9,7 @@ from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
 from mfinv.cli._outputs import check_outputs
 from mfinv.cli._reading import report
 from mfinv.cli._record import record_of
-from mfinv.discovery import Criteria, Field, find_structures
+from mfinv.discovery import LIKELY, Criteria, Field, find_structures
 from mfinv.io import catalogue_format, write_catalogue
 
 EXAMPLE = """\
@@ -23,7 +23,6 @@ _THRESHOLDS = {
     "peak": "an overdensity's peak is at least this dense",
     "boundary": "and it ends at this",
 }
-_LIKELY = 0.8
 _WITHOUT_SAMPLES = "for probabilities and errors, make the map with --samples 100"
 
 
@@ -83,7 +82,11 @@ def _describe(table: Any, sign: int) -> dict[str, str]:
         rows = table[table["kind"] == kind]
         text = f"{len(rows):,}, of which {rows['edge'].sum():,} at an edge"
         if meta["n_samples"]:
-            text += f" and {(rows['probability'] >= _LIKELY).sum():,} at least {_LIKELY:.0%} likely"
+            text += f" and {(rows['probability'] >= LIKELY).sum():,} at least {LIKELY:.0%} likely"
+        if meta["n_samples"] and len(rows):
+            text += (
+                f" (by chance alone, each would be about {rows['prior_probability'].mean():.0%})"
+            )
         return text
 
     return {

@@ -1,13 +1,17 @@
 """``mfinv galaxies``: the map at each galaxy of a catalogue, and stacked around them all."""
 
 import argparse
+import warnings
+from typing import Any
 
 from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
 from mfinv.cli._outputs import add_picture_arguments, check_outputs
 from mfinv.cli._reading import report
 from mfinv.cli._record import record_of
-from mfinv.discovery import WEB_TYPES, Stack, at_galaxies, stack_galaxies
-from mfinv.io import catalogue_format, read_catalogue, write_catalogue
+from mfinv.discovery import WEB_TYPES, Stack, TooShallowError, at_galaxies, stack_galaxies
+from mfinv.errors import MfinvWarning
+from mfinv.io import Map, catalogue_format, read_catalogue, write_catalogue
+from mfinv.io.maps import recording_warnings
 
 EXAMPLE = """\
   mfinv galaxies map.fits catalogue.fits -o galaxies.ecsv
@@ -42,6 +46,12 @@ def run(arguments: argparse.Namespace) -> None:
     check_outputs(arguments, "output", "picture")
     meaning = {name: getattr(arguments, name) for name in ("columns", "decimal", "extension")}
     map, galaxies = open_map(arguments), read_catalogue(arguments.catalogue, **meaning)
+    with recording_warnings():  # which shows each once
+        _write_table(map, galaxies, arguments)
+        _stack(map, galaxies, arguments)
+
+
+def _write_table(map: Map, galaxies: Any, arguments: argparse.Namespace) -> None:
     table = at_galaxies(map, galaxies, arguments.layer, smoothing=arguments.smoothing)
     # The new columns are found by place and type: a name that was taken has gained a suffix.
     inside, *others = table.columns[len(galaxies.columns) :].values()
@@ -56,8 +66,14 @@ def run(arguments: argparse.Namespace) -> None:
     write_catalogue(arguments.output, table)
     report({"wrote": arguments.output})
 
+
+def _stack(map: Map, galaxies: Any, arguments: argparse.Namespace) -> None:
     options = {"smoothing": arguments.smoothing, "reach": arguments.reach}
-    stacked = stack_galaxies(map, galaxies, arguments.layer, **options)
+    try:
+        stacked = stack_galaxies(map, galaxies, arguments.layer, **options)
+    except TooShallowError as obstacle:
+        warnings.warn(f"there is no stack, since {obstacle}", MfinvWarning, stacklevel=1)
+        return
     report({"stack": _describe(stacked)})
     if arguments.picture:
         from mfinv import plot

@@ -19,6 +19,7 @@ from mfinv.cli._reading import (
 )
 from mfinv.errors import InputError
 from mfinv.io import Map, read_map
+from mfinv.io.maps import repeat_warnings
 from mfinv.plot import picture_format, sampled_sightline
 
 EXAMPLE = """\
@@ -99,6 +100,7 @@ def _draw_box(arguments: argparse.Namespace) -> Figure:
 
 def _draw_slices(map: Map, arguments: argparse.Namespace) -> Figure:
     _refuse(arguments, _SPECTRUM_OPTIONS, "a map")
+    repeat_warnings(map)
     z = arguments.z
     if arguments.at_redshift is not None:
         if map.frame is None:
@@ -176,5 +178,6 @@ def _given(arguments: argparse.Namespace, options: tuple[str, ...]) -> list[str]
 
 
 def _refuse(arguments: argparse.Namespace, options: tuple[str, ...], what: str) -> None:
-    if given := _given(arguments, options):
+    given = _given(arguments, options)
+    if given:
         raise InputError(f"the option '{given[0]}' does not apply to {what}")

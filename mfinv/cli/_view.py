@@ -13,8 +13,9 @@ from mfinv.cli._any_map import (
 from mfinv.cli._outputs import check_outputs
 from mfinv.cli._reading import report
 from mfinv.cli._record import recorded_in
-from mfinv.errors import InputError
+from mfinv.errors import InputError, option
 from mfinv.io import write_map
+from mfinv.io.maps import repeat_warnings
 
 EXAMPLE = """\
   mfinv view map.fits -o map.html
@@ -38,20 +39,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     name = Path(arguments.map).name
-    output = arguments.output = arguments.output or f"{Path(name.removesuffix('.gz')).stem}.html"
-    if (suffix := Path(output).suffix.lower()) not in (".html", ".htm", ".vtk"):
+    arguments.output = arguments.output or f"{Path(name.removesuffix('.gz')).stem}.html"
+    output = arguments.output
+    suffix = Path(output).suffix.lower()
+    if suffix not in (".html", ".htm", ".vtk"):
         raise InputError(f"cannot write {output}: its name must end in .html or .vtk")
     check_outputs(arguments, "output")
+    for given in _OF_THE_PAGE:
+        if suffix == ".vtk" and getattr(arguments, given) is not None:
+            raise InputError(f"{option(given)} is for .html; .vtk holds the map as it is")
+    map = open_map(arguments)
+    repeat_warnings(map)
     if suffix == ".vtk":
-        for option in _OF_THE_PAGE:
-            if getattr(arguments, option) is not None:
-                raise InputError(f"the option '{option}' is for .html; .vtk holds the map as it is")
-        write_map(output, open_map(arguments))
+        write_map(output, map)
         report({"wrote": output})
         return
     from mfinv.plot import write_viewer
 
-    map, drawn = open_map(arguments), catalogues_of(arguments)
+    drawn = catalogues_of(arguments)
     map = recorded_in(map, arguments)
     notes = write_viewer(
         output, map, arguments.layer, smoothing=arguments.smoothing, title=name, **drawn

@@ -59,5 +59,6 @@ def _describe(map: Map) -> dict[str, str]:
         lines[name] = f"{np.sum(types == code) / np.isfinite(types).sum():.1%} of the volume"
         if f"{name}_probability" in map.layers and (types == code).any():
             chance = map[f"{name}_probability"][types == code].mean()
-            lines[name] += f", {chance:.0%} likely on average"
+            prior = map.settings[f"{name}_prior_probability"]
+            lines[name] += f", {chance:.0%} likely on average (by chance alone, {prior:.0%})"
     return lines

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfinv._support import LENGTH, Bools, Floats, non_negative, one_of
-from mfinv.analysis.structures import Volume, footprint, separation_of
-from mfinv.errors import InputError
+from mfinv.discovery._volume import SurveyedVolume, footprint, separation_of
+from mfinv.errors import InputError, option
 from mfinv.grid import steps_of
 from mfinv.io import Map
 from mfinv.io.maps import quantity_of
@@ -66,14 +66,16 @@ class Field:
     @functools.cached_property
     def values(self) -> Floats:
         """The layer itself."""
-        if (values := self.map[self.name]).ndim > 3:
+        values = self.map[self.name]
+        if values.ndim > 3:
             raise InputError(f"the layer {self.name!r} is a stack of maps; choose a single one")
         return values
 
     @functools.cached_property
     def samples(self) -> Floats | None:
         """Its samples, which stay in their file, if the map has two or more."""
-        if (name := self.companion("samples")) is None:
+        name = self.companion("samples")
+        if name is None:
             return None
         layer = self.map.layers[name]
         stack = self.map[name] if callable(layer) else layer
@@ -90,6 +92,23 @@ class Field:
         return np.asarray(footprint(self.map.grid, self.map.sightlines) & np.isfinite(self.values))
 
     @property
+    def determined(self) -> Floats | None:
+        """The share of the prior's variance that the data determine in each voxel, if it is known.
+
+        For a map that has errors but does not say, the prior's variance is estimated plane by
+        plane. That cannot be done under gravity, whose errors follow the gas as much as the data.
+        """
+        std = self.companion("std")
+        if self.map.determined is not None or std is None or "initial" in self.map.layers:
+            return self.map.determined
+        variance = np.square(np.nan_to_num(self.map[std]))
+        # The prior's variance is the errors' mean variance plus that of the map. It is also no
+        # less than the largest error, which it equals far from all data.
+        total = variance.mean(axis=(0, 1)) + np.nan_to_num(self.values).var(axis=(0, 1))
+        prior = np.maximum(total, variance.max(axis=(0, 1)))
+        return np.asarray(1 - variance / np.where(prior > 0, prior, 1))
+
+    @property
     def smoothing(self) -> float:
         """The length by which the map has been smoothed already."""
         return float(self.map.settings.get("smoothing", 0))
@@ -100,21 +119,23 @@ class Field:
             voxel = max(map(abs, steps_of(self.map.grid, "smoothing")))
             sampled = max(_LEAST_SMOOTHING, voxel, separation_of(self.map.sightlines) / 2)
             return max(float(f"{sampled:.2g}"), self.smoothing)
-        if (length := non_negative(asked, "the option 'smoothing'", LENGTH)) < self.smoothing:
+        length = non_negative(asked, option("smoothing"), LENGTH)
+        if length < self.smoothing:
             raise InputError(
-                f"the map is already smoothed by {self.smoothing:g} Mpc/h, so the option "
-                f"'smoothing', which is the total, cannot be {length:g}"
+                f"the map is already smoothed by {self.smoothing:g} Mpc/h, so "
+                f"{option('smoothing')}, which is the total, cannot be {length:g}"
             )
         return length
 
-    def volume(self, smoothing: float, coarsest: float = 0) -> Volume:
+    def volume(self, smoothing: float, coarsest: float = 0) -> SurveyedVolume:
         """The volume that brings the field's smoothing up to this total."""
         more = math.sqrt(smoothing**2 - self.smoothing**2)
-        return Volume(self.map.grid, self.surveyed, more, coarsest)
+        return SurveyedVolume(self.map.grid, self.surveyed, more, coarsest)
 
     def smoother(self, smoothing: float | None) -> Callable[[Floats], Floats]:
         """A function that brings the field or a sample to this total smoothing, if any."""
-        if smoothing is None or (length := self.chosen_smoothing(smoothing)) == self.smoothing:
+        length = self.smoothing if smoothing is None else self.chosen_smoothing(smoothing)
+        if length == self.smoothing:
             return lambda values: np.nan_to_num(values.astype(float))
         volume = self.volume(length)
 

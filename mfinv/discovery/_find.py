@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mfinv._support import Floats
-from mfinv.analysis.structures import Criteria, Finder, Structures, Volume, compare_with_samples
 from mfinv.discovery._field import Field
+from mfinv.discovery._finder import Criteria, Finder, Structures
+from mfinv.discovery._probability import compare_with_samples
+from mfinv.discovery._volume import SurveyedVolume
 from mfinv.errors import InputError
 from mfinv.io import Map
+from mfinv.io.maps import repeat_warnings
 from mfinv.sky import DEFAULT_OMEGA_M, SkyFrame
 
 if TYPE_CHECKING:
@@ -30,8 +33,9 @@ _COLUMNS = {
     "depth": "the smoothed map's most extreme value inside",
     "contrast": "how far that is from the map's mean, in the unit of the thresholds",
     "edge": "whether it touches a face of the map, or unsurveyed space",
-    "probability": "the share of samples with one of its kind centred within its radius",
-    **{f"{name}_error": "rms offset in those samples [Mpc/h]" for name in (*"xyz", "radius")},
+    "probability": "that the gas in its core is as empty as void_mean, or as dense as boundary",
+    "prior_probability": "the same for a core of its shape at a random place",
+    **{f"{name}_error": "rms offset of its counterparts [Mpc/h]" for name in (*"xyz", "radius")},
     "depth_error": "the scatter of the samples at the deepest point",
     "mass": "of all the matter inside [solMass/h]",
     "mass_error": "the scatter of the samples [solMass/h]",
@@ -46,8 +50,9 @@ def find_structures(
     Parameters
     ----------
     map : Map
-        If it has samples, each structure gets a probability and errors. If it has a layer of
-        matter, each gets a mass.
+        If it has samples, each structure gets errors, a ``probability`` that the gas in its core
+        really is that empty or that dense, and the ``prior_probability`` that chance alone would
+        give. If it has a layer of matter, each gets a mass. Its warnings are issued again.
     layer : str, optional
         The default is the mean.
     smoothing : float, optional
@@ -60,23 +65,31 @@ def find_structures(
     -------
     astropy.table.Table
         The voids, largest first, and then the overdensities, strongest first. Its ``meta`` holds
-        the thresholds, and ``void_share``: the share of the surveyed volume that is in voids.
+        the thresholds, any ``warnings`` of the map, and ``void_share``: the share of the surveyed
+        volume that is in voids.
 
     Examples
     --------
-    >>> table = find_structures(read_map("map.fits"), smoothing=4.0)
-    >>> table[(table["kind"] == "overdensity") & (table["probability"] > 0.8)]
+    >>> grid = mfinv.Grid.of_cells((20, 20, 20), (40, 40, 40))
+    >>> delta = np.zeros(grid.shape)
+    >>> delta[4:9, 4:9, 10:15] = -0.3  # dense gas absorbs more
+    >>> (row,) = mfinv.find_structures(mfinv.io.Map(grid, {"mean": delta}))
+    >>> print(row["kind"], round(row["x"]), round(row["z"]))
+    overdensity 13 25
     """
-    if unknown := set(criteria) - {field.name for field in dataclasses.fields(Criteria)}:
+    unknown = set(criteria) - {field.name for field in dataclasses.fields(Criteria)}
+    if unknown:
         raise InputError(f"there is no option {min(unknown)!r}: see mfinv.discovery.Criteria")
     field, rules = Field.of(map, layer), Criteria(**criteria)
     sign, length = field.sign, field.chosen_smoothing(smoothing)
+    repeat_warnings(map)
     volume = field.volume(length, coarsest=length / 2)
     least = rules.min_radius or max(length, float(volume.steps.max()))
     rules = dataclasses.replace(rules, min_radius=least)
     finder = Finder(volume, rules, sign)
     departure, mean = volume.departure(field.values)
-    found, unit, rim = finder(departure), finder.unit_of(departure), volume.rim()
+    found = finder(finder.density(departure))
+    unit, rim = finder.unit_of(departure), volume.rim()
 
     columns: dict[str, dict[str, Any]] = {}
     for kind, own in found.items():
@@ -93,7 +106,8 @@ def find_structures(
     if field.samples is not None:
         for kind, errors in compare_with_samples(finder, found, field.samples).items():
             columns[kind] |= errors
-    if matter := Field.of_matter(map):
+    matter = Field.of_matter(map)
+    if matter is not None:
         for kind, masses in _masses(matter, volume, found).items():
             columns[kind] |= masses
 
@@ -109,6 +123,8 @@ def find_structures(
         surveyed_volume=float(n_surveyed * volume.voxel),
         void_share=float(found["void"].sums(volume.surveyed).sum() / n_surveyed),
     )
+    if map.warnings:
+        table.meta["warnings"] = list(map.warnings)
     return table
 
 
@@ -135,7 +151,7 @@ def _volumes(structures: Structures) -> Floats:
 
 
 def _masses(
-    matter: Field, volume: Volume, found: dict[str, Structures]
+    matter: Field, volume: SurveyedVolume, found: dict[str, Structures]
 ) -> dict[str, dict[str, Floats]]:
     """Masses come from any samples, since a mean log density is not the log of the mean."""
     density = _CRITICAL_DENSITY * _omega_m(matter.map.frame)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import dataclasses
 import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mfinv._support import LENGTH, Floats, positive
-from mfinv.analysis.structures import WEB_TYPES, Points, Stack, stack
+from mfinv._support import LENGTH, positive
 from mfinv.discovery._field import Field
-from mfinv.discovery._web import cosmic_web
-from mfinv.errors import MfinvWarning
+from mfinv.discovery._stack import Points, Stack, stack
+from mfinv.discovery._web import WEB_TYPES, with_web
+from mfinv.errors import MfinvWarning, option
 from mfinv.io import Map, points_of
+from mfinv.io.maps import repeat_warnings
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -40,14 +42,18 @@ def at_galaxies(
     -------
     astropy.table.Table
         A copy with ``in_map``, ``map_value`` and ``web``; ``map_error`` if the map has errors or
-        samples; and ``web_probability`` if it has samples. Rows outside the survey are masked.
+        samples; and ``web_probability`` and ``web_prior_probability`` if it has samples. Rows
+        outside the survey are masked. The map's warnings are issued again, and kept in ``meta``.
     """
     from astropy.table import MaskedColumn
 
     field = Field.of(map, layer)
     smoothed = field.smoother(smoothing)
     points = Points(map.grid, field.surveyed, points_of(galaxies, map.frame))
+    repeat_warnings(map)
     table = galaxies.copy()
+    if map.warnings:
+        table.meta["warnings"] = list(map.warnings)
 
     def add(name: str, values: Any, description: str) -> None:
         column = MaskedColumn(np.zeros(len(table), values.dtype), name, ~points.inside)
@@ -66,12 +72,14 @@ def at_galaxies(
         message = "a smoothed map's errors need samples: make it with them, or with this smoothing"
         warnings.warn(message, MfinvWarning, stacklevel=2)
 
-    web = map if "web" in map.layers else cosmic_web(map, smoothing=smoothing or None)
+    web = with_web(map, smoothing or None)
     types = np.nan_to_num(web["web"][points.voxels]).astype(int)
     add("web", np.array(WEB_TYPES)[types], "void, sheet, filament or node")
     if "void_probability" in web.layers:
         chances = [web[f"{name}_probability"][points.voxels] for name in WEB_TYPES]
         add("web_probability", np.choose(types, chances), "the share of samples of that type")
+        anywhere = np.array([np.nanmean(web[f"{name}_probability"]) for name in WEB_TYPES])
+        add("web_prior_probability", anywhere[types], "the same at a random place")
     return table
 
 
@@ -92,12 +100,17 @@ def stack_galaxies(
     reach : float, optional
         How far from them, in h⁻¹ Mpc. The default is 12, or more for a coarse map, but at most a
         quarter of its depth.
+
+    Returns
+    -------
+    Stack
     """
     field = Field.of(map, layer)
     if reach is None:
         reach = min(_REACH * field.chosen_smoothing(None), float(np.ptp(map.grid.z)) / 4)
     else:
-        reach = positive(reach, "the option 'reach'", LENGTH)
+        reach = positive(reach, option("reach"), LENGTH)
     points = Points(map.grid, field.surveyed, points_of(galaxies, map.frame))
-    values: Floats = field.smoother(smoothing)(field.values)
-    return stack(map.grid, values, field.surveyed, points, reach, field.quantity)
+    repeat_warnings(map)
+    stacked = stack(field, field.smoother(smoothing)(field.values), points, reach)
+    return dataclasses.replace(stacked, warnings=map.warnings)

@@ -1,19 +1,24 @@
-"""The cosmic web of a map, as more layers of it."""
+"""The cosmic web of a map, from the tidal tensor, as more layers of it."""
 
 import dataclasses
+import math
 import threading
 
 import numpy as np
+from scipy import fft
 
-from mfinv._support import Floats, Ints, Progress, number
-from mfinv.analysis.structures import WEB_TYPES, Tides
+from mfinv._support import Floats, Ints, Progress, number, require_memory
 from mfinv.discovery._field import Field
+from mfinv.errors import option
 from mfinv.io import Map
-from mfinv.io.maps import Setting
+from mfinv.io.maps import Setting, repeat_warnings
 from mfinv.parallel import in_parallel
 
+WEB_TYPES = "void", "sheet", "filament", "node"
 WEB_THRESHOLD = 0.2
+
 _PADDING = 10  # smoothing lengths
+_BYTES_PER_CELL = 60.0
 
 
 def cosmic_web(
@@ -28,6 +33,7 @@ def cosmic_web(
     Parameters
     ----------
     map : Map
+        Its warnings are issued again, and stay with the result.
     layer : str, optional
         The default is the map's matter, if it has any, and otherwise its mean.
     smoothing : float, optional
@@ -42,18 +48,30 @@ def cosmic_web(
         With the layer ``"web"``: 0 in voids, 1 in sheets, 2 in filaments, 3 in nodes, and NaN
         outside the survey. With samples there are also ``"void_probability"``,
         ``"sheet_probability"``, ``"filament_probability"`` and ``"node_probability"``, and
-        ``"web"`` is the likeliest type.
+        ``"web"`` is the likeliest type. Settings such as ``void_prior_probability`` then give
+        what chance alone would: each type's probability at a random place in the survey.
     """
-    field, threshold = _source(map, layer), number(threshold, "the option 'threshold'")
+    field = _source(map, layer)
+    repeat_warnings(map)
+    return _with_web(field, smoothing, number(threshold, option("threshold")))
+
+
+def with_web(map: Map, smoothing: float | None) -> Map:
+    """The map itself if it has a web, and otherwise with the default one."""
+    return map if "web" in map.layers else _with_web(_source(map, None), smoothing, WEB_THRESHOLD)
+
+
+def _with_web(field: Field, smoothing: float | None, threshold: float) -> Map:
+    map, samples = field.map, field.samples
     sign, length = field.sign, field.chosen_smoothing(smoothing)
     volume = field.volume(length)
-    tides = Tides(map.grid.shape, volume.steps, _PADDING * max(length, *volume.steps))
+    tides = TidalTensor(map.grid.shape, volume.steps, _PADDING * max(length, *volume.steps))
 
     def classify(values: Floats) -> Ints:
         departure, _ = volume.departure(values)
         return tides.types(departure * (sign / (volume.rms(departure) or 1)), threshold)
 
-    if (samples := field.samples) is None:
+    if samples is None:
         layers = {"web": classify(field.values).astype(float)}
     else:
         votes, lock = np.zeros((len(WEB_TYPES), *map.grid.shape)), threading.Lock()
@@ -72,14 +90,18 @@ def cosmic_web(
         }
     for values in layers.values():
         values[~volume.surveyed] = np.nan
-    stale = [f"{name}_probability" for name in WEB_TYPES]
-    kept = {name: values for name, values in map.layers.items() if name not in stale}
     settings: dict[str, Setting] = {
         "web_layer": field.name,
         "web_smoothing": length,
         "web_threshold": threshold,
     }
-    return dataclasses.replace(map, layers=kept | layers, settings={**map.settings, **settings})
+    for name in WEB_TYPES if samples is not None else ():
+        chance = float(np.nanmean(layers[f"{name}_probability"]))
+        settings[f"{name}_prior_probability"] = round(chance, 3)
+    stale = {f"{name}{kind}_probability" for name in WEB_TYPES for kind in ("", "_prior")}
+    kept_layers = {name: layer for name, layer in map.layers.items() if name not in stale}
+    kept_settings = {name: value for name, value in map.settings.items() if name not in stale}
+    return dataclasses.replace(map, layers=kept_layers | layers, settings=kept_settings | settings)
 
 
 def _source(map: Map, layer: str | None) -> Field:
@@ -89,3 +111,43 @@ def _source(map: Map, layer: str | None) -> Field:
     if matter is None or (matter.samples is None and named.samples is not None):
         return named
     return matter
+
+
+class TidalTensor:
+    """Classifies fields of one shape by the number of axes along which gravity squeezes them.
+
+    ``padding`` is the empty space, in h⁻¹ Mpc, that keeps opposite faces from feeling each other.
+    """
+
+    def __init__(self, shape: tuple[int, ...], steps: Floats, padding: float) -> None:
+        self._shape = shape
+        self._padded = [
+            fft.next_fast_len(n + min(math.ceil(padding / step), n), real=True)
+            for n, step in zip(shape, steps, strict=True)
+        ]
+        require_memory(_BYTES_PER_CELL * math.prod(self._padded), "this web", "use larger voxels")
+        frequencies = zip(
+            (fft.fftfreq, fft.fftfreq, fft.rfftfreq), self._padded, steps, strict=True
+        )
+        self._k = np.ix_(*(of(n, step).astype(np.float32) for of, n, step in frequencies))
+
+    def types(self, density: Floats, threshold: float) -> Ints:
+        """How many eigenvalues of ``∂ᵢ∂ⱼ ∇⁻² density`` exceed ``threshold``, in each voxel."""
+        (kx, ky, kz), (nx, ny, nz) = self._k, self._shape
+        squares = kx**2 + ky**2 + kz**2
+        squares[0, 0, 0] = np.inf
+        potential = fft.rfftn(density.astype(np.float32), self._padded) / squares
+        xx, yy, xy, xz, yz = (
+            fft.irfftn(potential * (a * b), self._padded, overwrite_x=True)[:nx, :ny, :nz].copy()
+            for a, b in ((kx, kx), (ky, ky), (kx, ky), (kx, kz), (ky, kz))
+        )
+        zz = density.astype(np.float32) - xx - yy
+        for diagonal in (xx, yy, zz):
+            diagonal -= threshold
+        # By Descartes' rule, each positive eigenvalue is a change of sign in the characteristic
+        # polynomial, which costs far less than the eigenvalues would.
+        trace = xx + yy + zz
+        minors = xx * yy + yy * zz + zz * xx - xy**2 - xz**2 - yz**2
+        determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - 2 * yz * xz) - yy * xz**2
+        first, second, third = trace > 0, minors <= 0, determinant > 0
+        return np.asarray(first.astype(np.int8) + (first != second) + (second != third))

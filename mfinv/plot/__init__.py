@@ -1,17 +1,17 @@
 """Figures. Each function returns a matplotlib figure, to show, change or :func:`save`."""
 
 from mfinv.plot._comparison import comparison
-from mfinv.plot._continua import continua as continua
-from mfinv.plot._convergence import convergence
-from mfinv.plot._coverage import coverage
-from mfinv.plot._ensemble import chains, sampled_sightline as sampled_sightline
+from mfinv.plot._diagnostics import chains, convergence, resolution
 from mfinv.plot._equation_of_state import equation_of_state
 from mfinv.plot._figure import picture_format as picture_format, save
-from mfinv.plot._resolution import resolution
-from mfinv.plot._slices import slices
+from mfinv.plot._sightline import (
+    add_band as add_band,
+    add_velocity as add_velocity,
+    sampled_sightline as sampled_sightline,
+)
+from mfinv.plot._slices import slices, stack
 from mfinv.plot._spectrum import spectrum
-from mfinv.plot._stack import stack
-from mfinv.plot._traces import add_band as add_band, add_velocity as add_velocity
+from mfinv.plot._survey import continua as continua, coverage
 from mfinv.plot.viewer import write_viewer
 
 __all__ = [

@@ -33,6 +33,7 @@ def comparison(
     estimate : array_like
         Log density on the box's grid, such as ``posterior.mean(truth.grid)``.
     truth : Box
+        The simulation that was observed.
     survey : Survey, optional
         If given, the sightline nearest the slab's middle is marked, and drawn below.
     x : float, optional

@@ -1,7 +1,9 @@
 """What all figures share: labels, colours and saving."""
 
 import io
-from collections.abc import Callable, Iterable
+import re
+import textwrap
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,8 @@ LENGTH_UNIT = r"$h^{-1}$ Mpc"
 INK, DATA, FIT, ALERT = "0.15", "0.55", "#0b62a4", "#d1495b"
 
 _GAP = 3.0  # in pixels: no line is drawn across more
+_LETTERS_AN_INCH, _LINE_HEIGHT = 12, 0.18  # of a warning's text; the second is in inches
+_MOST_WARNING_LINES = 12
 
 _LABELS = {
     "delta": r"flux contrast $\delta_F$",
@@ -36,10 +40,19 @@ _LABELS = {
 
 
 def save(figure: Figure, path: PathLike) -> None:
-    """Write a figure whole or not at all, in the format of the path's suffix, and close it."""
+    """Write a figure whole or not at all, and close it.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure
+        Any figure.
+    path : path-like
+        Its suffix gives the format, such as ``.png``, ``.pdf`` or ``.svg``.
+    """
     try:
         # Drawn in memory, since each of matplotlib's writers fails on a full disk in its own way.
-        figure.savefig(content := io.BytesIO(), format=picture_format(path), dpi=130)
+        content = io.BytesIO()
+        figure.savefig(content, format=picture_format(path), dpi=130)
         with atomic_path(path) as scratch:
             scratch.write_bytes(content.getbuffer())
     finally:
@@ -60,9 +73,34 @@ def new_figure(width: float, height: float) -> Figure:
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
+def add_warnings(figure: Figure, texts: Sequence[str]) -> None:
+    """Write warnings in red above a figure's title, making the figure taller to hold them."""
+    width, height = figure.get_size_inches()
+    letters = int(_LETTERS_AN_INCH * width)
+    lines = [line for text in texts for line in textwrap.wrap(f"Warning: {text}", letters)]
+    if len(lines) > _MOST_WARNING_LINES:
+        lines[_MOST_WARNING_LINES - 1 :] = ["... and more, which mfinv info lists"]
+    if lines:
+        figure.set_size_inches(width, height + _LINE_HEIGHT * len(lines))
+        title = figure.get_suptitle()
+        # The layout makes room only for the title, so blank lines in that hold the place.
+        figure.suptitle("\n" * len(lines) + title)
+        figure.text(
+            0.5, 0.995, "\n".join(lines), color=ALERT, ha="center", va="top", parse_math=False
+        )
+
+
 def label_of(quantity: str) -> str:
     """An axis label for a quantity or a layer."""
     return _LABELS.get(quantity) or quantity.replace("_", " ").replace("$", r"\$")
+
+
+def words_for(quantity: str) -> str:
+    """The same in plain words, which hold nothing that a browser would take for a tag."""
+    if quantity.endswith("_std"):
+        return f"error of {words_for(quantity.removesuffix('_std'))}"
+    words = re.sub(r" ?\$.*\$", "", _LABELS.get(quantity, ""))
+    return words or re.sub(r"[\W_]+", " ", quantity)
 
 
 def colours_of(quantity: str) -> str:

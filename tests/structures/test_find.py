@@ -5,7 +5,7 @@ from scipy import ndimage
 
 import mfinv
 from mfinv import Grid, InputError, SkyFrame, find_structures
-from mfinv.analysis.structures import footprint, separation_of
+from mfinv.discovery._volume import footprint, separation_of
 from mfinv.io import Map, read_bare_map
 
 GRID = Grid.of_cells((48, 40, 40), (48, 40, 60))
@@ -180,7 +180,7 @@ def test_a_blank_map_has_an_empty_catalogue():
         (Map(GRID, {"mean": np.full(GRID.shape, np.nan)}), {}, "no voxel"),
         (Map(GRID, {"velocity": np.ones(GRID.shape)}), {}, "where the gas is dense"),
         (Map(GRID, {"samples": np.ones((2, *GRID.shape))}), {}, "a stack"),
-        (Map(GRID, {"mean": np.ones(GRID.shape)}), {"peak": 1}, "below the option 'boundary'"),
+        (Map(GRID, {"mean": np.ones(GRID.shape)}), {"peak": 1}, "below boundary"),
         (Map(GRID, {"mean": np.ones(GRID.shape)}), {"void_mean": -1}, "positive"),
         (Map(GRID, {"mean": np.ones(GRID.shape)}), {"threshold": 1}, "no option 'threshold'"),
         (np.ones(3), {}, "needs a Map"),

@@ -6,8 +6,8 @@ from planted import random_field
 from scipy.interpolate import RegularGridInterpolator
 
 from mfinv import Grid, InputError, MfinvWarning, SkyFrame, at_galaxies, cosmic_web, stack_galaxies
-from mfinv.analysis.structures import Tides
 from mfinv.cli import main
+from mfinv.discovery._web import TidalTensor
 from mfinv.io import Map, read_map, write_map
 
 GRID = Grid.of_cells((21, 21, 21), (42, 42, 42), (-21, -21, -21))
@@ -33,7 +33,7 @@ def test_the_types_count_the_eigenvalues_of_the_tidal_tensor():
     tensor = np.fft.ifftn(np.fft.fftn(field)[..., None, None] * kernel, axes=(0, 1, 2)).real
     expected = (np.linalg.eigvalsh(tensor) > 0.1).sum(axis=-1)
     assert set(expected.flat) == {0, 1, 2, 3}
-    assert np.array_equal(Tides(shape, steps, 0).types(field, 0.1), expected)
+    assert np.array_equal(TidalTensor(shape, steps, 0).types(field, 0.1), expected)
 
 
 @pytest.mark.parametrize(("code", "name"), list(enumerate(SHAPES)))

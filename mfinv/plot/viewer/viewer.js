@@ -1,4 +1,4 @@
-// Draws the scene that _scene.py describes. Plotly reads tags in its labels, so text from users'
+// Draws the scene that _page.py describes. Plotly reads tags in its labels, so text from users'
 // files never goes to it, and is only ever set as an element's textContent.
 "use strict";
 
@@ -17,7 +17,8 @@ const isLong = sizes[2] > 2.5 * Math.max(sizes[0], sizes[1]);
 const MISSING = 65535;
 const SHOWN = [[2, 1], [2, 0], [0, 1]]; // each slice's axes: rightward, then upward
 const CONFIG = { responsive: true, displayModeBar: false };
-const INK = "#444";
+const [INK, DENSE, EMPTY, PLANE, GREY] = ["#444", "#d6404d", "#5fa5d6", "#1b9e77", "#d9d9d9"];
+const VEIL = [[0, "rgba(217, 217, 217, 0.9)"], [1, "rgba(217, 217, 217, 0)"]];
 
 function unpack(text, Type) {
   return new Type(Uint8Array.from(atob(text), (character) => character.charCodeAt(0)).buffer);
@@ -25,6 +26,7 @@ function unpack(text, Type) {
 
 const directions = scene.directions && unpack(scene.directions, Float64Array);
 for (const layer of scene.layers) layer.codes = unpack(layer.codes, Uint16Array);
+const clarity = { codes: unpack(scene.clarity, Uint8Array), low: 0, step: 1 / 255 };
 
 const isOn = (id) => element(id).checked;
 const layer = () => scene.layers[element("layer").selectedIndex];
@@ -50,9 +52,9 @@ function traceOf(points, shown, style) {
   return { type: z ? "scatter3d" : "scatter", x, y, z, hoverinfo: "skip", ...style };
 }
 
-function linesOf(lines, shown, color, width) {
+function linesOf(lines, shown, color, width, dash) {
   const points = lines.flatMap((line) => [...line, null]);
-  return traceOf(points, shown, { mode: "lines", line: { color, width } });
+  return traceOf(points, shown, { mode: "lines", line: { color, width, dash } });
 }
 
 function marksOf(objects, shown, marker) {
@@ -62,7 +64,11 @@ function marksOf(objects, shown, marker) {
 
 const endsOf = ([x, y, first, last]) => [[x, y, first], [x, y, last]];
 const starOf = (size) => ({ size, color: colours.galaxy, line: { color: "#000", width: 0.5 } });
-const structuresOf = (kind) => scene.structures.filter((structure) => structure.kind === kind);
+// Structures of one kind that are likely, or that are not, are drawn alike.
+const groups = [...new Set(scene.structures.map(({ group }) => group))].sort().map((name) => {
+  const members = scene.structures.filter(({ group }) => group === name);
+  return { name, members, color: colours[members[0].kind], isUnlikely: members[0].isUnlikely };
+});
 
 function onPlane(a, right, up) {
   const point = [];
@@ -96,16 +102,16 @@ function surfaceOf({ points, faces }, color, opacity) {
 function drawSpace() {
   const shown = [2, 0, 1];
   const surfaces = scene.surfaces[element("level").selectedIndex];
-  const traces = [linesOf([0, 1, 2].map(outlineOf), shown, "#1b9e77", 3)];
-  if (isOn("dense")) traces.push(surfaceOf(surfaces.dense, "#d6404d", 1));
-  if (isOn("empty")) traces.push(surfaceOf(surfaces.empty, "#5fa5d6", 0.45));
+  const traces = [linesOf([0, 1, 2].map(outlineOf), shown, PLANE, 3)];
+  if (isOn("dense")) traces.push(surfaceOf(surfaces.dense, DENSE, 1));
+  if (isOn("empty")) traces.push(surfaceOf(surfaces.empty, EMPTY, 0.45));
   if (isOn("sightlines")) {
     traces.push({ ...linesOf(scene.sightlines.map(endsOf), shown, "#888", 1), opacity: 0.25 });
   }
   if (isOn("galaxies")) traces.push(marksOf(scene.galaxies, shown, starOf(1.8)));
-  for (const kind of isOn("structures") ? ["void", "overdensity"] : []) {
-    const marker = { size: 3, color: colours[kind], symbol: "diamond" };
-    traces.push(marksOf(structuresOf(kind), shown, marker));
+  for (const { members, color, isUnlikely } of isOn("structures") ? groups : []) {
+    const symbol = isUnlikely ? "diamond-open" : "diamond";
+    traces.push(marksOf(members, shown, { size: isUnlikely ? 2.5 : 4, color, symbol }));
   }
   const { clientWidth, clientHeight } = element("space");
   const longest = Math.max(...sizes) / (isLong ? (1.3 * clientWidth) / clientHeight : 1.1);
@@ -126,26 +132,34 @@ function drawSpace() {
   }, CONFIG);
 }
 
-function imageOf(a) {
-  const [right, up] = SHOWN[a];
-  const [current, voxel] = [layer(), [0, 1, 2].map(plane)];
+function heatmapOf(cube, a) {
+  const [[right, up], voxel] = [SHOWN[a], [0, 1, 2].map(plane)];
   const z = axes[up].map((_, row) => axes[right].map((_, column) => {
     [voxel[right], voxel[up]] = [column, row];
-    return valueAt(current, voxel);
+    return valueAt(cube, voxel);
   }));
-  const { names, range: [zmin, zmax] } = current;
+  return { type: "heatmap", x: axes[right], y: axes[up], z, zsmooth: "fast", showscale: false };
+}
+
+function imageOf(a) {
+  const { names, title, colours: colorscale, range: [zmin, zmax] } = layer();
   const ticks = names.length ? { tickvals: [...names.keys()], ticktext: names } : {};
   return {
-    type: "heatmap", x: axes[right], y: axes[up], z, zmin, zmax, hoverinfo: "none",
-    colorscale: current.colours, zsmooth: names.length ? false : "fast",
-    showscale: a === 2, colorbar: { thickness: 12, ...ticks },
+    ...heatmapOf(layer(), a), zmin, zmax, colorscale, hoverinfo: "none",
+    zsmooth: names.length ? false : "fast",
+    showscale: a === 2, colorbar: { thickness: 12, title: { text: title, side: "right" }, ...ticks },
   };
+}
+
+function veilOf(a) {
+  return { ...heatmapOf(clarity, a), zmin: 0, zmax: 1, colorscale: VEIL, hoverinfo: "skip" };
 }
 
 function drawSlice(a) {
   const [shown, at] = [SHOWN[a], axes[a][plane(a)]];
   const isNear = (point, voxels) => Math.abs(point[a] - at) <= voxels * steps[a];
   const traces = [imageOf(a)];
+  if (layer().isFaded) traces.push(veilOf(a));
   if (isOn("sightlines") && a === 2) {
     const crossing = scene.sightlines.filter(([, , first, last]) => first <= at && at <= last);
     traces.push(traceOf(crossing, shown, { mode: "markers", marker: { size: 3, color: INK } }));
@@ -153,10 +167,11 @@ function drawSlice(a) {
     const lines = scene.sightlines.filter((line) => isNear(line, 0.5)).map(endsOf);
     traces.push({ ...linesOf(lines, shown, INK, 0.6), opacity: 0.5 });
   }
-  for (const kind of isOn("structures") ? ["void", "overdensity"] : []) {
-    const cut = structuresOf(kind).filter((one) => isNear(one.at, one.radius / steps[a]));
-    traces.push(linesOf(cut.map((structure) => circleOf(structure, a)), shown, colours[kind], 1.5));
-    traces.push(marksOf(cut, shown, { size: 5, color: colours[kind], symbol: "cross" }));
+  for (const { members, color, isUnlikely } of isOn("structures") ? groups : []) {
+    const cut = members.filter((one) => isNear(one.at, one.radius / steps[a]));
+    const circles = cut.map((structure) => circleOf(structure, a));
+    traces.push(linesOf(circles, shown, color, ...(isUnlikely ? [1, "dot"] : [2, "solid"])));
+    traces.push(marksOf(cut, shown, { size: 5, color, symbol: "cross" }));
   }
   if (isOn("galaxies")) {
     traces.push(marksOf(scene.galaxies.filter((galaxy) => isNear(galaxy.at, 2)), shown, starOf(6)));
@@ -214,7 +229,30 @@ function follow(id, placeOf) {
   });
 }
 
+function addLegend() {
+  const add = (text, style) => {
+    const [entry, swatch] = ["span", "i"].map((tag) => document.createElement(tag));
+    Object.assign(swatch.style, style);
+    entry.append(swatch, text);
+    element("legend").append(entry);
+  };
+  add("dense gas", { background: DENSE });
+  add("empty gas", { background: EMPTY });
+  add("the slices", { border: `2px solid ${PLANE}` });
+  if (scene.sightlines.length) add("sightline", { height: "2px", margin: "5px", background: INK });
+  const disc = { borderRadius: "50%", border: "1px solid #000", background: colours.galaxy };
+  if (scene.galaxies.length) add("galaxy", disc);
+  for (const { name, color, isUnlikely } of groups) {
+    add(name, { borderRadius: "50%", border: `${isUnlikely ? "1px dotted" : "2px solid"} ${color}` });
+  }
+  if (scene.grey) add(scene.grey, { background: GREY });
+}
+
 async function start() {
+  addLegend();
+  for (const text of scene.warnings) {
+    element("warnings").appendChild(document.createElement("p")).textContent = `Warning: ${text}`;
+  }
   document.querySelector("main").classList.toggle("stout", !isLong);
   element("notes").textContent = `How it was made: ${scene.notes.join("; ")}`;
   element("settings").textContent = scene.settings.join("\n");

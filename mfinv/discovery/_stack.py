@@ -8,11 +8,16 @@ import numpy as np
 from scipy import fft, ndimage
 
 from mfinv._support import Bools, Floats, require_memory
-from mfinv.errors import InputError
+from mfinv.discovery._field import Field
+from mfinv.errors import InputError, option
 from mfinv.grid import Grid, axes_of, steps_of
 
 _BYTES_PER_CELL = 60.0
 _FEWEST_SHIFTS = 10
+
+
+class TooShallowError(InputError):
+    """The map leaves no room to shift the galaxies, and so to tell their stack from chance."""
 
 
 class Points:
@@ -58,6 +63,7 @@ class Stack:
     n_galaxies : int
         Those in the map.
     quantity : str
+        What the map measures.
     radii, profile : ndarray
         The mean in shells at these distances, in h⁻¹ Mpc. The first is at the galaxies themselves.
     shifted : ndarray, shape (n_shifts, n_radii)
@@ -65,6 +71,8 @@ class Stack:
         clustering and their place among the sightlines.
     across, along, image : ndarray
         The mean at each distance across the line of sight and each offset along it.
+    warnings : tuple of str
+        Those of the map, and any about these galaxies.
     """
 
     n_galaxies: int
@@ -75,6 +83,7 @@ class Stack:
     across: Floats
     along: Floats
     image: Floats
+    warnings: tuple[str, ...] = ()
 
     @property
     def significance(self) -> Floats:
@@ -84,11 +93,10 @@ class Stack:
         return np.asarray(excess / np.where(scatter > 0, scatter, np.nan))
 
 
-def stack(
-    grid: Grid, field: Floats, surveyed: Bools, points: Points, reach: float, quantity: str
-) -> Stack:
+def stack(field: Field, smoothed: Floats, points: Points, reach: float) -> Stack:
     """Average the surveyed voxels out to ``reach`` from the points, at every shift at once."""
-    if not (n_points := int(points.inside.sum())):
+    grid, surveyed, n_points = field.map.grid, field.surveyed, int(points.inside.sum())
+    if not n_points:
         raise InputError("no galaxy lies in the surveyed part of the map")
     steps = np.array(steps_of(grid, "stacking"))
     halves = np.minimum(reach / np.abs(steps), np.array(grid.shape) - 1).astype(int)
@@ -97,9 +105,9 @@ def stack(
     shifts = np.arange(padded[2])
     shifts = shifts[np.minimum(shifts, padded[2] - shifts) > 2 * halves[2]]
     if len(shifts) < _FEWEST_SHIFTS:
-        raise InputError(
-            "the map is too shallow to shift the galaxies clear of themselves: lower the option "
-            f"'reach', which is {reach:g} Mpc/h"
+        raise TooShallowError(
+            "the map is too shallow to shift the galaxies clear of themselves: lower "
+            f"{option('reach')}, which is {reach:g} Mpc/h, or map a wider range of redshift"
         )
     i, j, k = (np.arange(-half, half + 1) for half in halves)
     # The field's sum at each offset from the points is its correlation with their counts.
@@ -108,7 +116,7 @@ def stack(
     # Pairs at one distance across the line of sight are summed first, for every offset along it.
     distances, ring = np.unique(across.round(6), return_inverse=True)
     pairs = np.zeros((2, len(distances), padded[2]))
-    for total, values in zip(pairs, (np.where(surveyed, field, 0), surveyed * 1.0), strict=True):
+    for total, values in zip(pairs, (np.where(surveyed, smoothed, 0), surveyed * 1.0), strict=True):
         correlation = fft.irfftn(pattern * fft.rfftn(values, padded), padded)
         np.add.at(total, ring.reshape(across.shape), correlation[np.ix_(i, j)])
 
@@ -120,7 +128,7 @@ def stack(
     rings = _bins(distances, width, len(radii))
     image = _ratio(np.einsum("pdk,dr->prk", pairs[..., k], rings))
     shifted = profiles[1:][np.isfinite(profiles[1:, 0])]
-    return Stack(n_points, quantity, radii, profiles[0], shifted, radii, k * steps[2], image)
+    return Stack(n_points, field.quantity, radii, profiles[0], shifted, radii, k * steps[2], image)
 
 
 def _bins(distances: Floats, width: float, n_bins: int) -> Floats:
