@@ -1,4 +1,6 @@
 import dataclasses
+import shutil
+import subprocess
 from types import SimpleNamespace
 
 import h5py
@@ -54,6 +56,25 @@ def test_everything_comes_back(tmp_path, suffix, frame):
             np.testing.assert_array_equal(hdus["SAMPLES"].data[1].T, stack[1])
             assert hdus[0].header["MFINV TOL"] == 1e-4
             assert mfinv.__version__ in hdus[0].header["CREATOR"]
+
+
+def test_each_fits_layer_says_what_it_holds_in_a_file_that_fitsverify_passes(tmp_path):
+    expected = {
+        "mean": ("delta", ""),
+        "std": ("delta_std", ""),
+        "samples": ("delta", ""),
+        "matter": ("matter", ""),
+        "density_samples": ("density", ""),
+        "velocity_std": ("velocity_std", "km/s"),
+        "void_probability": ("void_probability", ""),
+    }
+    extras = {"settings": {"input": "x" * 200}, "warnings": ["σ"], "determined": ramp(GRID)}
+    write_map(path := tmp_path / "map.fits", Map(GRID, dict.fromkeys(expected, ramp), **extras))
+    with fits.open(path) as hdus:
+        assert {n: (hdus[n].header["BTYPE"], hdus[n].header["BUNIT"]) for n in expected} == expected
+        assert hdus[0].header["LONGSTRN"] == "OGIP 1.0"
+    if shutil.which("fitsverify"):
+        assert "verification OK" in subprocess.check_output(["fitsverify", "-q", path], text=True)
 
 
 @pytest.mark.parametrize("angle", [0, 0.01, 35, -60, 90, -90])
@@ -154,6 +175,8 @@ def test_an_interrupted_write_leaves_the_earlier_file(tmp_path, suffix):
         ),
         ("map.h5", lambda: Map(GRID, {"a/b": ramp}), "names like"),
         ("map.h5", lambda: Map(GRID, {"std": ramp}).smoothed(1), "smoothed error"),
+        ("map.h5", lambda: Map(GRID, {"matter_std": ramp}).smoothed(1), "drop 'matter_std'"),
+        ("map.h5", lambda: Map(GRID, {"web": ramp}).smoothed(1), "drop 'web'"),
     ],
 )
 def test_what_cannot_be_written_is_refused(tmp_path, name, make, message):

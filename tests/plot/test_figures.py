@@ -153,3 +153,24 @@ def test_galaxies_and_structures_are_drawn_where_the_slice_meets_them():
     across = plot.slices(MAP, z=4010.5, galaxies=galaxies, structures=structures).axes[2]
     assert across.collections[-1].get_offsets().tolist() == [[2, 3]]
     assert [(circle.center, circle.radius) for circle in across.patches] == [((4, 4), 4)]
+
+
+def test_unlikely_structures_are_dotted_and_the_legend_says_so():
+    from astropy.table import Table
+
+    rows = [("void", 4, 4, 4010, 2, 0.8), ("void", 7, 4, 4010, 2, 0.3)]
+    structures = Table(rows=rows, names=["kind", *"xyz", "radius", "probability"])
+    figure = plot.slices(MAP, z=4010.5, structures=structures)
+    assert [circle.get_linestyle() for circle in figure.axes[2].patches] == ["solid", ":"]
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert labels == ["void", "void, under 80% likely"]
+
+
+@pytest.mark.parametrize("depth", [30, 130, 400])
+def test_labels_of_the_sky_do_not_overprint(depth):
+    grid = Grid.of_cells((10, 8, 20), (150, 200, depth), (0, 0, 3700))
+    figure = plot.slices(Map(grid, {"mean": VALUES}, frame=MAP.frame), sky=True)
+    figure.draw_without_rendering()
+    for axes in figure.axes[:-1]:
+        boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+        assert boxes and all(box.count_overlaps(boxes) == 1 for box in boxes)

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from planted import balls, centres_of, random_field
 from scipy import ndimage
+from scipy.spatial import KDTree
+from scipy.stats import norm
 
 import mfinv
 from mfinv import Grid, InputError, SkyFrame, find_structures
@@ -113,6 +115,16 @@ def test_edges_of_the_map_of_the_survey_and_of_missing_values_are_flagged():
     assert footprint(grid, lines).sum() == pytest.approx(40**3, rel=0.05)
 
 
+@pytest.mark.parametrize("n_lines", [1, 5, 12])
+def test_a_few_sightlines_far_apart_survey_only_tubes(n_lines):
+    grid = Grid.of_cells((100, 100, 8), (300, 300, 80))
+    xy = 30 + 80 * np.array(np.divmod(np.arange(n_lines), 4)).T
+    lines = np.c_[xy, np.zeros(n_lines), np.full(n_lines, 39)]
+    mean = random_field(grid.shape, np.random.default_rng(0))
+    volume = find_structures(Map(grid, {"mean": mean}, sightlines=lines), smoothing=3).meta
+    assert volume["surveyed_volume"] == pytest.approx(n_lines * np.pi * 7.5**2 * 40, rel=0.3)
+
+
 def test_probabilities_and_errors_count_the_samples():
     sure, doubtful = ((14, 14, 15), 6, 0.2), ((34, 26, 45), 6, -0.2)
     shifts = [-2, 2, -2, 2, -2, 2, -2, 2]
@@ -128,18 +140,42 @@ def test_probabilities_and_errors_count_the_samples():
     assert table["depth_error"][1] == pytest.approx(0.2 * np.std([1, 1, *[0] * 6], ddof=1), 0.1)
 
 
+def with_samples(share, n_samples=20):
+    """The catalogue of a map that has this share of the variance, and which rows are real."""
+    rng, grid = np.random.default_rng(0), Grid.of_cells((32, 32, 96), (32, 32, 96))
+    mean = share**0.5 * random_field(grid.shape, rng, 1.2)
+    errors = (1 - share) ** 0.5 * random_field((n_samples + 1, *grid.shape), rng, 1.2)
+    truth, *samples = mean + errors
+    table = find_structures(Map(grid, {"mean": mean, "samples": np.array(samples)}), smoothing=0)
+    truth = (truth - truth.mean()) / truth.std()
+    points = np.indices(grid.shape).reshape(3, -1).T + 0.5
+    cores = KDTree(points).query_ball_point(
+        centres_of(table), np.maximum(table["radius"] / 2, 0.87)
+    )
+    in_cores = np.array([truth.ravel()[core].mean() for core in cores])
+    return table, np.where(table["kind"] == "void", in_cores > 1.1, in_cores < -2)
+
+
 def test_probabilities_are_calibrated_when_the_truth_is_one_more_sample():
-    rng, grid = np.random.default_rng(0), Grid.of_cells((32, 32, 64), (64, 64, 128))
-    mean = random_field(grid.shape, rng, 1)
-    truth, *samples = mean + 0.5 * random_field((21, *grid.shape), rng, 1)
-    table = find_structures(Map(grid, {"mean": mean, "samples": np.array(samples)}))
-    real = find_structures(Map(grid, {"mean": truth}))
-    apart = np.linalg.norm(centres_of(table)[:, None] - centres_of(real), axis=-1)
-    is_alike = table["kind"].value[:, None] == real["kind"].value
-    is_real = (is_alike & (apart <= table["radius"].value[:, None])).any(axis=1)
-    for chosen in (table["probability"] >= 0.8, table["probability"] < 0.5):
+    table, is_real = with_samples(share=0.7)
+    for low, high in ((0, 0.5), (0.5, 0.8), (0.8, 1.1)):
+        chosen = (table["probability"] >= low) & (table["probability"] < high)
         assert chosen.sum() > 30
         assert is_real[chosen].mean() == pytest.approx(table["probability"][chosen].mean(), abs=0.1)
+    assert table["prior_probability"].max() < 0.2
+
+
+def test_without_information_a_probability_is_the_priors_whatever_the_radius():
+    table, _ = with_samples(share=1e-6)
+    assert table["probability"].max() < 0.5
+    for kind, threshold in (("void", 1.1), ("overdensity", 2.0)):
+        rows = of_kind(table, kind)
+        assert rows["probability"].mean() == pytest.approx(
+            rows["prior_probability"].mean(), abs=0.015
+        )
+        # The core of the smallest is one voxel, of a unit Gaussian.
+        smallest = rows["prior_probability"][rows["radius"] < 1.2]
+        assert smallest.mean() == pytest.approx(norm.sf(threshold), abs=0.015)
 
 
 @pytest.mark.parametrize(("name", "offset"), [("matter", 0), ("density", 1)])

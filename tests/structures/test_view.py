@@ -39,13 +39,14 @@ def page():
         browser.close()
 
 
+@pytest.mark.filterwarnings("ignore:when this map was made")
 @pytest.mark.skipif(BROWSER is None, reason="there is no Chromium on the PATH")
 def test_the_page_works_offline_in_a_browser(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     layers = {"mean": FIELD, "std": np.full(GRID.shape, 0.125)}
-    map = Map(GRID, layers, frame=FRAME, sightlines=np.array([[0, 0, 3900, 3950]]))
+    map = Map(GRID, layers, frame=FRAME, sightlines=np.array([[0, 0, 3900, 3950]]), warnings=[NAME])
     write_map("<b>.fits", map)
-    write_catalogue("found.ecsv", find_structures(map))
+    write_catalogue("found.ecsv", find_structures(Map(GRID, layers, frame=FRAME)))
     galaxy = (NAME, *FRAME.to_sky([12, 10, 3925]))
     write_catalogue("galaxies.ecsv", Table(rows=[galaxy], names=["name", "ra", "dec", "redshift"]))
     options = ["--galaxies", "galaxies.ecsv", "--structures", "found.ecsv", "-o", "map.html"]
@@ -71,6 +72,12 @@ def test_the_page_works_offline_in_a_browser(page, tmp_path, monkeypatch):
     point_at(10, -2, "10.0, -2.0, 3913.0 Mpc/h · mean = 0.200")
     page.select_option("#layer", "std")
     point_at(0, 8, "std = 0.125")
+    assert page.inner_text("#warnings") == f"Warning: {NAME}"
+    assert all(key in page.inner_text("#legend") for key in ("dense gas", "galaxy", "void", "grey"))
+    assert page.text_content("#slice2 .cbtitle") == "error of flux contrast"
+    page.select_option("#layer", "mean")
+    veil = np.array(page.evaluate("element('slice2').data[1].z"))
+    assert veil[8, 10] == 1 and veil[0, 0] == 0
     assert page.inner_text("h1") == "<b>.fits"
     kinds = page.evaluate("element('space').data.map((trace) => trace.type)")
     assert kinds.count("mesh3d") == 2 and page.locator("#space canvas").count()

@@ -107,3 +107,32 @@ def test_clamato_absorbs_at_the_galaxies_of_cosmos(data, tmp_path, monkeypatch, 
     assert table["map_value"].mean() < -0.03
     assert float(capsys.readouterr().out.split("σ apart")[0].split()[-1]) > 3
     assert imread("galaxies.png").std() > 0.05
+
+
+@pytest.mark.filterwarnings("always::mfinv.MfinvWarning")
+def test_a_map_too_shallow_to_stack_still_gives_its_table(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    grid = Grid(GRID.x, GRID.y, GRID.z[8:13])
+    write_map("map.fits", Map(grid, {"mean": SHAPES["node"][..., 8:13]}))
+    table_of([(0, 0, 0)]).write("in.csv")
+    assert main(["galaxies", "map.fits", "in.csv"]) == 0
+    assert "warning: there is no stack, since the map is too shallow" in capsys.readouterr().err
+    assert Table.read("galaxies.ecsv")["map_value"][0] == 1
+
+
+def test_the_webs_probabilities_are_calibrated_and_come_with_the_priors():
+    rng, grid = np.random.default_rng(0), Grid.of_cells((32, 32, 32), (64, 64, 64))
+    truth, *samples = random_field(grid.shape, rng, 1) + 0.6 * random_field(
+        (31, *grid.shape), rng, 1
+    )
+    web = cosmic_web(Map(grid, {"mean": np.mean(samples, axis=0), "samples": np.array(samples)}))
+    real = cosmic_web(Map(grid, {"mean": truth}))["web"]
+    for code, name in enumerate(SHAPES):
+        chance = web[f"{name}_probability"]
+        for chosen in (chance < 0.5, chance >= 0.5):
+            assert (real[chosen] == code).mean() == pytest.approx(chance[chosen].mean(), abs=0.06)
+        prior = web.settings[f"{name}_prior_probability"]
+        assert prior == pytest.approx((real == code).mean(), abs=0.02)
+    (row,) = at_galaxies(web, table_of([(9, 9, 9)]))
+    prior = web.settings[f"{row['web']}_prior_probability"]
+    assert row["web_prior_probability"] == pytest.approx(prior, abs=1e-3)
