@@ -165,9 +165,8 @@ def mock(arguments):
     for kind in KINDS:
         rows = table[table["kind"] == kind]
         is_calibrated(f"both, {kind}", rows["probability"], rows["real"])
-        print(
-            f"  correlation with the radius: {np.corrcoef(rows['probability'], rows['radius'])[0, 1]:.2f}"
-        )
+        correlation = np.corrcoef(rows["probability"], rows["radius"])[0, 1]
+        print(f"  correlation with the radius: {correlation:.2f}")
     is_calibrated(
         "the prior's, against a moved box", table["prior_probability"], table["by_chance"]
     )

@@ -9,7 +9,6 @@ from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
 from mfinv.cli._outputs import check_outputs
 from mfinv.cli._reading import report
 from mfinv.cli._record import record_of
-from mfinv.discovery import LIKELY, Criteria, Field, find_structures
 from mfinv.io import catalogue_format, write_catalogue
 
 EXAMPLE = """\
@@ -18,10 +17,10 @@ EXAMPLE = """\
   mfinv find run.cfg --smooth-map 0 --unit 1 --void-centre 0.14 --void-mean 0.12 --no-trim"""
 
 _THRESHOLDS = {
-    "void_centre": "a void's centre is at least this empty",
-    "void_mean": "and it grows until its mean falls to this",
-    "peak": "an overdensity's peak is at least this dense",
-    "boundary": "and it ends at this",
+    "void_centre": "a void's centre is at least this empty (default: 1.4)",
+    "void_mean": "and it grows until its mean falls to this (default: 1.1)",
+    "peak": "an overdensity's peak is at least this dense (default: 2.5)",
+    "boundary": "and it ends at this (default: 2)",
 }
 _WITHOUT_SAMPLES = "for probabilities and errors, make the map with --samples 100"
 
@@ -36,8 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_field_arguments(parser, "mean", "2, or more for a coarse map")
     group = parser.add_argument_group("thresholds, as departures from the smoothed map's mean")
-    for name, meaning in _THRESHOLDS.items():
-        help = f"{meaning} (default: {getattr(Criteria, name):g})"
+    for name, help in _THRESHOLDS.items():
         group.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="T", help=help)
     group.add_argument(
         "--unit",
@@ -58,6 +56,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from mfinv.discovery import Criteria, Field, find_structures
+
     catalogue_format(arguments.output)
     check_outputs(arguments, "output")
     map = open_map(arguments)
@@ -72,6 +72,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _describe(table: Any, sign: int) -> dict[str, str]:
+    from mfinv.discovery import LIKELY
+
     meta = table.meta
 
     def level(name: str, side: int) -> str:

@@ -8,7 +8,6 @@ from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
 from mfinv.cli._outputs import add_picture_arguments, check_outputs
 from mfinv.cli._reading import report
 from mfinv.cli._record import record_of
-from mfinv.discovery import WEB_TYPES, Stack, TooShallowError, at_galaxies, stack_galaxies
 from mfinv.errors import MfinvWarning
 from mfinv.io import Map, catalogue_format, read_catalogue, write_catalogue
 from mfinv.io.maps import recording_warnings
@@ -52,6 +51,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _write_table(map: Map, galaxies: Any, arguments: argparse.Namespace) -> None:
+    from mfinv.discovery import WEB_TYPES, at_galaxies
+
     table = at_galaxies(map, galaxies, arguments.layer, smoothing=arguments.smoothing)
     # The new columns are found by place and type: a name that was taken has gained a suffix.
     inside, *others = table.columns[len(galaxies.columns) :].values()
@@ -68,6 +69,8 @@ def _write_table(map: Map, galaxies: Any, arguments: argparse.Namespace) -> None
 
 
 def _stack(map: Map, galaxies: Any, arguments: argparse.Namespace) -> None:
+    from mfinv.discovery import TooShallowError, stack_galaxies
+
     options = {"smoothing": arguments.smoothing, "reach": arguments.reach}
     try:
         stacked = stack_galaxies(map, galaxies, arguments.layer, **options)
@@ -82,7 +85,7 @@ def _stack(map: Map, galaxies: Any, arguments: argparse.Namespace) -> None:
         report({"wrote": arguments.picture})
 
 
-def _describe(stacked: Stack) -> str:
+def _describe(stacked: Any) -> str:
     shifted = stacked.shifted[:, 0]
     return (
         f"{stacked.quantity} is {stacked.profile[0]:+.3g} at the galaxies, and "

@@ -1,12 +1,12 @@
 """``mfinv plot``: draw whatever the file holds."""
 
+from __future__ import annotations
+
 import argparse
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from matplotlib.figure import Figure
-
-from mfinv import plot
 from mfinv._support import expanded
 from mfinv.cli._any_map import add_catalogue_arguments, catalogues_of, map_of_box
 from mfinv.cli._outputs import check_outputs
@@ -20,7 +20,9 @@ from mfinv.cli._reading import (
 from mfinv.errors import InputError
 from mfinv.io import Map, read_map
 from mfinv.io.maps import repeat_warnings
-from mfinv.plot import picture_format, sampled_sightline
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 EXAMPLE = """\
   mfinv plot map.fits -o slices.pdf --at-redshift 2.3
@@ -79,8 +81,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from mfinv import plot
+
     output = arguments.output = arguments.output or _default_output(arguments.files)
-    picture_format(output)
+    plot.picture_format(output)
     check_outputs(arguments, "output")
     # Of the cuts on data, a range of redshift also applies to a map.
     draw = _DRAWERS.get(
@@ -99,6 +103,8 @@ def _draw_box(arguments: argparse.Namespace) -> Figure:
 
 
 def _draw_slices(map: Map, arguments: argparse.Namespace) -> Figure:
+    from mfinv import plot
+
     _refuse(arguments, _SPECTRUM_OPTIONS, "a map")
     repeat_warnings(map)
     z = arguments.z
@@ -125,6 +131,7 @@ def _draw_slices(map: Map, arguments: argparse.Namespace) -> Figure:
 
 
 def _draw_posterior(arguments: argparse.Namespace) -> Figure:
+    from mfinv import plot
     from mfinv.inference import Posterior, load
 
     _refuse(arguments, (*_SLICE_OPTIONS, "redshift"), "a saved fit")
@@ -138,6 +145,7 @@ def _draw_posterior(arguments: argparse.Namespace) -> Figure:
 
 
 def _draw_ensemble(arguments: argparse.Namespace) -> Figure:
+    from mfinv import plot
     from mfinv.inference import Ensemble, load
 
     _refuse(arguments, (*_SLICE_OPTIONS, "redshift", "rows"), "a saved ensemble")
@@ -146,10 +154,12 @@ def _draw_ensemble(arguments: argparse.Namespace) -> Figure:
     is_survey = ensemble.survey.n_sightlines > 1
     if is_survey and ensemble.traces and not _given(arguments, _SPECTRUM_OPTIONS):
         return plot.chains(ensemble)
-    return sampled_sightline(ensemble, arguments.sightline or 0, arguments.span)
+    return plot.sampled_sightline(ensemble, arguments.sightline or 0, arguments.span)
 
 
 def _draw_survey(arguments: argparse.Namespace) -> Figure:
+    from mfinv import plot
+
     _refuse(arguments, _SLICE_OPTIONS, "a survey")
     survey = read_survey(arguments)
     if survey.n_sightlines > 1 and not _given(arguments, _SPECTRUM_OPTIONS):

@@ -8,7 +8,6 @@ from mfinv.cli._any_map import add_field_arguments, add_map_arguments, open_map
 from mfinv.cli._outputs import add_picture_arguments, check_outputs
 from mfinv.cli._reading import report
 from mfinv.cli._record import recorded_in
-from mfinv.discovery import WEB_THRESHOLD, WEB_TYPES, cosmic_web
 from mfinv.io import Map, write_map
 from mfinv.io.maps import writer_for
 
@@ -30,14 +29,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--threshold",
         type=float,
-        default=WEB_THRESHOLD,
+        default=0.2,
         metavar="T",
-        help=f"on the tidal tensor's eigenvalues, in the field's rms (default: {WEB_THRESHOLD:g})",
+        help="on the tidal tensor's eigenvalues, in the field's rms (default: 0.2)",
     )
     add_map_arguments(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from mfinv.discovery import cosmic_web
+
     writer_for(arguments.output)
     check_outputs(arguments, "output", "picture")
     options = {"smoothing": arguments.smoothing, "threshold": arguments.threshold}
@@ -53,6 +54,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _describe(map: Map) -> dict[str, str]:
+    from mfinv.discovery import WEB_TYPES
+
     how = "from {web_layer}, smoothed by {web_smoothing:g} Mpc/h; threshold {web_threshold:g} rms"
     lines, types = {"web": how.format_map(map.settings)}, map["web"]
     for code, name in enumerate(WEB_TYPES):

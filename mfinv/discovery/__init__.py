@@ -7,7 +7,7 @@ from mfinv.discovery._galaxies import at_galaxies, stack_galaxies
 from mfinv.discovery._probability import LIKELY as LIKELY
 from mfinv.discovery._stack import Stack, TooShallowError as TooShallowError
 from mfinv.discovery._volume import SurveyedVolume as SurveyedVolume, footprint as footprint
-from mfinv.discovery._web import WEB_THRESHOLD as WEB_THRESHOLD, WEB_TYPES, cosmic_web
+from mfinv.discovery._web import WEB_TYPES, cosmic_web
 
 __all__ = [
     "WEB_TYPES",

@@ -1,6 +1,7 @@
 """Maps and their files."""
 
-from mfinv.io.maps._files import (
+from mfinv.io.maps._map import ALMOST_NOTHING, Layer, Map, Setting, quantity_of
+from mfinv.io.maps._map_files import (
     product_of,
     read_map,
     require_room,
@@ -8,7 +9,6 @@ from mfinv.io.maps._files import (
     write_map,
     writer_for,
 )
-from mfinv.io.maps._map import ALMOST_NOTHING, Layer, Map, Setting, quantity_of
 from mfinv.io.maps._warnings import recording_warnings, repeat_warnings
 
 __all__ = [
