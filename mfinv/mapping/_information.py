@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -9,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from mfinv._support import Floats
 from mfinv.errors import MfinvWarning
 from mfinv.grid import Grid, axes_of, steps_of
-from mfinv.inference import Posterior, Targets, laplace_of
+from mfinv.inference import Ensemble, Posterior, Targets, laplace_of, prior_ensemble
 from mfinv.inference.uncertainty import explained_share
 from mfinv.io.maps import ALMOST_NOTHING
 from mfinv.lines import Lines
@@ -55,7 +56,7 @@ def local_share(
 
     ``smoothing`` is any that the field has had on the grid.
     """
-    left = np.ones(())
+    left: Floats = np.ones(())
     if smoothing is not None and isinstance(prior, Smoothable):
         prior = prior.smoothed(smoothing)
     elif smoothing is not None:
@@ -63,6 +64,18 @@ def local_share(
     sigma = prior.sigma_on(Lines(grid.xy, grid.z, frame), prior.fields[0])
     variance = np.square(sigma.reshape(grid.shape) if sigma.ndim else sigma) * left
     return np.asarray(1 - np.square(std) / variance).clip(0, 1)
+
+
+def sampled_share(
+    ensemble: Ensemble, grid: Grid, field: str, smoothed: Callable[[Floats], Floats]
+) -> Floats:
+    """The same of a smoothed field whose prior is stationary, and known only by its draws."""
+    drawn = np.square(prior_ensemble(ensemble).std(grid, field, summary=smoothed))
+    # That varies only through the smoothing, by a factor for each axis. Averaging over the other
+    # two axes keeps each factor, and removes the noise of the few draws.
+    factors = [drawn.mean(axis=others, keepdims=True) for others in ((1, 2), (0, 2), (0, 1))]
+    prior = factors[0] * factors[1] * factors[2] / drawn.mean() ** 2
+    return np.asarray(1 - np.square(ensemble.std(grid, field, summary=smoothed)) / prior).clip(0, 1)
 
 
 def _variance_left_by_smoothing(prior: Prior, grid: Grid, length: float) -> Floats:

@@ -16,7 +16,7 @@ from mfinv.io import Map, points_of, read_catalogue
 from mfinv.io.maps import Layer, Setting, recording_warnings
 from mfinv.mapping._choices import redshift_of
 from mfinv.mapping._estimates import rounded, voxel_of
-from mfinv.mapping._information import determined_share, local_share, warn_if_empty
+from mfinv.mapping._information import determined_share, local_share, sampled_share, warn_if_empty
 from mfinv.mapping._layers import layers_of, smoother, stacks_of, std_of
 from mfinv.mapping._options import MapOptions
 from mfinv.mapping._plan import Plan
@@ -240,8 +240,7 @@ class SampledFit(_Fit):
         # Gravity's flux varies most in filaments, however good the data are there. The Gaussian
         # field from which they grew has the same prior variance everywhere.
         length = max(self._on_grid or 0, _INITIAL_SMOOTHING)
-        std = self._mapped.std(self.grid, INITIAL, summary=smoother(self.grid, length))
-        return local_share(std, self._mapped.prior, self.grid, self._mapped.survey.frame, length)
+        return sampled_share(self._mapped, self.grid, INITIAL, smoother(self.grid, length))
 
 
 def _under_gravity(plan: Plan) -> tuple[Gravity, InitialConditions]:

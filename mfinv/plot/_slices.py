@@ -99,7 +99,8 @@ def slices(
     scale, is_outlined = Scale.of(quantity, images, limit), has_errors and name == "mean"
     points = None if galaxies is None else points_of(galaxies, map.frame)
     spheres = None if structures is None else Spheres.of(structures, map.frame)
-    clarity, grey = [], ""
+    clarity: list[Floats] = []
+    grey = ""
     if fade and window.is_even and is_faded(quantity):
         clarity, grey = _fading(window, cuts)
 

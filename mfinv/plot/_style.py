@@ -95,7 +95,7 @@ class Spheres:
                 f"a structure's kind must be void or overdensity, not {min(unknown)!r:.40}"
             )
         radii = finite_floats(structures["radius"], "the structures' radius")
-        chances = np.ones(len(radii))
+        chances: Floats = np.ones(len(radii))
         if "probability" in structures.colnames:
             known = np.ma.filled(structures["probability"], 0)
             chances = as_floats(known, "the structures' probability")

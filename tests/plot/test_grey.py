@@ -67,3 +67,14 @@ def test_gravitys_grey_does_not_fall_on_dense_gas():
     dense[4:8, :, 4:8] = 1
     layers = {"mean": -0.4 * dense, "std": 0.05 + 0.2 * dense, "initial": dense}
     assert clarity_of(Map(grid, layers)).min() == 1
+
+    rng = np.random.default_rng(0)
+    z = np.r_[0:20, 50:52]
+    values = np.where(abs(z - 10) < 4, -0.5, 0.05) + rng.normal(0, 0.15, (25, len(z)))
+    survey = Survey.from_arrays(rng.uniform(0, 10, (25, 2)), z, values, 0.15, "delta")
+    options = {"reference_redshift": 2.4, "chain_steps": 800, "cell": 2.5, "voxel": 2.0}
+    map = mfinv.make_map(survey, model="gravity", errors=True, **options)
+    share = map.determined[2:-2, 2:-2].mean(axis=(0, 1))
+    assert (
+        share[abs(map.grid.z - 10) < 3].min() > 0.6 > 0.3 > share[abs(map.grid.z - 35) < 5].mean()
+    )
