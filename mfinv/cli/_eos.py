@@ -20,7 +20,6 @@ from mfinv.analysis.eos import (
 from mfinv.cli import _lines
 from mfinv.cli._reading import add_reading_arguments, describe, report
 from mfinv.cli._record import record_of
-from mfinv.cli._resolved import read_resolved
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.io.formats import find_files
 from mfinv.models import Thermal
@@ -118,7 +117,8 @@ def _read_spectra(arguments: argparse.Namespace) -> Survey:
     # The files in a folder are read as one survey, and any others one by one.
     for files in [arguments.files] if any(found.values()) else [[str(path)] for path in found]:
         one_file.files = files
-        surveys.append(survey := read_resolved(one_file).survey)
+        survey = _lines.read_resolved(one_file).survey
+        surveys.append(survey)
         report({"file": " ".join(files), **describe(survey)}, survey.notes)
     if len({survey.quantity for survey in surveys}) > 1:
         raise InputError("the files hold different quantities: give flux alone")

@@ -1,20 +1,27 @@
-"""What the two commands for resolved spectra share: their options, and the tables they write."""
+"""What the two commands for resolved spectra share: their options, reading and tables."""
 
 import argparse
+import contextlib
 import io
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mfinv._support import atomic_hdf5, atomic_path, non_negative, positive
+from mfinv._support import Floats, atomic_hdf5, atomic_path, non_negative, positive
 from mfinv._version import __version__
 from mfinv.analysis.eos import pixel_width
 from mfinv.cli import _outputs
 from mfinv.cli._flags import flag_of
-from mfinv.errors import InputError
+from mfinv.cli._reading import read_survey, table_options
+from mfinv.continuum import Trough, cleared, troughs_in
+from mfinv.errors import InputError, MfinvWarning
+from mfinv.io import Spectrum, convert, read, read_spectrum
+from mfinv.io.formats import find_files
+from mfinv.io.surveys import FOREST
 from mfinv.mapping import rounded
 from mfinv.models import Instrument
 from mfinv.survey import Survey
@@ -27,6 +34,8 @@ _FORMATS = {
     ".h5": "hdf5",
 }
 _FINE_PIXEL = 6.0  # km/s: finer ones widen no hydrogen line by more than 2%
+_MARGIN = 0.05  # of the wavelength: the strongest damped line takes under 10% from further away
+_EVERYWHERE = (1.0, 1e5)  # Å: a forest that cuts nothing
 
 
 def add_output_arguments(parser: argparse.ArgumentParser, default: str) -> argparse._ArgumentGroup:
@@ -77,12 +86,90 @@ def check_arguments(arguments: argparse.Namespace) -> None:
         positive(arguments.amplitude, "--amplitude")
 
 
+@dataclass(frozen=True, eq=False)
+class Resolved:
+    """A survey to fit, and what was taken out of its first sightline.
+
+    ``source`` is that sightline as it was observed, if it has a continuum or a trough to show.
+    ``wings`` is what each of the survey's pixels was divided by for the troughs.
+    """
+
+    survey: Survey
+    troughs: tuple[Trough, ...]
+    source: Spectrum | None
+    wings: Floats
+
+
+def read_resolved(arguments: argparse.Namespace) -> Resolved:
+    """Read what the options describe."""
+    if not (arguments.forest or arguments.wavelength or arguments.redshift):
+        # Naming the forest lets the redshift that the file states cut the spectrum.
+        arguments = argparse.Namespace(**vars(arguments) | {"forest": list(FOREST)})
+    survey = read_survey(arguments)
+    if survey.quantity == "delta":
+        survey = convert(survey, "flux")
+    if survey.quantity != "flux":
+        return Resolved(survey, (), None, np.ones(survey.n_pixels))
+    around, continuum = survey, None
+    frame = survey.frame
+    raw = _spectrum_in(arguments) if frame is not None and frame.ra is None else None
+    if frame is not None and raw is not None:
+        around, continuum = _surroundings(arguments, raw, frame.wavelength(survey.z))
+    troughs = troughs_in(around) if arguments.drop_troughs else [()]
+    source = None
+    if frame is not None and around.frame is not None and (troughs[0] or continuum is not None):
+        first, scale = around.pixels_of(0), 1 if continuum is None else continuum
+        flux, sigma = around.values[first] * scale, around.sigma[first] * scale
+        source = Spectrum(around.frame.wavelength(around.z[first]), flux, sigma, continuum)
+    forest, divisor = cleared(survey, troughs)
+    return Resolved(forest, troughs[0], source, divisor[~np.isnan(divisor)])
+
+
+def _spectrum_in(arguments: argparse.Namespace) -> Spectrum | None:
+    """The file as it stands, if there is one and it holds a spectrum."""
+    options = {"continuum": arguments.continuum, **table_options(arguments)}
+    paths = list(find_files(arguments.files))
+    if len(paths) == 1:
+        # Reading the survey has already given any warning.
+        with _quietly(), contextlib.suppress(InputError):
+            return read_spectrum(paths[0], arguments.error, **options)
+    return None
+
+
+def _surroundings(
+    arguments: argparse.Namespace, raw: Spectrum, kept: Floats
+) -> tuple[Survey, Floats | None]:
+    """The pixels in and around those that were kept, and the continuum that they were divided by.
+
+    A damped line darkens the pixels that are kept even if a cut or a mask hides its core.
+    """
+    with _quietly():
+        around = read(
+            raw,
+            wavelength=(kept[0] * (1 - _MARGIN), kept[-1] * (1 + _MARGIN)),
+            forest=_EVERYWHERE,
+            quasar_redshift=arguments.quasar_redshift,
+            cosmology=arguments.cosmology,
+            bin_width=arguments.bin_width,
+        )
+    assert around.frame is not None and raw.sigma is not None
+    # The reader divides σ by the continuum too, and σ, unlike the flux, is never zero.
+    edges = (raw.wavelength[1:] + raw.wavelength[:-1]) / 2
+    continuum = raw.sigma[np.searchsorted(edges, around.frame.wavelength(around.z))] / around.sigma
+    return around, None if np.allclose(continuum, 1) else continuum
+
+
+def _quietly() -> contextlib.AbstractContextManager[None]:
+    return warnings.catch_warnings(action="ignore", category=MfinvWarning)
+
+
 def instrument_of(survey: Survey, arguments: argparse.Namespace) -> Instrument:
     """The instrument that the options, the files and the pixels describe."""
-    if (width := arguments.pixel_width) is None:
+    width, fwhm = arguments.pixel_width, arguments.fwhm
+    if width is None:
         spacing = pixel_width(survey)
         width = rounded(spacing) if spacing >= _FINE_PIXEL else 0.0
-    if (fwhm := arguments.fwhm) is None:
+    if fwhm is None:
         stated = np.empty(0) if survey.fwhm is None else survey.fwhm[survey.fwhm > 0]
         fwhm = rounded(float(np.median(stated)), 3) if len(stated) else 0.0
     return Instrument(non_negative(fwhm, "--fwhm"), non_negative(width, "--pixel-width"))
@@ -129,7 +216,8 @@ def write_table(
                 table.write(file, format=kind, path="table")
             return
         # Made in memory, as astropy can miss a failed write.
-        table.write(buffer := io.BytesIO() if kind == "fits" else io.StringIO(), format=kind)
+        buffer = io.BytesIO() if kind == "fits" else io.StringIO()
+        table.write(buffer, format=kind)
     content = buffer.getvalue()
     with atomic_path(path) as scratch:
         scratch.write_bytes(content if isinstance(content, bytes) else content.encode())

@@ -9,9 +9,9 @@ from mfinv._support import count, positive
 from mfinv.analysis.eos import default_amplitude, usual_prior
 from mfinv.cli import _lines, _velocity
 from mfinv.cli._flags import flag_of
+from mfinv.cli._lines import Resolved, read_resolved
 from mfinv.cli._reading import add_range, add_reading_arguments, describe, report
 from mfinv.cli._record import record_of
-from mfinv.cli._resolved import Resolved, read_resolved
 from mfinv.cli._sampling import add_sampling_arguments
 from mfinv.errors import InputError
 from mfinv.inference import Ensemble, Posterior, invert, sample_posterior
@@ -131,14 +131,17 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
     _lines.check_arguments(arguments)
     _velocity.check_velocity_arguments(arguments)
     for name in ("length", "prior_sigma"):
-        if (value := getattr(arguments, name)) is not None:
+        value = getattr(arguments, name)
+        if value is not None:
             positive(value, flag_of(name))
     if arguments.velocity and (arguments.length is not None or arguments.prior_mean is not None):
         raise InputError("with --fit-velocity, the spectrum sets the prior's length and mean")
-    if (sigma := arguments.continuum_sigma) is not None and not sigma >= 0:
+    sigma = arguments.continuum_sigma
+    if sigma is not None and not sigma >= 0:
         raise InputError(f"--continuum-sigma must be 0 or more, not {sigma:g}")
     for name in ("chains", "chain_steps"):
-        if (value := getattr(arguments, name)) is not None:
+        value = getattr(arguments, name)
+        if value is not None:
             count(value, flag_of(name), 2)
             if not arguments.sample_posterior:
                 raise InputError(f"{flag_of(name)} belongs to --sample-posterior")
@@ -148,7 +151,8 @@ def _report_fit(fit: Posterior, robust: bool) -> None:
     lines = {"fit": f"{fit.message}; χ² per pixel {fit.reduced_chi2:.3f}"}
     if robust:
         lines["set aside"] = f"{fit.outliers.sum():,} of {fit.survey.n_pixels:,} pixels, not in χ²"
-    if shift := fit.shared_noise.sum() / fit.prediction.sum():
+    shift = fit.shared_noise.sum() / fit.prediction.sum()
+    if shift:
         lines["continuum"] = f"moved by {shift:+.1%} in the fit"
     report(lines)
 
@@ -220,8 +224,9 @@ def _columns(
     fit: Posterior, gas: Posterior | Ensemble, data: Resolved, arguments: argparse.Namespace
 ) -> dict[str, Any]:
     survey, log_density = fit.survey, gas.on_pixels()
+    frame, source = survey.frame, data.source
     columns = {}
-    if (frame := survey.frame) is not None:
+    if frame is not None:
         columns = {"wavelength": frame.wavelength(survey.z), "redshift": frame.redshift(survey.z)}
     columns |= {
         "z": survey.z,
@@ -238,6 +243,6 @@ def _columns(
     if arguments.errors or arguments.sample_posterior:
         for field in ("log_density", "velocity") if arguments.velocity else ("log_density",):
             columns[f"{field}_std"] = gas.std(survey.points, field)
-    if (source := data.source) is not None and source.continuum is not None:
+    if source is not None and source.continuum is not None:
         columns["continuum"] = np.interp(columns["wavelength"], source.wavelength, source.continuum)
     return {**columns, "wings": data.wings} if (data.wings < 1).any() else columns

@@ -33,6 +33,11 @@ if TYPE_CHECKING:
 _PIXELS_IN_ROW, _MOST_ROWS = 2500, 6
 END_OF_ROW = "end-of-row"
 
+# In inches. Panels are placed by hand, since for 24 of them matplotlib's own layout is slower than
+# the fit. The right margin has room for a velocity's axis.
+_WIDTH, _LEFT, _RIGHT = 12.0, 0.85, 0.75
+_TOP, _BOTTOM, _PANEL_GAP, _ROW_GAP, _LEGEND = 0.4, 0.55, 0.08, 0.4, 0.3
+
 
 def spectrum(
     fit: Posterior | Survey,
@@ -48,7 +53,9 @@ def spectrum(
     Parameters
     ----------
     fit : Posterior or Survey
+        What to draw.
     sightline : int
+        Which of the survey's.
     span : (float, float), optional
         The part to show: in Å if the survey came from the sky, and otherwise in h⁻¹ Mpc.
     source : Spectrum, optional
@@ -63,35 +70,63 @@ def spectrum(
         raise InputError("a source can be drawn only for a survey that knows its wavelengths")
     pixels, at = pixels_in_span(survey, sightline, span)
 
+    most_rows = min(len(at), 5 * _MOST_ROWS)
     if rows is None:
         rows = min(math.ceil(len(at) / _PIXELS_IN_ROW), _MOST_ROWS)
-    elif count(rows, "rows") > (most := min(len(at), 5 * _MOST_ROWS)):
-        raise InputError(f"rows must be at most {most}, not {rows}")
+    elif count(rows, "rows") > most_rows:
+        raise InputError(f"rows must be at most {most_rows}, not {rows}")
 
     is_fit = not isinstance(fit, Survey)
     # A fit to deltas is itself the recovered field, which then needs no panel of its own.
     has_density = is_fit and survey.quantity in ("flux", "optical_depth")
     data_panel = 0 if source is None else 1  # its place in a row
     heights = [2.0] * data_panel + [3.0] + [1.2] * is_fit + [2.0] * has_density
-    figure = new_figure(12, (sum(heights) + 1) * max(0.55 * rows, 1))
-    parts = np.array_split(np.arange(len(at)), rows)
-    cells = figure.add_gridspec(rows)
-    for row, part in enumerate(parts):
-        layout = cells[row].subgridspec(len(heights), 1, height_ratios=heights)
-        panels = np.ravel(np.array(layout.subplots(sharex=True))).tolist()
+    figure, grid = _stacked_panels(rows, heights, data_panel)
+    limits = _limits(survey.values[pixels], survey.sigma[pixels])
+    for panels, part in zip(grid, np.array_split(np.arange(len(at)), rows), strict=True):
         if source is not None:
             _draw_source(panels[0], source, troughs, at[part[0]], at[part[-1]])
         own = panels[data_panel:]
         _draw_row(own, fit, at[part], pixels[part])
-        own[0].set_ylim(_limits(survey.values[pixels], survey.sigma[pixels]))
+        own[0].set_ylim(limits)
         panels[-1].set_gid(END_OF_ROW)
     panels[-1].set_xlabel(length_label("z") if survey.frame is None else "wavelength [Å]")
     for index in range(data_panel + 1):
         _add_legend(figure.axes[index :: len(heights)])
     if survey.n_sightlines > 1:
         title = f"Sightline {sightline % survey.n_sightlines}"
-        figure.axes[data_panel].set_title(title, loc="left")
+        figure.axes[data_panel].set_title(title, loc="left", y=1)
     return figure
+
+
+def _stacked_panels(
+    n_rows: int, heights: Sequence[float], data_panel: int
+) -> tuple[Figure, list[list[Axes]]]:
+    """A figure, and for each of its rows some panels that share one abscissa."""
+    inches = np.tile(heights, (n_rows, 1)) * (1.0 if n_rows == 1 else 0.5)
+    gaps_above = np.full(inches.shape, _PANEL_GAP)
+    gaps_above[:, 0] = _ROW_GAP
+    gaps_above[0, data_panel] = _LEGEND
+    gaps_above[0, 0] = _TOP
+    depths = np.cumsum(gaps_above + inches).reshape(inches.shape)  # of each panel's lower edge
+    height = depths[-1, -1] + _BOTTOM
+    figure = new_figure(_WIDTH, height)
+    figure.set_layout_engine(None)
+    left, width = _LEFT / _WIDTH, 1 - (_LEFT + _RIGHT) / _WIDTH
+    grid = []
+    for row in range(n_rows):
+        panels: list[Axes] = []
+        for depth, size in zip(depths[row], inches[row], strict=True):
+            place = (left, 1 - depth / height, width, size / height)
+            axes = figure.add_axes(place, sharex=panels[0] if panels else None)
+            axes.xaxis.set_visible(len(panels) == len(heights) - 1)
+            axes.locator_params("y", nbins=max(2, round(2 * size)))
+            # Given places spare matplotlib from measuring every tick's label.
+            axes.yaxis.set_label_coords(-0.05, 0.5)
+            axes.set_title("", y=1)
+            panels.append(axes)
+        grid.append(panels)
+    return figure, grid
 
 
 def _draw_row(panels: Sequence[Axes], fit: Posterior | Survey, at: Floats, pixels: Ints) -> None:
@@ -103,7 +138,8 @@ def _draw_row(panels: Sequence[Axes], fit: Posterior | Survey, at: Floats, pixel
     if not isinstance(fit, Survey):
         fitted = (fit.prediction + fit.shared_noise)[pixels]
         _line(panels[0], at, fitted, color=FIT, linewidth=1, label="fit")
-        if (aside := fit.outliers[pixels]).any():
+        aside = fit.outliers[pixels]
+        if aside.any():
             panels[0].plot(at[aside], values[aside], "x", color=INK, ms=3, label="set aside")
         _draw_residuals(panels[1], at, fit.residuals[pixels])
         if len(panels) > 2:
@@ -161,7 +197,8 @@ def pixels_in_span(
     at = survey.z[pixels] if survey.frame is None else survey.frame.wavelength(survey.z[pixels])
     if span is not None:
         low, high = finite_floats(span, "span", "Mpc/h" if survey.frame is None else "Angstrom")
-        if not (shown := (at >= low) & (at <= high)).any():
+        shown = (at >= low) & (at <= high)
+        if not shown.any():
             raise InputError(f"span holds no pixel: the sightline covers {at[0]:g} to {at[-1]:g}")
         pixels, at = pixels[shown], at[shown]
     return pixels, at
