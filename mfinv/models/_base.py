@@ -22,7 +22,7 @@ from mfinv.models._protocol import (
 from mfinv.models._volume import Volume
 from mfinv.operators import BandedJacobian, Explicit, PointwiseJacobian, identity_band
 from mfinv.priors import OBSERVED, Observing, Prior
-from mfinv.survey import Survey
+from mfinv.survey import Survey, Tracers
 
 _DARKEST = 1e-30  # flux
 _NOT_A_MODEL = (
@@ -125,6 +125,16 @@ class ForwardModel:
         """
         return prior
 
+    def with_tracers(self, tracers: Tracers) -> AnyModel | None:
+        """The model with a catalogue as data of its own, or ``None`` to leave that to the prior.
+
+        Parameters
+        ----------
+        tracers : Tracers
+            Quasars or galaxies.
+        """
+        return None
+
     def volume(self, survey: Survey, prior: Prior) -> Volume | None:
         """The model laid out in three dimensions, or ``None`` if its gas lies on the sightlines.
 
@@ -144,7 +154,7 @@ class _Adapter(ForwardModel):
     def __init__(self, model: AnyModel) -> None:
         self.model = model
         names = ["respond", "estimate", "is_linear", "instrument"]
-        methods = ["attached", "simpler", "restrict", "volume"]
+        methods = ["attached", "simpler", "restrict", "volume", "with_tracers"]
         if isinstance(model, Model):
             methods += ["needs", "bind"]
         names += [name for name in methods if callable(getattr(model, name, None))]

@@ -36,7 +36,7 @@ END_OF_ROW = "end-of-row"
 # In inches. Panels are placed by hand, since for 24 of them matplotlib's own layout is slower than
 # the fit. The right margin has room for a velocity's axis.
 _WIDTH, _LEFT, _RIGHT = 12.0, 0.85, 0.75
-_TOP, _BOTTOM, _PANEL_GAP, _ROW_GAP, _LEGEND = 0.4, 0.55, 0.08, 0.4, 0.3
+_TOP, _BOTTOM, _PANEL_GAP, _ROW_GAP, _LEGEND = 0.4, 0.55, 0.08, 0.4, 0.4
 
 
 def spectrum(
