@@ -1,6 +1,9 @@
 """Correlation as a function of distance."""
 
+import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -38,7 +41,13 @@ class _Scaled:
 @storable
 @dataclass(frozen=True)
 class Exponential(_Scaled):
-    """``exp(−r / length)``: the paper's kernel, rough enough to keep filaments sharp."""
+    """``exp(−r / length)``: the paper's kernel, rough enough to keep filaments sharp.
+
+    Parameters
+    ----------
+    length : float
+        The correlation length, in h⁻¹ Mpc.
+    """
 
     def __call__(self, distance: Floats, /) -> Floats:
         return np.exp(np.multiply(distance, -1 / self.length))
@@ -47,7 +56,13 @@ class Exponential(_Scaled):
 @storable
 @dataclass(frozen=True)
 class Gaussian(_Scaled):
-    """``exp(−r² / 2 length²)``: the smooth kernel of the CLAMATO and Stripe 82 maps."""
+    """``exp(−r² / 2 length²)``: the smooth kernel of the CLAMATO and Stripe 82 maps.
+
+    Parameters
+    ----------
+    length : float
+        The correlation length, in h⁻¹ Mpc.
+    """
 
     def __call__(self, distance: Floats, /) -> Floats:
         return np.exp(np.square(distance) * (-0.5 / self.length**2))
@@ -57,6 +72,13 @@ class Gaussian(_Scaled):
 @dataclass(frozen=True)
 class Matern(_Scaled):
     """The Matérn kernel, from exponential (``nu`` = 1/2) towards Gaussian (large ``nu``).
+
+    Parameters
+    ----------
+    length : float
+        The correlation length, in h⁻¹ Mpc.
+    nu : float
+        The order ν, up to 30. Larger is smoother.
 
     Notes
     -----
@@ -105,6 +127,58 @@ class Mixture:
 
     def __call__(self, distance: Floats, /) -> Floats:
         return (1 - self.share) * self.first(distance) + self.share * self.second(distance)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CorrelationCut:
+    """A ``correlation(across, along)`` in one of those two directions, as a kernel.
+
+    Its length is the first of the ``trials`` at which it is below ``level``, times ``shrinkage``.
+    """
+
+    correlation: Callable[[Floats, Floats], Floats]
+    is_along: bool
+    trials: Floats
+    level: float = 0.5
+    shrinkage: float = 1.0
+
+    @functools.cached_property
+    def length(self) -> float:
+        has_fallen = self(self.trials) < self.level
+        if not has_fallen.any():
+            raise InputError("the prior's correlation never dies away")
+        return float(self.trials[has_fallen.argmax()] * self.shrinkage)
+
+    def __call__(self, distance: Floats, /) -> Floats:
+        distance = np.asarray(distance, dtype=float)
+        if self.is_along:
+            return self.correlation(np.zeros_like(distance), distance)
+        return self.correlation(distance, np.zeros_like(distance))
+
+    def __repr__(self) -> str:
+        return f"<correlation of length {self.length:.3g} Mpc/h>"
+
+
+@dataclass(frozen=True)
+class _Stretched:
+    """A user's own kernel, with its distances multiplied by ``factor``."""
+
+    kernel: Kernel
+    factor: float
+
+    @property
+    def length(self) -> float:
+        return self.kernel.length * self.factor
+
+    def __call__(self, distance: Floats, /) -> Floats:
+        return self.kernel(distance / self.factor)
+
+
+def stretched(kernel: Kernel, factor: float) -> Kernel:
+    """The kernel with its length multiplied."""
+    if isinstance(kernel, Exponential | Gaussian | Matern):
+        return dataclasses.replace(kernel, length=kernel.length * factor)
+    return _Stretched(kernel, factor)
 
 
 def check_kernel(kernel: object, name: str) -> Kernel:

@@ -10,13 +10,11 @@ import numpy as np
 from mfinv._support import Floats
 from mfinv.cosmology import Universe
 from mfinv.mapping._estimates import pixel_spacing, rounded
-from mfinv.priors import PowerSpectrumPrior
+from mfinv.priors import PowerSpectrumPrior, published
 from mfinv.survey import Survey
 
 GAS_WINDOW = 0.05  # h⁻¹ Mpc: pressure smooths the gas on about this scale
 _USUAL_REDSHIFT = 2.5
-# The forest's flux contrast on large scales (du Mas des Bourboux et al. 2020).
-_FLUX_BIAS, _FLUX_KAISER, _BIAS_REDSHIFT, _BIAS_EVOLUTION = -0.117, 1.67, 2.334, 2.9
 
 
 @dataclass(frozen=True)
@@ -52,11 +50,11 @@ class LinearTheory:
     def contrast_prior(self) -> PowerSpectrumPrior:
         """A prior on flux contrast in redshift space, which gives a Wiener filter velocities."""
         power, growth_rate = self._spectrum()
-        bias = _FLUX_BIAS * ((1 + self._redshift) / (1 + _BIAS_REDSHIFT)) ** _BIAS_EVOLUTION
+        bias = -float(published("bias", self._redshift))  # matter absorbs
         return PowerSpectrumPrior(
             lambda k: bias**2 * power(k),
             growth_rate / bias,
-            kaiser=_FLUX_KAISER,
+            kaiser=float(published("beta", self._redshift)),
             kms_per_mpc=self.survey.kms_per_mpc,
         )
 
@@ -67,14 +65,17 @@ class LinearTheory:
 
     @property
     def _redshift(self) -> float:
-        if (frame := self.survey.frame) is None:
+        frame = self.survey.frame
+        if frame is None:
             return _USUAL_REDSHIFT
         return float(frame.redshift(np.median(self.survey.z)))
 
     def _spectrum(self) -> tuple[Callable[[Floats], Floats], float]:
         from mfinv.io import read_power
 
-        universe, linear, window = Universe("Planck18"), self.power, self.chosen_window
+        universe = Universe("Planck18")
+        linear = self.power
+        window = self.chosen_window
         if linear is None:
             linear = universe.linear_power(self._redshift)
         elif not callable(linear):

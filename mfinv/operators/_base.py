@@ -1,17 +1,14 @@
 """What all of mfinv's operators share."""
 
 import abc
-import copy
 import math
 from collections.abc import Callable
-from typing import Any, Self, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from pylops import LinearOperator, MatrixMult, aslinearoperator
 
 from mfinv._support import Floats, plain
-from mfinv.errors import InputError
-from mfinv.parallel import elementwise
 
 Shape: TypeAlias = int | tuple[int, ...]
 
@@ -28,6 +25,18 @@ class Operator(LinearOperator):
     dims, dimsd : int or tuple of int
         The shapes of ``x`` and of ``A x``.
     name : str
+        What PyLops calls it in descriptions.
+
+    Examples
+    --------
+    >>> class Shift(mfinv.operators.Operator):
+    ...     def forward(self, x):
+    ...         return np.roll(x, 1)
+    ...
+    ...     def backward(self, y):
+    ...         return np.roll(y, -1)
+    >>> (Shift(3, 3) @ np.array([1.0, 2, 3])).tolist()
+    [3.0, 1.0, 2.0]
     """
 
     def __init__(self, dims: Shape, dimsd: Shape, name: str = "A") -> None:
@@ -42,11 +51,23 @@ class Operator(LinearOperator):
 
     @abc.abstractmethod
     def forward(self, x: Floats) -> Floats:
-        """``A x``, for ``x`` of shape ``dims``."""
+        """``A x``.
+
+        Parameters
+        ----------
+        x : ndarray
+            Of shape ``dims``.
+        """
 
     @abc.abstractmethod
     def backward(self, y: Floats) -> Floats:
-        """The adjoint ``Aᵀ y``, for ``y`` of shape ``dimsd``."""
+        """The adjoint ``Aᵀ y``.
+
+        Parameters
+        ----------
+        y : ndarray
+            Of shape ``dimsd``.
+        """
 
     def _matvec(self, x: Any) -> Any:
         return _apply(self.forward, x, self.dims)
@@ -59,48 +80,28 @@ class SymmetricOperator(Operator):
     """An :class:`Operator` that is its own adjoint, as a covariance or a preconditioner is.
 
     Define :meth:`forward` alone, and test it with :func:`check_covariance`.
+
+    Parameters
+    ----------
+    dims : int or tuple of int
+        The shape of ``x``, and of ``A x``.
+    name : str
+        What PyLops calls it in descriptions.
+
+    Examples
+    --------
+    >>> class Twice(mfinv.operators.SymmetricOperator):
+    ...     def forward(self, x):
+    ...         return 2 * x
+    >>> (Twice(2).H @ np.array([1.0, 2])).tolist()
+    [2.0, 4.0]
     """
 
     def __init__(self, dims: Shape, name: str = "A") -> None:
         super().__init__(dims, dims, name)
 
     def backward(self, y: Floats) -> Floats:
-        """The same as :meth:`forward`."""
         return self.forward(y)
-
-
-class Jacobian(Operator):
-    """An operator from fields to pixels, whose rows each carry a factor ``slope``."""
-
-    _sees_one_point = False  # whether each pixel is the field at its own position, times its slope
-
-    def __init__(self, dims: tuple[int, ...], dimsd: tuple[int]) -> None:
-        super().__init__(dims, dimsd, "G")
-        self.slope: Floats = np.ones(dimsd)
-
-    def with_entries(self) -> Self:
-        """Itself, since its entries are known."""
-        return self
-
-    @abc.abstractmethod
-    def _entries(self) -> Any:
-        """A new CSR array, whose columns are the fields and nodes of each pixel's own line."""
-
-    def entries(self) -> Any:
-        return self._entries()
-
-    @property
-    def sees_one_point(self) -> bool:
-        return self._sees_one_point
-
-    def scaled(self, slope: Floats) -> Self:
-        """The same operator with each pixel's row multiplied by ``slope``; weights are shared."""
-        if np.shape(slope) != self.slope.shape:
-            raise InputError(f"slope has shape {np.shape(slope)}, not {self.slope.shape}")
-        result = copy.copy(self)
-        if np.not_equal(slope, 1).any():  # a linear model's slopes are not worth a copy
-            result.slope = elementwise(np.multiply, self.slope, slope)
-        return result
 
 
 def as_operator(value: Any) -> LinearOperator:

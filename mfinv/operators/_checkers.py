@@ -17,7 +17,17 @@ _TINY = np.finfo(float).tiny
 
 
 def check_adjoint(operator: LinearOperator, rtol: float = 1e-10, rng: Seed = 0) -> float:
-    """Check that ``⟨A x, y⟩ = ⟨x, Aᵀ y⟩`` for random ``x`` and ``y``."""
+    """Check that ``⟨A x, y⟩ = ⟨x, Aᵀ y⟩`` for random ``x`` and ``y``.
+
+    Parameters
+    ----------
+    operator : LinearOperator
+        A.
+    rtol : float
+        The largest relative error that passes.
+    rng : int or Generator
+        For the random vectors.
+    """
     error = _mismatch(operator.matvec, operator.rmatvec, operator.shape, rng)
     return _verdict(error, rtol, "the adjoint does not match the operator")
 
@@ -26,6 +36,15 @@ def check_covariance(operator: LinearOperator, rtol: float = 1e-10, rng: Seed = 
     """Check that an operator is symmetric and has no negative eigenvalue.
 
     The smallest eigenvalue is sought in 100 Lanczos steps, which is exhaustive for small operators.
+
+    Parameters
+    ----------
+    operator : LinearOperator
+        A covariance, or a preconditioner.
+    rtol : float
+        The largest relative error that passes.
+    rng : int or Generator
+        For the random vectors.
     """
     n, n_columns = operator.shape
     if n != n_columns:
@@ -55,14 +74,32 @@ def check_jacobian(
     step: float = 1e-5,
     rng: Seed = 0,
 ) -> float:
-    """Check ``jacobian`` against central differences of ``function`` around the point ``at``."""
+    """Check ``jacobian`` against central differences of ``function`` around the point ``at``.
+
+    Parameters
+    ----------
+    function : callable
+        Of an array shaped like ``at``.
+    jacobian : LinearOperator
+        Its derivative there.
+    at : array_like
+        The point.
+    rtol : float
+        The largest relative error that passes.
+    step : float
+        The size of the differences.
+    rng : int or Generator
+        For the random vectors.
+    """
     point = finite_floats(at, "at")
     random = np.random.default_rng(rng)
     errors = []
     for _ in range(_TRIALS):
         direction = random.standard_normal(point.shape)
-        ahead, behind = (np.ravel(function(point + sign * step * direction)) for sign in (1, -1))
-        expected, found = (ahead - behind) / (2 * step), jacobian.matvec(direction.ravel())
+        ahead = np.ravel(function(point + step * direction))
+        behind = np.ravel(function(point - step * direction))
+        expected = (ahead - behind) / (2 * step)
+        found = jacobian.matvec(direction.ravel())
         size = max(np.linalg.norm(expected), np.linalg.norm(found))
         errors.append(np.linalg.norm(found - expected) / (size + _TINY))
     return _verdict(np.max(errors), rtol, "the Jacobian does not match finite differences")

@@ -5,15 +5,14 @@ from typing import Protocol, TypeAlias, runtime_checkable
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._support import Floats, Ints, row_of_each, total_memory
-from mfinv.operators._banded import BandedJacobian
-from mfinv.operators._pointwise import PointwiseJacobian
+from mfinv._support import Floats, Ints, cache_room, row_of_each
+from mfinv.operators._jacobians import BandedJacobian, PointwiseJacobian
 
 ExplicitJacobian: TypeAlias = PointwiseJacobian | BandedJacobian
 
 _AGREEMENT = 1e-9  # relative, between two products that differ only by rounding
 _NARROWEST_BAND = 17  # nodes
-_BYTES_PER_ENTRY, _MEMORY_SHARE = 48, 0.25
+_BYTES_PER_ENTRY = 48
 
 
 @runtime_checkable
@@ -57,7 +56,7 @@ def explicit_jacobian(
     trial = np.random.default_rng(0).standard_normal(jacobian.shape[1])
     expected, nearest = jacobian.matvec(trial), np.searchsorted(nodes, z)
     width = min(_NARROWEST_BAND, n_nodes)
-    while _BYTES_PER_ENTRY * shape[0] * len(z) * width < _MEMORY_SHARE * total_memory():
+    while _BYTES_PER_ENTRY * shape[0] * len(z) * width < cache_room():
         first = np.clip(nearest - width // 2, 0, n_nodes - width)
         banded = _probed(jacobian, shape, offsets, first, width)
         if _agree(banded.matvec(trial), expected):

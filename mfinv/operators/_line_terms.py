@@ -10,7 +10,7 @@ from scipy import sparse
 from mfinv._support import Floats, Ints, compiled, plain, recycled_array
 from mfinv.errors import InputError
 from mfinv.operators._base import Operator
-from mfinv.operators._pointwise import checked_offsets
+from mfinv.operators._jacobians import checked_offsets
 from mfinv.parallel import Team, in_parallel
 
 _DEPENDENT = 1e-10  # the share of a shape that must be new, or the earlier ones already span it
@@ -24,11 +24,20 @@ class LineTerms(Operator):
     offsets : ndarray, shape (n_lines + 1,)
         Line ``l`` owns pixels ``offsets[l]:offsets[l + 1]``.
     shapes : ndarray, shape (n_terms, n_pixels)
+        What each term adds to each pixel, for a coefficient of one.
 
     Notes
     -----
     ``y[p] = Σ_k shapes[k, p] x[line(p), k]``. If the coefficients are independent and of unit
     variance, the pixels have the covariance ``U Uᵀ``.
+
+    Examples
+    --------
+    A mean on each of two lines, of two pixels and of one:
+
+    >>> U = mfinv.operators.LineTerms([0, 2, 3], np.ones((1, 3)))
+    >>> (U @ np.array([5.0, 7.0])).tolist()
+    [5.0, 5.0, 7.0]
     """
 
     def __init__(self, offsets: Ints, shapes: Floats) -> None:
@@ -47,6 +56,15 @@ class LineTerms(Operator):
 
         That of degree ``k`` on line ``l`` has the root mean square ``rms[l, k]``. A line with
         too few pixels for some degree has no such term.
+
+        Parameters
+        ----------
+        offsets : ndarray, shape (n_lines + 1,)
+            Line ``l`` owns pixels ``offsets[l]:offsets[l + 1]``.
+        z : ndarray, shape (n_pixels,)
+            Where the pixels lie along their lines.
+        rms : ndarray, shape (n_lines, n_terms)
+            The size of each term.
         """
         shapes = np.empty((rms.shape[1], len(z)))
 
@@ -58,7 +76,13 @@ class LineTerms(Operator):
         return cls(offsets, shapes)
 
     def scaled(self, factors: Floats) -> Self:
-        """The same operator with each pixel's row multiplied by its factor."""
+        """The same operator with each pixel's row multiplied by its factor.
+
+        Parameters
+        ----------
+        factors : ndarray, shape (n_pixels,)
+            One for each pixel.
+        """
         result = copy.copy(self)
         result.shapes = self.shapes * factors
         return result
@@ -112,7 +136,8 @@ def _polynomials(offsets: Ints, z: Floats, rms: Floats) -> Floats:
         before = mean(shape**2)
         for earlier in shapes[:degree]:
             shape -= earlier * mean(earlier * shape)
-        is_new = ((after := mean(shape**2)) > _DEPENDENT * before) & (after > _DEPENDENT**2)
+        after = mean(shape**2)
+        is_new = (after > _DEPENDENT * before) & (after > _DEPENDENT**2)
         shapes[degree] = shape / np.sqrt(np.where(is_new, after, np.inf))
     return shapes * np.repeat(rms.T, lengths, axis=1)
 

@@ -1,8 +1,16 @@
 """What is believed before the data: the mean M_0 and the covariance C_0."""
 
-from mfinv.priors._base import StationaryPrior
+from mfinv.priors._base import (
+    FieldKernel as FieldKernel,
+    StationaryPrior,
+    abilities as abilities,
+    has_terms as has_terms,
+    is_homogeneous as is_homogeneous,
+    is_separable as is_separable,
+    kernel_of_field as kernel_of_field,
+)
 from mfinv.priors._constrained import ConstrainedPrior
-from mfinv.priors._field_kernel import FieldKernel as FieldKernel
+from mfinv.priors._engines import engine_of as engine_of
 from mfinv.priors._initial import INITIAL as INITIAL, InitialConditions, power_on as power_on
 from mfinv.priors._lattice import choose_nodes as choose_nodes
 from mfinv.priors._power_spectrum import PowerSpectrumPrior
@@ -21,14 +29,15 @@ from mfinv.priors._protocol import (
     Separable,
     Smoothable,
     Tying,
-    has_terms as has_terms,
-    is_homogeneous as is_homogeneous,
-    is_separable as is_separable,
     require_fields as require_fields,
     require_prior as require_prior,
 )
 from mfinv.priors._separable import SeparablePrior, independent_kernel as independent_kernel
-from mfinv.priors.forest import FOREST_REDSHIFTS as FOREST_REDSHIFTS, ForestPrior
+from mfinv.priors.forest import (
+    FOREST_REDSHIFTS as FOREST_REDSHIFTS,
+    ForestPrior,
+    published as published,
+)
 
 __all__ = [
     "Accuracy",

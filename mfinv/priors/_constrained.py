@@ -5,49 +5,57 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from pylops import LinearOperator
+from pylops import Diagonal, LinearOperator
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.spatial.distance import cdist
 
 from mfinv._support import (
     LENGTH,
     Floats,
+    Ints,
     Seed,
     as_floats,
     count,
     finite_floats,
     frozen,
     generator,
+    require_memory,
     storable,
 )
-from mfinv.errors import InputError
+from mfinv.errors import InputError, TooLargeError
 from mfinv.grid import Grid
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
-from mfinv.operators import STENCIL, PointwiseJacobian, resolving_step
-from mfinv.priors._constraints import Constraints
-from mfinv.priors._defaults import PriorDefaults
+from mfinv.operators import STENCIL, Operator, PointwiseJacobian, resolving_step
+from mfinv.priors._base import BasePrior
+from mfinv.priors._engines import Engine, engine_of, labelled
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy, Prior
-from mfinv.survey import Survey
-
-if TYPE_CHECKING:
-    from mfinv.sky import SkyFrame
+from mfinv.sky import SkyFrame
+from mfinv.solvers import SparseInverse, conjugate_gradient, nearest_earlier
+from mfinv.survey import Survey, group_by_position
 
 # At scattered pixels the mean is interpolated, this closely or with at most this many nodes.
 _SHIFT_ERROR, _NODES_PER_LENGTH = 1e-6, 32
 
 
+_MOST_FACTORISED = 3000  # points; more are solved for by conjugate gradients
+_JITTER = 1e-10
+
+
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class ConstrainedPrior(PriorDefaults):
+class ConstrainedPrior(BasePrior):
     """Another prior, conditioned on measurements of its field at points anywhere.
 
     Parameters
     ----------
     prior : SeparablePrior or PowerSpectrumPrior
+        What is known without the measurements.
     points : array_like of shape (n, 3), or Grid
         In the survey's coordinates.
     values : array_like, shape (n,) or that of the grid
@@ -85,7 +93,8 @@ class ConstrainedPrior(PriorDefaults):
             )
         if (sigma < 0).any() or np.isinf(values).any():
             raise InputError("sigma must not be negative, and values must be finite or NaN")
-        if not (known := np.isfinite(values + sigma)).any():
+        known = np.isfinite(values + sigma)
+        if not known.any():
             raise InputError("no point has a value: all are NaN or of infinite sigma")
         points, values, sigma = points[known], values[known], (sigma + 0 * values)[known]
         if len(np.unique(points[sigma == 0], axis=0)) < (sigma == 0).sum():
@@ -114,7 +123,6 @@ class ConstrainedPrior(PriorDefaults):
         return self._around(self.prior.attached(survey), survey.frame)
 
     def tied_to(self, sightlines: Lines) -> Self:
-        """The same constraints on the strong form of the prior."""
         return self._around(self.prior.tied_to(sightlines), self._frame)
 
     def mean_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
@@ -173,7 +181,7 @@ class ConstrainedPrior(PriorDefaults):
     def draw_jointly(
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
     ) -> list[Floats]:
-        """Draw each named field on its lines, less its mean, by Hoffman and Ribak's method."""
+        # Hoffman and Ribak's method: a free draw, less what its own mock measurements imply.
         n_draws, rng = count(n_draws, "n_draws"), generator(rng)
         lines, picked = self._constraints.cover
         *draws, at_points = self.prior.draw_jointly([*requests, (lines, DENSITY)], n_draws, rng)
@@ -197,3 +205,142 @@ class ConstrainedPrior(PriorDefaults):
 
     def __repr__(self) -> str:
         return f"ConstrainedPrior({self.prior}, at {len(self.values):,} points)"
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Measurements of a prior's first field at ``points``, each with a noise ``sigma``.
+
+    ``B`` is the prior's covariance with the points, and ``A`` that among them, noise included.
+    """
+
+    prior: Prior
+    points: Floats
+    values: Floats
+    sigma: Floats
+    frame: SkyFrame | None
+
+    @functools.cached_property
+    def cover(self) -> tuple[Lines, Ints]:
+        """Lines that pass through all the points, and where on them each point is."""
+        xy, line = group_by_position(self.points[:, 0], self.points[:, 1])
+        z, node = np.unique(self.points[:, 2], return_inverse=True)
+        what = f"a set of {len(line):,} scattered points"
+        require_memory(64.0 * len(xy) * len(z), what, "bin them on a Grid")
+        return Lines(xy, z, self.frame), line * len(z) + node
+
+    def seen_from(self, lines: Lines, fields: tuple[str, ...]) -> LinearOperator:
+        """``Bᵀ``: the covariance of the points with fields on some lines."""
+        cross = self.prior.cross_covariance(self.cover[0], DENSITY, lines, fields)
+        return _SomeRows(cross, self.cover[1])
+
+    def solve(self, rhs: Floats) -> Floats:
+        """``A⁻¹ rhs``."""
+        if len(rhs) <= _MOST_FACTORISED:
+            return np.asarray(self._whitening @ rhs @ self._whitening)
+        operator, preconditioner = self._system
+        return conjugate_gradient(operator, rhs, preconditioner, tol=1e-9).x
+
+    def shift(self, lines: Lines, field: str) -> Floats:
+        """What the measurements add to a field's mean."""
+        shift = self.seen_from(lines, (field,)).rmatvec(self._weights)
+        return np.asarray(shift).reshape(lines.shape)
+
+    def explained_variance(self, lines: Lines, field: str) -> Floats:
+        """What they take from its variance."""
+        if len(self.values) > _MOST_FACTORISED:
+            raise TooLargeError(
+                f"exact errors allow {_MOST_FACTORISED:,} constraints, not {len(self.values):,}: "
+                "take the scatter of posterior.sample instead"
+            )
+        seen, explained = self.seen_from(lines, (field,)), np.zeros(lines.shape)
+        for row in self._whitening:
+            explained += np.square(seen.rmatvec(row)).reshape(lines.shape)
+        return explained
+
+    def condition(
+        self, covariance: LinearOperator, left: LinearOperator, right: LinearOperator
+    ) -> LinearOperator:
+        """A covariance less ``B A⁻¹ Bᵀ``, given the ``Bᵀ`` of its rows and of its columns."""
+        name, reason = engine_of(covariance)
+        engine = Engine(name, f"{reason}; it is conditioned on {len(self.values):,} points")
+        return labelled(_SchurComplement(covariance, left, self.solve, right), engine)
+
+    def _at_points(self, values: Floats) -> Floats:
+        lines, picked = self.cover
+        return np.broadcast_to(values, lines.shape)[np.unravel_index(picked, lines.shape)]
+
+    @functools.cached_property
+    def _weights(self) -> Floats:
+        return self.solve(self.values - self._at_points(self.prior.mean_on(self.cover[0])))
+
+    @functools.cached_property
+    def _pixels(self) -> tuple[Floats, Floats, Floats]:
+        """The points' positions, their σ under the prior, and the variance of their noise."""
+        lines, picked = self.cover
+        signal = self._at_points(self.prior.sigma_on(lines))
+        positions = np.column_stack([lines.positions[picked // len(lines.z)], self.points[:, 2]])
+        return positions, signal, self.sigma**2 + _JITTER * signal.max() ** 2
+
+    @functools.cached_property
+    def _whitening(self) -> Floats:
+        positions, signal, noise = self._pixels
+        across, along = (cdist(part, part) for part in (positions[:, :-1], positions[:, -1:]))
+        matrix = self.prior.correlation(across, along) * np.outer(signal, signal) + np.diag(noise)
+        try:
+            factor = cholesky(matrix, lower=True)
+        except LinAlgError:
+            raise InputError("the points lie too close to be exact: give them noise") from None
+        return np.asarray(solve_triangular(factor, np.eye(len(factor)), lower=True))
+
+    @functools.cached_property
+    def _system(self) -> tuple[LinearOperator, LinearOperator]:
+        lines, picked = self.cover
+        positions, signal, noise = self._pixels
+        accuracy = Accuracy(signal_to_noise=float((signal**2 / noise).max()))
+        among = _SomeRows(
+            _SomeRows(self.prior.covariance(lines, accuracy=accuracy), picked).H, picked
+        )
+        along, across = self.prior.along, self.prior.across
+        lengths = [(across or along).length] * 2 + [along.length]
+        order = np.random.default_rng(0).random(len(picked))
+        neighbours = nearest_earlier(self.points / lengths, order, 32)
+        preconditioner = SparseInverse(positions, self.prior.correlation, signal, noise, neighbours)
+        return among + Diagonal(noise), preconditioner
+
+
+class _SomeRows(Operator):
+    """Some rows of an operator, which may repeat."""
+
+    def __init__(self, operator: LinearOperator, rows: Ints) -> None:
+        super().__init__(operator.shape[1], len(rows))
+        self._operator, self._rows = operator, rows
+
+    def forward(self, x: Floats) -> Floats:
+        return np.asarray(self._operator.matvec(x)[self._rows])
+
+    def backward(self, y: Floats) -> Floats:
+        spread = np.bincount(self._rows, y, self._operator.shape[0])
+        return np.asarray(self._operator.rmatvec(spread))
+
+
+class _SchurComplement(Operator):
+    """``operator − leftᵀ A⁻¹ right``."""
+
+    def __init__(
+        self,
+        operator: LinearOperator,
+        left: LinearOperator,
+        solve: Callable[[Floats], Floats],
+        right: LinearOperator,
+    ) -> None:
+        super().__init__(operator.shape[1], operator.shape[0], "C_0")
+        self._operator, self._left, self._solve, self._right = operator, left, solve, right
+
+    def forward(self, x: Floats) -> Floats:
+        explained = self._left.rmatvec(self._solve(self._right.matvec(x)))
+        return np.asarray(self._operator.matvec(x) - explained)
+
+    def backward(self, y: Floats) -> Floats:
+        explained = self._right.rmatvec(self._solve(self._left.matvec(y)))
+        return np.asarray(self._operator.rmatvec(y) - explained)

@@ -9,12 +9,13 @@ import numpy as np
 from pylops import LinearOperator
 
 from mfinv._support import LENGTH, Floats, non_negative, positive, storable
+from mfinv.cosmology import VOLUME
 from mfinv.errors import InputError
 from mfinv.lines import Lines
 from mfinv.mesh import Mesh
 from mfinv.operators import SymmetricOperator
 from mfinv.priors._base import StationaryPrior
-from mfinv.priors._tabulated import VOLUME, tabulate
+from mfinv.priors._tabulated import tabulate
 from mfinv.priors.forest import growth_rate, linear_power
 
 INITIAL = "initial"

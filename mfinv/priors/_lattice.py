@@ -33,7 +33,7 @@ def choose_nodes(
 
     A model that integrates along the line of sight has a ``model_step`` and a ``padding``.
     """
-    pixels = _Pixels(survey, team)
+    pixels = _Depths(survey, team)
     if model_step is not None:
         step = step or _step_to_integrate(pixels, along, team.min(model_step))
         return pixels.nodes(step, team.max(padding))
@@ -46,12 +46,12 @@ def choose_nodes(
     own = pixels.common_step()
     if own is not None and own >= min(max(wanted, finest) / 2, pixels.span / pixels.affordable):
         return pixels.nodes(own, 0.0)
-    if (
-        is_exponential(along)
-        and (distinct := pixels.distinct(2 * pixels.span / finest)) is not None
-    ):
-        return distinct
-    if wanted < finest and (error := interpolation_error(along, finest)) > _NOTABLE_ERROR:
+    if is_exponential(along):
+        distinct = pixels.distinct(2 * pixels.span / finest)
+        if distinct is not None:
+            return distinct
+    error = interpolation_error(along, finest) if wanted < finest else 0.0
+    if error > _NOTABLE_ERROR:
         warnings.warn(
             f"the pixels share no lattice, and a kernel is rough on the scale of a pixel: the "
             f"step of {finest:.2g} Mpc/h misses its correlations by up to {error:.0%}; pass a "
@@ -63,7 +63,7 @@ def choose_nodes(
     return pixels.nodes(step, step * (STENCIL // 2))
 
 
-def _step_to_integrate(pixels: "_Pixels", kernel: Kernel, model_step: float) -> float:
+def _step_to_integrate(pixels: "_Depths", kernel: Kernel, model_step: float) -> float:
     wanted = min(model_step, kernel.length / (8 if is_kinked(kernel) else 4))
     # Lines far narrower than both the pixels and the prior need not be resolved.
     wanted = max(wanted, min(pixels.spacing / 16, kernel.length / 64))
@@ -75,7 +75,7 @@ def _step_to_integrate(pixels: "_Pixels", kernel: Kernel, model_step: float) -> 
     return own * (1 if pixels.n_lines * pixels.span / own <= _SMALL else math.floor(wanted / own))
 
 
-class _Pixels:
+class _Depths:
     """Where the pixels of all ranks lie along the line of sight."""
 
     def __init__(self, survey: Survey, team: Team) -> None:

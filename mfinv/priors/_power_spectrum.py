@@ -24,26 +24,28 @@ from mfinv._support import (
     positive,
     storable,
 )
+from mfinv.cosmology import VOLUME
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
 from mfinv.parallel import serial_blas
-from mfinv.priors._by_levels import ByLevels
-from mfinv.priors._by_modes import ByModes
-from mfinv.priors._defaults import AUTOREGRESSIVE_LAGS, PriorDefaults
+from mfinv.priors._base import AUTOREGRESSIVE_LAGS, BasePrior
+from mfinv.priors._engines import LEVELS, choose_engine, labelled
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, VELOCITY, Accuracy
-from mfinv.priors._tabulated import VOLUME, K, tabulate
-from mfinv.priors._theory import Theory
+from mfinv.priors._spectral import ByLevels, ByModes, Theory
+from mfinv.priors._tabulated import K, tabulate
 from mfinv.survey import Survey, attach_profile, checked_profile, describe_profile, evaluate_profile
 
 # A share of the variance is independent from node to node. A smooth spectrum has no power at all
 # in short waves, and could not otherwise pass through exact data. It stays well below the noise.
-_MOST_ROUGHNESS, _LEAST_ROUGHNESS, _ROUGHNESS_OVER_NOISE = 1e-6, 1e-10, 0.003
+_MOST_ROUGHNESS = 1e-6
+_LEAST_ROUGHNESS = 1e-10
+_ROUGHNESS_OVER_NOISE = 0.003
 
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class PowerSpectrumPrior(PriorDefaults):
+class PowerSpectrumPrior(BasePrior):
     """Log density with a given 3D spectrum, and the velocity that linear theory gives it.
 
     Parameters
@@ -84,6 +86,8 @@ class PowerSpectrumPrior(PriorDefaults):
     _roughness: float = dataclasses.field(init=False, default=_MOST_ROUGHNESS)
     _sightlines: Lines | None = dataclasses.field(init=False, default=None)
 
+    is_homogeneous = True
+
     def __post_init__(self) -> None:
         growth, residual = self.growth_rate, self.residual_power
         varies = callable(growth) or isinstance(growth, tuple | list) or np.ndim(growth) > 0
@@ -113,6 +117,13 @@ class PowerSpectrumPrior(PriorDefaults):
 
         The velocity follows the density as closely as it does in the box, scale by scale. Give
         ``box_size`` if the data to be inverted come from such a box too.
+
+        Parameters
+        ----------
+        measured : Covariances
+            What was measured in a box.
+        box_size : three floats, optional
+            The box's sides, in h⁻¹ Mpc.
         """
         if not all(hasattr(measured, name) for name in ("power", "response", "residual_power")):
             raise InputError(
@@ -139,10 +150,6 @@ class PowerSpectrumPrior(PriorDefaults):
     def across(self) -> Kernel:
         return self._theory.across
 
-    @property
-    def is_homogeneous(self) -> bool:
-        return True
-
     def attached(self, survey: Survey) -> Self:
         mean = attach_profile(self.mean, survey, "the prior's mean")
         noise = survey.sigma.min(initial=np.inf) ** 2 / self._theory.variances[0]
@@ -155,7 +162,6 @@ class PowerSpectrumPrior(PriorDefaults):
         )
 
     def tied_to(self, sightlines: Lines) -> Self:
-        """The strong prior: the velocity is the most likely one, given these lines' density."""
         return copy.copy(self)._set(_sightlines=sightlines)
 
     def mean_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
@@ -210,7 +216,6 @@ class PowerSpectrumPrior(PriorDefaults):
     def draw_jointly(
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
     ) -> list[Floats]:
-        """Draw each named field on its lines, less its mean: arrays ``(n_draws, L, N)``."""
         sets, fields = [lines for lines, _ in requests], [field for _, field in requests]
         self._require_finite_variance(fields)
         return self._by_modes.draw(
@@ -226,12 +231,17 @@ class PowerSpectrumPrior(PriorDefaults):
         accuracy: Accuracy,
     ) -> LinearOperator:
         sides = target, _numbers(target_fields), source, _numbers(source_fields)
-        by_levels = ByLevels(self._theory, self.kms_per_mpc, accuracy)
-        is_tied = self._sightlines is not None and VELOCITY in (*target_fields, *source_fields)
-        # A tied velocity is not stationary, and a periodic box's waves are not isotropic.
-        if by_levels.suits(source) and not is_tied and self.box_size is None:
-            return by_levels.between(*sides)
-        return self._by_modes.between(*sides, self._floor(accuracy))
+        irregularity = ""
+        if self._sightlines is not None and VELOCITY in (*target_fields, *source_fields):
+            irregularity = "a velocity that is tied to the sightlines is not stationary"
+        elif self.box_size is not None:
+            irregularity = "a periodic box's waves are not isotropic"
+        engine = choose_engine(self, target, source, accuracy, irregularity)
+        if engine.name == LEVELS:
+            covariance = ByLevels(self._theory, self.kms_per_mpc, accuracy).between(*sides)
+        else:
+            covariance = self._by_modes.between(*sides, self._floor(accuracy))
+        return labelled(covariance, engine)
 
     @property
     def _by_modes(self) -> ByModes:

@@ -67,30 +67,83 @@ class Prior(Protocol):
         """The same across lines, or ``None`` if they are independent."""
 
     def attached(self, survey: Survey) -> Self:
-        """The same prior with any arrays tied to the positions of the survey's pixels."""
+        """The same prior with any arrays tied to the positions of the survey's pixels.
+
+        Parameters
+        ----------
+        survey : Survey
+            The data that will be fitted.
+        """
 
     def mean_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
-        """M_0 on lines or at pixels; 0-d if it is constant."""
+        """M_0 on lines or at pixels; 0-d if it is constant.
+
+        Parameters
+        ----------
+        where : Lines or Survey
+            The nodes of some lines, or the pixels of a survey.
+        field : str
+            One of ``fields``.
+        """
 
     def sigma_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
-        """The standard deviation on lines or at pixels; 0-d if it is constant."""
+        """The standard deviation on lines or at pixels; 0-d if it is constant.
+
+        Parameters
+        ----------
+        where : Lines or Survey
+            The nodes of some lines, or the pixels of a survey.
+        field : str
+            One of ``fields``.
+        """
 
     def correlation(self, across: Floats, along: Floats) -> Floats:
-        """The correlation of log density between points with these separations."""
+        """The correlation of log density between points with these separations.
+
+        Parameters
+        ----------
+        across, along : ndarray
+            The separations across and along the line of sight, in h⁻¹ Mpc.
+        """
 
     def lagged(self, step: float, fields: tuple[str, ...]) -> Floats:
         """Correlations ``[k, a, b]`` of field ``a`` with field ``b`` lying ``k`` steps before it.
 
         There are as many lags as an autoregressive process needs to imitate the prior.
+
+        Parameters
+        ----------
+        step : float
+            The distance between nodes, in h⁻¹ Mpc.
+        fields : tuple of str
+            Some of ``fields``, in the order in which they are stacked.
         """
 
     def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
-        """The separation across the line of sight past which these fields are uncorrelated."""
+        """The separation across the line of sight past which these fields are uncorrelated.
+
+        Parameters
+        ----------
+        accuracy : Accuracy
+            How closely the covariance must be applied.
+        fields : tuple of str
+            Some of ``fields``, in the order in which they are stacked.
+        """
 
     def covariance(
         self, lines: Lines, fields: tuple[str, ...] = (DENSITY,), accuracy: Accuracy = EXACT
     ) -> LinearOperator:
-        """C_0 between the fields on ``lines``."""
+        """C_0 between the fields on ``lines``.
+
+        Parameters
+        ----------
+        lines : Lines
+            Where the fields are.
+        fields : tuple of str
+            Some of ``fields``, in the order in which they are stacked.
+        accuracy : Accuracy
+            How closely the covariance must be applied.
+        """
 
     def cross_covariance(
         self,
@@ -100,12 +153,36 @@ class Prior(Protocol):
         fields: tuple[str, ...] = (DENSITY,),
         accuracy: Accuracy = EXACT,
     ) -> LinearOperator:
-        """The covariance of one field on ``target`` with the fields on ``lines``."""
+        """The covariance of one field on ``target`` with the fields on ``lines``.
+
+        Parameters
+        ----------
+        target : Lines
+            Where the one field is.
+        field : str
+            One of ``fields``.
+        lines : Lines
+            Where the others are.
+        fields : tuple of str
+            Some of ``fields``, in the order in which they are stacked.
+        accuracy : Accuracy
+            How closely the covariance must be applied.
+        """
 
     def draw_jointly(
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
     ) -> list[Floats]:
-        """Draws of each named field on its lines, less the mean: arrays ``(n_draws, L, N)``."""
+        """Draws of each named field on its lines, less the mean: arrays ``(n_draws, L, N)``.
+
+        Parameters
+        ----------
+        requests : sequence of (Lines, str)
+            Each set of lines, with the field that is wanted on it.
+        n_draws : int
+            How many independent draws to make.
+        rng : int or Generator, optional
+            The seed, or the source of random numbers.
+        """
 
 
 @runtime_checkable
@@ -128,10 +205,26 @@ class NearlySeparable(Protocol):
     """
 
     def terms_across(self, first: str, second: str, distances: Floats) -> Floats:
-        """The factors across for two fields, ``(len(distances), n_terms)``."""
+        """The factors across for two fields, ``(len(distances), n_terms)``.
+
+        Parameters
+        ----------
+        first, second : str
+            The two fields.
+        distances : ndarray
+            Across the line of sight, in h⁻¹ Mpc.
+        """
 
     def terms_along(self, first: str, second: str, lags: Floats) -> Floats:
-        """The factors along, ``(len(lags), n_terms)``."""
+        """The factors along, ``(len(lags), n_terms)``.
+
+        Parameters
+        ----------
+        first, second : str
+            The two fields.
+        lags : ndarray
+            The values of Δz, in h⁻¹ Mpc.
+        """
 
 
 @runtime_checkable
@@ -143,7 +236,15 @@ class Observing(Protocol):
     """
 
     def observed_through(self, blur: float, width: float) -> Self:
-        """The prior for a Gaussian of this sigma and a pixel of this width, both in h⁻¹ Mpc."""
+        """The prior for a Gaussian of this sigma and a pixel of this width, both in h⁻¹ Mpc.
+
+        Parameters
+        ----------
+        blur : float
+            The sigma of the spectrograph's Gaussian.
+        width : float
+            The full width of a pixel.
+        """
 
 
 @runtime_checkable
@@ -151,7 +252,13 @@ class Smoothable(Protocol):
     """A prior that knows its fields smoothed by a Gaussian, whose errors then need no samples."""
 
     def smoothed(self, length: float) -> Self:
-        """The same prior of the unknowns, with every other field smoothed by this sigma."""
+        """The same prior of the unknowns, with every other field smoothed by this sigma.
+
+        Parameters
+        ----------
+        length : float
+            The sigma of the Gaussian, in h⁻¹ Mpc.
+        """
 
 
 @runtime_checkable
@@ -167,7 +274,13 @@ class Learnable(Protocol):
         """How far the logarithms of some of them may stray, as standard deviations."""
 
     def rescaled(self, factors: Mapping[str, float]) -> Self:
-        """The prior with those of its parameters that have a factor multiplied by it."""
+        """The prior with those of its parameters that have a factor multiplied by it.
+
+        Parameters
+        ----------
+        factors : mapping of str to float
+            By the names in ``parameters``.
+        """
 
 
 @runtime_checkable
@@ -193,7 +306,13 @@ class Tying(Protocol):
     """A prior that has the paper's strong form."""
 
     def tied_to(self, sightlines: Lines) -> Prior:
-        """The prior whose velocity is the most likely one, given the density on these lines."""
+        """The prior whose velocity is the most likely one, given the density on these lines.
+
+        Parameters
+        ----------
+        sightlines : Lines
+            The lines along which the density is fitted.
+        """
 
 
 def allows_single_precision(accuracy: Accuracy, n_lines: int) -> bool:
@@ -202,25 +321,15 @@ def allows_single_precision(accuracy: Accuracy, n_lines: int) -> bool:
     return n_lines > _MANY_LINES and (accuracy.is_rough or accuracy.tol > rounding)
 
 
-def is_separable(prior: Prior) -> bool:
-    """Whether the prior says that it is."""
-    return isinstance(prior, Separable) and prior.is_separable
-
-
-def has_terms(prior: Prior) -> bool:
-    """Whether the prior is one separable term or a few, times a σ."""
-    return is_separable(prior) or isinstance(prior, NearlySeparable)
-
-
-def is_homogeneous(prior: Prior) -> bool:
-    """Whether the prior says that it is."""
-    return isinstance(prior, Homogeneous) and prior.is_homogeneous
+def members_of(protocol: type) -> list[str]:
+    """The names that a protocol asks for."""
+    return [name for name in vars(protocol) if not name.startswith("_")]
 
 
 def require_prior(prior: object) -> None:
     """Refuse what does not follow :class:`Prior`, and say what it lacks."""
     if isinstance(prior, type) or not isinstance(prior, Prior):
-        members = [name for name in vars(Prior) if not name.startswith("_")]
+        members = members_of(Prior)
         missing = [name for name in members if not hasattr(prior, name)]
         lack = f", which lacks {', '.join(missing)}" if 0 < len(missing) < len(members) - 1 else ""
         raise InputError(f"the prior must be such as mfinv.SeparablePrior, not {prior!r:.60}{lack}")

@@ -1,6 +1,7 @@
 """The paper's ad hoc prior: one kernel along the line of sight times another across it."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,7 +12,7 @@ from scipy.spatial import cKDTree
 
 from mfinv._support import Floats, Seed, generator, offsets_of, positive, require_memory, storable
 from mfinv.errors import InputError
-from mfinv.kernels import Kernel, check_kernel, is_exponential, is_kinked, reach
+from mfinv.kernels import Kernel, check_kernel, is_kinked, reach, stretched
 from mfinv.lines import Lines
 from mfinv.operators import (
     AcrossCovariance,
@@ -19,14 +20,14 @@ from mfinv.operators import (
     AlongCrossCovariance,
     MarkovCovariance,
     SeparableCovariance,
-    is_regular,
 )
 from mfinv.parallel import in_parallel, serial_blas
-from mfinv.priors._defaults import PriorDefaults
+from mfinv.priors._base import BasePrior
+from mfinv.priors._engines import FFT, MARKOV, Engine, choose_engine, labelled
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy, allows_single_precision
-from mfinv.priors._scaling import multiplied, stretched
 from mfinv.solvers import KernelRoot
 from mfinv.survey import (
+    Profiles,
     Survey,
     attach_profile,
     checked_profile,
@@ -36,12 +37,15 @@ from mfinv.survey import (
 )
 
 _SAME_LINE = 1e-6  # h⁻¹ Mpc
-_ROUNDOFF, _FLOOR_FOR_SINGLE, _ROUGH_FLOOR = 1e-16, 1e-6, 4e-3
+# Floors, below which correlations across the line of sight are dropped.
+_ROUNDOFF = 1e-16
+_FLOOR_FOR_SINGLE = 1e-6
+_ROUGH_FLOOR = 4e-3
 
 
 @storable
 @dataclass(frozen=True, eq=False, repr=False)
-class SeparablePrior(PriorDefaults):
+class SeparablePrior(BasePrior):
     """``C_0 = σ σ' along(|Δz|) across(|Δxy|)``, equation (27).
 
     Parameters
@@ -49,8 +53,9 @@ class SeparablePrior(PriorDefaults):
     sigma : float, array_like or callable
         The standard deviation of the field.
     along : Kernel
+        The correlation along the line of sight.
     across : Kernel or None
-        ``None`` makes the sightlines independent.
+        The correlation across it. ``None`` makes the sightlines independent.
     mean : float, array_like or callable
         The field's mean: ln D_0 of equation (25).
 
@@ -59,12 +64,21 @@ class SeparablePrior(PriorDefaults):
     An array for ``sigma`` or ``mean`` is shaped like the survey's values, or has one entry for
     each usable pixel; away from the sightlines it takes the nearest one's value. A function is
     called with 1D arrays as ``f(x, y, z)``, or, if it takes one argument, with ``(n, 3)`` points.
+
+    Examples
+    --------
+    >>> prior = mfinv.SeparablePrior(0.2, along=mfinv.Gaussian(2.0), across=mfinv.Gaussian(2.5))
+    >>> lines = mfinv.Lines([[0, 0], [2.5, 0]], z=[0.0])
+    >>> prior.covariance(lines).todense().round(3).tolist()
+    [[0.04, 0.024], [0.024, 0.04]]
     """
 
     sigma: Any
     along: Kernel
     across: Kernel | None = None
     mean: Any = 0.0
+
+    is_separable = True
 
     def __post_init__(self) -> None:
         check_kernel(self.along, "along")
@@ -80,10 +94,6 @@ class SeparablePrior(PriorDefaults):
         return (DENSITY,)
 
     @property
-    def is_separable(self) -> bool:
-        return True
-
-    @property
     def parameters(self) -> dict[str, Any]:
         """Those that can be learned: σ and the two lengths."""
         across = self.across and self.across.length
@@ -94,10 +104,12 @@ class SeparablePrior(PriorDefaults):
         return {}
 
     def rescaled(self, factors: Mapping[str, float]) -> Self:
-        changes = {"sigma": multiplied, "along": stretched, "across": stretched}
-        return dataclasses.replace(
-            self, **{n: changes[n](getattr(self, n), factors[n]) for n in changes.keys() & factors}
-        )
+        changes: dict[str, Any] = {}
+        if "sigma" in factors:
+            changes["sigma"] = _multiplied(self.sigma, factors["sigma"])
+        for name in {"along", "across"} & factors.keys():
+            changes[name] = stretched(getattr(self, name), factors[name])
+        return dataclasses.replace(self, **changes)
 
     def attached(self, survey: Survey) -> Self:
         return dataclasses.replace(
@@ -124,10 +136,10 @@ class SeparablePrior(PriorDefaults):
     def covariance(
         self, lines: Lines, fields: tuple[str, ...] = (DENSITY,), accuracy: Accuracy = EXACT
     ) -> LinearOperator:
+        engine = choose_engine(self, lines, lines, accuracy)
         across = self._across(lines, len(lines.z), accuracy)
-        return SeparableCovariance(
-            across, self._along(lines.z, len(lines.xy)), self.sigma_on(lines)
-        )
+        along = self._along(engine, lines.z, lines.z, len(lines.xy))
+        return labelled(SeparableCovariance(across, along, self.sigma_on(lines)), engine)
 
     def cross_covariance(
         self,
@@ -140,9 +152,8 @@ class SeparablePrior(PriorDefaults):
         same_nodes = np.array_equal(target.z, lines.z)
         # The product across costs most, so it gets whichever set of nodes is smaller.
         across_first = same_nodes or len(lines.z) * 1.5 < len(target.z) or len(target.xy) < 64
-        n_nodes, n_lines = (
-            (len(lines.z), len(target.xy)) if across_first else (len(target.z), len(lines.xy))
-        )
+        n_nodes = len(lines.z) if across_first else len(target.z)
+        n_lines = len(target.xy) if across_first else len(lines.xy)
         across = AcrossCovariance(
             self.across or independent_kernel(target, lines),
             lines.positions,
@@ -154,17 +165,14 @@ class SeparablePrior(PriorDefaults):
             error=0.0 if same_nodes or self.across is None else accuracy.kernel_error,
             is_single=self._is_single(accuracy, lines),
         )
-        along = (
-            self._along(lines.z, n_lines)
-            if same_nodes
-            else AlongCrossCovariance(self.along, target.z, lines.z, n_lines)
-        )
-        return SeparableCovariance(across, along, self.sigma_on(lines), self.sigma_on(target))
+        engine = choose_engine(self, target, lines, accuracy)
+        along = self._along(engine, target.z, lines.z, n_lines)
+        product = SeparableCovariance(across, along, self.sigma_on(lines), self.sigma_on(target))
+        return labelled(product, engine)
 
     def draw_jointly(
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
     ) -> list[Floats]:
-        """Draws of the field less its mean, each seen on several sets of lines at once."""
         sets = [lines for lines, _ in requests]
         along = KernelRoot(self.along, np.concatenate([lines.z for lines in sets])[:, None])
         across = (
@@ -196,12 +204,12 @@ class SeparablePrior(PriorDefaults):
             draw *= self.sigma_on(lines)
         return draws
 
-    def _along(self, z: Floats, n_lines: int) -> LinearOperator:
-        if len(z) > 1 and is_regular(z):
+    def _along(self, engine: Engine, target: Floats, z: Floats, n_lines: int) -> LinearOperator:
+        if engine.name == FFT:
             return AlongCovariance(self.along, (n_lines, len(z)), (z[-1] - z[0]) / (len(z) - 1))
-        if is_exponential(self.along) and (np.diff(z) >= 0).all():
+        if engine.name == MARKOV:
             return MarkovCovariance(self.along.length, z, n_lines)
-        return AlongCrossCovariance(self.along, z, z, n_lines)
+        return AlongCrossCovariance(self.along, target, z, n_lines)
 
     def _across(self, lines: Lines, n_nodes: int, accuracy: Accuracy) -> LinearOperator | None:
         if self.across is None or len(lines.xy) == 1:
@@ -276,3 +284,17 @@ def independent_kernel(target: Lines, lines: Lines) -> Kernel:
             "field there has no one value: move them apart, or use posterior.on_pixels()"
         )
     return _SameLine()
+
+
+def _multiplied(sigma: Any, factor: float) -> Any:
+    """A number, an array or a function of position, multiplied."""
+    if isinstance(sigma, Profiles):
+        return dataclasses.replace(sigma, values=sigma.values * factor)
+    if not callable(sigma):
+        return sigma * factor
+
+    @functools.wraps(sigma, updated=())  # its signature says how it is to be called
+    def product(*position: Floats) -> Floats:
+        return np.asarray(np.multiply(sigma(*position), factor))
+
+    return product

@@ -1,6 +1,7 @@
 """A user's function or table of wavenumber, checked and kept as plain numbers."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +11,15 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from mfinv._support import Floats, as_floats, finite_floats, frozen, storable
+from mfinv.cosmology import VOLUME, WAVENUMBER, require_power
 from mfinv.errors import InputError
 
-WAVENUMBER, VOLUME = "littleh/Mpc", "Mpc3/littleh3"
 K = np.geomspace(1e-6, 1e5, 5501)  # h/Mpc
 _TINY = 1e-250
+
+# Where a function of k and μ is tabulated. Stored fits depend on these.
+_LOG_K = np.linspace(math.log(1e-5), math.log(1e3), 1843)  # h/Mpc
+_MU = np.linspace(0, 1, 81)
 
 
 @storable
@@ -46,11 +51,7 @@ def tabulate(given: Any, name: str, unit: str = "") -> Tabulated:
     if hasattr(given, "nyquist"):
         given = _rolled_off(given)
     k, values = (K, _call(given, name, unit)) if callable(given) else _columns(given, name, unit)
-    if (bad := ~np.isfinite(values) | (values < 0)).any():
-        raise InputError(
-            f"{name} must be finite and not negative, but is {values[bad][0]:g} "
-            f"at k = {k[bad][0]:.3g} h/Mpc"
-        )
+    require_power(values, k, name)
     return Tabulated(frozen(k), frozen(values))
 
 
@@ -93,3 +94,49 @@ def _columns(table: Any, name: str, unit: str) -> tuple[Floats, Floats]:
     if len(distinct) < len(k) or (k < 0).any() or (k > 0).sum() < 2:
         raise InputError(f"the table of {name} needs two or more k, none negative or repeated")
     return distinct[distinct > 0], values[rows[distinct > 0]]
+
+
+@storable
+@dataclass(frozen=True, eq=False, repr=False)
+class AnisotropicTable:
+    """A user's P(k, μ) as plain numbers, so that a fit can be saved."""
+
+    values: Floats
+
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> "AnisotropicTable":
+        """Tabulate and check a function."""
+        k, mu = (np.array(a) for a in np.broadcast_arrays(np.exp(_LOG_K)[:, None], _MU))
+        try:
+            with np.errstate(all="ignore"):  # whatever matters shows in the values
+                values = np.broadcast_to(as_floats(function(k, mu), "power", VOLUME), k.shape)
+        except (TypeError, ValueError, ArithmeticError) as error:
+            raise InputError(
+                f"power must be a function of two arrays, k from {k.min():g} to {k.max():g} h/Mpc "
+                f"and mu from 0 to 1, but it failed: {error}"
+            ) from None
+        require_power(values, k, "power")
+        per_log_k = (values * k**3).mean(axis=1)
+        if not per_log_k[k[:, 0] > 0.01].any():
+            raise InputError("power is zero for all k above 0.01 h/Mpc")
+        if per_log_k[(k[:, 0] > 100) | (k[:, 0] < 1e-3)].sum() > 0.01 * per_log_k.sum():
+            raise InputError(
+                "power must have its variance between k = 0.001 and 100 h/Mpc: multiply it by a "
+                "window such as exp(−k² R²)"
+            )
+        return cls(frozen(values))
+
+    def __call__(self, k: Floats, mu: Floats) -> Floats:
+        from scipy.ndimage import map_coordinates
+
+        row = (np.log(k + 1e-300) - _LOG_K[0]) / (_LOG_K[1] - _LOG_K[0])
+        places = np.broadcast_arrays(*np.atleast_1d(row, mu * (len(_MU) - 1)))
+        values = np.exp(map_coordinates(self._logarithms, places, order=1, cval=-1e3))
+        return np.asarray(values.reshape(np.broadcast(k, mu).shape))
+
+    @functools.cached_property
+    def _logarithms(self) -> Floats:
+        return np.log(np.maximum(self.values, 1e-300))
+
+    def __repr__(self) -> str:
+        return "<your own P(k, mu)>"

@@ -15,6 +15,7 @@ from hypothesis import given, settings, strategies as st
 import mfinv
 from mfinv import operators as op, solvers
 from mfinv.parallel import ALONE, Team
+from mfinv.priors._spectral._by_levels import CoarseMesh, TwoLevelCovariance
 from mfinv.solvers._block_inverse import BlockInverse
 from mfinv.solvers._swept_inverse import SweptInverse
 
@@ -198,11 +199,11 @@ def swept_inverse(rng):
 
 @example("TwoLevelCovariance")
 def two_level(rng):
-    target, source = (op.CoarseMesh(side.xy, side.z, 9.0) for side in (lines(rng), lines(rng)))
+    target, source = (CoarseMesh(side.xy, side.z, 9.0) for side in (lines(rng), lines(rng)))
     near = rng.standard_normal((np.prod(target.dims), 2 * source.dims[1]))
     far = rng.standard_normal([len(mesh.xy) * len(mesh.z) for mesh in (target, source)])
     near, far = pylops.MatrixMult(near), pylops.MatrixMult(far)
-    return op.TwoLevelCovariance(near, np.arange(2), far, target, source)
+    return TwoLevelCovariance(near, np.arange(2), far, target, source)
 
 
 @example("SpectralCovariance")
@@ -210,13 +211,13 @@ def spectral(rng):
     return SPECTRUM.cross_covariance(lines(rng), "velocity", lines(rng), SPECTRUM.fields)
 
 
-@example("_Conditioned")
+@example("_SchurComplement")
 def conditioned(rng):
     prior = mfinv.ConstrainedPrior(SEPARABLE, places(rng, 3, 3), rng.normal(size=3), 0.1)
     return prior.cross_covariance(lines(rng), "log_density", lines(rng), ("log_density",))
 
 
-@example("_Rows")
+@example("_SomeRows")
 def rows(rng):
     return conditioned(rng)._left
 

@@ -1,11 +1,19 @@
+import dataclasses
+
 import forest_theory as theory
 import numpy as np
 import pytest
 from hypothesis import Phase, given, settings, strategies as st
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import brentq
+from scipy.spatial.distance import cdist
 
 import mfinv
 from mfinv import ForestPrior, Lines
+from mfinv.mapping import LinearTheory
 from mfinv.operators import check_covariance
+from mfinv.priors._spectral._neighbour import in_bands
+from mfinv.priors._spectral._pair_sums import LANES, split_modes, sum_pairs
 
 PRIOR = ForestPrior(theory.REDSHIFT)
 ORIGIN = Lines([0, 0], [0.0])
@@ -129,3 +137,76 @@ def test_far_beyond_the_data_there_is_no_covariance():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(mfinv.InputError, match=message):
         ForestPrior(**{"redshift": 2.4} | arguments)
+
+
+def forests(redshift, n_lines, n_pixels, noise, rng):
+    """Noisy flux and its contrast, from lognormal gas that has the observed mean flux."""
+    gas = gaussian_filter1d(rng.standard_normal((n_lines + 50, n_pixels + 400)), 1.0)
+    depth, mean = np.exp(2 * gas / gas.std()), mfinv.io.becker_mean_flux(redshift)
+    strength = brentq(lambda a: np.exp(-a * depth).mean() - mean, 1e-6, 1e3)
+    flux = np.exp(-strength * depth[:n_lines, :n_pixels])
+    flux += noise * rng.standard_normal(flux.shape)
+    xy, z = rng.uniform(0, 30, (n_lines, 2)), np.arange(float(n_pixels))
+    return (
+        mfinv.Survey.from_arrays(xy, z, flux, noise),
+        mfinv.Survey.from_arrays(xy, z, flux / mean - 1, noise / mean),
+    )
+
+
+@pytest.mark.parametrize("redshift", [1.7, 2.4, 3.6, 4.3, 4.7])
+def test_flux_is_refused_and_contrast_is_not_though_both_are_labelled_flux(redshift):
+    rng, prior = np.random.default_rng(0), ForestPrior(redshift)
+    for size in [(1, 300, 0.02), (5, 100, 0.2), (40, 100, 1.0)]:
+        flux, contrast = forests(redshift, *size, rng)
+        with pytest.raises(mfinv.InputError, match="flux contrast, not flux"):
+            mfinv.Problem(flux, mfinv.Linear(), prior)
+        prior.attached(contrast)
+
+
+def test_flux_is_judged_by_the_redshift_of_its_pixels():
+    flux, _ = forests(4.5, 5, 100, 0.1, np.random.default_rng(0))
+    on_sky = dataclasses.replace(flux, z=flux.z + SKY.z(4.5), frame=SKY)
+    with pytest.raises(mfinv.InputError, match="flux contrast, not flux"):
+        PRIOR.attached(on_sky)
+
+
+def test_several_fields_on_one_lattice_have_a_joint_covariance():
+    lines = Lines(np.random.default_rng(0).uniform(0, 9, (4, 2)), np.arange(5.0))
+    joint = PRIOR.covariance(lines, ("delta", "matter"))
+    check_covariance(joint, rtol=1e-6)
+    corner = PRIOR.cross_covariance(lines, "delta", lines, ("matter",)).todense()
+    np.testing.assert_allclose(joint.todense()[:20, 20:], corner)
+
+
+@pytest.mark.parametrize(("precision", "error"), [(np.float32, 1e-5), (np.float64, 1e-6)])
+@pytest.mark.parametrize(("target_size", "source_size"), [(96, 96), (32, 96), (96, 24), (3, 48)])
+def test_the_compiled_pair_sums_match_a_plain_twin(precision, error, target_size, source_size):
+    rng, whole, root_step = np.random.default_rng(0), 96, 0.1
+    targets, sources = rng.uniform(0, 9, (5, 3)), rng.uniform(0, 9, (30, 3))
+    near = rng.permutation(30)[:25].astype(np.int32)
+    n_modes = np.append(np.linspace(49, 1, 28), [0, 0]).astype(int)
+    table = rng.standard_normal((30, 49)) * (np.arange(49) < n_modes[:, None])
+    x = rng.standard_normal((30, source_size))
+
+    spread = np.zeros((30, whole))
+    spread[:, :: whole // source_size] = x
+    places = np.sqrt(cdist(targets, sources[near])) / root_step
+    weights = np.stack([np.interp(places, np.arange(30), column) for column in table.T], axis=-1)
+    on_ring = np.fft.irfft((weights * np.fft.rfft(spread[near])).sum(axis=1))
+    expected = on_ring[:, :: whole // target_size]
+
+    modes = np.empty((30, 2, 64 + LANES), precision)
+    split_modes(np.fft.rfft(x.astype(precision)), source_size, modes)
+    totals = np.empty((5, target_size // 2 + 1), np.result_type(precision, 1j))
+    sides = targets, target_size, sources, source_size, whole, near
+    sum_pairs(*sides, *in_bands(table, n_modes), root_step, modes, 1 + 0j, totals)
+    found = np.fft.irfft(totals, target_size) * target_size / whole
+    np.testing.assert_allclose(found, expected, atol=error * abs(expected).max())
+
+
+def test_the_wiener_filter_for_velocities_has_the_forests_bias():
+    survey = mfinv.Survey.from_arrays([[0, 0]], SKY.z(3.0) + np.arange(-2, 3), np.zeros((1, 5)), 1)
+    linear = LinearTheory(dataclasses.replace(survey, frame=SKY)).contrast_prior()
+    forest, k, mu = ForestPrior(3.0), 0.02, np.array([0.0, 1.0])
+    found = linear.power(k) * (1 + linear.kaiser * mu**2) ** 2
+    np.testing.assert_allclose(found, forest.flux_power(k, mu), rtol=0.02)

@@ -15,7 +15,7 @@ import mfinv
 from mfinv import ConstrainedPrior, Grid, Linear, Lines, invert, simulate
 from mfinv.analysis.velocity import quality_factor, velocity_filter
 from mfinv.operators import check_covariance
-from mfinv.priors import _constraints
+from mfinv.priors import _constrained
 
 GRID = Grid([-1.0, 1.5, 3.0], [0.5, 2.5], np.linspace(-1, 12, 6))
 
@@ -114,7 +114,7 @@ def test_the_predicted_quality_is_measured_on_draws_from_the_prior():
 
 @pytest.mark.parametrize("most_factorised", [3000, 5])
 def test_point_constraints_act_as_more_data(most_factorised, monkeypatch):
-    monkeypatch.setattr(_constraints, "_MOST_FACTORISED", most_factorised)
+    monkeypatch.setattr(_constrained, "_MOST_FACTORISED", most_factorised)
     lines, extra = bundle(2, 12, step=1), np.random.default_rng(3).uniform(0, [4, 4, 11], (9, 3))
     points = np.vstack([points_of(lines), extra])
     values, sigma = drawn_at("cdm", points), np.repeat([0.1, 0.3], [24, 9])

@@ -9,7 +9,7 @@ from velocity.linear_theory import FIELDS, SPECTRA, survey_on
 
 import mfinv
 from mfinv import Lines, PowerSpectrumPrior
-from mfinv.operators import TwoLevelCovariance, check_adjoint
+from mfinv.operators import check_adjoint
 from mfinv.priors import Accuracy
 
 WINDOW, SKY = 2.0, mfinv.SkyFrame.around([0], [0], 2.4)
@@ -69,7 +69,7 @@ def test_maps_match_dense_algebra(separation, signal_to_noise):
     matrix = closed_form(*FIELDS[:1] * 2, lines, lines) + sigma**2 * np.eye(2100)
     values = np.linalg.cholesky(matrix) @ rng.standard_normal(2100)
     posterior = mfinv.invert(survey_on(lines, values.reshape(-1, 2), sigma), mfinv.Linear(), PRIOR)
-    assert isinstance(posterior.data_covariance.prior, TwoLevelCovariance)
+    assert posterior.data_covariance.prior.engine.name == "levels"
     target = scattered(40, 6 * separation, [-20.0, -0.4, 1.3, 5.0], seed=2)
     weights = solve(matrix, values, assume_a="pos")
     for field in FIELDS:

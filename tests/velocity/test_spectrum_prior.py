@@ -16,7 +16,8 @@ from velocity.linear_theory import (
 import mfinv
 from mfinv import Lines, PowerSpectrumPrior, simulate
 from mfinv.operators import check_adjoint, check_covariance
-from mfinv.priors import Accuracy, _waves
+from mfinv.priors import Accuracy
+from mfinv.priors._spectral import _by_modes
 
 
 @pytest.mark.parametrize("name", SPECTRA)
@@ -118,7 +119,7 @@ def test_joint_draws_have_the_covariance(is_strong):
     "frame", [None, mfinv.SkyFrame.around([0], [0], 2.3)], ids=["plane", "sky"]
 )
 def test_draws_by_plane_waves_have_the_covariance(monkeypatch, frame):
-    monkeypatch.setattr(_waves, "_MOST_FACTORISED", 0)
+    monkeypatch.setattr(_by_modes, "_MOST_FACTORISED", 0)
     xy, offsets = bundle(20, width=2000).xy + np.array([0, 3000]), np.tile([0.8, 0.6], (20, 1))
     if frame is not None:  # far from the frame's equator, its x overstates distances
         offsets[:, 0] /= np.cos(xy[:, 1] / frame.radius)

@@ -1,8 +1,8 @@
 """What a 3D spectrum implies for density and velocity on lines: equations (B8), (B12), (B13)."""
 
+import dataclasses
 import functools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -10,8 +10,8 @@ from scipy.integrate import cumulative_trapezoid
 
 from mfinv._support import Floats
 from mfinv.errors import InputError
-from mfinv.priors._bessel import GRID, LOG_STEP
-from mfinv.priors._multipoles import Multipoles
+from mfinv.kernels import CorrelationCut
+from mfinv.priors._spectral._hankel import GRID, LOG_STEP, Multipoles
 from mfinv.priors._tabulated import K, Tabulated
 
 _LOG_K = np.log(K)
@@ -37,7 +37,10 @@ class Theory:
         kaiser: float,
         box_size: Floats | None,
     ) -> None:
-        self._power, self._growth, self._residual, self._kaiser = power, growth, residual, kaiser
+        self._power = power
+        self._growth = growth
+        self._residual = residual
+        self._kaiser = kaiser
         self._box_size = box_size
         # In a periodic box, one wave that is uniform across it stands for all those below this.
         self._uniform = 0.0 if box_size is None else math.sqrt(4 * np.pi / box_size[:2].prod())
@@ -100,14 +103,14 @@ class Theory:
         return Multipoles.of(weights * LOG_STEP / (2 * np.pi**2), angular, first - second)
 
     @functools.cached_property
-    def along(self) -> "Cut":
+    def along(self) -> CorrelationCut:
         """The correlation along a line."""
-        return Cut(self, 0.0, 1.0)
+        return CorrelationCut(self._exact_at_zero, True, GRID, shrinkage=math.exp(-LOG_STEP / 2))
 
     @functools.cached_property
-    def across(self) -> "Cut":
+    def across(self) -> CorrelationCut:
         """The correlation across lines."""
-        return Cut(self, 1.0, 0.0)
+        return dataclasses.replace(self.along, is_along=False)
 
     @functools.cached_property
     def step(self) -> float:
@@ -128,6 +131,9 @@ class Theory:
         covariance = self.covariance(0, 0)
         return covariance * (1 / covariance(np.zeros(1), np.zeros(1)))
 
+    def _exact_at_zero(self, across: Floats, along: Floats) -> Floats:
+        return np.where(across + along > 0, self.correlation(across, along), 1.0)
+
     def _projected(self, spectrum: Floats, n: int) -> Floats:
         """``∫ spectrum μⁿ d²k_across / (2π)²`` for each k along the line of sight."""
         beyond = Tabulated(K, _beyond(spectrum * K ** (2 - n)))(np.hypot(K, self._uniform))
@@ -139,28 +145,6 @@ class Theory:
         if self._box_size is None:
             return 1.0
         return np.asarray(1 / (1 + (0.675 * 2 * np.pi / self._box_size[2] / k) ** 4))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Cut:
-    """The correlation of log density in one direction, as a kernel."""
-
-    theory: Theory
-    across: float
-    along: float
-
-    @functools.cached_property
-    def length(self) -> float:
-        """The distance at which it has fallen to a half."""
-        return float(GRID[np.argmax(self(GRID) < 0.5)] * math.exp(-LOG_STEP / 2))
-
-    def __call__(self, distance: Floats, /) -> Floats:
-        distance = np.asarray(distance, dtype=float)
-        values = self.theory.correlation(self.across * distance, self.along * distance)
-        return np.where(distance > 0, values, 1.0)
-
-    def __repr__(self) -> str:
-        return f"<correlation that halves in {self.length:.3g} Mpc/h>"
 
 
 def _beyond(per_log_k: Floats) -> Floats:

@@ -9,12 +9,9 @@ from scipy import fft
 from scipy.spatial import cKDTree
 
 from mfinv._support import Floats, Ints, plain, recycled_array, require_memory
-from mfinv.operators._base import Operator
-from mfinv.operators._modes import periodic_sampling
-from mfinv.operators._pair_sums import LANES, copy_scaled, split_modes, sum_pairs
-from mfinv.operators._pointwise import is_regular, on_nodes
-from mfinv.operators._tiles import split_into_tiles
+from mfinv.operators import Operator, is_regular, on_nodes, periodic_sampling, split_into_tiles
 from mfinv.parallel import in_parallel
+from mfinv.priors._spectral._pair_sums import LANES, copy_scaled, split_modes, sum_pairs
 
 _TILE = 48
 
@@ -53,6 +50,10 @@ class Nodes(NamedTuple):
     z: Floats
     scale: Floats
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.positions), len(self.z)
+
 
 class NeighbourCovariance(Operator):
     """The covariance of a field on some lines with a field on others, or on the same.
@@ -76,25 +77,19 @@ class NeighbourCovariance(Operator):
     def __init__(
         self, spectrum: Tabulable, target: Nodes, source: Nodes, is_single: bool = False
     ) -> None:
-        dimsd, dims = ((len(side.positions), len(side.z)) for side in (target, source))
-        super().__init__(dims, dimsd, "C_0")
-        target_sees, source_sees = (
-            np.abs(own.z - own.z.clip(other.z.min(), other.z.max())) < spectrum.padding
-            for own, other in ((target, source), (source, target))
-        )
-        seen = np.concatenate([target.z[target_sees], source.z[source_sees]])
-        ring = _ring_for(spectrum, target, source, float(np.ptp(seen)) if len(seen) else 0.0)
+        super().__init__(source.shape, target.shape, "C_0")
+        target_is_seen = _is_within(spectrum.padding, target.z, source.z)
+        source_is_seen = _is_within(spectrum.padding, source.z, target.z)
+        seen = np.concatenate([target.z[target_is_seen], source.z[source_is_seen]])
+        span = float(np.ptp(seen)) if len(seen) else 0.0
+        ring = _choose_ring(spectrum, target, source, span)
         precision = np.float32 if is_single else np.float64
-        self._target = _Side(target, ring, target_sees, spectrum.reach, precision)
-        self._source = _Side(source, ring, source_sees, spectrum.reach, precision)
-        self._ring_size, self._root_step = ring.size, spectrum.root_step
+        self._target = _RingTransform(target, ring, target_is_seen, spectrum.reach, precision)
+        self._source = _RingTransform(source, ring, source_is_seen, spectrum.reach, precision)
+        self._ring_size = ring.size
+        self._root_step = spectrum.root_step
         self._phase = 1j**spectrum.quarter_turns
-        table, n_modes = spectrum.on_ring(ring.step, ring.size)
-        self._n_bands = plain(-(-n_modes // LANES), np.uint32)
-        # Any fixed table gives a symmetric operator, and a smaller one stays in the cache.
-        padded = np.zeros((len(table), LANES * int(self._n_bands.max())), dtype=np.float32)
-        padded[:, : n_modes.max()] = table[:, : n_modes.max()]
-        self._table = plain(padded.reshape(len(table), -1, LANES).swapaxes(0, 1), np.float32)
+        self._table, self._n_bands = in_bands(*spectrum.on_ring(ring.step, ring.size))
 
     def forward(self, x: Floats) -> Floats:
         return self._carry(x, self._source, self._target, self._phase)
@@ -102,9 +97,11 @@ class NeighbourCovariance(Operator):
     def backward(self, y: Floats) -> Floats:
         return self._carry(y, self._target, self._source, self._phase.conjugate())
 
-    def _carry(self, x: Floats, source: "_Side", target: "_Side", phase: complex) -> Floats:
+    def _carry(
+        self, x: Floats, source: "_RingTransform", target: "_RingTransform", phase: complex
+    ) -> Floats:
         modes = source.analyse(x, LANES * len(self._table))
-        y = recycled_array((len(target.positions), len(target.nodes.z)))
+        y = recycled_array(target.nodes.shape)
         tiles = target.tiles_near(source)
 
         def fill(first: int, last: int) -> None:
@@ -112,14 +109,40 @@ class NeighbourCovariance(Operator):
                 if not len(near):
                     y[lines] = 0
                     continue
-                total = np.empty((len(lines), target.size // 2 + 1), np.result_type(modes, 1j))
-                ends = target.positions[lines], target.size, source.positions, source.size
-                table = self._table, self._n_bands, self._root_step
-                sum_pairs(*ends, self._ring_size, near, *table, modes, phase, total)
-                target.synthesise(total, y, lines)
+                totals = np.empty((len(lines), target.size // 2 + 1), np.result_type(modes, 1j))
+                sum_pairs(
+                    target.positions[lines],
+                    target.size,
+                    source.positions,
+                    source.size,
+                    self._ring_size,
+                    near,
+                    self._table,
+                    self._n_bands,
+                    self._root_step,
+                    modes,
+                    phase,
+                    totals,
+                )
+                target.synthesise(totals, y, lines)
 
         in_parallel(fill, len(tiles), np.inf)
         return y
+
+
+def in_bands(table: Floats, n_modes: Ints) -> tuple[Floats, Ints]:
+    """A table ``(row, mode)`` as ``(band, row, lane)``, and how many bands each row reaches."""
+    n_bands = plain(np.ceil(n_modes / LANES), np.uint32)
+    # Any fixed table gives a symmetric operator, and a smaller one stays in the cache.
+    padded = np.zeros((len(table), LANES * int(n_bands.max())), dtype=np.float32)
+    padded[:, : n_modes.max()] = table[:, : n_modes.max()]
+    bands = padded.reshape(len(table), -1, LANES).swapaxes(0, 1)
+    return plain(bands, np.float32), n_bands
+
+
+def _is_within(distance: float, z: Floats, others: Floats) -> Any:
+    """Whether each z lies within this distance of the stretch that the others cover."""
+    return np.abs(z - z.clip(others.min(), others.max())) < distance
 
 
 class _Ring(NamedTuple):
@@ -132,42 +155,56 @@ class _Ring(NamedTuple):
     z: Floats | None
 
 
-def _ring_for(spectrum: Tabulable, target: Nodes, source: Nodes, span: float) -> _Ring:
-    """A ring through the nodes of the side that has more lines, if they are evenly spaced."""
-    length, step = max(span, spectrum.padding / 2) + spectrum.padding, spectrum.step
-    origin, stride, z = float(source.z[0]), 1, None
-    most, fewest = sorted((target, source), key=lambda side: -len(side.positions))
-    if len(most.z) == 1 < len(most.positions) / len(fewest.positions):  # one plane of a map
-        origin, stride, z = float(most.z[0]), fft.next_fast_len(math.ceil(length / step)), most.z
-    for side, other in ((most, fewest), (fewest, most)) if z is None else ():
-        if len(side.z) > 1 and is_regular(side.z):
-            spacing = float(np.ptp(side.z)) / (len(side.z) - 1)
-            if step / 64 < spacing < length:
-                origin, z = float(side.z[0]), side.z
-                stride = 1 if on_nodes((other.z - origin) / spacing) else math.ceil(spacing / step)
-                step = spacing / stride
-                break
-    require_memory(
-        32.0 * math.sqrt(spectrum.reach) / spectrum.root_step * length / step,
-        f"a covariance with structure at {step:.2g} Mpc/h, along {span:.3g} Mpc/h,",
-        "check that z is in Mpc/h",
-    )
-    size = stride * fft.next_fast_len(math.ceil(length / step / stride), real=True)
-    return _Ring(origin, step, size, stride, z)
+def _choose_ring(spectrum: Tabulable, target: Nodes, source: Nodes, span: float) -> _Ring:
+    """A ring that is longer than ``span`` by the padding, and fine enough for the spectrum.
+
+    A side whose nodes lie on the ring needs no interpolation, and only a short FFT. So the ring
+    passes through those of the side with more lines if it can, and otherwise through the other's.
+    """
+    length = max(span, spectrum.padding / 2) + spectrum.padding
+
+    def ring(origin: float, step: float, stride: int, z: Floats | None) -> _Ring:
+        require_memory(
+            32.0 * math.sqrt(spectrum.reach) / spectrum.root_step * length / step,
+            f"a covariance with structure at {step:.2g} Mpc/h, along {span:.3g} Mpc/h,",
+            "check that z is in Mpc/h",
+        )
+        size = stride * fft.next_fast_len(math.ceil(length / step / stride), real=True)
+        return _Ring(float(origin), step, size, stride, z)
+
+    larger, smaller = target, source
+    if len(source.positions) > len(target.positions):
+        larger, smaller = source, target
+    is_one_plane = len(larger.z) == 1 and len(larger.positions) > len(smaller.positions)
+    if is_one_plane:
+        whole_ring = fft.next_fast_len(math.ceil(length / spectrum.step))
+        return ring(larger.z[0], spectrum.step, whole_ring, larger.z)
+    for z, other_z in [(larger.z, smaller.z), (smaller.z, larger.z)]:
+        if len(z) == 1 or not is_regular(z):
+            continue
+        spacing = float(np.ptp(z)) / (len(z) - 1)
+        if spectrum.step / 64 < spacing < length:
+            is_shared = on_nodes((other_z - z[0]) / spacing)
+            stride = 1 if is_shared else math.ceil(spacing / spectrum.step)
+            return ring(z[0], spacing / stride, stride, z)
+    return ring(source.z[0], spectrum.step, 1, None)
 
 
-class _Side:
+class _RingTransform:
     """Takes fields on some lines to their modes, and back."""
 
     def __init__(
         self, nodes: Nodes, ring: _Ring, is_seen: Any, reach: float, precision: Any
     ) -> None:
-        self.nodes, self._reach, self._precision = nodes, reach, precision
+        self.nodes = nodes
+        self._reach = reach
+        self._precision = precision
         self.positions = np.zeros((len(nodes.positions), 3))
         self.positions[:, : nodes.positions.shape[1]] = nodes.positions
         is_on_ring = ring.z is not None and np.array_equal(nodes.z, ring.z) and is_seen.all()
         self.size = ring.size // ring.stride if is_on_ring else ring.size
-        self._scale, self._shrinkage = plain(nodes.scale * is_seen), self.size / ring.size
+        self._scale = plain(nodes.scale * is_seen)
+        self._shrinkage = self.size / ring.size
         self._sampling = None
         if not is_on_ring:
             places = (nodes.z - ring.origin) / ring.step
@@ -176,7 +213,7 @@ class _Side:
 
     def analyse(self, x: Floats, n_modes: int) -> Floats:
         """The real and the imaginary parts of each line's first modes, ``(n_lines, 2, n)``."""
-        n_bands = -(-min(n_modes, self.size + LANES) // LANES)
+        n_bands = math.ceil(min(n_modes, self.size + LANES) / LANES)
         # With an odd number of them, lines do not all fall on the same few sets of the cache.
         modes = recycled_array((len(x), 2, LANES * (n_bands | 1)), self._precision)
 
@@ -197,7 +234,7 @@ class _Side:
             values = np.ascontiguousarray((self._sampling @ values.T).T)
         copy_scaled(values, self._scale * self._shrinkage, y, lines)
 
-    def tiles_near(self, other: "_Side") -> list[tuple[Ints, Ints]]:
+    def tiles_near(self, other: "_RingTransform") -> list[tuple[Ints, Ints]]:
         """Compact groups of these lines, each with the other side's lines within reach of it."""
         if self._tiles is None:
             tiles = []

@@ -10,8 +10,7 @@ from mfinv._support import Floats, Ints, require_memory
 from mfinv.lines import Lines
 from mfinv.operators import periodic_sampling
 from mfinv.parallel import in_parallel
-from mfinv.priors._waves import distances_along, random_poles
-from mfinv.priors.forest._roots import GRID, KNOTS, LOG_STEP, Field, cross_spectrum
+from mfinv.priors._spectral._by_filters import GRID, KNOTS, LOG_STEP, Filter, cross_spectrum
 
 _FEWEST_WAVES, _MOST_WAVES, _WAVES_AT_ONCE = 64, 1024, 64
 
@@ -24,7 +23,7 @@ class Waves:
     central limit theorem, and the cost is linear in the lines.
     """
 
-    def __init__(self, requests: Sequence[tuple[Lines, Field]]) -> None:
+    def __init__(self, requests: Sequence[tuple[Lines, Filter]]) -> None:
         self._requests = requests
         spectra = [cross_spectrum(field, field) for _, field in requests]
         z = np.concatenate([lines.z for lines, _ in requests])
@@ -81,7 +80,7 @@ class Waves:
         return result
 
 
-def _variances_across(field: Field) -> Floats:
+def _variances_across(field: Filter) -> Floats:
     """The share of a field's variance at each wavenumber across the line of sight."""
     along = np.square(field.line_amplitude(KNOTS)) * KNOTS
     shares = along @ np.square(field.root.shapes * GRID) * (KNOTS[-1] > GRID)
@@ -99,3 +98,21 @@ def _add_up(lines: Lines, origin: Floats, poles: Floats, k: Floats, amplitudes: 
 
     in_parallel(fill, len(values), len(k) / 4)
     return values
+
+
+def random_poles(n_dimensions: int, n_poles: int, rng: np.random.Generator) -> Floats:
+    """Unit vectors in random directions, ``(n_dimensions, n_poles)``."""
+    poles = rng.standard_normal((n_dimensions, n_poles))
+    return np.asarray(poles / np.linalg.norm(poles, axis=0))
+
+
+def distances_along(poles: Floats, positions: Floats, lines: Lines) -> Floats:
+    """How far waves have run at some positions in the frame of ``lines``, ``(n, n_poles)``.
+
+    On a plane a wave runs towards its pole. On the sky its crests are circles about the pole, which
+    have the same spacing everywhere.
+    """
+    if lines.frame is None:
+        return positions @ poles
+    cosines = (positions @ poles / lines.frame.radius).clip(-1, 1)
+    return np.asarray(lines.frame.radius * np.arccos(cosines))
