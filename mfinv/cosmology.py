@@ -73,7 +73,7 @@ class Universe:
 
     Examples
     --------
-    >>> universe = Universe("Planck18")
+    >>> universe = mfinv.simulate.Universe("Planck18")
     >>> power = universe.linear_power(redshift=2.5)
     >>> round(float(universe.growth_rate(2.5)), 2)
     0.97

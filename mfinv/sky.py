@@ -63,7 +63,7 @@ class SkyFrame:
 
     Examples
     --------
-    >>> frame = SkyFrame.around(ra=[150.0, 150.2], dec=[2.0, 2.2], reference_redshift=2.3)
+    >>> frame = mfinv.SkyFrame.around([150.0, 150.2], [2.0, 2.2], reference_redshift=2.3)
     >>> point = frame.from_sky(150.2, 2.2, redshift=2.4)
     >>> frame.to_sky(point).round(3).tolist()
     [150.2, 2.2, 2.4]
