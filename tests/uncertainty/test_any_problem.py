@@ -7,7 +7,7 @@ import pytest
 
 import mfinv
 from mfinv.inference import _thresholds
-from mfinv.inference.uncertainty import _determinant
+from mfinv.inference.uncertainty import _evidence
 
 XY, Z = np.array([[0, 0], [1.5, 0], [0.5, 2]]), np.arange(60) * 0.1
 TARGET = mfinv.Lines([[0, 0], [1, 1]], np.arange(-0.2, 6.5, 0.25))
@@ -67,7 +67,10 @@ def test_std(case, either_size, monkeypatch):
 
 def test_samples(case):
     posterior, field, expected = case
-    assert exact.sampling_chi2(posterior.sample(TARGET, 400, 0, field), expected) < 1.4
+    # A few modes make up a velocity, so a perfect sampler passes 1.4 one time in seven. A real
+    # fault adds in proportion to the number of samples, which makes both limits equally strict.
+    n_samples, limit = (2000, 3.0) if field == "velocity" else (400, 1.4)
+    assert exact.sampling_chi2(posterior.sample(TARGET, n_samples, 0, field), expected) < limit
 
 
 def test_covariance(case):
@@ -80,8 +83,8 @@ def test_determinant(case, monkeypatch):
     monkeypatch.setattr(_thresholds, "MOST_PROBES", 24)
     laplace = case[0]._laplace
     expected = np.linalg.slogdet(exact.matrix_of(laplace.system.operator))[1]
-    assert _determinant.exact_log_determinant(laplace) == pytest.approx(expected, abs=1e-2)
-    estimate, error = _determinant.estimate_log_determinant(laplace)
+    assert _evidence.exact_log_determinant(laplace) == pytest.approx(expected, abs=1e-2)
+    estimate, error = _evidence.estimate_log_determinant(laplace)
     assert estimate == pytest.approx(expected, abs=4 * error + 0.02)
 
 

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 import mfinv
 from mfinv.inference import _thresholds
-from mfinv.inference.uncertainty import _determinant
+from mfinv.inference.uncertainty import _evidence
 
 
 def bundle(kernel, noise, n_sightlines=25):
@@ -76,7 +76,7 @@ def test_thermal_determinant_of_a_long_spectrum(kernel):
     mock = mfinv.simulate.mock_sightlines(prior, model, [[0, 0]], np.arange(700) * 0.04, rng=0)
     laplace = mfinv.invert(mock.survey, model, prior)._laplace
     expected = np.linalg.slogdet(exact.matrix_of(laplace.system.operator))[1]
-    assert _determinant.exact_log_determinant(laplace) == pytest.approx(expected, abs=0.02)
+    assert _evidence.exact_log_determinant(laplace) == pytest.approx(expected, abs=0.02)
 
 
 def test_whitened_residuals():

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 import mfinv
 from mfinv.inference import _thresholds
-from mfinv.inference.uncertainty._plane_loops import _whitened_by_panels
+from mfinv.inference.uncertainty._planes import _whitened_by_panels
 
 GRID = surveys.GRID
 POINTS = dense.grid_points(GRID)
@@ -39,6 +39,20 @@ def test_std_at_points(n_points, either_size):
     points = np.random.default_rng(0).uniform(-3, [13, 13, 60], (n_points, 3))
     expected = exact.posterior_std(covariance, posterior.survey, points, 0.8)
     np.testing.assert_allclose(posterior.errors(points).std, expected, rtol=0.02)
+
+
+def test_errors_say_and_log_why_their_method_was_chosen(either_size, caplog):
+    posterior, _ = fit()
+    with caplog.at_level("INFO", "mfinv"):
+        reasons = [posterior.errors(where).reason for where in (POINTS[:3], GRID)]
+    if either_size == "small":
+        assert reasons == 2 * [f"the survey has only {posterior.survey.n_pixels:,} pixels"]
+    else:
+        assert "only 3 points" in reasons[0] and "correlation lengths of a point" in reasons[1]
+    logged = [message for message in caplog.messages if message.startswith("errors: ")]
+    assert [message.partition(", because ")[2] for message in logged] == reasons
+    assert logged[0].startswith("errors: exact")
+    assert any(message.startswith("errors of log_density took") for message in caplog.messages)
 
 
 def test_wide_survey_is_tiled_and_says_that_it_estimates(as_if_large):

@@ -1,9 +1,10 @@
 """What the posterior says beyond its mean: errors, samples, resolution and evidence."""
 
-from mfinv.inference.uncertainty._covariance import PosteriorCovariance as PosteriorCovariance
 from mfinv.inference.uncertainty._errors import (
     Errors,
+    Summary as Summary,
     errors_at as errors_at,
+    errors_of_summary as errors_of_summary,
     explained_share as explained_share,
 )
 from mfinv.inference.uncertainty._evidence import (
@@ -19,15 +20,12 @@ from mfinv.inference.uncertainty._gradient import (
     derivatives as derivatives,
 )
 from mfinv.inference.uncertainty._laplace import Laplace as Laplace
-from mfinv.inference.uncertainty._resolution import (
+from mfinv.inference.uncertainty._operators import (
+    PosteriorCovariance as PosteriorCovariance,
     Resolution as Resolution,
     ResolvingKernel,
     resolving_kernel as resolving_kernel,
 )
 from mfinv.inference.uncertainty._samples import sample_deviations as sample_deviations
-from mfinv.inference.uncertainty._summary import (
-    Summary as Summary,
-    errors_of_summary as errors_of_summary,
-)
 
 __all__ = ["Errors", "ResolvingKernel"]

@@ -49,7 +49,8 @@ class Probes:
 
     def solve(self, laplace: Laplace, helpers: Team) -> tuple[Floats, Floats, Floats]:
         """``S⁻¹ r``, and each probe's ``S⁻¹ b`` and ``S₀⁻¹ b``."""
-        if is_first := self.are_new:
+        is_first = self.are_new
+        if is_first:
             self._mocks = laplace.draw_data(self._number, np.random.default_rng(0))
         rhs = np.vstack([laplace.system.rhs, self._mocks])
         self._last = laplace.solve_each(rhs, _TOL, None if is_first else self._last, helpers)
@@ -69,64 +70,81 @@ def derivatives(
 
     A non-linear problem needs its ``fit``. ``helpers`` are as in :meth:`Laplace.solve_each`.
     """
-    team, follower = laplace.team, None if fit is None else _Follower(laplace, fit)
-    weights, now, first = probes.solve(laplace, helpers)
+    nudging = _Nudging(laplace, fit, probes, helpers)
+    # Each trace takes a product for every probe, so the helpers share out the unnudged ones too.
+    parts = sorted({nudging.part_moved_by(nudged) for nudged in nudges})
+    tasks: list[Callable[[], Any]] = [functools.partial(nudging.response, n) for n in nudges]
+    tasks += [functools.partial(nudging.trace, nudging.unmoved[part]) for part in parts]
+    results = helpers.map(lambda i: tasks[i](), len(tasks))
+    responses = results[: len(nudges)]
+    unmoved_traces = dict(zip(parts, results[len(nudges) :], strict=True))
 
-    def trace_of(system: LinearOperator) -> float:
-        """``tr(S⁻¹ system)``."""
-        return team.sum(np.mean([a @ system.matvec(b) for a, b in zip(now, first, strict=True)]))
-
-    def moves_all(nudged: Nudged) -> bool:
-        """Where only the noise moves, the dear products with C_0 would cancel."""
-        return nudged.is_prior or follower is not None
-
-    def unmoved(is_whole: bool) -> LinearOperator:
-        return laplace.system.operator if is_whole else laplace.noise
-
-    @functools.cache
-    def image(is_whole: bool) -> Floats:
-        return np.asarray(unmoved(is_whole).matvec(weights))
-
-    def response(nudged: Nudged) -> tuple[Floats, float]:
-        """The change in ``S W``, and the trace that the nudged S has."""
-        problem, variance = nudged.problem(), laplace.variance * np.exp(2 * NUDGE * nudged.is_noise)
-        moved: LinearOperator = problem._likelihood_at(laplace.prediction).covariance(variance)
-        if moves_all(nudged):
-            moved = DataCovariance(moved, laplace.jacobian, problem._covariance)
-        change = moved.matvec(weights) - image(moves_all(nudged))
-        if follower is None:
-            return change, trace_of(moved)
-        moved = follower.system_at_mode(problem, change, nudged.is_noise)
-        # Robust noise is reweighted in S, but the evidence is normalised by the noise as given.
-        return change, trace_of(moved) - team.sum(np.log(moved.noise.variance / variance).sum())
-
-    kinds = sorted(set(map(moves_all, nudges)), reverse=True)
-    tasks: list[Callable[[], Any]] = [functools.partial(response, nudged) for nudged in nudges]
-    tasks += [functools.partial(trace_of, unmoved(kind)) for kind in kinds]
-    found = helpers.map(lambda i: tasks[i](), len(tasks))
-    changes, after = map(np.array, zip(*found[: len(nudges)], strict=True))
-    before = [found[len(nudges) + kinds.index(moves_all(nudged))] for nudged in nudges]
-    gradient = (team.total(changes @ weights) - after + before) / NUDGE / 2
+    changes = np.array([change for change, _ in responses])
+    after = np.array([trace for _, trace in responses])
+    before = np.array([unmoved_traces[nudging.part_moved_by(nudged)] for nudged in nudges])
+    gradient = (laplace.team.total(changes @ nudging.weights) - after + before) / NUDGE / 2
     changes /= NUDGE
     solved = laplace.solve_each(changes, _CURVATURE_TOL, helpers=helpers)
-    information = team.total(changes @ solved.T)
+    information = laplace.team.total(changes @ solved.T)
     return Derivatives(gradient, (information + information.T) / 4)
+
+
+class _Nudging:
+    """What a nudge does to the two terms of the gradient: ``S W``, and the trace ``tr(S⁻¹ S′)``."""
+
+    def __init__(self, laplace: Laplace, fit: Fit | None, probes: Probes, helpers: Team) -> None:
+        self._laplace = laplace
+        self._follower = None if fit is None else _Follower(laplace, fit)
+        self.weights, self._solved_now, self._solved_first = probes.solve(laplace, helpers)
+        self.unmoved = {"S": laplace.system.operator, "noise": laplace.noise}
+        self._unmoved_products: dict[str, Floats] = {}
+
+    def part_moved_by(self, nudged: Nudged) -> str:
+        """All of ``"S"``, or only its ``"noise"``, so that the dear products with C_0 cancel."""
+        return "S" if nudged.is_prior or self._follower is not None else "noise"
+
+    def trace(self, operator: LinearOperator) -> float:
+        """``tr(S⁻¹ operator)``."""
+        pairs = zip(self._solved_now, self._solved_first, strict=True)
+        return self._laplace.team.sum(np.mean([a @ operator.matvec(b) for a, b in pairs]))
+
+    def response(self, nudged: Nudged) -> tuple[Floats, float]:
+        """The change in ``S W``, and the trace of the part that moved."""
+        laplace = self._laplace
+        problem = nudged.problem()
+        part = self.part_moved_by(nudged)
+        variance = laplace.variance * np.exp(2 * NUDGE * nudged.is_noise)
+        moved: LinearOperator = problem._likelihood_at(laplace.prediction).covariance(variance)
+        if part == "S":
+            moved = DataCovariance(moved, laplace.jacobian, problem._covariance)
+        if part not in self._unmoved_products:
+            self._unmoved_products[part] = self.unmoved[part].matvec(self.weights)
+        change = moved.matvec(self.weights) - self._unmoved_products[part]
+        if self._follower is None:
+            return change, self.trace(moved)
+        moved = self._follower.system_at_mode(problem, change, nudged.is_noise)
+        # Robust noise is reweighted in S, but the evidence is normalised by the noise as given.
+        reweighting = laplace.team.sum(np.log(moved.noise.variance / variance).sum())
+        return change, self.trace(moved) - reweighting
 
 
 class _Follower:
     """Moves the most probable field with the parameters, by one step of Newton's method."""
 
     def __init__(self, laplace: Laplace, fit: Fit) -> None:
-        problem, self._dual, self._laplace = laplace.problem, fit.dual, laplace
+        problem = laplace.problem
+        self._dual, self._laplace = fit.dual, laplace
         model = problem._forward(problem._deviation(self._dual))
-        own, self._trust = problem.survey.values - fit.prediction, np.ones(())
+        own = problem.survey.values - fit.prediction
         if fit.shared_noise is not None:
             own -= fit.shared_noise
-        if (tails := problem.likelihood.tails) is not None:
+        self._trust = np.ones(())
+        tails = problem.likelihood.tails
+        if tails is not None:
             self._trust = 1 / (1 + np.square(standardised(problem, own)) / tails.nu)
         bending = 0.0 if model.curvature is None else own * model.curvature
         self._stiffness = np.clip(2 * self._trust - 1 - bending, _SOFTEST, 1e8)
-        noise = laplace.noise._with(variance=laplace.variance / self._stiffness)
+        noise = laplace.noise.replace(variance=laplace.variance / self._stiffness)
         system = problem._system(model.jacobian, noise, laplace.system.rhs)
         self._newton = Laplace(problem, system, laplace.prediction)
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +14,10 @@ from mfinv.errors import ConvergenceWarning
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
-from mfinv.inference.uncertainty._blocks import covariance
-from mfinv.inference.uncertainty._rows import Rows, pooled, rows_of_pixels
+from mfinv.inference.uncertainty._rows import Rows, covariance, pooled, rows_of_pixels
 from mfinv.lines import Lines
 from mfinv.parallel import ALONE, Team
-from mfinv.priors import has_terms, is_separable
+from mfinv.priors import Prior, has_terms, is_separable
 from mfinv.solvers import CGResult, Method, Solver, System, cholesky, inverse_of_factor
 
 
@@ -34,26 +33,47 @@ class Laplace:
         The sightlines of all ranks, in the order of the ``census``.
     signal : ndarray
         Each pixel's signed standard deviation under the prior.
+    is_small : bool
+        Whether there are at most ``most_direct_pixels``, so that S is factorised whole.
+    prior_form : {"separable", "terms", "general"}
+        Whether the prior's correlation is one product of kernels along and across the line of
+        sight, a short sum of such terms, or neither.
     has_rows : bool
         Whether each pixel, with its noise, belongs to one sightline, as :attr:`rows` assume.
     sees_one_point : bool
-        Whether, moreover, each pixel sees the field at its own position alone.
+        Whether each pixel sees the field at its own position alone.
     """
 
-    def __init__(self, problem: Problem, system: System, prediction: Floats) -> None:
-        self.problem, self.system, self.prediction = problem, system, prediction
-        self.jacobian, self.noise, self.solver = system.jacobian, system.noise, Solver(system)
-        self.variance, self.signal = system.noise.variance, self.solver.anatomy.signal
+    def __init__(
+        self,
+        problem: Problem,
+        system: System,
+        prediction: Floats,
+        most_direct_pixels: int | None = None,
+    ) -> None:
+        self.problem = problem
+        self.system = system
+        self.prediction = prediction
+        self.jacobian = system.jacobian
+        self.noise = system.noise
+        self.variance = system.noise.variance
+        self.solver = Solver(system)
+        self.signal = self.solver.anatomy.signal
         self.likelihood = problem._likelihood_at(prediction)
-        self.team, self.census, self.lattice = problem.team, self.likelihood.census, problem.lattice
+        self.team = problem.team
+        self.census = self.likelihood.census
+        self.lattice = problem.lattice
         if self.team.size > 1:
             self.lattice = Lines(self.census.xy, problem.lattice.z, problem.lattice.frame)
-        self.is_small = self.census.n_pixels <= thresholds.MOST_EXACT_PIXELS
-        self.is_separable, self.has_terms = is_separable(problem.prior), has_terms(problem.prior)
-        self.is_nearly_separable = self.has_terms and not self.is_separable
-        self._explicit, shared = self.solver.anatomy.jacobian, self.noise.correlated
-        self.has_rows = self.everywhere(self._explicit and not (shared and shared.mixes_lines))
-        self.sees_one_point = self.everywhere(self._explicit and self._explicit._sees_one_point)
+
+        if most_direct_pixels is None:
+            most_direct_pixels = thresholds.MOST_EXACT_PIXELS
+        self.is_small = self.census.n_pixels <= most_direct_pixels
+        self.prior_form = _form_of(problem.prior)
+        self._explicit = self.solver.anatomy.jacobian
+        noise_mixes_lines = self.noise.correlated and self.noise.correlated.mixes_lines
+        self.has_rows = self.everywhere(self._explicit and not noise_mixes_lines)
+        self.sees_one_point = self.everywhere(self._explicit and self._explicit.sees_one_point)
 
     @classmethod
     def of_linear(cls, problem: Problem, earlier: Method | None, helpers: Team) -> Self:
@@ -65,8 +85,11 @@ class Laplace:
         system = problem.linearise()
         if earlier is not None:
             system = problem._system(system.jacobian, system.noise, system.rhs, earlier)
-        laplace = cls(problem, Solver(system).for_many().system, problem.survey.values)
-        laplace.is_small &= laplace.census.n_pixels <= thresholds.MOST_PIXELS_FOR_DIRECT_SOLVES
+        system = Solver(system).for_many().system
+        most_direct_pixels = min(
+            thresholds.MOST_PIXELS_FOR_DIRECT_SOLVES, thresholds.MOST_EXACT_PIXELS
+        )
+        laplace = cls(problem, system, problem.survey.values, most_direct_pixels)
         if earlier is None and not laplace.is_small:
             laplace.solver.prepare(helpers)
         return laplace
@@ -91,11 +114,17 @@ class Laplace:
         """This rank's pixels, if it has any, in units of their own noise."""
         assert self._explicit is not None
         rows = rows_of_pixels(self.problem, self._explicit, self.variance)
-        return rows.take(slice(None)) if self.is_small and self.has_terms else rows
+        return (
+            self.take(rows, slice(None)) if self.is_small and self.prior_form != "general" else rows
+        )
+
+    def take(self, rows: Rows, chosen: Ints | slice) -> Rows:
+        """Some rows. A general prior is quickest on even nodes, so there unused ones stay."""
+        return rows.take(chosen, gaps=self.prior_form != "general")
 
     def rows_at(self, pixels: Ints) -> Rows:
         """Some of this rank's pixels, with all their noise."""
-        return self.with_noise(self.rows.take(pixels, self.has_terms), pixels)
+        return self.with_noise(self.take(self.rows, pixels), pixels)
 
     def pooled(self, parts: Sequence[Rows | None]) -> Rows | None:
         """The rows that each rank made, as one set."""
@@ -117,7 +146,7 @@ class Laplace:
         self, rows: Rows, pixels: Ints, mixing: Any = None, are_short: bool = True
     ) -> Rows:
         """Add the noise that they share to rows that are these pixels, or ``mixing`` of them."""
-        if self.noise._is_white:
+        if self.noise.is_white:
             return rows
         entries = (1 / np.sqrt(self.variance[pixels]), pixels, np.arange(len(pixels) + 1))
         sums = sparse.csr_array(entries, (len(pixels), len(self.variance)))
@@ -169,9 +198,9 @@ class Laplace:
         ``helpers`` are ranks that each hold this same problem whole, and that share out the rows.
         """
         if self.is_small:
-            scale, census = 1 / np.sqrt(self.variance), self.census
-            solved = census.all_pixels(rhs * scale) @ self.whitener.T @ self.whitener
-            return np.asarray(solved[:, census.own_pixels] * scale)
+            scale = 1 / np.sqrt(self.variance)
+            solved = self.census.all_pixels(rhs * scale) @ self.whitener.T @ self.whitener
+            return np.asarray(solved[:, self.census.own_pixels] * scale)
         solver = self._for_many if len(rhs) >= thresholds.MANY_SOLVES else self.solver
         with Progress("solves", len(rhs), "system") as progress:
 
@@ -195,6 +224,12 @@ class Laplace:
     def draw_data(self, n_draws: int, rng: np.random.Generator) -> Floats:
         """Draws of covariance S."""
         return self.draw_with_data([], n_draws, rng)[1]
+
+
+def _form_of(prior: Prior) -> Literal["separable", "terms", "general"]:
+    if is_separable(prior):
+        return "separable"
+    return "terms" if has_terms(prior) else "general"
 
 
 def _checked(result: CGResult) -> Floats:

@@ -1,7 +1,7 @@
 """Realisations of the posterior, less its mean."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -9,10 +9,9 @@ from mfinv._support import Floats, Progress, Seed, generator
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._targets import Targets
-from mfinv.inference.uncertainty._blocks import covariance
-from mfinv.inference.uncertainty._covariance import PosteriorCovariance
 from mfinv.inference.uncertainty._laplace import Laplace
-from mfinv.inference.uncertainty._rows import rows_of_targets
+from mfinv.inference.uncertainty._operators import PosteriorCovariance
+from mfinv.inference.uncertainty._rows import covariance, rows_of_targets
 from mfinv.parallel import serial_blas
 from mfinv.priors import independent_kernel
 
@@ -22,8 +21,9 @@ def sample_deviations(
     laplace: Laplace, targets: Targets, field: str, n_samples: int, rng: Seed
 ) -> Floats:
     """Draws less their mean at the flattened targets, ``(n_samples, targets.size)``."""
-    samples, done = np.empty((n_samples, targets.size)), 0
-    for batch in _batches(laplace, targets, field, n_samples, rng):
+    samples = np.empty((n_samples, targets.size))
+    done = 0
+    for batch in batches_of_samples(laplace, targets, field, n_samples, rng):
         if len(batch) == n_samples:
             return batch
         samples[done : done + len(batch)] = batch
@@ -31,28 +31,10 @@ def sample_deviations(
     return samples
 
 
-@serial_blas()
-def scatter_of_samples(
-    laplace: Laplace,
-    targets: Targets,
-    field: str,
-    n_samples: int,
-    rng: Seed,
-    summary: Callable[[Floats], Floats],
-) -> Floats:
-    """The standard deviation of a function of such draws, without keeping them."""
-    batches = _batches(laplace, targets, field, n_samples, rng)
-    mean, squares = np.zeros(()), np.zeros(())
-    for n, value in enumerate((summary(draw) for batch in batches for draw in batch), 1):
-        change = value - mean
-        mean = mean + change / n
-        squares = squares + change * (value - mean)
-    return np.asarray(np.sqrt(squares / (n_samples - 1)))
-
-
-def _batches(
+def batches_of_samples(
     laplace: Laplace, targets: Targets, field: str, n_samples: int, rng: Seed
 ) -> Iterator[Floats]:
+    """The same draws, a few at a time."""
     rng = laplace.team.first(generator(rng))
     if not targets.size:
         return
@@ -70,7 +52,7 @@ def _batches(
 
 def _is_quicker_directly(laplace: Laplace, targets: Targets, n_samples: int) -> bool:
     """Whether to factorise the covariance of the targets, which then must be few."""
-    if not laplace.has_terms or targets.size > thresholds.LARGEST_BLOCK:
+    if laplace.prior_form == "general" or targets.size > thresholds.LARGEST_BLOCK:
         return False
     if not targets.is_scattered and _has_exact_pixels(laplace):
         return False  # Matheron's rule meets exact pixels more closely
@@ -100,7 +82,8 @@ class _Matheron:
     """Matheron's rule: a draw of the prior, less the map made from mock data of that draw."""
 
     def __init__(self, laplace: Laplace, targets: Targets, field: str) -> None:
-        self._laplace, problem = laplace, laplace.problem
+        problem = laplace.problem
+        self._laplace = laplace
         self._cross = CrossCovariance(problem, targets, field)
         self._patches = list(targets.patches())
         self._requests = [(patch.lines, field) for patch in self._patches]

@@ -1,17 +1,65 @@
-"""The resolving kernel of Backus and Gilbert, equation (A7)."""
+"""The posterior's covariance and its resolving kernel, equations (A6) and (A7), as operators."""
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from pylops import LinearOperator
 
 from mfinv._support import Floats
+from mfinv.inference import _thresholds as thresholds
 from mfinv.inference._mapping import CrossCovariance
-from mfinv.inference._targets import Targets
+from mfinv.inference._targets import Patch, Targets
 from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.lines import Lines
-from mfinv.operators import Operator
+from mfinv.operators import Operator, SymmetricOperator
 from mfinv.parallel import serial_blas
+
+
+class PosteriorCovariance(SymmetricOperator):
+    """``C_M = C_0 − C_0 Gᵀ S⁻¹ G C_0`` between the targets."""
+
+    def __init__(self, laplace: Laplace, targets: Targets, field: str) -> None:
+        shape = targets.shape or (1,)
+        super().__init__(shape, "C_M")
+        self._laplace, self._targets, self._field = laplace, targets, field
+        self._cross = CrossCovariance(laplace.problem, targets, field)
+
+    @serial_blas()
+    def explained(self, maps: Floats, tol: float = thresholds.ERRORS_TOL) -> Floats:
+        """``C_0 Gᵀ S⁻¹ G C_0`` times each row of ``maps``."""
+        jacobian, cross = self._laplace.jacobian, self._cross
+        n_values = 2 * len(maps) * self._laplace.census.n_pixels
+        n_batches = min(1 + n_values // thresholds.DRAWN_VALUES_AT_ONCE, len(maps))
+        result = []
+        for part in np.array_split(maps, n_batches):
+            data = np.array([jacobian.matvec(cross.rmatvec(row)) for row in part])
+            weights = self._laplace.solve_each(data, tol)
+            result += [cross.matvec(jacobian.rmatvec(row)) for row in weights]
+        return np.array(result)
+
+    def times_each(self, maps: Floats) -> Floats:
+        """``C_M`` times each row of ``maps``."""
+        result = -self.explained(maps)
+        for x, y in zip(maps, result, strict=True):
+            for target, source, block in self._prior_blocks:
+                y[target.into] += block.matvec(source.placed(x))[target.picked]
+        return result
+
+    def forward(self, x: Floats) -> Floats:
+        return self.times_each(x.reshape(1, -1))
+
+    @functools.cached_property
+    def _prior_blocks(self) -> list[tuple[Patch, Patch, LinearOperator]]:
+        problem, field = self._laplace.problem, self._field
+        patches = list(self._targets.patches())
+        between = problem.prior.cross_covariance
+        return [
+            (a, b, between(a.lines, field, b.lines, (field,), problem.accuracy))
+            for a in patches
+            for b in patches
+        ]
 
 
 class Resolution(Operator):
@@ -42,9 +90,11 @@ class ResolvingKernel:
     Attributes
     ----------
     point : ndarray, shape (3,)
+        Its x, y and z.
     lines : Lines
         The sightlines, and the nodes along them.
     weights : ndarray, shape ``lines.shape``
+        The weight of the gas at each node.
 
     Notes
     -----
@@ -90,7 +140,8 @@ class ResolvingKernel:
 
 def resolving_kernel(laplace: Laplace, point: Targets, field: str) -> ResolvingKernel:
     """The row of R for one point, on the field that was asked for if that was fitted."""
-    fields, row = laplace.problem.fields, Resolution(laplace, point, field).rmatvec(np.ones(1))
+    fields = laplace.problem.fields
+    row = Resolution(laplace, point, field).rmatvec(np.ones(1))
     weights = row.reshape(laplace.problem.shape)[fields.index(field) if field in fields else 0]
     return ResolvingKernel(
         point.points[0].copy(), laplace.lattice, laplace.census.all_lines(weights)
