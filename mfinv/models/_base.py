@@ -12,6 +12,7 @@ from mfinv.lines import Lines
 from mfinv.models._instrument import Instrument
 from mfinv.models._protocol import (
     AnyModel,
+    Attachable,
     Forward,
     Linearisation,
     Model,
@@ -211,7 +212,7 @@ def needs_and_prior(model: AnyModel, prior: Prior, survey: Survey) -> tuple[Need
 
 def attached(model: AnyModel, survey: Survey) -> AnyModel:
     """The model with any arrays tied to the positions of the survey's pixels."""
-    return as_model(model).attached(survey)
+    return model.attached(survey) if isinstance(model, Attachable) else model
 
 
 def is_linear(model: AnyModel) -> bool:
