@@ -13,10 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._support import Floats, finite_floats, positive
-from mfinv.continuum._bins import Bins, usable_pixels
-from mfinv.continuum._damped import LEAST_TRANSMISSION
-from mfinv.continuum._forest_flux import ForestFlux
-from mfinv.continuum._troughs import find_troughs, transmission_of
+from mfinv.continuum._binned import ForestFlux, VelocityBins, usable_pixels
+from mfinv.continuum._troughs import find_troughs, transmission_of, without_wings
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
 
@@ -47,7 +45,7 @@ _SURE_END = 10.0  # the least ln odds against a forest that fills the whole spec
 
 # Errors that are added to the flux in turn, so that the curve settles from coarse to fine.
 _SLACKS = (0.1, 0.04, 0.015, 0.007)
-_MOST_STEPS, _LONGEST_STEP, _SETTLED = 15, 0.2, 1e-3
+_MOST_STEPS, _LONGEST_STEP, _TOLERANCE = 15, 0.2, 1e-3
 
 
 def fit_continuum(
@@ -65,6 +63,11 @@ def fit_continuum(
         In any unit. A pixel is left out if either is not finite, or if σ ≤ 0.
     quasar_redshift : float, optional
         It places the emission lines. By default it is taken from where the forest ends.
+
+    Returns
+    -------
+    ndarray
+        The continuum, in the unit of ``flux``.
     """
     at, values, errors = usable_pixels(wavelength, flux, sigma)
     if len(at) < _FEWEST_BINS or SPEED_OF_LIGHT * np.ptp(np.log(at)) < _FEWEST_BINS * _STEP:
@@ -72,13 +75,13 @@ def fit_continuum(
             f"a continuum needs {_FEWEST_BINS} usable pixels over {_FEWEST_BINS * _STEP:g} km/s"
         )
     unit = float(np.median(np.abs(values) + errors))
-    bins = Bins.of(at, values / unit, errors / unit, _STEP)
+    bins = VelocityBins.of(at, values / unit, errors / unit, _STEP)
     if not (bins.flux / bins.variance).sum() > 5 * math.sqrt((1 / bins.variance).sum()):
         raise InputError("the spectrum has too little flux above its noise to fit a continuum")
 
     curve = _upper_envelope(bins)
     if quasar_redshift is None:
-        emission = _end_of_forest(Bins.of(at, values / unit, errors / unit, _ROUGH_STEP))
+        emission = _end_of_forest(VelocityBins.of(at, values / unit, errors / unit, _ROUGH_STEP))
     else:
         emission = LYMAN_ALPHA * (1 + positive(quasar_redshift, "quasar_redshift"))
     mean = np.where(bins.wavelength < emission, _usual_flux(bins.wavelength), _BEYOND_THE_FOREST)
@@ -91,18 +94,20 @@ def fit_continuum(
     bend = _bend(bins.wavelength * LYMAN_ALPHA / emission)
     # A curve that is too stiff to sink into a damped line's wings shows that line best.
     little_bend = np.where(bend < _RED_BEND, _STIFF * bend**2, bend)
-    stiff = _settle(bins, curve, mean, little_bend, _SLACKS[:-1])
-    curve = _settle(_without_troughs(bins, stiff), curve, mean, bend, _SLACKS)
+    stiff = _maximise(bins, curve, mean, little_bend, _SLACKS[:-1])
+    curve = _maximise(_without_troughs(bins, stiff), curve, mean, bend, _SLACKS)
     everywhere = finite_floats(wavelength, "wavelength", "Angstrom")
     return np.asarray(unit * np.exp(np.interp(everywhere, bins.wavelength, curve)))
 
 
-def _without_troughs(bins: Bins, curve: Floats) -> Bins:
+def _without_troughs(bins: VelocityBins, curve: Floats) -> VelocityBins:
     level = np.exp(curve)
     troughs = find_troughs(bins.wavelength, bins.flux / level, np.sqrt(bins.variance) / level)
-    passed = transmission_of(troughs, bins.wavelength).clip(LEAST_TRANSMISSION)
-    variance = np.where(passed > LEAST_TRANSMISSION, bins.variance / passed**2, np.inf)
-    return dataclasses.replace(bins, flux=bins.flux / passed, variance=variance)
+    flux, ivar = without_wings(
+        bins.flux, 1 / bins.variance, transmission_of(troughs, bins.wavelength)
+    )
+    with np.errstate(divide="ignore"):
+        return dataclasses.replace(bins, flux=flux, variance=1 / ivar)
 
 
 def _usual_flux(wavelength: Floats) -> Floats:
@@ -119,7 +124,7 @@ def _bend(rest: Floats) -> Floats:
     return bend
 
 
-def _upper_envelope(bins: Bins) -> Floats:
+def _upper_envelope(bins: VelocityBins) -> Floats:
     """A first guess at ln C, from the brightest tenth of the bins around each."""
     from scipy.ndimage import gaussian_filter1d, percentile_filter
 
@@ -130,7 +135,7 @@ def _upper_envelope(bins: Bins) -> Floats:
     return np.asarray(gaussian_filter1d(envelope, _BEND_LENGTH / bins.step / 4, mode="nearest"))
 
 
-def _end_of_forest(bins: Bins) -> float:
+def _end_of_forest(bins: VelocityBins) -> float:
     """The wavelength at which the spectrum turns smooth, or one past its end if it never does.
 
     A peak there, as of Lyman-α emission, counts in its favour.
@@ -151,8 +156,8 @@ def _end_of_forest(bins: Bins) -> float:
     return float(bins.wavelength[gain.argmax()])
 
 
-def _settle(
-    bins: Bins, curve: Floats, mean: Floats, bend: Floats, slacks: tuple[float, ...]
+def _maximise(
+    bins: VelocityBins, curve: Floats, mean: Floats, bend: Floats, slacks: tuple[float, ...]
 ) -> Floats:
     """Climb from ``curve`` to the most probable ln C, by Newton's method.
 
@@ -177,25 +182,25 @@ def _settle(
     for slack in slacks:
         for _ in range(_MOST_STEPS):
             level = np.exp(curve[filled])
-            slope, sharpness = _evidence(
+            slope, curvature = _derivatives(
                 bins.flux[filled] / level,
                 bins.variance[filled] / level**2,
                 levels,
                 scatters + slack**2,
                 forest.chances,
             )
-            matrix, force = bands.copy(), -np.convolve(stiffness * np.diff(curve, 2), [1, -2, 1])
-            matrix[0, filled] += share * sharpness
+            matrix, gradient = bands.copy(), -np.convolve(stiffness * np.diff(curve, 2), [1, -2, 1])
+            matrix[0, filled] += share * curvature
             matrix[0] += 1e-2  # keeps the matrix invertible where there are no data
-            force[filled] += share * slope
-            step = solveh_banded(matrix, force, lower=True)
+            gradient[filled] += share * slope
+            step = solveh_banded(matrix, gradient, lower=True)
             curve = curve + _LONGEST_STEP * np.tanh(step / _LONGEST_STEP)
-            if np.quantile(np.abs(step), 0.95) < _SETTLED:
+            if np.quantile(np.abs(step), 0.95) < _TOLERANCE:
                 break
     return curve
 
 
-def _evidence(
+def _derivatives(
     flux: Floats, noise: Floats, levels: Floats, scatters: Floats, chances: Floats
 ) -> tuple[Floats, Floats]:
     """The slope of each bin's ln likelihood against ln C, and its curvature, held above zero.
@@ -211,5 +216,5 @@ def _evidence(
     slopes = (excess * levels + scatters * (squares - 1)) / variance
     slope = np.einsum("ik,ik->i", odds, slopes)
     if_state_known = np.einsum("ik,ik->i", odds, levels**2 / variance)
-    doubt = np.einsum("ik,ik->i", odds, slopes**2) - slope**2
-    return slope, np.maximum(if_state_known - doubt, 0.1 * if_state_known)
+    spread_of_slopes = np.einsum("ik,ik->i", odds, slopes**2) - slope**2
+    return slope, np.maximum(if_state_known - spread_of_slopes, 0.1 * if_state_known)

@@ -10,7 +10,7 @@ from mfinv._support import Floats, compiled
 Chain = tuple[Floats, Floats, Floats, Floats]
 
 _AROUND = 50  # bins on each side of a core, which it is compared with
-_FOREST_VARIANCE = 0.06  # of the flux in a bin, with an allowance for its neighbours' likeness
+_FOREST_VARIANCE = 0.06  # of the flux in a bin, with an allowance for its neighbours
 _CORE = 0.65  # of the half-width: a damped line lets under 10% through within it
 _FINEST_MOVE = 0.07
 _HOPELESS = 1.0  # refining a rough fit gains less ln likelihood than this times its half-width

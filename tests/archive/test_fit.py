@@ -6,7 +6,8 @@ from mock_archive import REDSHIFT, WAVELENGTH, forests, observe
 
 from mfinv.continuum import damped_transmission
 from mfinv.continuum.survey import Exposure, Forest, fit_continua, merged
-from mfinv.continuum.survey._population import Population
+from mfinv.continuum.survey._template import Template
+from mfinv.continuum.survey._terms import Population, Terms
 from mfinv.io import becker_mean_flux
 
 ENDS = (1040.0, 1185.0)
@@ -100,6 +101,31 @@ def test_a_damped_line_is_found_and_its_wings_corrected():
     wings = passed[own] < 0.95
     assert passed[own].min() > 0.7
     assert abs((fit.delta[rows == 0] - clean[own])[wings].mean()) < 0.05
+
+
+def test_wings_that_are_divided_out_raise_the_noise():
+    mock = observe(20, 10, redshifts=(2.6, 2.7))
+    passed = damped_transmission(WAVELENGTH, 2.35, 21.0)
+    mock.flux[0] *= passed
+    fit, rows, columns = fitted(mock, with_troughs=True)
+    own = columns[rows == 0]
+    # The fit may misjudge the line, so what it divided by is taken from the flux that it returns.
+    divisor = mock.flux[0, own] / (fit.expected * (1 + fit.delta))[rows == 0]
+    sigma = (np.sqrt(fit.variance) * fit.expected)[rows == 0]
+    stated = np.sqrt(fit.noise.at(WAVELENGTH[own]) / mock.ivar[0, own])
+    assert divisor.min() < 0.83
+    assert sigma == pytest.approx(stated / divisor, rel=1e-3)
+
+
+def test_the_error_of_a_continuum_allows_for_the_waves_that_its_fit_took():
+    """One term, the level, with a variance p, under a forest whose mean has a variance v."""
+    template = Template.over(*ENDS)
+    forest = Forest.cut(Exposure(WAVELENGTH, *np.ones((2, len(WAVELENGTH)))), 2.6, ENDS, 150.0)
+    terms, p = Terms(template, [forest] * 3, np.ones(3)), 0.03**2
+    terms._covariance[:, 1, 1] = p
+    v = p * np.array([1e6, 4, 1.9])
+    sigma = terms.continuum_sigma(np.ones((3, len(template.nodes))), 1 / v)
+    assert sigma[:, 0] == pytest.approx([1.4 * 0.03, 1.4 * 0.03 * np.sqrt(2), np.inf], rel=1e-3)
 
 
 def test_repeats_are_levelled_before_they_are_averaged():

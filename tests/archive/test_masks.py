@@ -9,10 +9,10 @@ import mfinv
 from mfinv.errors import InputError, MfinvWarning
 
 
-def first_forest(survey, mock):
+def first_forest(survey, mock, name="values"):
     line = np.abs(survey.frame.ra_dec(survey.xy)[:, 0] - mock.ra[0]).argmin()
     own = survey.sightline == line
-    return survey.frame.wavelength(survey.z[own]), survey.values[own]
+    return survey.frame.wavelength(survey.z[own]), getattr(survey, name)[own]
 
 
 def lost(desi, mock, **masks):
@@ -57,16 +57,20 @@ def test_an_outflow_is_masked_in_each_of_its_lines(desi, mock):
 
 
 def test_catalogued_wings_are_corrected(desi, mock, tmp_path):
-    at, clean = first_forest(mfinv.read(desi[0], quasars=desi[1]), mock)
+    survey = mfinv.read(desi[0], quasars=desi[1])
+    (at, clean), (_, sigma) = first_forest(survey, mock), first_forest(survey, mock, "sigma")
     speed = 299_792.458 * (WAVELENGTH / (1215.67 * 3.33) - 1)
     passed = np.exp(-1.344e-12 * 10**20.8 * voigt_profile(speed, 20.0, 0.00606))
     mock.flux[0] *= passed
     path = write_desi(tmp_path / "damped.fits", mock, np.arange(4))
     dlas = {"TARGETID": [1], "Z_DLA": [2.33], "NHI": [20.8]}
-    kept, delta = first_forest(mfinv.read(path, quasars=desi[1], dlas=dlas), mock)
+    survey = mfinv.read(path, quasars=desi[1], dlas=dlas)
+    kept, delta = first_forest(survey, mock)
     passed = np.interp(kept, WAVELENGTH, passed)
     assert passed.min() == pytest.approx(0.8, abs=0.015)
     assert abs((delta - np.interp(kept, at, clean))[passed < 0.95].mean()) < 0.03
+    noise = first_forest(survey, mock, "sigma")[1] / np.interp(kept, at, sigma)
+    assert np.polyfit(np.log(passed), np.log(noise), 1)[0] == pytest.approx(-1, abs=0.2)
 
 
 def test_picca_catalogues_are_read(data, mock, tmp_path):

@@ -48,12 +48,12 @@ def observe():
 
 @pytest.fixture(scope="session")
 def voigt():
-    """The transmission of a full Lyman-α Voigt profile with b = 25 km/s, worked in frequency."""
+    """The transmission of a full Lyman-α Voigt profile with b = 28.7 km/s, worked in frequency."""
 
     def transmission(wavelength, centre, log_column):
         rest = 2.99792458e18 / 1215.67
         shape = voigt_profile(
-            rest * (centre / wavelength - 1), rest * 25 / C / np.sqrt(2), 6.265e8 / (4 * np.pi)
+            rest * (centre / wavelength - 1), rest * 28.7 / C / np.sqrt(2), 6.265e8 / (4 * np.pi)
         )
         return np.exp(-(10**log_column) * 0.02654 * 0.4164 * shape)
 

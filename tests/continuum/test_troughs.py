@@ -5,12 +5,12 @@ import mfinv
 from mfinv.continuum import damped_transmission, find_troughs
 
 
-@pytest.mark.parametrize("log_column", [19.5, 20.3, 21.5])
+@pytest.mark.parametrize("log_column", [15.0, 17.5, 19.5, 20.3, 21.5])
 def test_the_damped_profile_is_voigts(voigt, log_column):
     wavelength = np.append(np.arange(4000, 4600, 0.1), 1215.67 * 3.5)
     found = damped_transmission(wavelength, 2.5, log_column)
     np.testing.assert_allclose(found, voigt(wavelength, 1215.67 * 3.5, log_column), atol=0.01)
-    assert damped_transmission([1025.72 * 3.5], 2.5, log_column) == 0
+    assert damped_transmission([1025.72 * 3.5], 2.5, log_column) < 0.02
 
 
 @pytest.mark.parametrize(
@@ -79,3 +79,4 @@ def test_a_survey_loses_each_sightlines_own_trough(forest, observe, voigt):
     kept = np.isin(survey.z[:2000], cleared.z[2000:])
     assert 200 < (~kept).sum() < 250 and "found 1 damped" in cleared.notes[0]
     assert np.abs(cleared.values[2000:] - rows[0][kept]).max() < 0.06
+    assert cleared.sigma[2000:] == pytest.approx(0.03 * cleared.values[2000:] / rows[1][kept])

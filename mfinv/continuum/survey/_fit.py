@@ -13,11 +13,14 @@ import numpy as np
 from mfinv._support import Bools, Floats, Ints, Progress, offsets_of
 from mfinv.continuum.survey._forest import Forest
 from mfinv.continuum.survey._noise import NoiseCheck
-from mfinv.continuum.survey._pixels import Pixels, sums_by
-from mfinv.continuum.survey._stack import believed, chance_of_neighbours, likeness
+from mfinv.continuum.survey._pixels import ForestPixels, Troughs, sums_by
+from mfinv.continuum.survey._stack import (
+    chance_of_neighbours,
+    neighbour_correlation,
+    significant_part,
+)
 from mfinv.continuum.survey._template import NODE_STEP, Template
 from mfinv.continuum.survey._terms import Terms
-from mfinv.continuum.survey._troughs import Troughs
 from mfinv.parallel import ALONE, Team
 from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
 
@@ -27,10 +30,10 @@ _BIN = 1e-4 * np.log(10)  # in ln wavelength, of the calibration: one pixel of S
 _SLAB = 32  # bins, over which the forest is nearly independent from one to the next
 # The forest's power on large scales in km/s, at redshift 2.4, and the power of 1 + redshift by
 # which it grows. The survey measures the first anew, and counts this value as so many slabs.
-_POWER, _GROWTH, _POWER_WORTH = 25.0, 4.0, 10.0
+_POWER, _GROWTH, _POWER_WEIGHT = 25.0, 4.0, 10.0
 # The forest's longest waves have more power than slabs show, and look like a continuum. Removing
 # them harms a map more than too stiff a continuum does, so their power is raised by this factor.
-_CAUTION = 1.7
+_LONG_WAVES = 1.7
 _FOREST_WIDTH = 300.0  # km/s: the power over the variance, as a survey's spectrograph sees it
 
 
@@ -146,7 +149,7 @@ class _Fit:
         team: Team,
     ) -> None:
         self.forests, self.positions, self.team = forests, positions, team
-        self.pixels = pixels = Pixels.of(forests, template.nodes)
+        self.pixels = pixels = ForestPixels.of(forests, template.nodes)
         bins = np.rint(np.log(pixels.wavelength) / _BIN).astype(np.intp)
         first = int(team.min(bins.min(initial=2**30)))
         self.bin = bins - first
@@ -155,7 +158,7 @@ class _Fit:
         self.mean_flux, self.growth = mean_flux(redshift), _growth(self.observed)
         self.calibration: Floats = np.zeros(len(redshift))
         self.stack = self.calibration
-        self.power, self.likeness = _POWER, 1.0
+        self.power, self.correlation = _POWER, 1.0
         self.redshifts = np.array([forest.redshift for forest in forests])
         self.pixel_widths = np.array([forest.pixel_width for forest in forests])
         shape = pixels.from_nodes(np.tile(template.shape, (len(forests), 1)))
@@ -175,8 +178,8 @@ class _Fit:
         detail = terms.detail if self.is_rough else self._detail(sums, weights)
         width = NODE_STEP / terms.template.nodes * SPEED_OF_LIGHT
         forest = self.power * _growth(np.outer(1 + self.redshifts, terms.template.nodes)) / width
-        caution = 1 / (1 + (_CAUTION - 1) * forest * weights)
-        terms.refit(caution * sums, caution * weights, detail, n_steps, team)
+        discount = 1 / (1 + (_LONG_WAVES - 1) * forest * weights)
+        terms.refit(discount * sums, discount * weights, detail, n_steps, team)
         transmitted = self.mean_flux * (1 + self.calibration)
         self.expected = pixels.from_nodes(terms.continua()) * transmitted[self.bin]
         self._calibrate()
@@ -208,7 +211,7 @@ class _Fit:
         cosmic = self._cosmic_variance(weights, depth, NODE_STEP / terms.template.nodes.mean())
         stack = team.total(((weights + sums) * terms.with_detail()).sum(axis=0))
         stack = stack / np.where(self.has_node, stack_weights, np.nan) - 1
-        return believed(stack, stack_weights * self._has_quorum(weights), cosmic)
+        return significant_part(stack, stack_weights * self._has_quorum(weights), cosmic)
 
     def _calibrate(self) -> None:
         """Remove what the spectra share at one observed wavelength."""
@@ -222,7 +225,7 @@ class _Fit:
         self.stack = sums / np.where(weights > 0, weights, np.nan)
         weights *= self._has_quorum(slabs[1]).repeat(_SLAB)[:n_bins]
         cosmic = self._cosmic_variance(slabs[1], np.zeros(len(self.forests)), _BIN)
-        calibration = believed(self.stack, weights, cosmic)
+        calibration = significant_part(self.stack, weights, cosmic)
         self.expected *= ((1 + calibration) / (1 + self.calibration))[self.bin]
         self.calibration = calibration
 
@@ -246,16 +249,16 @@ class _Fit:
         # The forest's share of each slab's variance.
         share = weights * growth * self.power / (_SLAB * _BIN * SPEED_OF_LIGHT)
         share *= weights < 0.9 * everyones  # a source that makes the mean shows no scatter about it
-        self.likeness = likeness(self.positions, deviates, np.sqrt(share), team)
+        self.correlation = neighbour_correlation(self.positions, deviates, np.sqrt(share), team)
         # The fit of each continuum has taken up some of the scatter.
         n_slabs = np.maximum((weights > 0).sum(axis=1), 1)
         expected = np.maximum(1 - self.terms.n_fitted / n_slabs, 0.5)[:, None]
         excess = team.sum((share * (np.minimum(deviates**2, 25) / expected - 1)).sum())
-        step = excess / (team.sum((share**2).sum()) + _POWER_WORTH)
+        step = excess / (team.sum((share**2).sum()) + _POWER_WEIGHT)
         self.power *= float(np.clip(1 + step, 0.3, 3))
 
     def _cosmic_variance(self, weights: Floats, depth: Floats, bin_width: float) -> float:
         """What real gas adds to a stack's variance, in bins of this width in ln wavelength."""
         chance = chance_of_neighbours(self.positions, depth, weights.sum(axis=1), self.team)
         power = self.power * float(self.growth.mean())
-        return self.likeness * chance * power / (bin_width * SPEED_OF_LIGHT)
+        return self.correlation * chance * power / (bin_width * SPEED_OF_LIGHT)

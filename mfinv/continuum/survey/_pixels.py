@@ -1,17 +1,19 @@
-"""The usable pixels of many forests end to end, and sums over them."""
+"""The usable pixels of many forests end to end: sums over them, and their damped lines."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mfinv._support import Floats, Ints, offsets_of, row_of_each
+from mfinv._support import Floats, Ints, Progress, offsets_of, row_of_each
+from mfinv.continuum._troughs import Trough, find_troughs, transmission_of, without_wings
 from mfinv.continuum.survey._forest import Forest
 from mfinv.continuum.survey._template import NODE_STEP
 
 
 @dataclass(eq=False)
-class Pixels:
+class ForestPixels:
     """Source ``i`` owns ``offsets[i]:offsets[i + 1]``, and ``line`` is each pixel's source.
 
     The fit corrects ``flux`` and ``ivar`` in place.
@@ -26,7 +28,7 @@ class Pixels:
     place: Floats  # each pixel's fractional index in a flattened array (sources, nodes)
 
     @classmethod
-    def of(cls, forests: Sequence[Forest], nodes: Floats) -> "Pixels":
+    def of(cls, forests: Sequence[Forest], nodes: Floats) -> "ForestPixels":
         """``nodes`` are wavelengths in the sources' frame."""
         parts = [forest.pixels.part(forest.pixels.ivar > 0) for forest in forests]
         offsets = offsets_of(np.array([len(part.flux) for part in parts], dtype=np.int64))
@@ -68,3 +70,52 @@ class Pixels:
 def sums_by(index: Ints, values: Floats, size: int) -> Floats:
     """The sum of the values at each index below ``size``."""
     return np.bincount(index, values, size).astype(np.float64, copy=False)
+
+
+class Troughs:
+    """Masks the cores and corrects the wings, in ``pixels``. Continua are given at the nodes.
+
+    A damped line drags its continuum down, and so looks weaker than it is, or even sharp. Every
+    trough is therefore given wings at first, and is fitted again as its continuum recovers.
+    """
+
+    def __init__(self, pixels: ForestPixels) -> None:
+        self.pixels = pixels
+        self._counts: dict[int, int] = {}
+        self._untouched: dict[int, tuple[Floats, Floats]] = {}
+
+    @property
+    def count(self) -> int:
+        """How many troughs have been found."""
+        return sum(self._counts.values())
+
+    def search(self, continua: Floats) -> None:
+        """Look in every forest."""
+        pixels = self.pixels
+        with Progress("looking for damped lines", pixels.n_sources, "spectrum") as progress:
+            for source in range(pixels.n_sources):
+                own = pixels.of_source(source)
+                flux, ivar = pixels.flux[own], pixels.ivar[own]
+                found = self._find(source, flux, ivar, continua)
+                if found:
+                    self._untouched[source] = (flux.copy(), ivar.copy())
+                    self._remove(source, [dataclasses.replace(t, is_damped=True) for t in found])
+                progress.advance()
+
+    def refit(self, continua: Floats) -> None:
+        """Look again in the forests that had a trough."""
+        for source, (flux, ivar) in self._untouched.items():
+            self._remove(source, self._find(source, flux, ivar, continua))
+
+    def _find(self, source: int, flux: Floats, ivar: Floats, continua: Floats) -> list[Trough]:
+        pixels, own = self.pixels, self.pixels.of_source(source)
+        nodes = source * pixels.n_nodes + np.arange(pixels.n_nodes)
+        continuum = np.interp(pixels.place[own], nodes, continua[source])
+        return list(find_troughs(pixels.wavelength[own], flux / continuum, ivar**-0.5 / continuum))
+
+    def _remove(self, source: int, troughs: list[Trough]) -> None:
+        pixels, own = self.pixels, self.pixels.of_source(source)
+        flux, ivar = self._untouched[source]
+        passed = transmission_of(troughs, pixels.wavelength[own])
+        pixels.flux[own], pixels.ivar[own] = without_wings(flux, ivar, passed)
+        self._counts[source] = len(troughs)

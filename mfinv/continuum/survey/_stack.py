@@ -1,7 +1,7 @@
 """What all spectra share, at one wavelength in their own frames or in the observer's.
 
 In a small field the spectra also share real gas: a wall across it darkens them all. So a stack is
-believed only as far as it stands out from both the noise and that cosmic variance.
+removed only as far as it stands out from both the noise and that cosmic variance.
 """
 
 import numpy as np
@@ -10,10 +10,10 @@ from mfinv._support import Floats, Ints
 from mfinv.parallel import Team
 
 # In degrees. At redshift 2.4, sightlines in one cell (3 Mpc/h) see much the same large structures,
-# and the likeness of all pairs adds up to that within one patch (20 Mpc/h).
+# and the correlation of all pairs adds up to that within one patch (20 Mpc/h).
 _CELL, _PATCH = 0.05, 0.3
 # The correlation expected of two sightlines in one cell, and how many measurements that is worth.
-_USUAL_LIKENESS, _USUAL_WORTH = 0.6, 20.0
+_USUAL_CORRELATION, _USUAL_WEIGHT = 0.6, 20.0
 _WIDTHS = (128.0, 64.0, 32.0, 16.0, 8.0, 4.0, 2.0, 1.0, 0.3)  # of Gaussians, in bins
 _SIGNIFICANT = 3.5  # standard deviations
 _DARKEST = -0.9  # so that dividing by 1 + the stack stays finite
@@ -26,7 +26,7 @@ def cell_of(positions: Floats, size: float = _CELL) -> Floats:
     return np.column_stack([np.floor(ra * np.cos(np.radians(size * (row + 0.5))) / size), row])
 
 
-def likeness(positions: Floats, deviates: Floats, signal: Floats, team: Team) -> float:
+def neighbour_correlation(positions: Floats, deviates: Floats, signal: Floats, team: Team) -> float:
     """The correlation of the forests of two sightlines in one cell.
 
     ``deviates`` has a row a sightline and a column a slab of redshift, with unit variance, of which
@@ -41,7 +41,7 @@ def likeness(positions: Floats, deviates: Floats, signal: Floats, team: Team) ->
 
     products, n_pairs = over_pairs(deviates * signal), over_pairs(signal**2)
     return float(
-        np.clip((products + _USUAL_LIKENESS * _USUAL_WORTH) / (n_pairs + _USUAL_WORTH), 0, 1)
+        np.clip((products + _USUAL_CORRELATION * _USUAL_WEIGHT) / (n_pairs + _USUAL_WEIGHT), 0, 1)
     )
 
 
@@ -53,7 +53,7 @@ def chance_of_neighbours(positions: Floats, depth: Floats, weights: Floats, team
     return float((np.bincount(_numbered(everyones[:, :3]), shares) ** 2).sum() - shares @ shares)
 
 
-def believed(stack: Floats, weights: Floats, cosmic_variance: float) -> Floats:
+def significant_part(stack: Floats, weights: Floats, cosmic_variance: float) -> Floats:
     """The part of a stack of δ that is not chance, found from coarse to fine.
 
     A bin's variance is ``1 / weights + cosmic_variance``. At each scale, what is left of the stack

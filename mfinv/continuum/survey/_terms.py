@@ -1,12 +1,12 @@
 """Each source's continuum: the survey's mean shape, times a few terms of the source's own."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from mfinv._support import Bools, Floats
 from mfinv.continuum.survey._forest import Forest
-from mfinv.continuum.survey._population import Population
 from mfinv.continuum.survey._stack import smoothed
 from mfinv.continuum.survey._template import NODE_STEP, Template
 from mfinv.parallel import Team
@@ -15,7 +15,7 @@ _NARROW = 5.0 / NODE_STEP  # features of the mean shape finer than this vary in 
 _NARROW_SPREAD = 0.3  # by this rms, until the survey says otherwise
 _BAND_ERROR = 0.005  # the least relative error of a band's mean
 _LEAST = 0.05  # of the template, to which a continuum is held so that it stays positive
-_WILDEST = 4.0  # the most that a continuum may vary across its forest, against the mean shape
+_LARGEST_RANGE = 4.0  # the most that a continuum may vary across its forest, against the mean shape
 _MARGIN = 1.4  # on the errors, for what the terms cannot follow; mocks need about this much
 _N_POLYNOMIALS = 8  # whose errors are reported
 
@@ -73,14 +73,14 @@ class Terms:
         ratio = self.own * ((1 + self.detail) / (1 + detail))
         broad = smoothed(1 + detail, _NARROW) / smoothed(np.ones(len(detail)), _NARROW)
         self.detail, self._basis[:, 0] = detail, 1 - broad / (1 + detail)
-        precision, pull = self._of_bands()
+        precision, information = self._of_bands()
         products = (self._basis[:, :, None] * self._basis[:, None]).reshape(len(detail), -1)
         n = self._n
         precision[:, :n, :n] = (weights / ratio**2 @ products).reshape(-1, n, n)
-        pull[:, :n] = (weights + sums) / ratio @ self._basis
+        information[:, :n] = (weights + sums) / ratio @ self._basis
         for _ in range(n_steps):
-            self._population.learn(precision, pull, team)
-        terms, covariance = self._population.posterior(precision, pull)
+            self._population.learn(precision, information, team)
+        terms, covariance = self._population.posterior(precision, information)
         self._covariance = covariance[:, :n, :n].copy()
         self.n_fitted = (covariance * precision)[:, :n, :n].sum(axis=(1, 2))
         own = self._through_forest(terms)
@@ -92,7 +92,9 @@ class Terms:
         """Whether each continuum stays near the mean shape, at the nodes where it has data."""
         ratio = self.own / self._through_forest(self._population.mean)
         highest = ratio.max(axis=1, where=has_data, initial=0)
-        return np.asarray(highest < _WILDEST * ratio.min(axis=1, where=has_data, initial=np.inf))
+        return np.asarray(
+            highest < _LARGEST_RANGE * ratio.min(axis=1, where=has_data, initial=np.inf)
+        )
 
     def continuum_sigma(self, counts: Floats, weights: Floats) -> Floats:
         """The rms error to allow in each continuum's mean, slope and higher polynomials.
@@ -133,3 +135,77 @@ class Terms:
         weights = weights / (1 + weights * _BAND_ERROR**2)
         weights, values = (np.pad(a, ((0, 0), (self._n, 0))) for a in (weights, values))
         return weights[:, :, None] * np.eye(weights.shape[1]), weights * values
+
+
+_PRIOR_SOURCES = 6.0  # how many perfect spectra the covariance that starts the fit is worth
+_MEAN_VARIANCE = 4.0  # the variance of a survey's mean about the template, over that of one quasar
+_DEGREES = 12.0  # of Student's t
+_BRIGHTNESS = 1.0  # its relative variance, which is so large as to leave it free
+
+
+@dataclass
+class Population:
+    """How a survey's sources differ from one another, learned from all of them at once.
+
+    Source i has terms c ~ N(μ, τ_i Σ), times a free brightness. Its own spectrum gives their
+    likelihood, ``exp(bᵀc − cᵀHc / 2)``, with a precision H and an information b. The mean μ and the
+    covariance Σ maximise that of the whole survey. The ``scales`` τ_i let an unusual source stray,
+    as under Student's t.
+    """
+
+    mean: Floats
+    covariance: Floats
+    scales: Floats
+
+    def __post_init__(self) -> None:
+        self._first_mean, self._first_covariance = self.mean, self.covariance
+
+    def learn(self, precision: Floats, information: Floats, team: Team) -> None:
+        """One step towards the most probable μ, Σ and τ, given each source's H and b."""
+        weights, innovation = self._innovations(precision, information)
+        tau, spread, first = self.scales, self.covariance, self._first_covariance
+        prior_precision = np.linalg.inv(_MEAN_VARIANCE * first)
+        gradient = team.total(innovation.sum(axis=0)) + prior_precision @ (
+            self._first_mean - self.mean
+        )
+        shift = np.linalg.solve(team.total(weights.sum(axis=0)) + prior_precision, gradient)
+        innovation -= weights @ shift
+        inverse = np.linalg.inv(spread)
+        # The most probable Σ makes ``seen`` equal ``expected``. The new Σ' solves
+        # Σ' expected Σ' = Σ seen Σ, which converges far faster than expectation-maximisation
+        # where the noise dominates.
+        seen = team.total((innovation.T * tau) @ innovation)
+        seen += _PRIOR_SOURCES * inverse @ first @ inverse
+        expected = team.total(np.tensordot(tau, weights, 1)) + _PRIOR_SOURCES * inverse
+        root = _power(expected, 0.5)
+        unroot = np.linalg.inv(root)
+        self.covariance = unroot @ _power(root @ spread @ seen @ spread @ root, 0.5) @ unroot
+        self.mean = self.mean + shift
+        distance = tau**2 * ((innovation @ spread) * innovation).sum(axis=1)
+        self.scales = (_DEGREES + distance) / (_DEGREES + tau * np.tensordot(weights, spread, 2))
+
+    def posterior(self, precision: Floats, information: Floats) -> tuple[Floats, Floats]:
+        """Each source's most probable terms, and their covariance."""
+        weights, innovation = self._innovations(precision, information)
+        prior = self._priors()
+        return self.mean + (prior @ innovation[..., None])[..., 0], prior - prior @ weights @ prior
+
+    def _priors(self) -> Floats:
+        brightness = _BRIGHTNESS * np.outer(self.mean, self.mean)
+        return np.asarray(self.scales[:, None, None] * self.covariance + brightness)
+
+    def _innovations(self, precision: Floats, information: Floats) -> tuple[Floats, Floats]:
+        """(C + H⁻¹)⁻¹ and (C + H⁻¹)⁻¹ (H⁻¹b − μ), where C is each source's prior covariance.
+
+        H may be singular, so it is never inverted.
+        """
+        sides = np.concatenate(
+            [precision, (information - precision @ self.mean)[..., None]], axis=2
+        )
+        solved = np.linalg.solve(np.eye(len(self.mean)) + precision @ self._priors(), sides)
+        return solved[..., :-1], solved[..., -1]
+
+
+def _power(symmetric: Floats, exponent: float) -> Floats:
+    values, vectors = np.linalg.eigh(symmetric)
+    return np.asarray(vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent @ vectors.T)

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from mfinv._support import Bools, Floats, Ints, PathLike
-from mfinv.continuum import LEAST_TRANSMISSION, damped_transmission
+from mfinv.continuum import LEAST_TRANSMISSION, damped_transmission, without_wings
 from mfinv.continuum.survey import Exposure
 from mfinv.errors import InputError
 from mfinv.io.archive._companions import Companions
@@ -90,7 +90,7 @@ class Masks:
             self.matched["dlas"] += 1
             passed = self._transmission(rows, at)
             masks["in a catalogued damped line"] = passed <= LEAST_TRANSMISSION
-            flux, ivar = flux / np.maximum(passed, LEAST_TRANSMISSION), ivar * passed**2
+            flux, ivar = without_wings(flux, ivar, passed)
         keep = np.ones(len(at), dtype=bool)
         for reason, is_masked in masks.items():
             self.dropped[reason] += int(np.count_nonzero(keep[inside] & is_masked[inside]))
