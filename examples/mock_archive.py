@@ -32,6 +32,8 @@ LINES = {
         (1549, 3, -0.4),
     ],
 }  # fmt: skip
+INTERLOPERS = ("star", "nearby galaxy")  # which a catalogue may take for distant sources
+NEARBY_ABSORPTION = (3836, 3890, 3935, 3970, 4103, 4305, 4342, 4863, 5176, 5894)
 
 
 @dataclass
@@ -49,6 +51,8 @@ class Mock:
 
 def continuum(kind: str, redshift: float, rng: np.random.Generator) -> np.ndarray:
     """One source's, of any brightness."""
+    if kind in INTERLOPERS:
+        return interloper(kind, rng)
     rest = WAVELENGTH / (1 + redshift) * (1 + rng.normal(0, 1e-3 if kind == "quasar" else 3e-4))
     power = rng.normal(-1.5, 0.6) + (rest < 1200) * rng.normal(0.8, 0.4)
     centre, width, height = np.transpose(LINES[kind])
@@ -57,6 +61,22 @@ def continuum(kind: str, redshift: float, rng: np.random.Generator) -> np.ndarra
     lines = height / (1 + ((rest[:, None] - centre) / width) ** 2)
     shape = 1 + lines.sum(axis=1) if kind == "quasar" else np.exp(np.minimum(lines.sum(axis=1), 2))
     return rng.lognormal(1, 0.7) * (rest / 1200) ** power * shape
+
+
+def interloper(kind: str, rng: np.random.Generator) -> np.ndarray:
+    """A star's or a nearby galaxy's spectrum: a black body with a break, and lines of both."""
+    is_star = kind == "star"
+    rest = WAVELENGTH / (1 + (0 if is_star else rng.uniform(0.02, 0.7)))
+    temperature = np.exp(rng.uniform(np.log(4000), np.log(20_000 if is_star else 10_000)))
+    shape = (rest / 4000) ** -5 / np.expm1(1.4388e8 / (rest * temperature))
+    shape *= 1 - rng.uniform(0, 0.5) / (1 + np.exp((rest - 3950) / 40))
+    lines = [(at, rng.uniform(4, 12), -rng.uniform(0.1, 0.9)) for at in NEARBY_ABSORPTION]
+    lines += [(rng.uniform(2300, 5500), 1.5, -rng.exponential(0.1)) for _ in range(150)]
+    if not is_star:
+        lines += [(at, 2.5, rng.exponential(0.7)) for at in (3728, 4863, 4960, 5008)]
+    centre, width, height = np.transpose(lines)
+    shape *= np.exp(np.exp(-(((rest[:, None] - centre) / width) ** 2) / 2) @ height)
+    return rng.lognormal(1, 0.7) * shape / shape[:1000].mean()
 
 
 def forests(n: int, rng: np.random.Generator) -> np.ndarray:
@@ -75,8 +95,9 @@ def observe(n, snr, kind="quasar", seed=0, side=10.0, redshifts=(2.2, 3.2), delt
     ra, dec = 150 + rng.uniform(0, side, n), rng.uniform(0, side, n)
     redshift = rng.uniform(*redshifts, n)
     continua = np.array([continuum(k, z, rng) for k, z in np.broadcast(kind, redshift)])
+    has_forest = ~np.isin(kind, INTERLOPERS)[..., None] & (redshift[:, None] > REDSHIFT)
     passed = np.where(
-        redshift[:, None] > REDSHIFT, becker_mean_flux(REDSHIFT) * (1 + delta(n, rng)), 1
+        has_forest, becker_mean_flux(REDSHIFT) * (1 + delta(n, rng)), 1
     )
     rest = WAVELENGTH / (1 + redshift[:, None])
     sigma = np.mean(continua, axis=1, where=(rest > 1040) & (rest < 1185)) / snr

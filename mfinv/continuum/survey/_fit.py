@@ -19,7 +19,7 @@ from mfinv.continuum.survey._stack import (
     neighbour_correlation,
     significant_part,
 )
-from mfinv.continuum.survey._template import NODE_STEP, Template
+from mfinv.continuum.survey._template import NODE_STEP, Template, forest_power
 from mfinv.continuum.survey._terms import Terms
 from mfinv.parallel import ALONE, Team
 from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
@@ -28,9 +28,7 @@ _QUORUM = 6.0  # a stack needs more than this many sources of equal weight
 _STEPS = (2, 3, 3, 3, 3)  # of learning the population, in each round
 _BIN = 1e-4 * np.log(10)  # in ln wavelength, of the calibration: one pixel of SDSS
 _SLAB = 32  # bins, over which the forest is nearly independent from one to the next
-# The forest's power on large scales in km/s, at redshift 2.4, and the power of 1 + redshift by
-# which it grows. The survey measures the first anew, and counts this value as so many slabs.
-_POWER, _GROWTH, _POWER_WEIGHT = 25.0, 4.0, 10.0
+_POWER_WEIGHT = 10.0  # the survey measures the forest's power, and counts the usual as so many slabs
 # The forest's longest waves have more power than slabs show, and look like a continuum. Removing
 # them harms a map more than too stiff a continuum does, so their power is raised by this factor.
 _LONG_WAVES = 1.7
@@ -44,7 +42,7 @@ class Continua:
     ``expected`` is the flux at δ = 0, and ``variance`` that of the noise in δ. The search found
     ``n_troughs`` damped lines, for which it dropped ``n_in_troughs`` pixels. The mean shape and the
     template are given at ``rest`` wavelengths. The mean δ before calibration, and the part of it
-    that was removed, are given at ``observed`` ones. ``power`` is the forest's, in km/s.
+    that was removed, are given at ``observed`` ones. ``power`` is the forest's, over the usual.
     """
 
     offsets: Ints
@@ -75,7 +73,7 @@ class Continua:
 
     def forest_variance(self, wavelength: Floats) -> Floats:
         """About what the forest adds to the variance of a pixel, for the weights of picca."""
-        return self.power * _growth(wavelength) / _FOREST_WIDTH
+        return self.power * forest_power(wavelength) / _FOREST_WIDTH
 
 
 def fit_continua(
@@ -133,10 +131,6 @@ def fit_continua(
     )
 
 
-def _growth(wavelength: Floats) -> Floats:
-    return np.asarray((wavelength / (3.4 * LYMAN_ALPHA)) ** _GROWTH)
-
-
 class _Fit:
     """The pixels, and what is known so far of the flux ``expected`` in them."""
 
@@ -155,10 +149,10 @@ class _Fit:
         self.bin = bins - first
         self.observed = np.exp(_BIN * np.arange(first, team.max(bins.max(initial=0)) + 1))
         redshift = self.observed / LYMAN_ALPHA - 1
-        self.mean_flux, self.growth = mean_flux(redshift), _growth(self.observed)
+        self.mean_flux, self.usual_power = mean_flux(redshift), forest_power(self.observed)
         self.calibration: Floats = np.zeros(len(redshift))
         self.stack = self.calibration
-        self.power, self.correlation = _POWER, 1.0
+        self.power, self.correlation = 1.0, 1.0
         self.redshifts = np.array([forest.redshift for forest in forests])
         self.pixel_widths = np.array([forest.pixel_width for forest in forests])
         shape = pixels.from_nodes(np.tile(template.shape, (len(forests), 1)))
@@ -177,7 +171,7 @@ class _Fit:
         # The first round leaves the mean shape alone, so that the terms take up what is broad.
         detail = terms.detail if self.is_rough else self._detail(sums, weights)
         width = NODE_STEP / terms.template.nodes * SPEED_OF_LIGHT
-        forest = self.power * _growth(np.outer(1 + self.redshifts, terms.template.nodes)) / width
+        forest = self.power * forest_power(np.outer(1 + self.redshifts, terms.template.nodes)) / width
         discount = 1 / (1 + (_LONG_WAVES - 1) * forest * weights)
         terms.refit(discount * sums, discount * weights, detail, n_steps, team)
         transmitted = self.mean_flux * (1 + self.calibration)
@@ -198,7 +192,7 @@ class _Fit:
         """Each pixel's wδ and w, where 1 / w is the variance of its noise plus the forest's."""
         pixels = self.pixels
         ivar = pixels.ivar * self.expected**2
-        forest = (self.power * self.growth)[self.bin] / self.pixel_widths[pixels.line]
+        forest = (self.power * self.usual_power)[self.bin] / self.pixel_widths[pixels.line]
         weights = ivar / (1 + ivar * forest)
         return weights * (pixels.flux / self.expected - 1), weights
 
@@ -245,9 +239,9 @@ class _Fit:
         everyones = np.maximum(team.total(weights.sum(axis=0)), 1e-30)
         sums = sums - weights * team.total(sums.sum(axis=0)) / everyones
         deviates = sums / np.sqrt(np.maximum(weights * (1 - weights / everyones), 1e-6))
-        growth = np.append(self.growth[::_SLAB], self.growth[-1])[: weights.shape[1]]
+        usual = np.append(self.usual_power[::_SLAB], self.usual_power[-1])[: weights.shape[1]]
         # The forest's share of each slab's variance.
-        share = weights * growth * self.power / (_SLAB * _BIN * SPEED_OF_LIGHT)
+        share = weights * usual * self.power / (_SLAB * _BIN * SPEED_OF_LIGHT)
         share *= weights < 0.9 * everyones  # a source that makes the mean shows no scatter about it
         self.correlation = neighbour_correlation(self.positions, deviates, np.sqrt(share), team)
         # The fit of each continuum has taken up some of the scatter.
@@ -260,5 +254,5 @@ class _Fit:
     def _cosmic_variance(self, weights: Floats, depth: Floats, bin_width: float) -> float:
         """What real gas adds to a stack's variance, in bins of this width in ln wavelength."""
         chance = chance_of_neighbours(self.positions, depth, weights.sum(axis=1), self.team)
-        power = self.power * float(self.growth.mean())
+        power = self.power * float(self.usual_power.mean())
         return self.correlation * chance * power / (bin_width * SPEED_OF_LIGHT)

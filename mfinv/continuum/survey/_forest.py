@@ -5,13 +5,14 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from mfinv._support import Bools, Floats
+from mfinv.continuum._troughs import LEAST_TRANSMISSION, without_wings
 from mfinv.continuum.survey._template import BAND_EDGES
 from mfinv.sky import SPEED_OF_LIGHT
 
@@ -34,6 +35,16 @@ class Exposure(NamedTuple):
     def part(self, keep: Bools | slice) -> Exposure:
         """Some of the pixels."""
         return Exposure(self.wavelength[keep], self.flux[keep], self.ivar[keep])
+
+    @property
+    def weight(self) -> float:
+        """The sum of the inverse variances."""
+        return float(self.ivar.sum())
+
+    @property
+    def snr(self) -> float:
+        """The signal-to-noise ratio of all the pixels together."""
+        return float(self.flux @ self.ivar) / math.sqrt(self.weight or math.inf)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -74,7 +85,7 @@ class Forest:
         if not others:
             return first
         alike = [first, *(other._dimmed(_ratio(other, first)) for other in others)]
-        weights = np.array([each.weight for each in alike])
+        weights = np.array([each.pixels.weight for each in alike])
         return cls(
             merged([each.pixels for each in alike]),
             merged([each.bands for each in alike]),
@@ -83,10 +94,17 @@ class Forest:
             _average(np.array([each.scatter for each in alike]), weights),
         )
 
-    @property
-    def weight(self) -> float:
-        """The sum of the forest's inverse variances."""
-        return float(self.pixels.ivar.sum())
+    def behind(self, transmission: Callable[[Floats], Floats]) -> Forest:
+        """As it would be without an absorber, which passes this share at each wavelength."""
+        at, flux, ivar = self.pixels
+        pixels = Exposure(at, *without_wings(flux, ivar, transmission(at)))
+        within = np.linspace(BAND_EDGES[:-1], BAND_EDGES[1:], 50) * (1 + self.redshift)
+        passed = transmission(within.T.ravel()).reshape(-1, len(within))
+        # A band's pixels are no longer at hand, so one that a core touches is lost whole.
+        mean = passed.mean(axis=1) * (passed.min(axis=1) > LEAST_TRANSMISSION)
+        at, flux, ivar = self.bands
+        bands = Exposure(at, *without_wings(flux, ivar, mean))
+        return dataclasses.replace(self, pixels=pixels, bands=bands)
 
     @property
     def pixel_width(self) -> float:
@@ -95,9 +113,14 @@ class Forest:
         return SPEED_OF_LIGHT * float(np.partition(steps, len(steps) // 2)[len(steps) // 2])
 
     @property
+    def noise_factor(self) -> float:
+        """The true variance of its noise over the stated one, as far as the red side shows it."""
+        return 1.0 if math.isnan(self.scatter) else max(self.scatter, 0.5)
+
+    @property
     def is_detected(self) -> bool:
         """Whether there is enough light to fit a continuum to."""
-        return bool(self.pixels.flux @ self.pixels.ivar > _DETECTED * math.sqrt(self.weight))
+        return self.pixels.snr > _DETECTED
 
     def _dimmed(self, factor: float) -> Forest:
         pixels, bands = (
@@ -165,7 +188,10 @@ def _ratio(forest: Forest, reference: Forest) -> float:
     both = (ivar > 0) & (other_ivar > 0)
     weights = 1 / (1 / ivar[both] + 1 / other_ivar[both])
     ours, theirs = weights @ flux[both], weights @ other[both]
-    return float(ours / theirs) if min(ours, theirs) > _SURE * math.sqrt(weights.sum()) else 1.0
+    error = math.sqrt(weights.sum())
+    differ = abs(ours - theirs) > _SURE / 2 * error
+    is_measured = min(ours, theirs) > (_DETECTED if differ else _SURE) * error
+    return float(ours / theirs) if is_measured else 1.0
 
 
 def _average(values: Floats, weights: Floats) -> float:

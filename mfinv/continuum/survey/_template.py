@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfinv._support import Floats
+from mfinv.sky import LYMAN_ALPHA
 
 NODE_STEP = 0.5
 # The edges part quasars' emission lines and galaxies' absorption lines from the rest.
@@ -46,6 +47,9 @@ _BREAK = 0.08  # between the forest and the red side
 _RIPPLES = ((60.0, 0.03), (10.0, 0.015))  # (length in Å, rms)
 _N_TERMS = 7  # through the forest
 
+# The forest's power in km/s at redshift 2.4, and the power of 1 + redshift by which it grows.
+_FOREST_POWER, _GROWTH = 25.0, 4.0
+
 
 @dataclass(frozen=True, eq=False)
 class Template:
@@ -79,6 +83,19 @@ class Template:
         to_terms[basis.shape[1] :, n:] = np.eye(len(rest) - n)
         covariance = to_terms @ covariance @ to_terms.T + 1e-6 * np.eye(len(to_terms))
         return cls(nodes, shape[:n], shape[n:], basis, to_terms.sum(axis=1), covariance)
+
+
+def quasar_spectrum(rest: Floats) -> tuple[Floats, Floats]:
+    """A typical quasar's continuum, and the covariance of its logarithm among quasars."""
+    lines = _lines(rest)
+    total = 1 + lines.sum(axis=1)
+    n_blue = int((rest < BAND_EDGES[0]).sum())
+    return total * (rest / 1280) ** _POWER, _covariance(rest, lines / total[:, None], n_blue)
+
+
+def forest_power(wavelength: Floats) -> Floats:
+    """The forest's usual power on large scales, in km/s, at observed wavelengths."""
+    return np.asarray(_FOREST_POWER * (wavelength / (3.4 * LYMAN_ALPHA)) ** _GROWTH)
 
 
 def _lines(rest: Floats) -> Floats:
