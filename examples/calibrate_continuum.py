@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from mock_archive import REDSHIFT, WAVELENGTH, observe, write_plate
+from mock_archive import INTERLOPERS, REDSHIFT, WAVELENGTH, observe, write_plate
 
 import mfinv
 
@@ -24,17 +24,39 @@ def read(mock, **options) -> mfinv.Survey:
         return mfinv.read(write_plate(Path(scratch), mock, slice(None)), **options)
 
 
-def continuum_error(n: int, snr: float, kind: str, redshifts=(2.2, 3.2), red_side=True) -> float:
-    """The rms over all pixels, with the continuum taken back out of δ."""
-    mock = observe(n, snr, kind, seed=7, redshifts=redshifts)
-    mock.ivar *= red_side | (mock.redshift[:, None] > REDSHIFT)
+def continua(mock) -> np.ndarray:
+    """The flux at δ = 0, with the continuum taken back out of δ; NaN where none was fitted."""
     survey = read(mock)
     ra = survey.frame.ra_dec(survey.xy)[:, 0]
     rows = np.abs(ra[:, None] - mock.ra).argmin(axis=1)[survey.sightline]
     columns = np.searchsorted(WAVELENGTH, survey.frame.wavelength(survey.z) - 0.01)
-    fitted = mock.flux[rows, columns] / (1 + survey.values)
-    truth = mock.continuum[rows, columns] * mfinv.io.becker_mean_flux(REDSHIFT[columns])
-    return float(np.sqrt(np.mean((fitted / truth - 1) ** 2)))
+    fitted = np.full(mock.flux.shape, np.nan)
+    fitted[rows, columns] = mock.flux[rows, columns] / (1 + survey.values)
+    return fitted
+
+
+def continuum_error(n: int, snr: float, kind: str, redshifts=(2.2, 3.2), red_side=True) -> float:
+    """The rms over all pixels."""
+    mock = observe(n, snr, kind, seed=7, redshifts=redshifts)
+    mock.ivar *= red_side | (mock.redshift[:, None] > REDSHIFT)
+    truth = mock.continuum * mfinv.io.becker_mean_flux(REDSHIFT)
+    return float(np.sqrt(np.nanmean((continua(mock) / truth - 1) ** 2)))
+
+
+def with_interlopers(n: int, kind: str, seed: int = 11) -> tuple[float, float, float]:
+    """What happens when a third of the sources, at S/N 1 to 10, are stars and nearby galaxies.
+
+    Returns the shares that are rejected, of those at S/N 3 or more and of the true sources, and
+    the rms by which the continua differ from those of the true sources alone.
+    """
+    kinds = np.resize([kind, kind, INTERLOPERS[0], kind, kind, INTERLOPERS[1]], n)
+    snr, is_true = np.geomspace(1, 10, n), kinds == kind
+    mock = observe(n, snr, kinds, seed)
+    mixed = continua(mock)
+    is_rejected = np.isnan(mixed).all(axis=1)
+    mock.ivar[~is_true] = 0
+    moved = np.sqrt(np.nanmean((mixed / continua(mock) - 1) ** 2))
+    return is_rejected[~is_true & (snr >= 3)].mean(), is_rejected[is_true].mean(), float(moved)
 
 
 def coverage(n: int, snr: float, kind: str, field: str, seed: int) -> list[float]:
@@ -84,6 +106,9 @@ def main() -> None:
             print(f"{kind:<7} {label:<25}", *(f"{error:6.1%}" for error in errors), flush=True)
     if is_quick:
         return
+    print("interlopers rejected, true sources rejected, and the change in their continua")
+    for kind in ("quasar", "galaxy"):
+        print(f"{kind:<7}", *(f"{share:6.1%}" for share in with_interlopers(600, kind)), flush=True)
     print("map within 1σ at S/N 2 and 10, with (and without) the continuum's error")
     for kind, field in (("quasar", "sparse"), ("quasar", "dense"), ("galaxy", "dense")):
         seeds = range(6 if field == "sparse" else 1)  # it holds few independent places

@@ -96,9 +96,7 @@ def observe(n, snr, kind="quasar", seed=0, side=10.0, redshifts=(2.2, 3.2), delt
     redshift = rng.uniform(*redshifts, n)
     continua = np.array([continuum(k, z, rng) for k, z in np.broadcast(kind, redshift)])
     has_forest = ~np.isin(kind, INTERLOPERS)[..., None] & (redshift[:, None] > REDSHIFT)
-    passed = np.where(
-        has_forest, becker_mean_flux(REDSHIFT) * (1 + delta(n, rng)), 1
-    )
+    passed = np.where(has_forest, becker_mean_flux(REDSHIFT) * (1 + delta(n, rng)), 1)
     rest = WAVELENGTH / (1 + redshift[:, None])
     sigma = np.mean(continua, axis=1, where=(rest > 1040) & (rest < 1185)) / snr
     ivar = np.outer(sigma**-2, np.ones(len(LOGLAM)))
@@ -113,8 +111,15 @@ def write_catalogue(path: Path, mock: Mock, identifier: str = "THING_ID") -> Pat
     return path
 
 
-def write_spec(folder: Path, mock: Mock, row: int, mjd: int = 55000, **columns: np.ndarray) -> Path:
-    """A gzipped SDSS ``spec`` file, with the columns of a real one."""
+def write_spec(
+    folder: Path,
+    mock: Mock,
+    row: int,
+    mjd: int = 55000,
+    facts: dict | None = None,
+    **columns: np.ndarray,
+) -> Path:
+    """A gzipped SDSS ``spec`` file, with the columns of a real one. ``facts`` go in its summary."""
     plate, fibre = divmod(4_000_000 + mock.first + row, 1000)
     primary = fits.PrimaryHDU()
     primary.header.update(PLATEID=plate, MJD=mjd, FIBERID=fibre, THING_ID=mock.first + row)
@@ -124,7 +129,8 @@ def write_spec(folder: Path, mock: Mock, row: int, mjd: int = 55000, **columns: 
     pixels |= {"sky": flux[::-1], "model": mock.continuum[row]}
     pixels = {name: values.astype(np.float32) for name, values in pixels.items()}
     pixels |= {"and_mask": none, "or_mask": none} | columns
-    summary = _table({"Z": mock.redshift[[row]], "ZWARNING": [0]}, "SPALL")
+    facts = {"Z": mock.redshift[row], "ZWARNING": 0} | (facts or {})
+    summary = _table({name: [value] for name, value in facts.items()}, "SPALL")
     path = folder / f"spec-{plate}-{mjd}-{fibre:04d}.fits.gz"
     _write(path, [primary, _table(pixels, "COADD"), summary])
     return path

@@ -19,7 +19,12 @@ _WITHOUT_H = re.compile(r"(?i)\bk\W*(?:in\s+)?(?:1\s*/\s*Mpc|Mpc\s*(?:\^|\*\*)?[
 def read_power(path: PathLike, decimal: str | None = None) -> "PowerTable":
     """Read two columns: k in h/Mpc, then P(k) in (Mpc/h)³.
 
-    ``decimal`` is "." or ",", for a file in which a comma could also group thousands.
+    Parameters
+    ----------
+    path : path-like
+        A table of the linear matter power, as CAMB and CLASS write it.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file in which a comma could also group thousands.
     """
     from mfinv.simulate import PowerTable  # slow to import, and needed by no other reader
 

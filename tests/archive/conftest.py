@@ -9,6 +9,12 @@ def mock():
 
 
 @pytest.fixture
+def says():
+    """Whether a survey's notes hold some words."""
+    return lambda survey, text: any(text in note for note in survey.notes)
+
+
+@pytest.fixture
 def desi(mock, tmp_path):
     """A coadd of the mock, and its catalogue."""
     coadd = write_desi(tmp_path / "coadd-0-1.fits", mock, np.arange(4))

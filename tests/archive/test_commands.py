@@ -34,7 +34,7 @@ def test_deltas_have_what_picca_reads(mock, desi, tmp_path):
         assert (header["LOS_ID"], header["Z"], header["BLINDING"]) == (1, mock.redshift[0], "none")
         flux = mock.flux[0, np.searchsorted(1215.67 * (1 + REDSHIFT), table["LAMBDA"] - 0.01)]
         assert table["CONT"] * (1 + table["DELTA"]) == pytest.approx(flux, rel=1e-5)
-        assert (table["WEIGHT"] < table["IVAR"] * table["CONT"] ** 2).all()
+        assert (table["WEIGHT"] < table["IVAR"]).all()
     assert fits.getval(tmp_path / "Log/delta_attributes.fits.gz", "FITORDER", "FIT_METADATA") == 1
     (rejected,) = fits.getdata(tmp_path / "Log/rejection_log.fits.gz")
     assert (rejected["LOS_ID"], rejected["REJECTION_STATUS"]) == (4, "its forest is wholly masked")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from mock_archive import WAVELENGTH, write_desi
+from mock_archive import WAVELENGTH, write_desi, write_spec
 from scipy.special import voigt_profile
 
 import mfinv
@@ -46,6 +46,54 @@ def test_a_cosmic_ray_spoils_nothing_else(desi, mock, tmp_path):
     assert hit.sigma.mean() == pytest.approx(clean.sigma.mean(), rel=0.01)
 
 
+def test_a_low_wide_spike_is_dropped_and_an_emission_line_is_not(desi, mock, tmp_path):
+    spike = np.searchsorted(WAVELENGTH, 4050) + np.arange(6)
+    mock.flux[0, spike] = 2.6 * mock.continuum[0, spike]
+    path = write_desi(tmp_path / "hit.fits", mock, np.arange(4))
+    hit = mfinv.read(path, quasars=desi[1], forest=(1040, 1210))
+    assert "dropped 6 pixels: a spike, such as a cosmic ray" in hit.notes
+
+
+def test_a_list_of_single_wavelengths_masks_three_pixels_each(desi, mock, tmp_path):
+    pixels = np.searchsorted(WAVELENGTH, [4000, 4100])
+    np.savetxt(tmp_path / "lines.txt", WAVELENGTH[pixels], "%.3f")
+    expected = WAVELENGTH[np.add.outer(pixels, [-1, 0, 1]).ravel()]
+    assert lost(desi, mock, sky_mask=tmp_path / "lines.txt") == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_mask_that_covers_no_forest_is_a_warning(desi, tmp_path):
+    (tmp_path / "nm.txt").write_text("sky 404.3 405.13 OBS\n")
+    masks = {
+        "sky_mask": tmp_path / "nm.txt",
+        "mask": [(404.3, 405.13)],
+        "dlas": {"ID": [1], "Z": [1.2], "NHI": [20.0]},
+        "bals": {"ID": [1], "VMIN": [-1], "VMAX": [-1]},
+    }
+    with pytest.warns(MfinvWarning) as caught:
+        mfinv.read(desi[0], quasars=desi[1], **masks)
+    for name in masks:
+        assert any(f"'{name}' masks no pixel" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("warning", [0, 128])
+def test_a_damped_line_of_one_spectrum_is_masked_in_all(mock, tmp_path, warning):
+    files = [write_spec(tmp_path, mock, 0, facts={"ZWARNING": warning})]
+    files.append(write_spec(tmp_path, mock, 0, mjd=56000))
+    line = {"Z_DLA": [2.3], "NHI": [20.8]}
+    by_source = mfinv.read(files, dlas={"THING_ID": [1]} | line)
+    by_fibre = mfinv.read(files, dlas={"PLATE": [4000], "MJD": [55000], "FIBERID": [1]} | line)
+    again = mfinv.read(files, dlas={"THING_ID": [1, 1], "Z_DLA": [2.3, 2.301], "NHI": [20.8, 20.7]})
+    assert np.abs(by_source.frame.wavelength(by_source.z) - 3.3 * 1215.67).min() > 20
+    assert by_fibre.values == pytest.approx(by_source.values)
+    assert again.values == pytest.approx(by_source.values)
+
+
+def test_a_weak_absorber_masks_its_doppler_core(desi, mock):
+    centre = WAVELENGTH[np.searchsorted(WAVELENGTH, 4050)]
+    dlas = {"ID": [1], "Z": [centre / 1215.67 - 1], "NHI": [17.5]}
+    assert len(lost(desi, mock, dlas=dlas)) == 3  # 99 km/s each way; the wings alone reach 61
+
+
 def test_an_outflow_is_masked_in_each_of_its_lines(desi, mock):
     bals = {"TARGETID": [1], "VMIN_CIV_450": [[9000.0, -1]], "VMAX_CIV_450": [[10_000.0, -1]]}
     rest = lost(desi, mock, bals=bals) / (1 + mock.redshift[0])
@@ -54,6 +102,8 @@ def test_an_outflow_is_masked_in_each_of_its_lines(desi, mock):
     inside = (speeds > 9000) & (speeds < 10_000)
     assert inside.any(axis=1).all()
     assert inside[:, 1:].sum(axis=0) == pytest.approx(15, abs=1)
+    bals = {"TARGETID": [1], "VMIN": [[-9000.0, -1, 0]], "VMAX": [[-10_000.0, -1, 0]]}
+    assert lost(desi, mock, bals=bals) / (1 + mock.redshift[0]) == pytest.approx(rest)
 
 
 def test_catalogued_wings_are_corrected(desi, mock, tmp_path):
@@ -73,6 +123,7 @@ def test_catalogued_wings_are_corrected(desi, mock, tmp_path):
     assert np.polyfit(np.log(passed), np.log(noise), 1)[0] == pytest.approx(-1, abs=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:.*elsewhere on the sky")
 def test_picca_catalogues_are_read(data, mock, tmp_path):
     mock.redshift[1] = 2.7
     path = write_desi(tmp_path / "coadd.fits", mock, np.arange(4), TARGETID=10_000 + np.arange(4))
@@ -90,9 +141,12 @@ def test_picca_catalogues_are_read(data, mock, tmp_path):
         assert reason in notes
 
 
-def test_a_catalogue_that_matches_nothing_is_a_warning(desi):
-    with pytest.warns(MfinvWarning, match="no row matches a spectrum; tried"):
-        mfinv.read(desi[0], quasars=desi[1], dlas={"ID": [77], "Z": [2.2], "NHI": [21.0]})
+def test_a_catalogue_that_matches_nothing_is_a_warning(desi, mock, says):
+    mock.flux[0] *= mfinv.continuum.damped_transmission(WAVELENGTH, 2.33, 21.0)
+    write_desi(desi[0], mock, np.arange(4))
+    with pytest.warns(MfinvWarning, match="no row matches a spectrum; tried.*looked for instead"):
+        survey = mfinv.read(desi[0], quasars=desi[1], dlas={"ID": [77], "Z": [2.2], "NHI": [21.0]})
+    assert says(survey, "black troughs found: 1")
     with pytest.raises(InputError, match="NHI reaches 1e"):
         mfinv.read(desi[0], quasars=desi[1], dlas={"ID": [1], "Z": [2.2], "NHI": [1e21]})
     with pytest.raises(InputError, match="no row has both"):

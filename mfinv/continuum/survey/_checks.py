@@ -11,6 +11,7 @@ import numpy as np
 
 from mfinv._support import Bools, Floats
 from mfinv.continuum.survey._forest import Exposure, Forest
+from mfinv.continuum.survey._pixels import sums_by
 from mfinv.continuum.survey._template import forest_power, quasar_spectrum
 from mfinv.parallel import Team
 from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
@@ -60,7 +61,7 @@ def consistent(repeats: Sequence[Forest]) -> list[bool]:
     if len(repeats) < 2:
         return [True] * len(repeats)
     odds = np.array([_log_odds(each) for each in repeats])
-    best = repeats[odds.argmax()]
+    best = repeats[int(odds.argmax())]
     is_interloper = (odds < -_DECISIVE) & (odds.max() > _DECISIVE)
     return [
         each is best or (_agree(each, best) and not (each.is_detected and is_other))
@@ -77,7 +78,8 @@ def _log_odds(forest: Forest) -> float:
 
 def _log_likelihoods(forest: Forest) -> tuple[float, float, float]:
     """Of a quasar, a galaxy and an interloper, but for a constant."""
-    blue = _binned(forest.pixels, np.geomspace(*forest.pixels.wavelength[[0, -1]], 4))
+    at = forest.pixels.wavelength
+    blue = _binned(forest.pixels, np.geomspace(at[0], at[-1], 4))  # three more bands
     depth = -np.log(becker_mean_flux(blue.wavelength / LYMAN_ALPHA - 1))
     blue = blue._replace(wavelength=blue.wavelength / (1 + forest.redshift))
     bands = Exposure(*map(np.append, blue, forest.bands))
@@ -142,8 +144,8 @@ def _agree(forest: Forest, reference: Forest) -> bool:
     if min(len(each.pixels.flux) for each in (forest, reference)) < 2:
         return True
     edges, noise = _edges(reference), max(forest.noise_factor, reference.noise_factor)
-    blue = (_binned(each.pixels, edges) for each in (forest, reference))
-    return _match(*blue, noise) and _match(forest.bands, reference.bands, noise)
+    ours, theirs = _binned(forest.pixels, edges), _binned(reference.pixels, edges)
+    return _match(ours, theirs, noise) and _match(forest.bands, reference.bands, noise)
 
 
 def _match(first: Exposure, second: Exposure, noise_factor: float) -> bool:
@@ -154,7 +156,7 @@ def _match(first: Exposure, second: Exposure, noise_factor: float) -> bool:
         return True
     first, second = sorted((first.part(both), second.part(both)), key=lambda each: each.snr)
     if first.snr < 3:  # with no light in it, it can only be as faint as the noise allows
-        return float(np.average(second.flux, weights=first.ivar)) * first.weight**0.5 < 8
+        return first._replace(flux=second.flux).snr < 8
     scale = np.average(first.flux, weights=first.ivar) / np.average(second.flux, weights=first.ivar)
     model = scale * second.flux
     noise = noise_factor * (1 / first.ivar + scale**2 / second.ivar)
@@ -168,14 +170,13 @@ def _match(first: Exposure, second: Exposure, noise_factor: float) -> bool:
 
 def _edges(forest: Forest) -> Floats:
     step = max(_STEP, forest.pixel_width) / SPEED_OF_LIGHT
-    return np.exp(np.arange(*np.log(forest.pixels.wavelength[[0, -1]]), step))
+    first, last = np.log(forest.pixels.wavelength[[0, -1]])
+    return np.asarray(np.exp(np.arange(first, last, step)))
 
 
 def _binned(pixels: Exposure, edges: Floats) -> Exposure:
     """The weighted means between some edges."""
     index = edges.searchsorted(pixels.wavelength, "right")
-    sums, ivar = (
-        np.bincount(index, each, len(edges) + 1)[1:-1]
-        for each in (pixels.flux * pixels.ivar, pixels.ivar)
-    )
+    sums = sums_by(index, pixels.flux * pixels.ivar, len(edges) + 1)[1:-1]
+    ivar = sums_by(index, pixels.ivar, len(edges) + 1)[1:-1]
     return Exposure((edges[1:] + edges[:-1]) / 2, sums / np.where(ivar > 0, ivar, 1), ivar)

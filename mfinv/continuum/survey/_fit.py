@@ -28,7 +28,9 @@ _QUORUM = 6.0  # a stack needs more than this many sources of equal weight
 _STEPS = (2, 3, 3, 3, 3)  # of learning the population, in each round
 _BIN = 1e-4 * np.log(10)  # in ln wavelength, of the calibration: one pixel of SDSS
 _SLAB = 32  # bins, over which the forest is nearly independent from one to the next
-_POWER_WEIGHT = 10.0  # the survey measures the forest's power, and counts the usual as so many slabs
+_POWER_WEIGHT = (
+    10.0  # the survey measures the forest's power, and counts the usual as so many slabs
+)
 # The forest's longest waves have more power than slabs show, and look like a continuum. Removing
 # them harms a map more than too stiff a continuum does, so their power is raised by this factor.
 _LONG_WAVES = 1.7
@@ -171,7 +173,9 @@ class _Fit:
         # The first round leaves the mean shape alone, so that the terms take up what is broad.
         detail = terms.detail if self.is_rough else self._detail(sums, weights)
         width = NODE_STEP / terms.template.nodes * SPEED_OF_LIGHT
-        forest = self.power * forest_power(np.outer(1 + self.redshifts, terms.template.nodes)) / width
+        forest = (
+            self.power * forest_power(np.outer(1 + self.redshifts, terms.template.nodes)) / width
+        )
         discount = 1 / (1 + (_LONG_WAVES - 1) * forest * weights)
         terms.refit(discount * sums, discount * weights, detail, n_steps, team)
         transmitted = self.mean_flux * (1 + self.calibration)

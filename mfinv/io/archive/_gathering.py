@@ -1,37 +1,85 @@
 """Stream raw spectra, keep their forests, and fit them all together."""
 
+import dataclasses
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from mfinv._support import Floats
-from mfinv.continuum.survey import REDDEST, Forest, fit_continua, merged
+from mfinv._support import Floats, counted
+from mfinv.continuum.survey import (
+    REDDEST,
+    SAME_REDSHIFT,
+    Continua,
+    Forest,
+    find_interlopers,
+    fit_continua,
+    merged,
+)
 from mfinv.errors import InputError
-from mfinv.io.archive._companions import Companions
 from mfinv.io.archive._deltas import Deltas, Source
 from mfinv.io.archive._layouts import read_other, read_targets
 from mfinv.io.archive._masks import Masks
+from mfinv.io.archive._matching import Companions, Quasars, spectra
 from mfinv.io.archive._repeats import Observation, by_source, combined
-from mfinv.io.archive._report import NO_REDSHIFT, Tally, note_fit, note_masks
-from mfinv.io.archive._tables import Catalogue
-from mfinv.io.archive._target import FILE, NOWHERE, Arm, Target, file_number
+from mfinv.io.archive._target import FIBRE, NOWHERE, Arm, Target, file_number
 from mfinv.io.formats import Hdu, Log, Range, Source as File, TableOptions, read_hdus
 from mfinv.parallel import Team
 from mfinv.sky import MAX_REDSHIFT
 
 _LEAST_PIXELS = 20
+_FEW = 10  # sources, which teach too little for their shape to be called the survey's
+_NOISE_AMISS = 1.5  # a factor on σ that suggests more than an imperfect pipeline
+# If more of the sources look like interlopers, the spectra are of a kind that cannot be judged.
+_MOST_INTERLOPERS = 0.9
+
+_NO_REDSHIFT = "it has no redshift"
+_INTERLOPER = "it does not look like a quasar or a galaxy at its redshift"
 _ASTRAY = "its continuum is far from the mean shape, as with an outflow or a wrong redshift"
-_EXTENSIONS = ("CATALOG", "QSO_CAT", "ZCATALOG", "REDSHIFTS", "ZBEST")
-_REDSHIFTS = ("Z_QSO", "Z_EM", "REDSHIFT", "Z", "Z_VI", "Z_SPEC", "Z_SYS", "Z_PIPE")
+
+
+@dataclasses.dataclass
+class Tally:
+    """What became of the spectra.
+
+    ``spectra`` counts by reason those that were rejected before each source's were combined, and
+    ``rejected`` lists the sources that were rejected afterwards.
+    """
+
+    n_read: int = 0
+    n_repeated: int = 0
+    n_tables: int = 0  # spectra of no archive's layout, to which the option "columns" applies
+    skipped: list[str] = dataclasses.field(default_factory=list)  # why, for each file
+    spectra: Counter[str] = dataclasses.field(default_factory=Counter)
+    rejected: list[tuple[Source, str]] = dataclasses.field(default_factory=list)
+
+    def pooled(self, team: Team) -> "Tally":
+        """All the ranks' counts together."""
+        whole = Tally()
+        for own in team.gather(self):
+            for name, value in vars(own).items():
+                setattr(whole, name, getattr(whole, name) + value)
+        return whole
+
+    def skipping(self) -> str:
+        """The files that held no spectrum, in words."""
+        return f"no spectrum in {counted(len(self.skipped), 'file')} ({min(self.skipped):.250})"
+
+    def rejections(self) -> list[str]:
+        """A line for each reason."""
+        sources = Counter(reason for _, reason in self.rejected)
+        return [
+            *(f"rejected {spectra(n)}: {reason}" for reason, n in self.spectra.items()),
+            *(f"rejected {counted(n, 'source')}: {reason}" for reason, n in sources.items()),
+        ]
 
 
 class RawForests:
     """Collects forests file by file. Nothing else of a spectrum is kept.
 
     ``is_wanted`` says whether a position passes the cuts on the sky, and ``redshift`` overrides a
-    lone spectrum's own.
+    lone spectrum's own. ``options`` keeps what the side tables leave for the spectra.
     """
 
     def __init__(
@@ -45,12 +93,13 @@ class RawForests:
         log: Log,
     ) -> None:
         self.ends, self.is_wanted, self.redshift = ends, is_wanted, redshift
-        self.options, self.log, self.tally = options, log, Tally()
-        self.masks = Masks(mask, companions, options.decimal)
-        self.quasars: Catalogue | None = None
-        if companions.quasars is not None:
-            self.quasars = Catalogue(companions.quasars, "quasars", _EXTENSIONS, options.decimal)
-            self._redshifts = self.quasars.numbers(*_REDSHIFTS)
+        self.log, self.tally = log, Tally()
+        self.masks = Masks(mask, companions, ends, options)
+        self.quasars = None if companions.quasars is None else Quasars(companions.quasars, options)
+        self._catalogues = [*filter(None, [self.quasars]), *self.masks.catalogues.values()]
+        taken = {label for each in self._catalogues for label in each.table.renamed}
+        left = [label for label in options.columns or () if label not in taken]
+        self.options = dataclasses.replace(options, columns=left or None)
         self._observations: list[Observation] = []
 
     def take(self, hdus: list[Hdu]) -> bool:
@@ -72,37 +121,30 @@ class RawForests:
         try:
             target = read_other(source, self.options, self.log)
         except InputError as fault:
-            named = {FILE: file_number(source.name)}
-            if not in_folder or (self.quasars and self.quasars.match(named, NOWHERE).by):
+            if not in_folder or (
+                self.quasars and self.quasars.match({file_number(source.name)}, NOWHERE)
+            ):
                 raise
             self.tally.skipped.append(str(fault))
         else:
+            self.tally.n_tables += 1
             self._keep("spectrum", source.name, [target])
 
     def fit(self, mean_flux: Callable[[Floats], Floats], span: Range, team: Team) -> Deltas:
         """Combine each source's spectra and fit them, for a map of ``span`` in observed Å."""
-        sources, forests, tally = [], [], self.tally
-        for repeats in by_source(self._observations, team):
-            forest, reasons = combined(repeats)
-            tally.spectra.update(reasons)
-            if fault := _fault_of(forest):
-                tally.rejected.append((repeats[0].source, fault))
-                continue
-            tally.n_repeated += len(repeats) - len(reasons) > 1
-            sources.append(repeats[0].source)
-            forests.append(forest)
+        sources, forests = self._checked(self._combined(team), team)
         if not team.sum(len(forests)):
-            raise tally.pooled(team).nothing_left(self.quasars)
+            raise self._nothing_left(team)
         positions = np.reshape([source.position for source in sources], (-1, 2))
-        fit = fit_continua(
-            forests, positions, self.ends, mean_flux, not self.masks.dlas, span, team
-        )
-        tally.rejected += [(sources[row], _ASTRAY) for row in np.flatnonzero(~fit.is_kept)]
-        if not (n_forests := round(team.sum(fit.is_kept.sum()))):
-            raise tally.pooled(team).nothing_left(self.quasars)
-        tally.pooled(team).note(n_forests, self.quasars, bool(self.masks.bals), self.log)
-        note_masks(self.masks, self.log, team)
-        note_fit(fit, self.log, team)
+        with_troughs = not self.masks.has_damped_lines(team)
+        fit = fit_continua(forests, positions, self.ends, mean_flux, with_troughs, span, team)
+        self.tally.rejected += [(sources[row], _ASTRAY) for row in np.flatnonzero(~fit.is_kept)]
+        n_forests = round(team.sum(fit.is_kept.sum()))
+        if not n_forests:
+            raise self._nothing_left(team)
+        self._note_spectra(n_forests, team)
+        self.masks.report(self.log, team)
+        _note_fit(fit, n_forests, self.log, team)
         return Deltas(
             np.array([source.number for source in sources], dtype=np.int64),
             positions,
@@ -110,63 +152,160 @@ class RawForests:
             np.array([source.night for source in sources], dtype=np.int64),
             np.array([forest.fwhm for forest in forests]),
             fit,
-            tally.rejected,
+            self.tally.rejected,
         )
 
     def _keep(self, kind: str, name: str, targets: list[Target]) -> None:
         self.log.found[kind] += 1
         self.tally.n_read += len(targets)
-        by_name = {FILE: file_number(name)} if len(targets) == 1 else {}
-        of_source: dict[Source, list[tuple[Target, Forest]]] = defaultdict(list)
+        of_file = {file_number(name)} if len(targets) == 1 else set()
+        of_source = defaultdict(list)
         for target in targets:
-            identifiers = {**target.identifiers, **by_name}
-            if source := self._source_of(target, identifiers):
-                of_source[source].append((target, self._forest_of(target, source, identifiers)))
-        for source, found in of_source.items():
-            forests = sorted((forest for _, forest in found), key=lambda forest: -forest.weight)
-            exposures = frozenset().union(*(target.exposures for target, _ in found))
-            self._observations.append(Observation(source, Forest.combined(forests), exposures))
+            observation = self._observe(target, of_file)
+            if observation:
+                of_source[observation.source._replace(night=0)].append(observation)
+        for exposures in of_source.values():
+            observation, reasons = combined(exposures, in_one_file=True)
+            self.tally.spectra.update(reasons)
+            self._observations.append(observation)
 
-    def _source_of(self, target: Target, identifiers: dict[str, int]) -> Source | None:
-        """Whose spectrum it is, if it is of use. The catalogue adds to ``identifiers``."""
-        position, redshift, fault = target.position, target.redshift, target.doubt
+    def _observe(self, target: Target, of_file: set[int]) -> Observation | None:
+        """Find whose spectrum it is, and cut out its forest unless a flag or a cut rejects it."""
+        numbers = of_file | {number for number in target.identifiers.values() if number >= 0}
+        own = [number for kind, number in target.identifiers.items() if kind != FIBRE]
+        source = Source(own[0] if own else -1, target.position, target.redshift, target.night)
+        fault = target.doubt
         if self.quasars:
-            match = self.quasars.match(identifiers, position)
-            self.tally.count(match)
-            if not match.by:
+            entry = self.quasars.entry(numbers, target.position)
+            if entry is None:
+                self.tally.spectra["not in the catalogue"] += 1
                 return None
-            row = int(match.rows[0])
-            for kind, number in self.quasars.identifiers_of(row).items():
-                identifiers.setdefault(kind, number)
-            listed, redshift, fault = self.quasars.position_of(row), float(self._redshifts[row]), ""
-            position = position if math.isnan(sum(listed)) else listed
+            numbers.update(entry.numbers)
+            position = source.position if math.isnan(sum(entry.position)) else entry.position
+            number = own[0] if own else entry.identifier
+            source = Source(number, position, entry.redshift, entry.night or source.night)
+            fault = entry.fault
         if self.redshift is not None:
-            redshift, fault = self.redshift, ""
-        if not 0 < redshift < MAX_REDSHIFT:
-            fault = NO_REDSHIFT if math.isnan(redshift) else "its redshift leaves no forest"
-        elif not (math.isfinite(position[0]) and abs(position[1]) <= 90):
-            fault = "it has no position"
-        elif not self.is_wanted(position):
-            fault = "outside the range of RA or Dec"
+            source, fault = source._replace(redshift=self.redshift), ""
+        if not 0 < source.redshift < MAX_REDSHIFT:
+            fault = _NO_REDSHIFT if math.isnan(source.redshift) else "its redshift leaves no forest"
         fault = target.fault or fault
+        if not (math.isfinite(source.position[0]) and abs(source.position[1]) <= 90):
+            self.tally.spectra[fault or "it has no position"] += 1
+            return None
+        if not self.is_wanted(source.position):
+            self.tally.spectra["outside the range of RA or Dec"] += 1
+            return None
+        absorbers = self.masks.absorbers(numbers, source.position)
         if fault:
             self.tally.spectra[fault] += 1
-            return None
-        return Source(_number(target.identifiers, identifiers), position, redshift, target.night)
+            return Observation(source, None, frozenset(), absorbers, False) if absorbers else None
+        is_own = abs(source.redshift - target.redshift) < SAME_REDSHIFT * (1 + source.redshift)
+        is_doubted = bool(target.doubt) and is_own and self.redshift is None
+        forest = self._forest_of(target, source.redshift)
+        return Observation(source, forest, target.exposures, absorbers, is_doubted)
 
-    def _forest_of(self, target: Target, source: Source, identifiers: Mapping[str, int]) -> Forest:
-        start, end = np.multiply(self.ends, 1 + source.redshift)
-        arms = target.load(start, max(end, REDDEST * (1 + source.redshift)))
-        spectrum = merged([arm.pixels for arm in arms])
-        spectrum = self.masks.apply(
-            spectrum, identifiers, source.position, source.redshift, self.ends
-        )
-        return Forest.cut(spectrum, source.redshift, self.ends, _resolution(arms, start, end))
+    def _forest_of(self, target: Target, redshift: float) -> Forest:
+        start, end = np.multiply(self.ends, 1 + redshift)
+        arms = target.load(start, max(end, REDDEST * (1 + redshift)))
+        spectrum = self.masks.of_spectrum(merged([arm.pixels for arm in arms]), redshift)
+        return Forest.cut(spectrum, redshift, self.ends, _resolution(arms, start, end))
+
+    def _combined(self, team: Team) -> list[tuple[Observation, Forest]]:
+        """This rank's sources that have enough of a forest, with their absorbers masked."""
+        found = []
+        for repeats in by_source(self._observations, team):
+            whole, reasons = combined(repeats)
+            self.tally.spectra.update(reasons)
+            if whole.forest is None:
+                continue
+            forest = self.masks.of_source(whole.forest, whole.absorbers)
+            fault = _fault_of(forest)
+            if fault:
+                self.tally.rejected.append((whole.source, fault))
+            else:
+                n_used = sum(each.forest is not None for each in repeats) - len(reasons)
+                self.tally.n_repeated += n_used > 1
+                found.append((whole, forest))
+        return found
+
+    def _checked(
+        self, found: list[tuple[Observation, Forest]], team: Team
+    ) -> tuple[list[Source], list[Forest]]:
+        """The sources whose spectra bear out their redshifts."""
+        is_doubted = np.array([whole.is_doubted for whole, _ in found], dtype=bool)
+        is_interloper = find_interlopers([forest for _, forest in found], is_doubted, team)
+        n_interlopers, n_sources = round(team.sum(is_interloper.sum())), team.sum(len(found))
+        share = f"{n_interlopers:,} of {counted(round(n_sources), 'source')}"
+        if n_interlopers > _MOST_INTERLOPERS * n_sources:
+            is_interloper &= is_doubted
+            self.log.warn(
+                f"no quasar or galaxy with a forest is seen in {share}; they were kept, but check "
+                "their redshifts"
+            )
+        elif n_interlopers > n_sources / 2:
+            self.log.warn(f"{share} do not look as their redshifts say; check the catalogue")
+        sources, forests = [], []
+        for (whole, forest), is_rejected in zip(found, is_interloper, strict=True):
+            if is_rejected:
+                self.tally.rejected.append((whole.source, _INTERLOPER))
+            else:
+                sources.append(whole.source)
+                forests.append(forest)
+        return sources, forests
+
+    def _nothing_left(self, team: Team) -> InputError:
+        tally, quasars = self.tally.pooled(team), self.quasars
+        n_read = spectra(tally.n_read)
+        if not tally.n_read:
+            cause = tally.skipping() if tally.skipped else "no spectrum"
+            return InputError(f"found {cause}; the option 'quasars' is for raw spectra")
+        if quasars and not quasars.ways(team):
+            return InputError(f"{quasars.name}: no row matches any of {n_read}; {quasars.tried()}")
+        if tally.spectra[_NO_REDSHIFT] == tally.n_read and not quasars:
+            return InputError(
+                "the spectra have no redshifts; give a catalogue with the option 'quasars'"
+            )
+        return InputError(f"no usable forest in {n_read} ({'; '.join(tally.rejections())})")
+
+    def _note_spectra(self, n_forests: int, team: Team) -> None:
+        """Say what was matched, combined and rejected."""
+        tally, log = self.tally.pooled(team), self.log
+        if tally.skipped:
+            log.note(f"skipped, as there is {tally.skipping()}")
+        repeats = f"; {tally.n_repeated:,} had spectra in several files" if tally.n_repeated else ""
+        log.note(f"{spectra(tally.n_read)} gave {counted(n_forests, 'forest')}{repeats}")
+        if self.quasars:
+            self.quasars.note_matches("bals" in self.masks.catalogues, log, team)
+        else:
+            log.note("the redshifts are those that came with the spectra")
+        for catalogue in self._catalogues:
+            catalogue.report(log, team)
+        if self.options.columns and not tally.n_tables:
+            log.warn(
+                f"the option 'columns' has {','.join(self.options.columns)}, which no table fits"
+            )
+        for line in tally.rejections():
+            log.note(line)
 
 
-def _number(*sets: Mapping[str, int]) -> int:
-    """The number by which a source is known, from the first set of identifiers that has one."""
-    return next((ids[kind] for ids in sets for kind in ("TARGETID", "THING_ID") if kind in ids), -1)
+def _note_fit(fit: Continua, n_forests: int, log: Log, team: Team) -> None:
+    """What the fit learned and corrected."""
+    shape = "the survey's mean shape" if n_forests >= _FEW else "mostly published emission lines"
+    log.note(f"each continuum was fitted from {shape}, and a map allows for its error")
+    low, high = np.sqrt([fit.noise.factor.min(), fit.noise.factor.max()])
+    say = log.warn if max(high, 1 / low) > _NOISE_AMISS else log.note
+    factors = " to ".join(dict.fromkeys(f"{factor:.2f}" for factor in (low, high)))
+    say(f"the pipeline's noise was checked, and multiplied by {factors}")
+    worst = np.abs(fit.calibration).argmax()
+    largest, at = abs(fit.calibration[worst]), fit.observed[worst]
+    if largest >= 0.005:
+        log.note(f"what the spectra share was removed: at most {largest:.0%}, at {at:.0f} Å")
+    n_troughs = round(team.sum(fit.n_troughs))
+    if n_troughs:
+        log.note(f"damped lines and black troughs found: {n_troughs:,}; any wings were corrected")
+    if fit.n_in_troughs:
+        log.dropped["in a damped line that was found"] += fit.n_in_troughs
 
 
 def _resolution(arms: list[Arm], start: float, end: float) -> float:

@@ -1,32 +1,39 @@
 """Bring each source's observations together, on one rank, and combine them."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from mfinv._support import Floats, Ints
-from mfinv.continuum.survey import Forest, cell_of
+from mfinv.continuum.survey import Forest, cell_of, consistent
 from mfinv.io.archive._deltas import Source
-from mfinv.io.archive._tables import SAME_SOURCE, distances
+from mfinv.io.archive._masks import Absorbers
+from mfinv.io.archive._matching import SAME_SOURCE, distances
 from mfinv.parallel import Team
 from mfinv.survey import hash_of_position
 
-_SAME_REDSHIFT = 0.02  # of 1 + redshift
+DISAGREES = "it differs from a better spectrum of the same source, in its redshift or its shape"
 
 
 @dataclass(frozen=True, slots=True)
 class Observation:
-    """What one file holds of one source."""
+    """What one file holds of one source.
+
+    A spectrum that was rejected has no ``forest``, but the ``absorbers`` that are listed for it
+    still belong to its source.
+    """
 
     source: Source
-    forest: Forest
+    forest: Forest | None
     exposures: frozenset[Hashable]
+    absorbers: Absorbers
+    is_doubted: bool  # the redshift in use is one that the pipeline doubts
 
 
 def by_source(observations: list[Observation], team: Team) -> Iterator[list[Observation]]:
-    """This rank's sources, in an order that does not depend on the files', each one's best first.
+    """This rank's sources, in an order that does not depend on the files'.
 
     The list is emptied, so that what has been combined can be freed.
     """
@@ -46,24 +53,38 @@ def by_source(observations: list[Observation], team: Team) -> Iterator[list[Obse
             leader, observation = parcel.pop()
             groups[leader].append(observation)
     for leader in sorted(groups, key=lambda index: positions[index].tolist()):
-        yield sorted(groups.pop(leader), key=lambda each: -each.forest.weight)
+        yield groups.pop(leader)
 
 
-def combined(repeats: list[Observation]) -> tuple[Forest, list[str]]:
-    """One forest, and the reason for each observation that was left out of it."""
-    best, seen = repeats[0].source.redshift, set[Hashable]()
-    forests, reasons = list[Forest](), []
-    for each in repeats:
-        if abs(each.source.redshift - best) > _SAME_REDSHIFT * (1 + best):
-            reasons.append("its redshift differs from that of a better spectrum of the same source")
-        elif forests and not each.forest.weight:
+def combined(
+    repeats: Sequence[Observation], in_one_file: bool = False
+) -> tuple[Observation, list[str]]:
+    """One observation, and the reason for each that was left out of it."""
+    usable = [(each, each.forest) for each in repeats if each.forest]
+    usable.sort(key=lambda pair: -pair[1].pixels.weight)
+    agrees = consistent([forest for _, forest in usable])
+    kept, forests, reasons = list[Observation](), list[Forest](), []
+    seen = frozenset[Hashable]()
+    for (each, forest), is_consistent in zip(usable, agrees, strict=True):
+        if not is_consistent:
+            reasons.append(DISAGREES)
+        elif kept and not in_one_file and not forest.pixels.weight:
             reasons.append("its forest is wholly masked, but its source has another spectrum")
-        elif not seen.isdisjoint(each.exposures):
+        elif not in_one_file and not seen.isdisjoint(each.exposures):
             reasons.append("another file holds the same exposures")
         else:
-            forests.append(each.forest)
+            kept.append(each)
+            forests.append(forest)
             seen |= each.exposures
-    return Forest.combined(forests), reasons
+    night = max(each.source.night for each in kept or repeats)
+    whole = Observation(
+        source=(kept or repeats)[0].source._replace(night=night),
+        forest=Forest.combined(forests) if forests else None,
+        exposures=seen,
+        absorbers=frozenset().union(*(each.absorbers for each in repeats)),
+        is_doubted=all(each.is_doubted for each in kept),
+    )
+    return whole, reasons
 
 
 def _leaders(positions: Floats, numbers: Ints) -> Ints:
@@ -76,7 +97,8 @@ def _leaders(positions: Floats, numbers: Ints) -> Ints:
     order = np.lexsort(positions.T)
     positions, numbers = np.nan_to_num(positions[order]), numbers[order]
     leaders, later, lag = np.arange(len(order)), np.arange(len(order)), 1
-    while len(later := later[later >= lag]):
+    while len(later):
+        later = later[later >= lag]
         later = later[positions[later, 1] - positions[later - lag, 1] < SAME_SOURCE]
         apart = distances(positions[later], positions[later - lag])
         ours, theirs = numbers[later], numbers[later - lag]

@@ -5,7 +5,6 @@ import hashlib
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from mfinv._support import Floats
 from mfinv.continuum.survey import Exposure
 from mfinv.io.formats import Array, Hdu, Range, open_source, read_hdus
 
-FIBRE, FILE = "PLATE, MJD and FIBERID", "FILE"  # kinds of identifier
+FIBRE = "PLATE, MJD and FIBERID"  # the kind of identifier that names one observation
 NOWHERE = (math.nan, math.nan)
 
 DOUBTED = "the pipeline doubts its redshift"
@@ -66,7 +65,7 @@ def fibre_number(plate: Array | int, mjd: Array | int, fibre: Array | int) -> Ar
 
 def file_number(name: str) -> int:
     """One number for a file's name, whatever its folder and compression."""
-    bare = Path(name.replace("\\", "/")).name.removesuffix(".gz")
+    bare = name.strip().replace("\\", "/").rpartition("/")[2].removesuffix(".gz")
     return int.from_bytes(hashlib.blake2b(bare.encode(errors="replace"), digest_size=7).digest())
 
 

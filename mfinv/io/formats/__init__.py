@@ -8,6 +8,7 @@ from mfinv.io.formats._log import Log
 from mfinv.io.formats._masks import flagged
 from mfinv.io.formats._numerals import is_number, parse_number
 from mfinv.io.formats._roles import ERRORS, WAVELENGTHS, bare
+from mfinv.io.formats._side_table import Needs, SideTable, TableLike, whole_numbers
 from mfinv.io.formats._source import Source, UnrecognisedFile, find_files, open_source
 from mfinv.io.formats._table import Column, Table, as_text, sigma_from
 from mfinv.io.formats._tables import Range, TableOptions, as_range, open_table, read_table
@@ -23,9 +24,12 @@ __all__ = [
     "Fibre",
     "Hdu",
     "Log",
+    "Needs",
     "Range",
+    "SideTable",
     "Source",
     "Table",
+    "TableLike",
     "TableOptions",
     "UnrecognisedFile",
     "air_to_vacuum",
@@ -48,4 +52,5 @@ __all__ = [
     "read_table",
     "sigma_from",
     "table_of_hdu",
+    "whole_numbers",
 ]

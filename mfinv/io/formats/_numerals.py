@@ -46,7 +46,7 @@ def is_number(cell: str) -> bool:
     return cell.lower() not in _MISSING and any(parse_number(cell, m) is not None for m in ".,")
 
 
-def decimal_mark(rows: Iterable[Iterable[str]], place: Callable[[int], str]) -> str:
+def decimal_mark(rows: Iterable[Iterable[str]], place: Callable[[int], str]) -> str | None:
     """The decimal mark that the cells prove: 0,5 proves a comma, but 1,500 proves nothing."""
     doubtful = None
     for row, cells in enumerate(rows):
@@ -54,11 +54,13 @@ def decimal_mark(rows: Iterable[Iterable[str]], place: Callable[[int], str]) -> 
             if _EITHER_WAY.fullmatch(cell):
                 if "," in cell and not doubtful:
                     doubtful = row, cell
-            elif len(marks := [m for m in ".," if parse_number(cell, m) is not None]) == 1:
+                continue
+            marks = [mark for mark in ".," if parse_number(cell, mark) is not None]
+            if len(marks) == 1:
                 return marks[0]
     if doubtful:
         raise InputError(
             f"{place(doubtful[0])}: the comma in {doubtful[1]} could mark decimals or thousands; "
             "the option 'decimal' settles it"
         )
-    return "."
+    return None

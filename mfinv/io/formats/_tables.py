@@ -8,15 +8,14 @@ import numpy as np
 
 from mfinv._support import PathLike, as_floats, one_of
 from mfinv.errors import InputError
-from mfinv.io.formats._ecsv import read_ecsv_table
 from mfinv.io.formats._fibres import read_fibres
 from mfinv.io.formats._fits import read_hdus
 from mfinv.io.formats._fits_table import read_fits_table
 from mfinv.io.formats._hdf5 import read_hdf5_table
-from mfinv.io.formats._roles import ROLES, role_of
+from mfinv.io.formats._roles import ROLES, known_as
 from mfinv.io.formats._source import Source, UnrecognisedFile, open_source
 from mfinv.io.formats._table import Table, translated
-from mfinv.io.formats._text import read_text_table
+from mfinv.io.formats._text import read_ecsv_table, read_text_table
 
 Range = tuple[float, float]
 
@@ -43,7 +42,7 @@ class TableOptions:
         if len({"=" in label for label in self.columns or ()}) > 1:
             raise InputError("columns must name every column in order, or else only pairs old=new")
         for label in (label.rpartition("=")[2] for label in self.columns or ()):
-            if label != "-" and role_of(label) is None:
+            if label != "-" and known_as(label) is None:
                 raise InputError(f"columns names {label!r}; use '-' or one of {', '.join(ROLES)}")
 
 

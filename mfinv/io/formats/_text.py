@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mfinv.io.formats._ipac import with_bars_between_cells
 from mfinv.io.formats._numerals import decimal_mark, is_number, parse_number
 from mfinv.io.formats._roles import TEXTS, role_of
 from mfinv.io.formats._source import Source
@@ -22,11 +21,14 @@ from mfinv.io.formats._text_layout import (
     is_content,
     layout_of,
     split,
+    with_bars_between_cells,
+    without_totals,
 )
 
 _MAX_LINE = 100_000  # characters
 # A line such as "# redshift = 2.6" above the table.
 _SETTING = re.compile(r"""(?m)^[#%!\\ \t]*(\w+)[ \t]*[=:][ \t]*['"]?([^\s'"]+)""")
+_ESCAPED = re.compile(r"^'(?=\s*[-+=@])")  # an apostrophe that keeps text from being a formula
 _OTHER_COMMENT = re.compile(r"(?m)^\s*[%!]")
 
 
@@ -38,10 +40,11 @@ def read_text_table(source: Source, decimal: str | None = None) -> Table:
         raise source.error(f"line {number} is longer than the limit of {_MAX_LINE:,} characters")
     lines = with_bars_between_cells(lines)
     layout = layout_of(source, lines)
+    lines, skipped = without_totals(lines, layout.start)
     rows = _Rows(source, lines, layout, decimal)
     columns = [
         Column(
-            label,
+            _ESCAPED.sub("", label),
             functools.partial(rows.column, index),
             unit,
             cells=functools.partial(rows.cells, index),
@@ -50,7 +53,27 @@ def read_text_table(source: Source, decimal: str | None = None) -> Table:
     ]
     preamble = "\n".join(lines[: layout.start])
     meta = dict(_SETTING.findall(preamble), COMMENTS=preamble)
-    return Table(source.name, columns, rows.place, meta, notes=layout.notes)
+    return Table(source.name, columns, rows.place, meta, notes=[*layout.notes, *skipped])
+
+
+def read_ecsv_table(source: Source) -> Table:
+    """Read the columns with their units."""
+    from astropy import table
+
+    lines = source.text().split("\n")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about units that astropy does not know
+            read = table.Table.read(lines, format="ascii.ecsv")
+    except Exception as error:  # astropy and its YAML parser raise many kinds
+        raise source.error(f"not valid ECSV: {' '.join(str(error).split()):.200}") from None
+    plain = table.Table(read, masked=True, copy=False)
+    columns = [
+        Column.of(name, getattr(column, "value", column), str(getattr(column, "unit", "") or ""))
+        for name, column in plain.columns.items()
+        if hasattr(column, "dtype")
+    ]
+    return Table(source.name, columns, meta=read.meta)
 
 
 @dataclass
@@ -68,7 +91,8 @@ class _Rows:
         cells = self.cells(index)
         if role_of(self.layout.labels[index]) in TEXTS:
             return np.array(cells, dtype=object)
-        values = [parse_number(cell, self._decimal) for cell in cells]
+        mark = self._decimal or decimal_mark(([cell] for cell in cells), self._named) or "."
+        values = [parse_number(cell, mark) for cell in cells]
         if None not in values:
             return np.array(values)
         # Words are left as they are, for the table to name in its error.
@@ -76,10 +100,13 @@ class _Rows:
         return np.array(mixed, dtype=object)
 
     def cells(self, index: int) -> list[str]:
-        return [row[index] for row in self._cells]
+        return [_ESCAPED.sub("", row[index]) for row in self._cells]
 
     def place(self, row: int) -> str:
         return f"line {self._line_indices[row] + 1}"
+
+    def _named(self, row: int) -> str:
+        return f"{self.source.name}: {self.place(row)}"
 
     @functools.cached_property
     def _plain(self) -> NDArray[Any] | None:
@@ -144,10 +171,10 @@ class _Rows:
         return rows
 
     @functools.cached_property
-    def _decimal(self) -> str:
+    def _decimal(self) -> str | None:
         roles = [role_of(label) for label in self.layout.labels]
         # Only the columns in use count, since another may hold a version or a date.
         used = [role not in (None, *TEXTS) or not any(roles) for role in roles]
         lines = (self.lines[index] for index in self._line_indices)
         rows = (itertools.compress(split(line, self.layout.delimiter), used) for line in lines)
-        return self.decimal or decimal_mark(rows, lambda r: f"{self.source.name}: {self.place(r)}")
+        return self.decimal or decimal_mark(rows, self._named)

@@ -1,13 +1,14 @@
 """Find the header, the units, the delimiter and the first row of a table of text."""
 
 import csv
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from mfinv.io.formats._numerals import is_number
-from mfinv.io.formats._roles import role_of
+from mfinv.io.formats._roles import known_as
 from mfinv.io.formats._source import Source, UnrecognisedFile
 
 SPACES = " "  # as a delimiter, it stands for any run of white space
@@ -17,6 +18,14 @@ _MAX_PREAMBLE = 1000  # lines above the first row
 _COMMENT_MARKS = "#%!"
 _BEFORE_THE_NAMES = re.compile(r"(?i)^[#%!\s]+(columns?\s*[:=]\s*)?")  # in a commented header
 _RULE = re.compile(r"[-=+|,;:\"\s]*")  # a blank row, or a line drawn under the header
+# A row that a spreadsheet has worked out from the others.
+_TOTAL = re.compile(
+    r"(?i)[\s,;|\"']*((grand |sub-?)?totals?|sum|summe|gesamt|mean|average)"
+    r"[\s:\"']*([,;|]|\s[-\d][^,;|]*$|$)"
+)
+_IPAC_TYPES = re.compile(
+    r"(?i)\|([\s-]*(c|char|d|date|double|f|float|i|int|l|long|r|real)[\s-]*\|)+\s*"
+)
 # A quoted text, or a word together with any unit in brackets that follows it.
 _WORD = re.compile(r""""([^"]*)"|([^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+)""")
 
@@ -48,6 +57,7 @@ def layout_of(source: Source, lines: list[str]) -> Layout:
     numeric = [index for index in content if _delimiter_of_numbers(top[index])]
     # A title may hold up to two lines of numbers, such as a count of rows and a redshift.
     header = _find_header(top[: numeric[:3][-1]] if numeric else top)
+    header = header or _header_above_words(top, content)
     if header is None:
         if not numeric:
             raise UnrecognisedFile(
@@ -71,6 +81,48 @@ def layout_of(source: Source, lines: list[str]) -> Layout:
         note = "the header is one name short, and the first column was taken as the rows' names"
         return Layout(["-", *labels], ["", *units], delimiter, below[0], (note,))
     return Layout(labels, units, delimiter, below[0])
+
+
+def without_totals(lines: list[str], start: int) -> tuple[list[str], list[str]]:
+    """The lines with any row of totals blanked, and a note for each such row."""
+    found = [
+        index
+        for index, line in enumerate(lines[start + 1 :], start + 1)
+        if not line[:1].isdigit() and _TOTAL.match(line)
+    ]
+    lines = list(lines)
+    for index in found:
+        lines[index] = ""
+    return lines, [f"line {index + 1} sums up the others, and was left out" for index in found]
+
+
+def with_bars_between_cells(lines: list[str]) -> list[str]:
+    """An IPAC table as text that is delimited by bars. Any other text is returned unchanged.
+
+    Each line keeps its number, so that an error can name it.
+    """
+    start = next((i for i, line in enumerate(lines) if line.strip() and line[0] != "\\"), 0)
+    header = list(itertools.takewhile(lambda line: line[:1] == "|", lines[start : start + 4]))
+    rows = lines[start + len(header) :]
+    if not header or not rows or "|" in rows[0] or not all(map(_IPAC_TYPES.fullmatch, header[1:2])):
+        return lines
+    bars = [index for index, character in enumerate(header[0]) if character == "|"]
+    # The header's lines hold names, types, units and nulls, and all but the first are optional.
+    padded = header + [""] * (4 - len(header))
+    names, _, units, nulls = (
+        [cell.strip() for cell in line.strip()[1:-1].split("|")] for line in padded
+    )
+
+    def delimited(row: str) -> str:
+        cells = row.split()
+        if len(cells) != len(names):  # a blank cell, or a name with a space
+            cells = [row[left:right].strip() for left, right in itertools.pairwise(bars)]
+        pairs = itertools.zip_longest(cells, nulls[: len(cells)])
+        return "|".join("" if cell == null else cell for cell, null in pairs)
+
+    comments = ["#" + line[1:] for line in lines[:start]]
+    top = ["|".join(name.strip("-") for name in names), "", "|".join(units), ""]
+    return [*comments, *top[: len(header)], *map(delimited, rows)]
 
 
 def is_content(line: str) -> bool:
@@ -105,7 +157,7 @@ def _find_header(lines: Sequence[str]) -> _Header | None:
             if delimiter != SPACES and delimiter not in names:
                 continue
             labels = split(names, delimiter, with_units=True)
-            n_known = len({role_of(label) for label in labels} - {None})
+            n_known = len({known_as(label) for label in labels} - {None})
             if n_known < 2 or any(map(is_number, labels)):
                 continue
             below = [row for row in lines[index + 1 : index + 30] if is_content(row)][:2]
@@ -115,6 +167,18 @@ def _find_header(lines: Sequence[str]) -> _Header | None:
             if (fits, n_known) >= best_score and (fits or is_content(line)):
                 best, best_score = _Header(index, delimiter, labels), (fits, n_known)
     return best
+
+
+def _header_above_words(lines: list[str], content: list[int]) -> _Header | None:
+    """A line of unknown names, above rows that hold both numbers and words."""
+    for index, below in itertools.pairwise(content):
+        for delimiter in (";", "\t", "|", ",", SPACES):
+            labels, cells = (split(lines[each], delimiter) for each in (index, below))
+            if any(map(is_number, labels)):
+                return None
+            if len(labels) == len(cells) and 0 < sum(map(is_number, cells)) < len(cells):
+                return _Header(index, delimiter, labels)
+    return None
 
 
 def _units_in(line: str, header: _Header) -> list[str] | None:

@@ -74,6 +74,7 @@ class Reader:
             self.options,
             self.log,
         )
+        self.options = self.raw.options  # less what the side tables took of them
 
     def read(self, files: PathLike | Iterable[PathLike] | Spectrum) -> dict[str, Pixels]:
         """The pixels of each file. Those of raw spectra wait in ``raw`` for their continua."""
