@@ -1,18 +1,14 @@
-"""Save a fit as it goes, so that a killed run can carry on."""
+"""Save a run as it goes, so that a killed one can carry on."""
 
+import abc
 import contextlib
-import hashlib
-import re
+import logging
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
-from pathlib import Path
-
-import numpy as np
+from typing import Any, Generic, TypeVar
 
 from mfinv._support import (
     HELD_OPEN,
-    Floats,
     PathLike,
     atomic_hdf5,
     check_writable,
@@ -24,102 +20,115 @@ from mfinv._support import (
     unwinding_on_sigterm,
 )
 from mfinv.errors import InputError
-from mfinv.inference._problem import Problem
-from mfinv.survey import digest
+from mfinv.parallel import Team
 
-FORMAT, FORMAT_VERSION = "mfinv checkpoint", 1
+State = TypeVar("State")
 
-
-@dataclass(frozen=True, eq=False)
-class Snapshot:
-    """How far a fit had come: W, and for a non-linear fit its dual and stage of annealing."""
-
-    weights: Floats
-    dual: Floats | None = None
-    stage: int = 0
+_REMEDY = "delete it, or choose another path"
+_log = logging.getLogger("mfinv.inference")
 
 
-class Checkpoint:
-    """One HDF5 file for each rank, replaced whole at intervals.
+class Checkpoint(abc.ABC, Generic[State]):
+    """An HDF5 file with the state of a run, replaced whole at intervals. It idles without a path.
 
-    Any W and any dual are a valid start, so ranks killed between two saves may disagree harmlessly.
+    A subclass names its format, and writes and reads its state. Every rank makes every call.
+
+    Attributes
+    ----------
+    is_shared_out : bool
+        Whether each rank has a state and a file of its own. If not, rank 0 keeps the one file.
+    resumed : bool
+        Whether :meth:`load` found an earlier run.
     """
 
-    def __init__(self, path: PathLike, interval: float, problem: Problem) -> None:
-        self._team = team = problem.team
-        own = path if team.size == 1 else f"{path}.{team.rank + 1}-of-{team.size}"
-        check_writable(own)
-        self._path = expanded(own)
-        self._interval = non_negative(interval, "checkpoint_interval", "s")
-        self._fingerprint = _fingerprint(problem)
+    format: str
+    version = 1
+    is_shared_out = False
+
+    def __init__(self, path: PathLike | None, interval: float, team: Team) -> None:
+        self.resumed = False
+        self._team = team
+        self._given = path
+        self._unsaved: State | None = None
         self._saved_at = time.monotonic()
-        self._unsaved: Snapshot | None = None
+        if path is None:
+            return
+        if self.is_shared_out and team.size > 1:
+            path = f"{path}.{team.rank + 1}-of-{team.size}"
+        self._has_file = self.is_shared_out or team.rank == 0
+        if self._has_file:
+            check_writable(path)
+        self._path = expanded(path)
+        self._interval = non_negative(interval, "checkpoint_interval", "s")
 
-    def load(self) -> Snapshot | None:
-        """What an earlier run of this same fit left, if every rank has its file."""
-        own = _read(self._path, self._fingerprint) if self._path.exists() else None
-        stage = self._team.min(-1 if own is None else own.stage)
-        return None if own is None or stage < 0 else Snapshot(own.weights, own.dual, int(stage))
+    @abc.abstractmethod
+    def write(self, file: Any, state: State) -> None:
+        """Put the state in an open HDF5 file."""
 
-    def offer(self, snapshot: Snapshot, final: bool = False) -> None:
-        """Save if the interval has passed on any rank."""
-        self._unsaved = snapshot
-        if final or self._team.sum(time.monotonic() - self._saved_at >= self._interval):
+    @abc.abstractmethod
+    def read(self, file: Any) -> State | None:
+        """The state in such a file, or ``None`` if it is that of other data or settings."""
+
+    def load(self) -> State | None:
+        """What an earlier run of this same work left, if every file of it is there."""
+        if self._given is None:
+            return None
+        state = self._read_file() if self._has_file and self._path.exists() else None
+        if not self.is_shared_out:
+            state = self._team.first(state)
+        if self._team.any(state is None):
+            return None
+        self.resumed = True
+        _log.info("resuming from the checkpoint %s", self._given)
+        return state
+
+    def offer(self, state: State) -> None:
+        """Keep the state for :meth:`save`, and save it now if the interval has passed."""
+        if self._given is None:
+            return
+        self._unsaved = state
+        if self._team.any(time.monotonic() - self._saved_at >= self._interval):
             self.save()
 
     def save(self) -> None:
-        """Write the last snapshot that was offered, unless that is done."""
-        if (snapshot := self._unsaved) is None:
+        """Write the last state that was offered, unless that is done."""
+        if self._unsaved is not None and self._has_file:
+            with atomic_hdf5(self._path) as file:
+                file.attrs.update(format=self.format, format_version=self.version)
+                self.write(file, self._unsaved)
+        self._unsaved = None
+        self._saved_at = time.monotonic()
+
+    @contextlib.contextmanager
+    def saving(self) -> Iterator[None]:
+        """A block that saves when it ends, even if Ctrl-C or SIGTERM ends it."""
+        if self._given is None:
+            yield
             return
-        with atomic_hdf5(self._path) as file:
-            file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
-            file.attrs.update(fingerprint=self._fingerprint, stage=snapshot.stage)
-            file["weights"] = snapshot.weights
-            if snapshot.dual is not None:
-                file["dual"] = snapshot.dual
-        self._saved_at, self._unsaved = time.monotonic(), None
+        with unwinding_on_sigterm():
+            try:
+                with self._team.together():
+                    yield
+                    self.save()
+            except (KeyboardInterrupt, SystemExit):
+                with uninterrupted():
+                    with self._team.together():  # a launcher kills the rest once one has ended
+                        self.save()
+                    raise
 
-
-@contextlib.contextmanager
-def checkpointing(
-    path: PathLike | None, interval: float, problem: Problem
-) -> Iterator[Checkpoint | None]:
-    """Yield the checkpoint at ``path``, if any, and save it if Ctrl-C or SIGTERM ends the block."""
-    if path is None:
-        yield None
-        return
-    checkpoint = Checkpoint(path, interval, problem)
-    with unwinding_on_sigterm():
+    def _read_file(self) -> State:
         try:
-            with problem.team.together():
-                yield checkpoint
-        except (KeyboardInterrupt, SystemExit):
-            with uninterrupted():
-                with problem.team.together():  # a launcher kills the rest once one rank has ended
-                    checkpoint.save()
-                raise
-
-
-def _read(path: Path, fingerprint: str) -> Snapshot:
-    remedy = "delete it, or choose another path"
-    try:
-        with reading_hdf5(path) as file:
-            if file.attrs["format"] != FORMAT or file.attrs["format_version"] > FORMAT_VERSION:
-                raise KeyError("format")
-            if file.attrs["fingerprint"] != fingerprint:
-                raise InputError(f"{path} is a checkpoint of other data or settings: {remedy}")
-            dual = file["dual"][()] if "dual" in file else None
-            return Snapshot(file["weights"][()], dual, int(file.attrs["stage"]))
-    except (OSError, KeyError) as error:
-        if is_held_open(error):
-            raise InputError(f"{path}: {HELD_OPEN}") from None
-        raise InputError(f"{path} is not a checkpoint that this mfinv reads: {remedy}") from None
-
-
-def _fingerprint(problem: Problem) -> str:
-    description = f"{problem.model!r} {problem.prior!r} {problem.settings.robust}"
-    description += "" if problem.noise is None else f" {problem.noise!r}"
-    hasher = hashlib.sha256(re.sub(r" at 0x\w+", "", description).encode())
-    hasher.update(digest(problem.survey).encode())
-    hasher.update(np.ascontiguousarray(problem.lattice.z).data)
-    return hasher.hexdigest()
+            with reading_hdf5(self._path) as file:
+                name, version = file.attrs["format"], file.attrs["format_version"]
+                if name != self.format or version > self.version:
+                    raise KeyError("format")
+                state = self.read(file)
+        except (OSError, KeyError, TypeError) as error:
+            if is_held_open(error):
+                raise InputError(f"{self._path}: {HELD_OPEN}") from None
+            raise InputError(
+                f"{self._path} is not a checkpoint of such a run that this mfinv reads: {_REMEDY}"
+            ) from None
+        if state is None:
+            raise InputError(f"{self._path} is a checkpoint of other data or settings: {_REMEDY}")
+        return state

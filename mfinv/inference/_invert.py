@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._support import Floats, PathLike
+from mfinv._support import Floats, PathLike, stage
 from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
-from mfinv.inference._checkpoint import checkpointing
 from mfinv.inference._gauss_newton import find_mode
 from mfinv.inference._objective import continuum_drift
-from mfinv.inference._posterior import Posterior
-from mfinv.inference._problem import Problem, check_kinds
-from mfinv.inference._shared_posterior import SharedPosterior
-from mfinv.inference._sharing import made_common, share_out
+from mfinv.inference._posterior import Posterior, fit_behind
+from mfinv.inference._problem import Problem, check_kinds, problem_of
+from mfinv.inference._ranks import SharedPosterior, made_common, share_out
 from mfinv.inference._storage import ENSEMBLE_FORMAT, read
 from mfinv.inference.sampling import Ensemble, ensemble_of
 from mfinv.models import AnyModel
@@ -52,12 +50,16 @@ def invert(
     Parameters
     ----------
     survey : Survey
+        The data D, with each pixel's own noise.
     model : one of :mod:`mfinv.models`, or your own
+        The g that predicts the data from the fields.
     prior : one of :mod:`mfinv.priors`, or your own
+        The fields' mean M_0 and covariance C_0 before any data.
     tol : float
         The shorthand for ``residual_tol``, ``objective_tol`` and ``lattice_tol``.
     noise : one of :mod:`mfinv.noise`, a PyLops operator, or a sum of those, optional
-        Noise on top of the survey's own ``sigma`` and ``continuum_sigma``.
+        Noise on top of the survey's own ``sigma``. A ``ContinuumNoise`` replaces the survey's
+        ``continuum_sigma``, with a warning if that left terms free. Other kinds add to it.
     step : float, optional
         The distance between the lattice's nodes, in h⁻¹ Mpc. By default it follows from the
         prior, the pixels and the width of the lines.
@@ -90,8 +92,10 @@ def invert(
     max_steps : int
         The most Gauss-Newton steps.
     checkpoint : path-like, optional
-        A file to save progress in, every ``checkpoint_interval`` seconds, at the end, and on
-        Ctrl-C or SIGTERM. If it exists, the fit carries on from it.
+        A file to save progress in: at intervals, at the end, and on Ctrl-C or SIGTERM. If it
+        exists, the fit carries on from it, and the result's ``resumed`` and ``message`` say so.
+    checkpoint_interval : float
+        The seconds between two saves.
     comm : mpi4py communicator, optional
         Share the work among its ranks, which must all make this call. Each brings any part of the
         survey (``None`` for no part), or all bring the whole; it is shared out by sky region.
@@ -100,6 +104,24 @@ def invert(
     -------
     Posterior
         If it did not converge, it says so and a :class:`ConvergenceWarning` is issued.
+
+    Notes
+    -----
+    The result's ``methods`` says which methods were chosen, and why. The logger ``"mfinv"`` tells
+    the same as the fit runs, with each stage's time, at the level ``logging.INFO``.
+
+    Examples
+    --------
+    >>> prior = mfinv.SeparablePrior(0.3, mfinv.Gaussian(3.0), mfinv.Gaussian(3.0))
+    >>> xy, z = [[0, 0], [4, 0], [0, 4]], np.arange(40.0)
+    >>> mock = mfinv.simulate.mock_sightlines(prior, mfinv.LowResolution(), xy, z, rng=0)
+    >>> posterior = mfinv.invert(mock.survey, mfinv.LowResolution(), prior)
+    >>> posterior.converged
+    True
+    >>> posterior.mean(mfinv.Grid([0, 2, 4], [0, 2, 4], z)).shape
+    (3, 3, 40)
+    >>> posterior.methods["preconditioner"].name
+    'jacobi'
     """
     team = Team(comm)
     with team.together(), serial_blas():
@@ -113,26 +135,30 @@ def invert(
             survey, model, prior, noise = made_common(survey, model, prior, noise, team)
             survey = share_out(survey, team)
         assert survey is not None
-        problem = Problem(
-            *(survey, model, prior, noise),
-            nodes=_nodes_of(start, survey, step),
-            _team=team,
-            tol=tol,
-            step=step,
-            robust=robust,
-            annealing=annealing,
-            preconditioner=preconditioner,
-            solver=solver,
-            residual_tol=residual_tol,
-            objective_tol=objective_tol,
-            lattice_tol=lattice_tol,
-            max_iterations=max_iterations,
-            max_steps=max_steps,
-        )
-        if start is not None and start._problem.shape != problem.shape:
+        with stage("laying out the problem"):
+            problem = Problem(
+                survey,
+                model,
+                prior,
+                noise,
+                nodes=_nodes_of(start, survey, step),
+                _team=team,
+                tol=tol,
+                step=step,
+                robust=robust,
+                annealing=annealing,
+                preconditioner=preconditioner,
+                solver=solver,
+                residual_tol=residual_tol,
+                objective_tol=objective_tol,
+                lattice_tol=lattice_tol,
+                max_iterations=max_iterations,
+                max_steps=max_steps,
+            )
+        if start is not None and problem_of(start).shape != problem.shape:
             raise InputError("start must be a fit of the same fields")
-        with checkpointing(checkpoint, checkpoint_interval, problem) as saver:
-            fit = find_mode(problem, None if start is None else start._fit.dual, saver)
+        first_dual = None if start is None else fit_behind(start).dual
+        fit = find_mode(problem, first_dual, checkpoint, checkpoint_interval)
         posterior = (Posterior if team.size == 1 else SharedPosterior)(problem, fit)
         drift = continuum_drift(problem, fit.prediction, fit.shared_noise)
     if not fit.converged:
@@ -158,9 +184,19 @@ def load(
 
     Parameters
     ----------
+    path : path-like
+        The HDF5 file.
     model, prior, noise : optional
         Needed only if the fit used a function, a class or an operator of your own, since files
         hold no code. They must be the ones that it used.
+
+    Examples
+    --------
+    >>> survey = mfinv.Survey.from_arrays([[0, 0]], [0.0], [[1.0]], 1.0, "delta")
+    >>> prior = mfinv.SeparablePrior(1.0, mfinv.Gaussian(2.0), mfinv.Gaussian(2.0))
+    >>> mfinv.invert(survey, mfinv.Linear(), prior).save("fit.h5")
+    >>> mfinv.load("fit.h5").mean([[0, 0, 0]]).round(3)
+    array([0.5])
     """
     problem, found, kind = read(path, {"model": model, "prior": prior, "noise": noise})
     return (ensemble_of if kind == ENSEMBLE_FORMAT else Posterior)(problem, found)

@@ -1,49 +1,105 @@
 """A survey, a model, a prior and noise, laid out on one lattice."""
 
+import copy
 import dataclasses
 import functools
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pylops import LinearOperator
+from pylops import LinearOperator, VStack
 
-from mfinv._support import LENGTH, Floats, finite_floats, row_of_each
+from mfinv._support import (
+    LENGTH,
+    Floats,
+    count,
+    finite_floats,
+    one_of,
+    positive,
+    row_of_each,
+    storable,
+)
 from mfinv.errors import InputError
-from mfinv.inference import _thresholds as thresholds
-from mfinv.inference._settings import DEFAULT_TOL, Settings
-from mfinv.inference._sharing import shared_covariance
 from mfinv.lines import Lines
 from mfinv.models import (
     AnyModel,
     Forward,
     Linearisation,
-    PointwiseModel,
-    Restricting,
-    Staged,
-    Volume,
-    Volumetric,
-    attached,
+    as_model,
     bind,
     bind_pointwise,
-    is_linear,
     needs_and_prior,
     require_exactness,
     respond,
 )
-from mfinv.noise import AnyNoise, Likelihood, as_noise
+from mfinv.noise import AnyNoise, Likelihood, Noise, as_noise
 from mfinv.operators import (
     DataCovariance,
     Explicit,
+    Halo,
+    HaloExchange,
     NoiseCovariance,
     PointwiseJacobian,
     mixes_lines,
 )
 from mfinv.parallel import ALONE, Team, elementwise, in_parallel, serial_blas
 from mfinv.priors import Accuracy, Conditioned, Prior, choose_nodes, require_fields, require_prior
-from mfinv.solvers import Anatomy, Layout, Method, Preconditioning, System
+from mfinv.solvers import PRECONDITIONERS, Geometry, IterativeSolver, System
 from mfinv.survey import Survey
+
+_DEFAULT_TOL = 1e-6
+# Exact pixels get this fraction of the prior's variance as noise, which keeps S invertible.
+_EXACT_NOISE = 1e-10
+
+
+@storable
+@dataclass(frozen=True)
+class Settings:
+    """The options of :func:`invert`, checked. They are described there."""
+
+    tol: float = _DEFAULT_TOL
+    step: float | None = None
+    preconditioner: Any = "auto"
+    max_iterations: int = 2000
+    max_steps: int = 200
+    robust: bool = False
+    annealing: Any = None
+    solver: Any = None
+    residual_tol: float | None = None
+    objective_tol: float | None = None
+    lattice_tol: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("tol", "residual_tol", "objective_tol", "lattice_tol"):
+            if name != "tol" and getattr(self, name) is None:
+                continue
+            tol = positive(getattr(self, name), name)
+            if tol >= 1:
+                raise InputError(f"{name} is relative, so it must be below 1, not {tol:g}")
+            object.__setattr__(self, name, tol)
+        if self.step is not None:
+            object.__setattr__(self, "step", positive(self.step, "step", LENGTH))
+        if not (callable(self.preconditioner) or hasattr(self.preconditioner, "shape")):
+            one_of(self.preconditioner, "preconditioner", PRECONDITIONERS)
+        if self.solver is not None and not callable(self.solver):
+            raise InputError(
+                f"solver must be a function such as scipy.sparse.linalg.cg, not {self.solver!r:.60}"
+            )
+        for name in ("max_iterations", "max_steps"):
+            object.__setattr__(self, name, count(getattr(self, name), name))
+        if self.robust not in (True, False):
+            raise InputError(f"robust must be True or False, not {self.robust!r}")
+        object.__setattr__(self, "robust", bool(self.robust))
+        if self.annealing is not None:
+            factors = [positive(f, "each annealing factor") for f in np.atleast_1d(self.annealing)]
+            object.__setattr__(self, "annealing", tuple(f for f in factors if f != 1))
+
+    def without_code(self) -> Self:
+        """The same, less a user's own preconditioner and solver, which change no answer."""
+        name = self.preconditioner if isinstance(self.preconditioner, str) else "auto"
+        return dataclasses.replace(self, preconditioner=name, solver=None)
 
 
 class Problem:
@@ -61,12 +117,26 @@ class Problem:
     Attributes
     ----------
     survey, model, prior, noise, settings
+        What it was given, with any arrays tied to the survey's sightlines.
     lattice : Lines
         The survey's sightlines with the nodes, or for a model of a volume its grid's columns.
     fields : tuple of str
         The names of the unknowns.
     shape : tuple of int
         That of the unknowns: ``(n_fields, n_sightlines, n_nodes)``.
+
+    Examples
+    --------
+    The Wiener filter, step by step:
+
+    >>> survey = mfinv.Survey.from_arrays([[0, 0]], [0.0, 9.0], [[1.0, -2.0]], 1.0, "delta")
+    >>> prior = mfinv.SeparablePrior(1.0, mfinv.Gaussian(1.0), None)
+    >>> problem = mfinv.Problem(survey, mfinv.Linear(), prior)
+    >>> system = problem.linearise()
+    >>> weights = system.solve().x
+    >>> deviation = problem.deviation(system.jacobian.H @ weights)
+    >>> problem.forward(deviation).prediction.round(3)
+    array([ 0.5, -1. ])
     """
 
     def __init__(
@@ -81,39 +151,33 @@ class Problem:
         **options: Any,
     ) -> None:
         check_kinds(survey, prior)
-        self.survey, self.settings, self.team = survey, Settings(**options), _team
-        self.model = attached(model, survey)
+        self.survey = survey
+        self.settings = Settings(**options)
+        self.team = _team
+        self.model = as_model(model).attached(survey)
         self.noise = as_noise(noise, survey)
-        needs, self.prior = needs_and_prior(self.model, prior.attached(survey), survey)
-        self.needs, self.fields = needs, needs.fields
-        self.volume: Volume | None = None
-        if isinstance(self.model, Volumetric):
-            self.volume = self.model.volume(survey, self.prior)
-        require_fields(self.prior, self.fields)
-        if isinstance(self.model, Restricting):
-            xy = np.concatenate(_team.gather(survey.xy))
-            self.prior = self.model.restrict(self.prior, Lines(xy, [0.0], survey.frame))
+
+        # What the model asks of the prior.
+        physics = as_model(self.model)
+        self.needs, prior = needs_and_prior(physics, prior.attached(survey), survey)
+        self.fields = self.needs.fields
+        self.volume = physics.volume(survey, prior)
+        require_fields(prior, self.fields)
+        all_sightlines = Lines(np.concatenate(_team.gather(survey.xy)), [0.0], survey.frame)
+        self.prior = prior = physics.restrict(prior, all_sightlines)
+        is_pointwise = self.needs.step is None and physics.respond is not None
+        self.pointwise = physics if is_pointwise else None
         # Preconditioners and lattices imitate the prior as it is without any point constraints.
-        prior = self.prior
         self.stationary = prior.unconstrained if isinstance(prior, Conditioned) else prior
-        self.pointwise: PointwiseModel | None = None
-        if needs.step is None and isinstance(self.model, PointwiseModel):
-            self.pointwise = self.model
-        noisy = survey if self.volume is None else survey.with_sigma_floor(self.volume.least_sigma)
-        self.likelihood = Likelihood(noisy, self.noise, self.settings.robust, _team)
-        self.is_linear = is_linear(self.model) and self.likelihood.tails is None
+        # Its standard deviation of the first field at the pixels; 0-d if that is constant.
+        self.pixel_sigma = self.stationary.sigma_on(survey, self.fields[0])
+
+        self.likelihood = self._make_likelihood(physics.is_linear)
+        self.is_linear = physics.is_linear and self.likelihood.tails is None
         if _team.any((survey.sigma == 0).any()):
-            require_exactness(self.is_linear and self.pointwise is not None)
+            require_exactness(self.is_linear and is_pointwise)
         self._set_tolerances()
-        xy = survey.xy
-        if self.volume is not None:
-            xy, nodes = self.volume.sites.xy, self.volume.sites.z
-        elif nodes is None:
-            step, wanted = self.settings.step, needs.step and needs.step * needs.coarsening
-            nodes = choose_nodes(
-                survey, prior.along, self.accuracy, step, _team, wanted, needs.padding
-            )
-        self.lattice = Lines(xy, finite_floats(nodes, "nodes", LENGTH), survey.frame)
+        self.lattice = self._make_lattice(nodes)
         self.shape = (len(self.fields), *self.lattice.shape)
 
     @functools.cached_property
@@ -122,205 +186,214 @@ class Problem:
         means = [np.atleast_2d(self.prior.mean_on(self.lattice, field)) for field in self.fields]
         return np.stack(np.broadcast_arrays(*means))
 
+    @functools.cached_property
+    def covariance(self) -> LinearOperator:
+        """C_0, between the unknowns."""
+        return prior_covariance(self, self.accuracy)
+
+    @functools.cached_property
+    def interpolation(self) -> PointwiseJacobian:
+        """The operator that reads the first field, less its prior mean, at the pixels.
+
+        Only the stationary part is interpolated, so that a σ may change as sharply as it likes.
+        """
+        survey, sigma = self.survey, self.pixel_sigma
+        operator = PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
+        if not sigma.ndim:
+            return operator
+        at_nodes = self.stationary.sigma_on(self.lattice, self.fields[0])
+        stencil = np.arange(operator.weights.shape[1])
+
+        def rescale(start: int, stop: int) -> None:
+            own = slice(survey.offsets[start], survey.offsets[stop])
+            line = row_of_each(survey.offsets[start : stop + 1])
+            seen = at_nodes[start:stop][line[:, None], operator.first[own, None] + stencil]
+            operator.weights[own] *= sigma[own, None] / np.where(seen > 0, seen, np.inf)
+
+        in_parallel(rescale, len(survey.xy), operator.weights.size / max(len(survey.xy), 1))
+        return operator
+
+    def deviation(self, dual: Floats) -> Floats:
+        """``M − M_0 = C_0 dual``, equation (A5), as an array of ``shape``.
+
+        Parameters
+        ----------
+        dual : ndarray
+            One number for each unknown, such as ``Gᵀ W``.
+        """
+        return np.asarray(self.covariance.matvec(dual.ravel())).reshape(self.shape)
+
+    def forward(self, deviation: Floats) -> Linearisation:
+        """The model's ``prediction`` g(M) and its ``jacobian`` G.
+
+        Parameters
+        ----------
+        deviation : ndarray of ``shape``
+            ``M − M_0``.
+        """
+        return self._bound_model(deviation)
+
     @serial_blas()
     def linearise(self, fields: ArrayLike | None = None) -> System:
-        """The linear system about the prior's mean, or about some fields M on the lattice."""
-        deviation = np.zeros(self.shape)
-        if fields is not None:
-            given = finite_floats(fields, "fields")
-            if given.size != deviation.size or given.shape[-1] not in (given.size, self.shape[-1]):
-                raise InputError(
-                    f"fields has shape {given.shape}, but the lattice's is {self.shape}"
-                )
-            deviation = given.reshape(self.shape) - self.mean
-        return self._about(deviation)
+        """The linear system of one step, equation (A4).
 
-    def _about(self, deviation: Floats, model: Linearisation | None = None) -> System:
-        """The system at ``M_0 + deviation``, where the model may be known already."""
-        model = model or self._forward(deviation)
-        likelihood = self._likelihood_at(model.prediction)
-        residual = self.survey.values - model.prediction
-        noise = likelihood.covariance(likelihood.reweighted_at(residual))
-        return self._system(
-            model.jacobian, noise, residual + model.jacobian.matvec(deviation.ravel())
-        )
+        Parameters
+        ----------
+        fields : array_like of ``shape``, optional
+            The M about which the model is taken as linear. By default the prior's mean.
+        """
+        if fields is None:
+            return system_about(self, np.zeros(self.shape))
+        given = finite_floats(fields, "fields")
+        has_right_size = given.size == math.prod(self.shape)
+        if not has_right_size or given.shape[-1] not in (given.size, self.shape[-1]):
+            raise InputError(f"fields has shape {given.shape}, but the lattice's is {self.shape}")
+        return system_about(self, given.reshape(self.shape) - self.mean)
 
-    def _system(
+    def system(
         self,
         jacobian: LinearOperator,
         noise: NoiseCovariance,
         rhs: Floats,
-        method: Method | None = None,
+        solver: IterativeSolver | None = None,
         covariance: LinearOperator | None = None,
     ) -> System:
-        """``S W = rhs``. Systems that share a ``method`` share the work on preconditioners."""
+        """``(C_d + G C_0 Gᵀ) W = rhs`` from its parts, with this problem's way of solving it.
+
+        Parameters
+        ----------
+        jacobian : LinearOperator
+            G.
+        noise : NoiseCovariance
+            C_d.
+        rhs : ndarray, shape (n_pixels,)
+            The right-hand side.
+        solver : optional
+            The ``solver`` of an earlier system on these pixels, whose work is then reused.
+        covariance : LinearOperator, optional
+            C_0, in place of :attr:`covariance`.
+        """
         if self.team.size > 1:
-            self._require_separate_sightlines(jacobian, noise, "under MPI")
-        signal = self._signal_of(jacobian)
+            require_separate_sightlines(self, jacobian, noise, "under MPI")
+        signal = self._signal(jacobian)
         variance = elementwise(_at_least_exact_noise, noise.variance, signal)
         if not np.array_equal(variance, noise.variance):
-            noise = noise._with(variance=variance)
-        operator = DataCovariance(noise, jacobian, covariance or self._covariance)
-        return System(Anatomy(operator, signal, self._layout), rhs, method or self._method())
+            noise = noise.replace(variance=variance)
+        operator = DataCovariance(noise, jacobian, covariance or self.covariance)
+        return System(operator, rhs, signal, self._geometry, solver or self._new_solver())
 
-    def _method(self) -> Method:
-        settings = self.settings
-        name = settings.without_code().preconditioner
-        name = "jacobi" if name == "auto" and self.volume is not None else name
-        own = None if isinstance(settings.preconditioner, str) else settings.preconditioner
-        tol = self.residual_tol if self.is_linear else self.objective_tol
-        preconditioning = Preconditioning(self._layout, name, tol)
-        return Method(
-            preconditioning, self.residual_tol, settings.max_iterations, own, settings.solver
-        )
+    def replace(self, **changes: Any) -> "Problem":
+        """A new problem that differs from this one in some arguments.
 
-    def _with(self, **changes: Any) -> "Problem":
-        """The same problem on the same nodes, but for some arguments or options."""
-        parts = {name: getattr(self, name) for name in ("survey", "model", "prior", "noise")}
-        parts |= {"nodes": self.lattice.z, "_team": self.team}
-        return Problem(**parts | vars(self.settings) | changes)
-
-    def _seen_as(self, prior: Prior) -> "Problem":
-        """The same problem, sharing its arrays, under a prior that differs only in other fields."""
-        problem = object.__new__(Problem)
-        vars(problem).update(vars(self), prior=prior, stationary=prior)
-        return problem
-
-    def _simpler(self) -> "Problem | None":
-        """A quick version with fewer fields whose answer is a good start, if the model has one."""
-        if not isinstance(self.model, Staged) or (model := self.model.simpler()) is None:
-            return None
-        sigma, tol = thresholds.SIMPLER_INFLATION * self.survey.sigma, thresholds.SIMPLER_TOL
-        survey = dataclasses.replace(self.survey, sigma=sigma)
-        return self._with(survey=survey, model=model, tol=tol, objective_tol=None, annealing=None)
-
-    @functools.cached_property
-    def _covariance(self) -> LinearOperator:
-        """C_0."""
-        return self._covariance_to(self.accuracy)
-
-    def _rough_covariance(self) -> LinearOperator | None:
-        """A far cheaper likeness of C_0, if the prior has one and the survey is large."""
-        if self.team.sum(self.survey.n_sightlines) <= thresholds.LINES_FOR_ROUGH_SOLVES:
-            return None
-        rough = dataclasses.replace(self.accuracy, is_rough=True)
-        near, far = (self.prior.reach(accuracy, self.fields) for accuracy in (rough, self.accuracy))
-        return self._covariance_to(rough) if near < thresholds.ROUGH_REACH * far else None
-
-    def _covariance_to(self, accuracy: Accuracy) -> LinearOperator:
-        if self.team.size > 1 and self.prior.across is not None:
-            return shared_covariance(self.prior, self.lattice, self.fields, accuracy, self.team)
-        return self.prior.covariance(self.lattice, self.fields, accuracy)
-
-    def _deviation(self, dual: Floats) -> Floats:
-        """``C_0 dual``."""
-        return np.asarray(self._covariance.matvec(dual.ravel())).reshape(self.shape)
-
-    @functools.cached_property
-    def _pixel_sigma(self) -> Floats:
-        """The prior's standard deviation of the first field at the pixels; 0-d if constant."""
-        return self.stationary.sigma_on(self.survey, self.fields[0])
-
-    @functools.cached_property
-    def _sampling(self) -> PointwiseJacobian:
-        """Reads the first field, less its prior mean, at the pixels.
-
-        Only the stationary part is interpolated, so that a σ may change as sharply as it likes.
+        Parameters
+        ----------
+        **changes
+            Any of those of :class:`Problem`. The nodes are kept, unless ``nodes=None`` is given.
         """
-        survey, sigma = self.survey, self._pixel_sigma
-        sampling = PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
-        if sigma.ndim:
-            at_nodes = self.stationary.sigma_on(self.lattice, self.fields[0])
-            offsets, stencil = survey.offsets, np.arange(sampling.weights.shape[1])
-
-            def rescale(a: int, b: int) -> None:
-                own, line = slice(offsets[a], offsets[b]), row_of_each(offsets[a : b + 1])
-                seen = at_nodes[a:b][line[:, None], sampling.first[own, None] + stencil]
-                sampling.weights[own] *= sigma[own, None] / np.where(seen > 0, seen, np.inf)
-
-            in_parallel(rescale, len(survey.xy), sampling.weights.size / max(len(survey.xy), 1))
-        return sampling
-
-    @functools.cached_property
-    def _forward(self) -> Forward:
-        """From ``M − M_0`` on the lattice to g(M) and G."""
-        if self.volume is not None:
-            return self.volume.linearise
-        if self.pointwise is not None:
-            pixel_mean = self.prior.mean_on(self.survey)
-            return bind_pointwise(self.pointwise, self.survey, self._sampling, pixel_mean)
-        forward, mean = bind(self.model, self.survey, self.lattice.z), self.mean
-        return lambda deviation: forward(mean + deviation)
-
-    @property
-    def _noise_follows_flux(self) -> bool:
-        """Whether C_d changes with the prediction, as a relative error of the continuum does."""
-        is_relative = self.likelihood.terms is not None and self.survey.quantity == "flux"
-        return is_relative and not is_linear(self.model)
-
-    def _likelihood_at(self, prediction: Floats, inflation: float = 1.0) -> Likelihood:
-        return self.likelihood.about(self._flux_for_noise(prediction), inflation)
-
-    def _flux_for_noise(self, prediction: Floats) -> Floats | None:
-        if self._noise_follows_flux:
-            return prediction
-        if self.likelihood.terms is None or self.survey.quantity != "flux":
-            return None
-        # A linear fit keeps one C_d. If its mean is zero, its "flux" can only be a contrast.
-        mean = np.zeros(self.survey.n_pixels) + self.stationary.mean_on(self.survey)
-        return mean if self.team.any(mean.any()) else None
-
-    def _require_separate_sightlines(
-        self, jacobian: LinearOperator, noise: NoiseCovariance, purpose: str
-    ) -> None:
-        mixing = {
-            "the model": mixes_lines(jacobian, self.shape, self.survey.offsets),
-            "the noise": noise.correlated is not None and noise.correlated.mixes_lines,
+        arguments: dict[str, Any] = {
+            "survey": self.survey,
+            "model": self.model,
+            "prior": self.prior,
+            "noise": self.noise,
+            "nodes": self.lattice.z,
+            "_team": self.team,
         }
-        for name in filter(mixing.get, mixing):
-            raise InputError(f"{name} mixes sightlines, which {purpose} are treated apart")
+        return Problem(**arguments | vars(self.settings) | changes)
+
+    def _make_likelihood(self, is_model_linear: bool) -> Likelihood:
+        survey = self.survey
+        if self.volume is not None:
+            survey = survey.with_sigma_floor(self.volume.least_sigma)
+        likelihood = Likelihood(survey, self.noise, self.settings.robust, self.team)
+        if not (is_model_linear and likelihood.follows_flux):
+            return likelihood
+        # A linear fit keeps one C_d. If its mean is zero, its "flux" can only be a contrast.
+        mean = np.zeros(survey.n_pixels) + self.stationary.mean_on(survey)
+        return likelihood.held_at(mean if self.team.any(mean.any()) else None)
 
     def _set_tolerances(self) -> None:
         """Fill in those that were left to ``tol``."""
-        settings, loosest = self.settings, self.needs.objective_tol or 0.0
+        settings = self.settings
         self.residual_tol = settings.residual_tol or settings.tol
-        self.objective_tol = tol = settings.objective_tol or max(
-            settings.tol, loosest * min(settings.tol / DEFAULT_TOL, 1)
-        )
-        # A non-linear fit's tol is on its objective, which errors in C_0 enter squared.
-        tol = self.residual_tol if self.is_linear else max(tol, math.sqrt(tol) / 10)
-        self.accuracy = Accuracy(
-            settings.lattice_tol or tol, self.team.max(self._signal_to_noise())
-        )
+        loosest = (self.needs.objective_tol or 0.0) * min(settings.tol / _DEFAULT_TOL, 1)
+        self.objective_tol = settings.objective_tol or max(settings.tol, loosest)
+        lattice_tol = self.residual_tol
+        if not self.is_linear:  # errors in C_0 enter the objective squared
+            lattice_tol = max(self.objective_tol, math.sqrt(self.objective_tol) / 10)
+        self.accuracy = Accuracy(settings.lattice_tol or lattice_tol, self._signal_to_noise())
 
     def _signal_to_noise(self) -> float:
         """The largest ratio of prior to noise variance in a pixel, near the prior's mean."""
-        signal = self._pixel_sigma
-        if isinstance(self.model, PointwiseModel):
+        signal = self.pixel_sigma
+        if as_model(self.model).respond is not None:
             mean = np.zeros(self.survey.n_pixels) + self.prior.mean_on(self.survey)
             signal = signal * respond(self.model, mean, self.survey).slope
         if not np.isfinite(signal).all():
             raise InputError("the model's slope is not finite at the prior's mean")
         ratio = np.abs(signal) / np.maximum(self.survey.sigma, 1e-100)
-        return min(float(ratio.max(initial=0)) ** 2, thresholds.HIGHEST_SIGNAL_TO_NOISE)
+        return self.team.max(min(float(ratio.max(initial=0)) ** 2, 1 / _EXACT_NOISE))
 
-    def _signal_of(self, jacobian: LinearOperator) -> Floats:
+    def _make_lattice(self, nodes: ArrayLike | None) -> Lines:
+        survey, needs = self.survey, self.needs
+        if self.volume is not None:
+            return Lines(self.volume.sites.xy, self.volume.sites.z, survey.frame)
+        if nodes is None:
+            step = self.settings.step
+            wanted = None if needs.step is None else needs.step * needs.coarsening
+            nodes = choose_nodes(
+                survey, self.prior.along, self.accuracy, step, self.team, wanted, needs.padding
+            )
+        return Lines(survey.xy, finite_floats(nodes, "nodes", LENGTH), survey.frame)
+
+    @functools.cached_property
+    def _bound_model(self) -> Forward:
+        if self.volume is not None:
+            return self.volume.linearise
+        if self.pointwise is not None:
+            pixel_mean = self.prior.mean_on(self.survey)
+            return bind_pointwise(self.pointwise, self.survey, self.interpolation, pixel_mean)
+        forward = bind(self.model, self.survey, self.lattice.z)
+        mean = self.mean
+        return lambda deviation: forward(mean + deviation)
+
+    def _signal(self, jacobian: LinearOperator) -> Floats:
         """Each pixel's signed standard deviation under the prior: exact if G is pointwise."""
-        if isinstance(jacobian, Explicit) and (explicit := jacobian.with_entries())._sees_one_point:
-            return elementwise(np.multiply, explicit.slope, self._pixel_sigma)
+        explicit = jacobian.with_entries() if isinstance(jacobian, Explicit) else None
+        if explicit is not None and explicit.sees_one_point:
+            return elementwise(np.multiply, explicit.slope, self.pixel_sigma)
         first = np.zeros(self.shape)
         first[0] = self.stationary.sigma_on(self.lattice, self.fields[0])
         return np.asarray(jacobian.matvec(first.ravel()))
 
     @functools.cached_property
-    def _layout(self) -> Layout:
-        survey, lattice, prior = self.survey, self.lattice, self.prior
-        return Layout(
-            *(survey.offsets, survey.z, lattice.z, lattice.xy, lattice.positions),
-            *(prior.correlation, prior.along, prior.across),
-            along_lines=functools.partial(_along_lines, self.stationary, lattice, self.fields),
-            is_uniform=self.is_linear and not self._pixel_sigma.ndim,
+    def _geometry(self) -> Geometry:
+        along_lines = functools.partial(_along_lines, self.stationary, self.lattice, self.fields)
+        return Geometry(
+            offsets=self.survey.offsets,
+            z=self.survey.z,
+            nodes=self.lattice.z,
+            xy=self.lattice.xy,
+            positions=self.lattice.positions,
+            correlation=self.prior.correlation,
+            along=self.prior.along,
+            across=self.prior.across,
+            along_lines=along_lines,
+            is_uniform=self.is_linear and not self.pixel_sigma.ndim,
             team=self.team,
+        )
+
+    def _new_solver(self) -> IterativeSolver:
+        settings = self.settings
+        wanted = settings.without_code().preconditioner
+        if wanted == "auto" and self.volume is not None:
+            wanted = "jacobi"  # the others need unknowns that lie on the sightlines
+        return IterativeSolver(
+            tol=self.residual_tol,
+            max_iterations=settings.max_iterations,
+            wanted=wanted,
+            own=None if isinstance(settings.preconditioner, str) else settings.preconditioner,
+            method=settings.solver,
+            final_tol=None if self.is_linear else self.objective_tol,
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -331,6 +404,67 @@ class Problem:
     def __repr__(self) -> str:
         return f"Problem({self.survey}, {type(self.model).__name__}, on {self.lattice})"
 
+    # GOING: the old names, until their users have moved.
+    _forward = forward
+    _deviation = deviation
+    _system = system
+    _with = replace
+
+    @property
+    def _covariance(self) -> LinearOperator:
+        return self.covariance
+
+    @property
+    def _pixel_sigma(self) -> Floats:
+        return self.pixel_sigma
+
+    @property
+    def _noise_follows_flux(self) -> bool:
+        return self.likelihood.follows_flux
+
+    def _likelihood_at(self, prediction: Floats) -> Likelihood:
+        return self.likelihood.at(prediction)
+
+    def _flux_for_noise(self, prediction: Floats) -> Floats | None:
+        return self.likelihood.at(prediction).flux
+
+    def _require_separate_sightlines(self, *arguments: Any) -> None:
+        require_separate_sightlines(self, *arguments)
+
+    # END GOING
+
+
+class Result:
+    """The base of a posterior and of an ensemble: the parts of the problem that they answer."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    @property
+    def survey(self) -> Survey:
+        """The data."""
+        return self._problem.survey
+
+    @property
+    def model(self) -> AnyModel:
+        """The forward model."""
+        return self._problem.model
+
+    @property
+    def prior(self) -> Prior:
+        """The prior."""
+        return self._problem.prior
+
+    @property
+    def noise(self) -> Noise | None:
+        """The noise that was given on top of the survey's own."""
+        return self._problem.noise
+
+
+def problem_of(result: Result) -> Problem:
+    """The problem behind a result, for mfinv's other packages."""
+    return result._problem
+
 
 def check_kinds(survey: object, prior: object) -> None:
     """Refuse arguments of the wrong kind, which are usually in the wrong order."""
@@ -339,13 +473,63 @@ def check_kinds(survey: object, prior: object) -> None:
     require_prior(prior)
 
 
+def require_separate_sightlines(
+    problem: Problem, jacobian: LinearOperator, noise: NoiseCovariance, purpose: str
+) -> None:
+    """Refuse a G or a C_d that links the pixels of different sightlines."""
+    if mixes_lines(jacobian, problem.shape, problem.survey.offsets):
+        raise InputError(f"the model mixes sightlines, which {purpose} are treated apart")
+    if noise.correlated is not None and noise.correlated.mixes_lines:
+        raise InputError(f"the noise mixes sightlines, which {purpose} are treated apart")
+
+
+def system_about(problem: Problem, deviation: Floats, model: Linearisation | None = None) -> System:
+    """The system at ``M_0 + deviation``, where the model may be known already."""
+    model = model or problem.forward(deviation)
+    likelihood = problem.likelihood.at(model.prediction)
+    residual = problem.survey.values - model.prediction
+    noise = likelihood.covariance(likelihood.reweighted_at(residual))
+    rhs = residual + model.jacobian.matvec(deviation.ravel())
+    return problem.system(model.jacobian, noise, rhs)
+
+
+def prior_covariance(
+    problem: Problem, accuracy: Accuracy, wanted: tuple[str, ...] = ()
+) -> LinearOperator:
+    """The covariance of the ``wanted`` fields on the lattice, by default the unknowns, with those.
+
+    Under MPI a rank has its own rows, and borrows the lines within reach for each product.
+    """
+    prior, lines, fields = problem.prior, problem.lattice, problem.fields
+    if not wanted and (problem.team.size == 1 or prior.across is None):
+        return prior.covariance(lines, fields, accuracy)
+    wanted = wanted or fields
+    halo = Halo.within(prior.reach(accuracy, (*wanted, *fields)), lines.positions, problem.team)
+    seen = Lines(halo.extend(lines.xy), lines.z, lines.frame)
+    exchange = HaloExchange(halo, len(fields), len(lines.z))
+    if not len(lines.xy):
+        return exchange  # a rank with no sightline has no rows, but still takes part
+    rows = [prior.cross_covariance(lines, field, seen, fields, accuracy) for field in wanted]
+    own_rows = rows[0] if len(rows) == 1 else VStack(rows)
+    return own_rows @ exchange
+
+
+def with_smoothed_prior(problem: Problem, prior: Prior) -> Problem:
+    """A view of a problem, under a prior that differs only in fields other than the unknowns.
+
+    Those enter no operator, so the view shares them all: a large survey has no room for two sets.
+    """
+    view = copy.copy(problem)
+    vars(view).update(vars(problem), prior=prior, stationary=prior)
+    return view
+
+
 def _at_least_exact_noise(variance: Floats, signal: Floats) -> Floats:
-    least = thresholds.EXACT_NOISE * np.square(signal)
+    least = _EXACT_NOISE * np.square(signal)
     return np.maximum(variance, np.where(least > 0, least, 1e-100))
 
 
 def _along_lines(prior: Prior, lattice: Lines, fields: tuple[str, ...]) -> tuple[Floats, Floats]:
-    sigma = np.broadcast_arrays(
-        *(np.atleast_2d(prior.sigma_on(lattice, field)) for field in fields)
-    )
-    return prior.lagged(lattice.z[1] - lattice.z[0], fields), np.stack(sigma)
+    sigmas = [np.atleast_2d(prior.sigma_on(lattice, field)) for field in fields]
+    step = lattice.z[1] - lattice.z[0]
+    return prior.lagged(step, fields), np.stack(np.broadcast_arrays(*sigmas))

@@ -27,11 +27,12 @@ from mfinv.inference._objective import Objective
 from mfinv.inference._problem import Problem
 from mfinv.sky import SkyFrame  # noqa: F401  (a class becomes storable when it is imported)
 
-# Version 2 adds the noise, the survey's continuum and resolution, and more settings. Each has a
-# default, so version 1 reads as it is.
-FORMAT, FORMAT_VERSION = "mfinv posterior", 2
+# Version 2 adds the noise, the survey's continuum and resolution, and more settings. Version 3, and
+# an ensemble's version 2, add the methods that were chosen and the sources' redshifts. Each has a
+# default, so earlier versions read as they are.
+FORMAT, FORMAT_VERSION = "mfinv posterior", 3
 ENSEMBLE_FORMAT = "mfinv ensemble"
-_VERSIONS = {FORMAT: FORMAT_VERSION, ENSEMBLE_FORMAT: 1}
+_VERSIONS = {FORMAT: FORMAT_VERSION, ENSEMBLE_FORMAT: 2}
 _PARTS = ("model", "prior", "noise")
 
 
@@ -48,7 +49,8 @@ def save(problem: Problem, fit: Any, path: PathLike, kind: str = FORMAT) -> None
         write_tree(file, "fit", fit)
         write_tree(file, "nodes", problem.lattice.z)
         for name in _PARTS:
-            if missing := write_tree(file, name, getattr(problem, name)):
+            missing = write_tree(file, name, getattr(problem, name))
+            if missing:
                 warnings.warn(
                     f"{path} cannot hold the code of {missing[0]}: open it with "
                     f"mfinv.load(path, {name}=...)",
@@ -59,7 +61,7 @@ def save(problem: Problem, fit: Any, path: PathLike, kind: str = FORMAT) -> None
 
 def read(path: PathLike, given: dict[str, Any]) -> tuple[Problem, Any, str]:
     """What :func:`save` was given, with the ``given`` parts in place of those that were code."""
-    path, supplied = expanded(path), any(part is not None for part in given.values())
+    path = expanded(path)
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     path.open("rb").close()  # a file that may not be read is not a damaged one
@@ -73,7 +75,7 @@ def read(path: PathLike, given: dict[str, Any]) -> tuple[Problem, Any, str]:
         problem = Problem(survey, nodes=nodes, **parts, **vars(settings))
         if isinstance(fit, Fit):
             _check_consistent(problem, fit)
-            if supplied:
+            if any(part is not None for part in given.values()):
                 _check_reproduced(problem, fit)
     except InputError as error:
         raise type(error)(f"{path}: {error}") from None
@@ -85,9 +87,11 @@ def read(path: PathLike, given: dict[str, Any]) -> tuple[Problem, Any, str]:
 
 
 def _checked_format(file: Any) -> str:
-    if (kind := str(file.attrs.get("format"))) not in _VERSIONS:
+    kind = str(file.attrs.get("format"))
+    if kind not in _VERSIONS:
         raise InputError("this HDF5 file was not written by Posterior.save")
-    if (version := file.attrs["format_version"]) > _VERSIONS[kind]:
+    version = file.attrs["format_version"]
+    if version > _VERSIONS[kind]:
         raise InputError(f"its format, {version}, is newer than this mfinv reads: upgrade mfinv")
     return kind
 
@@ -100,7 +104,7 @@ def _check_consistent(problem: Problem, fit: Fit) -> None:
 
 
 def _check_reproduced(problem: Problem, fit: Fit) -> None:
-    prediction = problem._forward(problem._deviation(fit.dual)).prediction
+    prediction = problem.forward(problem.deviation(fit.dual)).prediction
     if np.abs(prediction - fit.prediction).max() > 1e-6 * np.abs(fit.prediction).max():
         raise InputError("the model or prior given is not the one that it was fitted with")
     if fit.shared_noise is not None and problem.survey.sigma.all():
@@ -134,11 +138,14 @@ def write_tree(parent: Any, name: str, value: Any) -> list[str]:
     if isinstance(value, np.ndarray | np.generic | bool | int | float):
         parent.create_dataset(name, data=value, fletcher32=np.size(value) > 1)
         return []
-    group, kind = parent.create_group(name), type(value).__name__
+    group = parent.create_group(name)
+    kind = type(value).__name__
     if value is None:
-        group.attrs["type"], members = "None", {}
+        group.attrs["type"] = "None"
+        members = {}
     elif isinstance(value, tuple):
-        group.attrs["type"], members = "tuple", {str(i): item for i, item in enumerate(value)}
+        group.attrs["type"] = "tuple"
+        members = {str(i): item for i, item in enumerate(value)}
     elif type(value) is STORABLE.get(kind):
         group.attrs["type"] = kind
         members = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if f.init}

@@ -1,4 +1,4 @@
-"""Where a user asks for the posterior: a grid, some lines or scattered points."""
+"""Where a user asks for the posterior, and how the prior carries a field there."""
 
 from __future__ import annotations
 
@@ -10,20 +10,30 @@ from zlib import crc32
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pylops import LinearOperator
+from scipy.spatial import cKDTree
 
-from mfinv._support import LENGTH, Floats, Ints, finite_floats, require_memory
+from mfinv._support import LENGTH, Floats, Ints, finite_floats, recycling, require_memory
 from mfinv.errors import InputError
 from mfinv.grid import Grid, require_memory_for
-from mfinv.inference import _thresholds as thresholds
+from mfinv.inference._problem import Problem
 from mfinv.lines import Lines
-from mfinv.operators import split_into_tiles
-from mfinv.parallel import Team
+from mfinv.operators import Operator, split_into_tiles
+from mfinv.parallel import Team, serial_blas
 from mfinv.survey import group_by_position
 
 if TYPE_CHECKING:
     from mfinv.sky import SkyFrame
 
 Where: TypeAlias = Grid | Lines | ArrayLike
+
+# The values in a patch of a map: 67 MB, enough to repay the search for its sightlines.
+_MAP_VALUES_AT_ONCE = 1 << 23
+# Sightlines too few to be worth a search for the near ones.
+_ALWAYS_NEAR = 512
+# Scattered points are covered by every combination of their xy and z. A set is halved while that
+# is this many times too large, unless the set is so small that a product costs nothing.
+_TOLERABLE_WASTE, _FEWEST_POINTS = 16, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,7 +149,7 @@ class Targets:
             return
         n_nodes = len(self._z)
         # Each patch may read every sightline, so their number must not grow with the survey.
-        batch = max(thresholds.MAP_VALUES_AT_ONCE // n_nodes, len(self._xy) // 8 + 1)
+        batch = max(_MAP_VALUES_AT_ONCE // n_nodes, len(self._xy) // 8 + 1)
         for start in range(0, len(self._xy), batch):
             lines = Lines(self._xy[start : start + batch], self._z, self._frame)
             yield Patch(lines, slice(start * n_nodes, (start + batch) * n_nodes), slice(None))
@@ -149,9 +159,91 @@ class Targets:
         if not len(points):
             return
         lines, picked = self._cover(points)
-        affordable = min(thresholds.TOLERABLE_WASTE * len(points), thresholds.MAP_VALUES_AT_ONCE)
-        if len(points) <= thresholds.FEWEST_POINTS or len(lines.xy) * len(lines.z) <= affordable:
+        affordable = min(_TOLERABLE_WASTE * len(points), _MAP_VALUES_AT_ONCE)
+        if len(points) <= _FEWEST_POINTS or len(lines.xy) * len(lines.z) <= affordable:
             yield Patch(lines, indices, picked)
             return
         for half in split_into_tiles(points, (len(points) + 1) // 2):
             yield from self._patches_of_points(points[half], indices[half])
+
+
+class Mapper:
+    """Evaluates ``M_0 + C(target, sightlines) dual``."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    @serial_blas()
+    @recycling()
+    def mean(self, dual: Floats, targets: Targets, field: str) -> Floats:
+        """The field at the targets, prior mean included."""
+        values = targets.evaluate(lambda lines: self._on_lines(dual, lines, field))
+        return values.reshape(targets.shape)
+
+    def near(self, target: Lines, field: str) -> Ints:
+        """The sightlines that the prior correlates with a field on any of the target's lines."""
+        problem = self._problem
+        if len(problem.lattice.xy) <= _ALWAYS_NEAR:
+            return np.arange(len(problem.lattice.xy))
+        if not len(target.xy):
+            return np.empty(0, dtype=int)
+        low, high = target.positions.min(axis=0), target.positions.max(axis=0)
+        positions = problem.lattice.positions
+        gap = np.abs(positions - positions.clip(low, high)).max(axis=1)
+        reach = problem.prior.reach(problem.accuracy, (field, *problem.fields))
+        boxed = np.flatnonzero(gap < reach)
+        tree = cKDTree(target.positions, balanced_tree=False, compact_nodes=False)
+        distance, _ = tree.query(positions[boxed], distance_upper_bound=reach)
+        return np.compress(np.isfinite(distance), boxed)
+
+    def link(self, target: Lines, field: str, source: Lines) -> LinearOperator:
+        """The covariance of a field on the target with the unknowns on some sightlines."""
+        problem = self._problem
+        return problem.prior.cross_covariance(
+            target, field, source, problem.fields, problem.accuracy
+        )
+
+    def _on_lines(self, dual: Floats, target: Lines, field: str) -> Floats:
+        near = self.near(target, field)
+        seen = dual if len(near) == dual.shape[1] else dual[:, near]
+        return self._carry(seen, self._problem.lattice.select(near), target, field)
+
+    def _carry(self, dual: Floats, source: Lines, target: Lines, field: str) -> Floats:
+        if len(source.xy) and len(target.xy):
+            values = self.link(target, field, source).matvec(dual.ravel()).reshape(target.shape)
+        else:
+            values = np.zeros(target.shape)
+        mean = self._problem.prior.mean_on(target, field)
+        if mean.any():
+            values += mean
+        return np.asarray(values)
+
+
+class CrossCovariance(Operator):
+    """``C(targets, sightlines)``, set up once for many products.
+
+    Under MPI, each rank has the fields on its own sightlines, and at all the targets.
+    """
+
+    def __init__(self, problem: Problem, targets: Targets, field: str) -> None:
+        super().__init__(problem.shape, (targets.size,), "C")
+        self._team = problem.team
+        self._links = []
+        mapper = Mapper(problem)
+        for patch in targets.patches():
+            near = mapper.near(patch.lines, field)
+            if len(near):
+                link = mapper.link(patch.lines, field, problem.lattice.select(near))
+                self._links.append((patch, near, link))
+
+    def forward(self, x: Floats) -> Floats:
+        y = np.zeros(self.dimsd)
+        for patch, near, cross in self._links:
+            y[patch.into] = cross.matvec(x[:, near].ravel())[patch.picked]
+        return self._team.total(y)
+
+    def backward(self, y: Floats) -> Floats:
+        x = np.zeros(self.dims)
+        for patch, near, cross in self._links:
+            x[:, near] += cross.rmatvec(patch.placed(y)).reshape(len(x), len(near), -1)
+        return x

@@ -1,68 +1,9 @@
-"""The numbers that steer a fit and the search for its errors, each with its reason.
-
-Those that choose a preconditioner are in ``solvers/_thresholds.py``.
-"""
-
-# The problem
-
-# Exact pixels get this fraction of the prior's variance as noise, which keeps S invertible.
-EXACT_NOISE = 1e-10
-# They count as met within this fraction of the field's size, which is finer than a plot shows.
-EXACT_MISS = 1e-3
-# Taken for exact pixels, and for models whose sensitivity is not known beforehand.
-HIGHEST_SIGNAL_TO_NOISE = 1 / EXACT_NOISE
-# Gaussian noise puts one pixel in 16,000 beyond this many σ.
-OUTLIER_SIGMAS = 4.0
-# A mean change of the continua below the first biases log density by less than 0.1, and one above
-# the second is reported even if their errors allow it.
-NOTABLE_DRIFTS = (0.02, 0.1)
-
-# The Gauss-Newton iteration
-
-# Each inner solve cuts its residual by this factor: the next linearisation spoils any more.
-# With a rough C_0 its iterations are cheap beside the rest of a step, so it goes further.
-REDUCTION, ROUGH_REDUCTION = 0.03, 0.01
-# A pixel's true curvature may be negative, so it is kept above this share of the usual one.
-# That of a pointwise model is exact, and can be trusted further.
-LEAST_STIFFNESS, LEAST_POINTWISE_STIFFNESS = 0.5, 0.1
-# If a solve this exact still points uphill, the Jacobian is wrong.
-FINEST_REDUCTION = 1e-8
-# Past so many sightlines the solves use a rough C_0, if that cuts its reach to this fraction.
-LINES_FOR_ROUGH_SOLVES, ROUGH_REACH = 500, 0.75
-# If they must be more exact than this to point downhill, its roughness may be to blame.
-FINEST_ROUGH_REDUCTION = 3e-4
-# A stage of annealing only has to find the right valley.
-STAGE_TOL = 1e-2
-# Heavy tails give the objective false minima, which vanish while the noise is inflated.
-ROBUST_ANNEALING = (30.0, 10.0, 3.0)
-# A simpler model cannot fit the data closely, so its fit has more noise and stops early.
-SIMPLER_INFLATION, SIMPLER_TOL = 3.0, 0.25
-# A small fit goes past tol by this factor, to allow for the steps that would have followed. In one
-# whose prior term is huge those are costly, and move only a few pixels among millions.
-SMALL_FIT_MARGIN, HUGE_PENALTY = 0.02, 1e7
-# Sums over pixels are good to about this fraction.
-ROUNDOFF = 1e-13
-
-# The line search
-
-# A step that must be cut to this fraction does not lead downhill.
-SHORTEST_STEP = 1e-6
-# Earlier moves that an extrapolation uses. Each one holds three copies of the fields.
-MOVES_REMEMBERED = 2
-# A fit this large keeps them in single precision, unless it is tighter than this. The next whole
-# step mends their rounding.
-UNKNOWNS_FOR_SINGLE_MOVES, TOL_FOR_SINGLE_MOVES = 2_000_000, 1e-7
-# It goes at most this many times their length, since the curvature is known only along them.
-FURTHEST_EXTRAPOLATION = 4.0
-# It costs one more prediction, so it must promise this share of what the step itself gained.
-WORTH_EXTRAPOLATING = 0.03
+"""The numbers that steer the search for a fit's errors, each with its reason."""
 
 # Memory. A batch of 2²² values is 34 MB: enough to keep BLAS busy, and small beside the data.
 
 ENTRIES_AT_ONCE = 1 << 22
-# A patch of a map also pays for finding its sightlines, so it is larger.
-MAP_VALUES_AT_ONCE = 1 << 23
-# A batch of draws shares the roots of the prior's kernels, so it is larger still.
+# A batch of draws shares the roots of the prior's kernels, so it is larger.
 DRAWN_VALUES_AT_ONCE = 1 << 26
 # Rows of any dense matrix: 134 MB, and about a second to factorise.
 LARGEST_BLOCK = 4096
@@ -71,13 +12,8 @@ MOST_EXACT_PIXELS = LARGEST_BLOCK
 # Learning needs only rough solves, which past this many pixels cost less than a dense factor.
 MOST_PIXELS_FOR_DIRECT_SOLVES = 1500
 
-# Where a map is evaluated
-
-# Sightlines too few to be worth a search for the near ones.
-ALWAYS_NEAR = 512
-# Scattered points are covered by every combination of their xy and z. A set is halved while that
-# is this many times too large, unless the set is so small that a product costs nothing.
-TOLERABLE_WASTE, FEWEST_POINTS = 16, 256
+# A product over every combination of some lines and nodes may be this many times too large.
+TOLERABLE_WASTE = 16
 
 # Errors
 

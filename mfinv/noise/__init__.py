@@ -10,9 +10,8 @@ from mfinv.noise._base import (
     require_divisible as require_divisible,
     sum_of as sum_of,
 )
-from mfinv.noise._continuum import ContinuumNoise
-from mfinv.noise._correlated import CorrelatedNoise
+from mfinv.noise._kinds import ContinuumNoise, CorrelatedNoise, StudentTNoise
 from mfinv.noise._likelihood import Likelihood as Likelihood
-from mfinv.noise._student import ROBUST as ROBUST, StudentTNoise
+from mfinv.noise._tails import ROBUST as ROBUST
 
 __all__ = ["ContinuumNoise", "CorrelatedNoise", "Drawing", "Noise", "StudentTNoise"]

@@ -10,28 +10,80 @@ from pylops import LinearOperator
 
 from mfinv._support import Floats, offsets_of, storable
 from mfinv.errors import InputError
-from mfinv.operators import as_operator
-from mfinv.survey import Profiles, Survey, without_masked_rows
+from mfinv.noise._tails import Tails
+from mfinv.operators import LineTerms, as_operator
+from mfinv.survey import Census, Profiles, Survey, without_masked_rows
 
 
 class Noise:
     """The base of a kind of noise, which adds to that of the survey's own ``sigma``.
 
-    Define :meth:`covariance`. Kinds of noise add to one another, and to operators, with ``+``.
+    Define one or more of :meth:`covariance`, :meth:`line_terms` and :meth:`pixel_distribution`.
+    Each is absent by default. Kinds of noise add to one another, and to operators, with ``+``.
+
+    Examples
+    --------
+    A ripple of unknown strength on each sightline, and pixels with logistic tails:
+
+    >>> import scipy.stats
+    >>> class Faulty(mfinv.noise.Noise):
+    ...     def line_terms(self, survey):
+    ...         return mfinv.operators.LineTerms(survey.offsets, [0.5 * np.sin(survey.z)])
+    ...
+    ...     def pixel_distribution(self):
+    ...         return scipy.stats.logistic()
+    >>> z = np.arange(30.0)
+    >>> survey = mfinv.Survey.from_arrays([[0, 0]], z, [np.sin(z)], 0.05, "delta")
+    >>> prior = mfinv.SeparablePrior(0.1, mfinv.Gaussian(5.0), None)
+    >>> posterior = mfinv.invert(survey, mfinv.Linear(), prior, noise=Faulty())
+    >>> np.allclose(posterior.shared_noise, np.sin(z), atol=0.01)
+    True
     """
 
     __array_ufunc__ = None  # so that an array on the left of + leaves the sum to this class
 
-    def covariance(self, survey: Survey) -> LinearOperator:
-        """Its covariance between the pixels of a survey, or of any part of one.
+    def covariance(self, survey: Survey) -> LinearOperator | None:
+        """The covariance of Gaussian noise between pixels, beside any :meth:`line_terms`.
 
         The operator may also follow :class:`Drawing`, :class:`~mfinv.operators.HasDiagonal` and
         :class:`~mfinv.operators.HasBlocks`. Those only make things faster.
+
+        Parameters
+        ----------
+        survey : Survey
+            The one that is fitted, or any part of it.
         """
-        raise InputError(f"{type(self).__name__} has no covariance(survey)")
+        return None
+
+    def line_terms(self, survey: Survey) -> LineTerms | None:
+        """A few shapes that are added to each sightline, with unknown factors of unit variance.
+
+        They add ``U Uᵀ`` to C_d. Every preconditioner treats them exactly, so they do not slow the
+        solve however large they are.
+
+        Parameters
+        ----------
+        survey : Survey
+            The one that is fitted, or any part of it.
+        """
+        return None
+
+    def pixel_distribution(self) -> Any:
+        """The distribution of each pixel's own noise over its ``sigma``, if that is not Gaussian.
+
+        It needs the methods ``logpdf`` and ``rvs``, which those of :mod:`scipy.stats` have. It must
+        be symmetric and smooth, with one peak and with tails no lighter than a Gaussian's.
+        """
+        return None
 
     def attached(self, survey: Survey) -> Self:
-        """The same noise with any arrays tied to the positions of the survey's sightlines."""
+        """The same noise with any arrays tied to the positions of the survey's sightlines.
+
+        Parameters
+        ----------
+        survey : Survey
+            The one whose sightlines the arrays' rows stand for.
+        """
         return self
 
     def __add__(self, other: "AnyNoise") -> "Noise":
@@ -39,6 +91,35 @@ class Noise:
 
     def __radd__(self, other: "AnyNoise") -> "Noise":
         return NoiseSum((other, self))
+
+    # mfinv's own kinds have a few more abilities, or faster forms of those above.
+
+    _is_divisible = True  # whether it can be applied to a part of a survey
+    _draws_alike_on_ranks = False  # whether ranks together draw what one process would
+
+    def _independent_parts(self) -> tuple["Noise", ...]:
+        return (self,)
+
+    def _continuum_sigma(self, survey: Survey) -> Floats | None:
+        """The rms of each polynomial on each sightline, in place of the survey's own."""
+        return None
+
+    def _is_balanced(self) -> bool:
+        """Whether its offsets of the continuum, if it has any, average to zero."""
+        return True
+
+    def _tails(self) -> Tails | None:
+        distribution = self.pixel_distribution()
+        return None if distribution is None else Tails.checked(distribution)
+
+    def _operator(self, survey: Survey, census: Census) -> LinearOperator | None:
+        """What it adds to C_d on this rank, beside terms. A user's code sees no empty survey."""
+        operator = self.covariance(survey) if survey.n_pixels else None
+        if operator is not None and len(getattr(operator, "shape", ())) != 2:
+            raise InputError(
+                f"{type(self).__name__}.covariance must return an operator, not {operator!r:.60}"
+            )
+        return None if operator is None else as_operator(operator)
 
 
 AnyNoise: TypeAlias = Noise | LinearOperator | None
@@ -49,7 +130,15 @@ class Drawing(Protocol):
     """A covariance that can draw from itself. Draws from any other take a few dozen products."""
 
     def draw(self, n_draws: int, rng: np.random.Generator) -> Floats:
-        """An array ``(n_draws, n_pixels)`` with this covariance."""
+        """An array ``(n_draws, n_pixels)`` with this covariance.
+
+        Parameters
+        ----------
+        n_draws : int
+            How many.
+        rng : numpy.random.Generator
+            The source of their random numbers.
+        """
 
 
 @storable
@@ -62,12 +151,16 @@ class NoiseSum(Noise):
     def __post_init__(self) -> None:
         object.__setattr__(self, "parts", tuple(p for part in self.parts for p in parts_of(part)))
 
-    def covariance(self, survey: Survey) -> LinearOperator:
-        first, *others = (part.covariance(survey) for part in self.parts)
-        return sum(others, first)
+    def covariance(self, survey: Survey) -> LinearOperator | None:
+        found = [part.covariance(survey) for part in self.parts]
+        operators = [operator for operator in found if operator is not None]
+        return sum(operators[1:], operators[0]) if operators else None
 
     def attached(self, survey: Survey) -> Self:
         return type(self)(tuple(part.attached(survey) for part in self.parts))
+
+    def _independent_parts(self) -> tuple[Noise, ...]:
+        return self.parts
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
@@ -78,6 +171,7 @@ class OperatorNoise(Noise):
     """A user's operator, which fits only the pixels that it was made for."""
 
     operator: LinearOperator
+    _is_divisible = False
 
     def covariance(self, survey: Survey) -> LinearOperator:
         return self.operator
@@ -91,7 +185,7 @@ def parts_of(noise: Any) -> tuple[Noise, ...]:
     if noise is None:
         return ()
     if isinstance(noise, Noise):
-        return noise.parts if isinstance(noise, NoiseSum) else (noise,)
+        return noise._independent_parts()
     if len(getattr(noise, "shape", ())) == 2:
         return (OperatorNoise(as_operator(noise)),)
     raise InputError(
@@ -113,7 +207,7 @@ def as_noise(noise: Any, survey: Survey) -> Noise | None:
 
 def is_divisible(noise: Any) -> bool:
     """Whether the noise can be applied to a part of a survey."""
-    return not any(isinstance(part, OperatorNoise) for part in parts_of(noise))
+    return all(part._is_divisible for part in parts_of(noise))
 
 
 def require_divisible(noise: Any, purpose: str) -> None:

@@ -6,18 +6,18 @@ from scipy.linalg import lapack
 from mfinv._support import Floats
 from mfinv.errors import InputError
 
-_JITTERS = (0.0, 1e-13, 1e-11, 1e-9, 1e-7)  # of the diagonal
+_FIRST_JITTER, _JITTER_GROWTH = 1e-13, 100
 
 
-def cholesky(matrix: Floats) -> Floats:
-    """The lower factor, with the diagonal raised by as little as rounding errors demand."""
-    diagonal = matrix.diagonal()
-    for jitter in _JITTERS:
-        trial = matrix + np.diag(jitter * diagonal) if jitter else matrix
+def cholesky(matrix: Floats, least_jitter: float = 0.0, most_jitter: float = 2e-7) -> Floats:
+    """The lower factor, with the diagonal raised by as small a fraction as rounding demands."""
+    jitter = least_jitter
+    while jitter < most_jitter:
+        trial = matrix + np.diag(jitter * matrix.diagonal()) if jitter else matrix
         try:
             return np.linalg.cholesky(trial)
         except np.linalg.LinAlgError:
-            continue
+            jitter = max(_JITTER_GROWTH * jitter, _FIRST_JITTER)
     raise InputError("the covariance is not positive definite: check that the kernels are")
 
 

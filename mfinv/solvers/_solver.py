@@ -1,53 +1,39 @@
-"""What mfinv's own errors and evidence need of a system, beyond its one solve."""
+"""Going: the old interface, until its users have moved."""
 
-import dataclasses
+from types import SimpleNamespace
+from typing import Any
 
-from pylops import LinearOperator
-
-from mfinv._support import Floats
-from mfinv.parallel import ALONE, Team
+import mfinv.solvers._system as new
 from mfinv.solvers._cg import CGResult
-from mfinv.solvers._jacobi import Jacobi
-from mfinv.solvers._preconditioning import Preconditioning
-from mfinv.solvers._system import Method, System
 
 
 class Solver:
-    """Solves with one system again and again, and knows its ``anatomy`` and its ``method``."""
+    """See the functions of ``_system``."""
 
-    def __init__(self, system: System) -> None:
-        self.system, self.anatomy, self.method = system, system._anatomy, system._method
+    def __init__(self, system: new.System) -> None:
+        self.system, self.method = system, system.solver
 
-    def solve(self, rhs: Floats, tol: float, start: Floats | None = None) -> CGResult:
-        """``S⁻¹ rhs``, without a warning if it fails."""
-        return self.system._solve(rhs, tol, start)
+    @property
+    def anatomy(self) -> Any:
+        """Going."""
+        s = self.system
+        return SimpleNamespace(signal=s.signal, jacobian=s.explicit_jacobian, strongest=s._best)
+
+    def solve(self, rhs: Any, tol: float, start: Any = None) -> CGResult:
+        """Going."""
+        return self.method.solve(self.system, rhs, tol, start)
 
     def for_many(self) -> "Solver":
-        """Many solves repay a dearer preconditioner than Jacobi's, unless the user chose one."""
-        method = self.method
-        is_diagonal = method.is_ours and method.preconditioning.name_for(self.anatomy) == "jacobi"
-        return self._strongest() if is_diagonal else self
+        """Going."""
+        return Solver(new.for_many_solves(self.system))
 
-    def prepare(self, helpers: Team) -> None:
-        """Make the first preconditioner now, with the help of ranks that hold this same system."""
-        if self.method.is_ours:
-            self.system.preconditioner = self.method.preconditioning.make(self.anatomy, helpers)
+    def prepare(self, helpers: Any) -> None:
+        """Going."""
+        new.prepare(self.system, helpers)
 
-    def strongest_inverse(self) -> LinearOperator:
-        """The strongest preconditioner that knows its determinant. It links no two ranks."""
-        anatomy, name = self.anatomy, self.anatomy.strongest
-        if anatomy.layout.team.size == 1:
-            return self._strongest().system.preconditioner
-        if not len(anatomy.signal):
-            return Jacobi(anatomy.signal)
-        layout = dataclasses.replace(anatomy.layout, team=ALONE)
-        alone = dataclasses.replace(anatomy, layout=layout)
-        return Preconditioning(layout, name, self.method.tol).make(alone)
+    def strongest_inverse(self) -> Any:
+        """Going."""
+        return new.strongest_inverse(self.system)
 
-    def _strongest(self) -> "Solver":
-        anatomy, method = self.anatomy, self.method
-        if method.is_ours and method.preconditioning.is_strongest(anatomy):
-            return self
-        preconditioning = Preconditioning(anatomy.layout, anatomy.strongest, method.tol)
-        method = Method(preconditioning, method.tol, method.max_iterations)
-        return Solver(System(anatomy, self.system.rhs, method))
+
+Method = new.IterativeSolver

@@ -98,7 +98,7 @@ def block_inverse(rng):
 
 @example("BundleInverse")
 def bundle_inverse(rng):
-    return op.BundleInverse(correlation, places(rng), 20 * size(rng), 0.5, 1e-3)
+    return solvers.BundleInverse(correlation, places(rng), 20 * size(rng), 0.5, 1e-3)
 
 
 @example("CrossCovariance")

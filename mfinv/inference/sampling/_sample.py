@@ -17,7 +17,6 @@ from mfinv._support import (
     unwinding_on_sigterm,
 )
 from mfinv.errors import ConvergenceWarning, InputError
-from mfinv.inference._checkpoint import checkpointing
 from mfinv.inference._gauss_newton import find_mode
 from mfinv.inference._problem import Problem
 from mfinv.inference.sampling._chains import Report, Round, Run, advance, first_chain, most_kept
@@ -94,8 +93,7 @@ def sample_posterior(
             raise InputError("ranks share out the chains, so each must bring the whole survey")
         if problem.is_linear:
             path = checkpoint if team.rank == 0 else None
-            with checkpointing(path, checkpoint_interval, problem) as fit_saver:
-                ensemble = ensemble_of(problem, find_mode(problem, None, fit_saver))
+            ensemble = ensemble_of(problem, find_mode(problem, None, path, checkpoint_interval))
         else:
             space, saver, run = space_of(problem), None, None
             if checkpoint is not None:

@@ -7,7 +7,7 @@ from scipy import fft
 from scipy.spatial.distance import pdist, squareform
 
 from mfinv._support import Floats
-from mfinv.operators._base import SymmetricOperator
+from mfinv.operators import SymmetricOperator
 from mfinv.parallel import in_parallel
 
 _ORDER = 96

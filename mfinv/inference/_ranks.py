@@ -1,19 +1,21 @@
-"""Share a survey out among MPI ranks by sky region, and put it together again."""
+"""One inversion on several MPI ranks: share a survey out by region, and gather the answer."""
 
 import dataclasses
 from typing import Any, TypeVar
 
 import numpy as np
-from pylops import LinearOperator, VStack
 
-from mfinv._support import Floats, Ints
+from mfinv._support import Floats, Ints, PathLike
 from mfinv.errors import InputError
+from mfinv.inference._gauss_newton import Fit
+from mfinv.inference._posterior import Posterior
+from mfinv.inference._problem import Problem
+from mfinv.inference._targets import Mapper
 from mfinv.lines import Lines
-from mfinv.models import AnyModel, attached
+from mfinv.models import AnyModel, as_model
 from mfinv.noise import AnyNoise, Noise, parts_of, require_divisible, sum_of
-from mfinv.operators import Halo, HaloExchange
-from mfinv.parallel import Team
-from mfinv.priors import Accuracy, Prior
+from mfinv.parallel import ALONE, Team
+from mfinv.priors import Prior
 from mfinv.survey import Profiles, Survey, digest, emptied, end_to_end, joined, take
 
 Part = TypeVar("Part")
@@ -28,7 +30,7 @@ def made_common(
     """
     parts: list[Any] = [model, prior, *parts_of(noise)]
     if survey is not None:
-        parts = [attached(part, survey) for part in parts]
+        parts = [part.attached(survey) for part in (as_model(model), *parts[1:])]
     if team.size > 1:
         require_divisible(noise, "MPI")
         parts = [_with_all_profiles(part, team) for part in parts]
@@ -52,29 +54,6 @@ def share_out(survey: Survey, team: Team) -> Survey:
     owner = _regions(xy, weight, team.size)[first : first + survey.n_sightlines]
     parcels = [take(survey, np.flatnonzero(owner == rank)) for rank in range(team.size)]
     return joined(team.exchange(parcels))
-
-
-def shared_covariance(
-    prior: Prior,
-    lines: Lines,
-    fields: tuple[str, ...],
-    accuracy: Accuracy,
-    team: Team,
-    wanted: tuple[str, ...] = (),
-) -> LinearOperator:
-    """This rank's rows of C_0: borrow the lines within reach, and correlate them with its own.
-
-    The rows are those of the ``wanted`` fields, or by default of the same ones.
-    """
-    wanted = wanted or fields
-    halo = Halo.within(prior.reach(accuracy, (*wanted, *fields)), lines.positions, team)
-    seen = Lines(halo.extend(lines.xy), lines.z, lines.frame)
-    exchange = HaloExchange(halo, len(fields), len(lines.z))
-    if not len(lines.xy):
-        return exchange  # a rank with no sightline has no rows, but still takes part
-    rows = [prior.cross_covariance(lines, field, seen, fields, accuracy) for field in wanted]
-    own_rows = rows[0] if len(rows) == 1 else VStack(rows)
-    return own_rows @ exchange
 
 
 def is_replicated(survey: Survey, team: Team) -> bool:
@@ -132,3 +111,57 @@ def _regions(xy: Floats, weight: Ints, n_ranks: int) -> Ints:
     owner[lower] = _regions(xy[lower], weight[lower], n_lower)
     owner[upper] = n_lower + _regions(xy[upper], weight[upper], n_ranks - n_lower)
     return owner
+
+
+class _SharedMapper(Mapper):
+    """Ranks split the target evenly, and each borrows the sightlines near its part."""
+
+    def _on_lines(self, dual: Floats, target: Lines, field: str) -> Floats:
+        problem, team = self._problem, self._problem.team
+        shares = [target.select(s) for s in np.array_split(np.arange(len(target.xy)), team.size)]
+        lent = [self.near(share, field) for share in shares]
+        parcels = [(problem.lattice.xy[near], dual[:, near]) for near in lent]
+        xy, duals = zip(*team.exchange(parcels), strict=True)
+        lines = Lines(np.concatenate(xy), problem.lattice.z, target.frame)
+        values = self._carry(np.concatenate(duals, axis=1), lines, shares[team.rank], field)
+        return team.stack(values, [len(share.xy) for share in shares])
+
+
+class SharedPosterior(Posterior):
+    """A posterior of which each rank holds one region's sightlines.
+
+    ``survey`` and the per-pixel arrays are this rank's. Every rank must make every call, with the
+    same arguments, and each gets the whole of any map.
+    """
+
+    def __init__(self, problem: Problem, fit: Fit) -> None:
+        super().__init__(problem, fit)
+        self._mapper = _SharedMapper(problem)
+        _ = self._reduced_chi2  # found now, while all ranks are here
+
+    def gather(self) -> Posterior | None:
+        """The whole posterior on rank 0, and ``None`` elsewhere. It must fit in one memory."""
+        team, problem = self._problem.team, self._problem
+        with team.together():
+            own = (self.survey, self._fit)
+            parts = team.exchange([own if rank == 0 else None for rank in range(team.size)])
+            if team.rank:
+                return None
+            surveys, fits = zip(*parts, strict=True)
+            shared_noise = None
+            if self._fit.shared_noise is not None:
+                shared_noise = np.concatenate([fit.shared_noise for fit in fits])
+            fit = dataclasses.replace(
+                self._fit,
+                dual=np.concatenate([fit.dual for fit in fits], axis=1),
+                prediction=np.concatenate([fit.prediction for fit in fits]),
+                shared_noise=shared_noise,
+            )
+            settings = vars(self.settings.without_code())
+            return Posterior(problem.replace(survey=joined(surveys), _team=ALONE, **settings), fit)
+
+    def save(self, path: PathLike) -> None:
+        """Gather the posterior on rank 0 and write it there."""
+        with self._problem.team.together():
+            if (whole := self.gather()) is not None:
+                whole.save(path)
