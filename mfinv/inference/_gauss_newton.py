@@ -18,6 +18,7 @@ from mfinv.inference._problem import Problem, prior_covariance, system_about
 from mfinv.models import as_model, respond
 from mfinv.operators import NoiseCovariance
 from mfinv.parallel import elementwise
+from mfinv.priors import engine_of
 from mfinv.solvers import CGResult, Choice, IterativeSolver
 from mfinv.survey import digest
 
@@ -158,11 +159,6 @@ def find_mode(
     _log.info("%s", message)
     methods = (("covariance", *engine), *fit.methods)
     return dataclasses.replace(fit, message=message, methods=methods, resumed=saver.resumed)
-
-
-def engine_of(operator: Any) -> tuple[str, str]:
-    """GOING."""
-    return getattr(operator, "engine", ("own", "the prior gave it"))
 
 
 def _solve_linear(problem: Problem, checkpoint: _FitCheckpoint) -> Fit:

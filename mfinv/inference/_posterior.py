@@ -55,7 +55,7 @@ from mfinv.inference.uncertainty import (
 from mfinv.lines import Lines
 from mfinv.models import as_model
 from mfinv.operators import DataCovariance, PointwiseJacobian
-from mfinv.priors import DENSITY, VELOCITY, Smoothable, require_fields
+from mfinv.priors import DENSITY, VELOCITY, abilities, require_fields
 from mfinv.solvers import Choice, System
 
 # Gaussian noise puts one pixel in 16,000 beyond this many σ.
@@ -410,12 +410,13 @@ class Posterior(Result):
         length : float
             The Gaussian's standard deviation.
         """
-        if not isinstance(self.prior, Smoothable):
+        smoothed = abilities(self.prior).smoothed
+        if smoothed is None:
             raise InputError(
                 f"{type(self.prior).__name__} cannot smooth its fields: smooth the map, and give "
                 "the same function to errors_of"
             )
-        prior = self.prior.smoothed(positive(length, "the smoothing length", LENGTH))
+        prior = smoothed(positive(length, "the smoothing length", LENGTH))
         return type(self)(with_smoothed_prior(self._problem, prior), self._fit)
 
     def gather(self) -> "Posterior | None":
@@ -442,7 +443,7 @@ class Posterior(Result):
         self._warn_if_overconfident()
         with self._asking(where, field, n_maps=4) as targets:
             errors = errors_at(self._laplace, targets, field)
-        self._methods["errors"] = Choice(errors.method, getattr(errors, "reason", ""))
+        self._methods["errors"] = Choice(errors.method, errors.reason)
         return errors
 
     def _check_gaussian(self, field: str) -> None:

@@ -45,7 +45,15 @@ from mfinv.operators import (
     mixes_lines,
 )
 from mfinv.parallel import ALONE, Team, elementwise, in_parallel, serial_blas
-from mfinv.priors import Accuracy, Conditioned, Prior, choose_nodes, require_fields, require_prior
+from mfinv.priors import (
+    Accuracy,
+    Prior,
+    abilities,
+    choose_nodes,
+    engine_of,
+    require_fields,
+    require_prior,
+)
 from mfinv.solvers import PRECONDITIONERS, Geometry, IterativeSolver, System
 from mfinv.survey import Survey
 
@@ -168,7 +176,7 @@ class Problem:
         is_pointwise = self.needs.step is None and physics.respond is not None
         self.pointwise = physics if is_pointwise else None
         # Preconditioners and lattices imitate the prior as it is without any point constraints.
-        self.stationary = prior.unconstrained if isinstance(prior, Conditioned) else prior
+        self.stationary = abilities(prior).unconstrained
         # Its standard deviation of the first field at the pixels; 0-d if that is constant.
         self.pixel_sigma = self.stationary.sigma_on(survey, self.fields[0])
 
@@ -511,7 +519,9 @@ def prior_covariance(
         return exchange  # a rank with no sightline has no rows, but still takes part
     rows = [prior.cross_covariance(lines, field, seen, fields, accuracy) for field in wanted]
     own_rows = rows[0] if len(rows) == 1 else VStack(rows)
-    return own_rows @ exchange
+    covariance = own_rows @ exchange
+    covariance.engine = engine_of(rows[0])
+    return covariance
 
 
 def with_smoothed_prior(problem: Problem, prior: Prior) -> Problem:
