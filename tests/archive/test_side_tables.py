@@ -30,12 +30,34 @@ def saved(tmp_path):
         "_RA,_DE,zabs,logNHI\n{ra},{dec},2.3,20.6\n{ra},{dec},2.45,20.4\n",
         'RA,Dec,zabs,NHI\n{ra},{dec},"2.3,2.45","20.6,20.4"\n1,2,2.5,21\n',
         "TARGETID,Z_DLA,NHI,comment\n1,2.3,20.6,strong line\n1,2.45,20.4,\n",
+        'TARGETID,Z_DLA,NHI,comment\n1.0,2.3,20.6,"two\nlines"\n1.0,2.45,20.4,"a, b"\n',
         "TARGETID;Z_DLA;log N(HI)\n1;2,3;20,6\n1;2,45;20,4\n",
     ],
 )
 def test_damped_lines_are_read_by_their_usual_names(mock, desi, saved, text):
     path = saved(text.format(ra=mock.ra[0], dec=mock.dec[0]))
     found, expected = (mfinv.read(desi[0], quasars=desi[1], dlas=each) for each in (path, LINES))
+    assert found.values == pytest.approx(expected.values)
+
+
+def test_an_absorber_that_is_half_listed_is_a_warning(desi, saved):
+    path = saved("ID,Z_DLA,NHI\n1,2.3,20.6\n2,2.3,\n")
+    with pytest.warns(MfinvWarning, match="one of Z_DLA and NHI is missing in 1 row, from line 3"):
+        mfinv.read(desi[0], quasars=desi[1], dlas=path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'name,from,to,frame\nsky line,"4,000.5","4,010.5",OBS\nTotal,4000.5,4010.5,\n',
+        "Mask 2\nOBS;4 000,5;4 010,5;strong\n",
+        "sky 4000,5 4010,5\n",
+        "sky, 4000.5, 4010.5, OBS # a comment\n",
+    ],
+)
+def test_a_sky_mask_is_read_however_it_was_saved(desi, saved, text):
+    found = mfinv.read(desi[0], quasars=desi[1], sky_mask=saved(text))
+    expected = mfinv.read(desi[0], quasars=desi[1], mask=[(4000.5, 4010.5)])
     assert found.values == pytest.approx(expected.values)
 
 

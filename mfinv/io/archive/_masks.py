@@ -1,18 +1,17 @@
 """What to leave out of a spectrum: sky lines, catalogued damped lines, and a quasar's outflows."""
 
 import functools
-import re
 from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
 
-from mfinv._support import Bools, Floats, PathLike
+from mfinv._support import Bools, Floats, PathLike, counted
 from mfinv.continuum import LEAST_TRANSMISSION, damped_transmission
 from mfinv.continuum.survey import Exposure, Forest
 from mfinv.errors import InputError
 from mfinv.io.archive._matching import Catalogue, Companions, spectra
-from mfinv.io.formats import Log, Needs, Range, TableOptions, open_source, parse_number
+from mfinv.io.formats import Log, Needs, Range, TableOptions, open_source, read_rows
 from mfinv.parallel import Team
 from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
 from mfinv.survey import becker_mean_flux
@@ -54,7 +53,7 @@ class Masks:
     def __init__(
         self, observed: Iterable[Range], given: Companions, ends: Range, options: TableOptions
     ) -> None:
-        lines = [] if given.sky_mask is None else _lines(given.sky_mask)
+        lines = [] if given.sky_mask is None else _lines(given.sky_mask, options.decimal)
         self._ends, self._observed = ends, np.reshape(list(observed), (-1, 2))
         self._ranges = {
             frame: np.reshape([line[1:] for line in lines if line[0] == frame], (-1, 2))
@@ -166,10 +165,18 @@ class Masks:
 def _paired(catalogue: Catalogue, first: str, second: str, unit: str | None = None) -> Floats:
     """Two columns, which may hold lists, as an array (rows, absorbers, 2)."""
     columns = [catalogue.table.lists(field, unit=unit) for field in (first, second)]
+    labels = " and ".join(catalogue.table.columns(field)[0].label for field in (first, second))
     if columns[0].shape != columns[1].shape:
-        labels = " and ".join(catalogue.table.columns(field)[0].label for field in (first, second))
         raise InputError(f"{catalogue.name}: columns {labels} list unequal counts of numbers")
-    return np.stack(columns, axis=-1)
+    pairs = np.stack(columns, axis=-1)
+    pairs[np.isinf(pairs)] = np.nan
+    halves = np.flatnonzero((np.isnan(pairs).sum(axis=-1) == 1).any(axis=1))
+    if len(halves):
+        catalogue.warnings.append(
+            f"one of {labels} is missing in {counted(len(halves), 'row')}, from "
+            f"{catalogue.table.table.place(halves[0])} on; those absorbers were not masked"
+        )
+    return pairs
 
 
 def _damped_lines(catalogue: Catalogue) -> Floats:
@@ -215,7 +222,7 @@ def _within(wavelength: Floats, ranges: Floats) -> Bools:
     return np.asarray(np.cumsum(opened - closed)[:-1] > 0)
 
 
-def _lines(path: PathLike) -> list[tuple[str, float, float]]:
+def _lines(path: PathLike, decimal: str | None) -> list[tuple[str, float, float]]:
     """A file of lines to mask, as frames and ranges in Å.
 
     In picca's, each row has a name, two wavelengths and a frame. In BOSS's it has one wavelength.
@@ -223,32 +230,21 @@ def _lines(path: PathLike) -> list[tuple[str, float, float]]:
     source, lines = open_source(path), list[tuple[str, float, float]]()
     if source.kind != "text":
         raise source.error("a mask of lines must be text, with rows such as: sky 5570.5 5590 OBS")
-    rows = [_cells(line) for line in source.text().split("\n")]
-    numbers = [[parse_number(cell, ".") for cell in cells[-2:]] for cells, _ in rows]
-    has_ranges = any(len(ends) == 2 and None not in ends for ends in numbers)
-    for number, ((cells, frame), ends) in enumerate(zip(rows, numbers, strict=True), 1):
-        if not has_ranges and ends and ends[-1]:
-            ends = [ends[-1] / _SKY_LINE, ends[-1] * _SKY_LINE]
-        if len(ends) == 2 and None not in ends:
-            low, high = (end or 0.0 for end in ends)
-            if not 0 < low <= high:
+    rows = read_rows(source, decimal)
+    has_ranges = any(sum(isinstance(cell, float) for cell in cells) > 1 for cells in rows.values())
+    for number, cells in rows.items():
+        ends = [cell for cell in cells if isinstance(cell, float)][-2:]
+        frames = [cell.upper() for cell in map(str, cells) if cell.upper() in _FRAMES]
+        if ends and not has_ranges:
+            ends = [ends[0] / _SKY_LINE, ends[0] * _SKY_LINE]
+        if len(ends) == 2 and (frames or isinstance(cells[-1], float)):
+            if not 0 < ends[0] <= ends[1] < np.inf:
                 raise source.error(f"line {number}: the wavelengths must be positive, and rise")
-            lines.append((frame or "OBS", low, high))
-        # Above the first row, a line with no numbers is a title or a header.
-        elif cells and (lines or frame or any(cell[0].isdigit() for cell in cells[-3:-1])):
+            lines.append((frames[0] if frames else "OBS", ends[0], ends[1]))
+        elif lines or frames or len(ends) == 2:  # or else it is a title or a header
             raise source.error(
                 f"line {number} is not a name, two wavelengths and one of {', '.join(_FRAMES)}"
             )
     if not lines:
         raise source.error("it lists no range of wavelength to mask")
     return lines
-
-
-def _cells(line: str) -> tuple[list[str], str]:
-    """A row's cells, with decimal points, and the frame that ends it, if any."""
-    text = line.partition("#")[0].replace('"', " ").strip()
-    has_decimal_commas = re.search(r"\d,\d*[\s;|]+\d|^\d{4,5},\d{1,3}$", text)
-    marks = r"[\s;|]+" if has_decimal_commas else r"[\s;|,]+"
-    cells = [cell.replace(",", ".") for cell in re.split(marks, text) if cell]
-    frame = cells.pop().upper() if cells and cells[-1].upper() in _FRAMES else ""
-    return cells, frame

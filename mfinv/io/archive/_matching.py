@@ -91,6 +91,7 @@ class Catalogue:
         self.table = table = SideTable.open(given, option, needs, options)
         table.require(needs)
         self.name, self.positions = table.table.name, table.positions()
+        self.warnings = list(table.table.notes)
         self._by_dec = None if self.positions is None else _Index(self.positions[:, 1])
         # A plain ID may be anything in a table that also has a survey's own identifier.
         self._of_sources = self._indices("survey_id") or self._indices("id")
@@ -130,7 +131,7 @@ class Catalogue:
 
     def report(self, log: Log, team: Team) -> None:
         """Warn of what was passed over in reading it, and of rows that are out of place."""
-        for note in self.table.table.notes:
+        for note in self.warnings:
             log.warn(f"{self.name}: {note}")
         n_elsewhere = round(team.sum(self._n_elsewhere))
         if n_elsewhere:

@@ -12,6 +12,7 @@ from mfinv.io.formats._side_table import Needs, SideTable, TableLike, whole_numb
 from mfinv.io.formats._source import Source, UnrecognisedFile, find_files, open_source
 from mfinv.io.formats._table import Column, Table, as_text, sigma_from
 from mfinv.io.formats._tables import Range, TableOptions, as_range, open_table, read_table
+from mfinv.io.formats._text import read_rows
 from mfinv.io.formats._units import ANGSTROM, DEGREE, air_to_vacuum, conversion
 
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "read_fibres",
     "read_fits_table",
     "read_hdus",
+    "read_rows",
     "read_table",
     "sigma_from",
     "table_of_hdu",

@@ -26,7 +26,7 @@ Needs = Mapping[str, Sequence[str]]
 
 _CATALOGUES = ("CATALOG", "QSO_CAT", "ZCATALOG", "REDSHIFTS", "ZBEST", "DLACAT", "BALCAT")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:[.,'\s]\d{3})+")  # thousands, as spreadsheets show them
-_ITEM = re.compile(r"[^\s,;\[\]()]+")  # of a list in one cell
+_ITEM = re.compile(r"[^\s,;\[\]]+")  # of a list in one cell
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,7 +170,8 @@ def whole_numbers(column: Column) -> Ints:
 
 def _whole(cell: Any) -> int:
     if isinstance(cell, str):
-        cell = int(cell) if cell.isdecimal() else parse_number(cell.replace(",", "."), ".")
+        digits = re.sub(r"[.,]0*$", "", cell)
+        cell = int(digits) if digits.isdecimal() else parse_number(cell, ".")
     limit = 2**63 if isinstance(cell, int) else 2**53
     return int(cell) if isinstance(cell, int | float) and 0 <= cell < limit and not cell % 1 else -1
 

@@ -29,12 +29,14 @@ _MAX_LINE = 100_000  # characters
 # A line such as "# redshift = 2.6" above the table.
 _SETTING = re.compile(r"""(?m)^[#%!\\ \t]*(\w+)[ \t]*[=:][ \t]*['"]?([^\s'"]+)""")
 _ESCAPED = re.compile(r"^'(?=\s*[-+=@])")  # an apostrophe that keeps text from being a formula
+_BROKEN_CELL = re.compile(r'(?m)(?<![^\n,;\t])"[^"\n]*(?:\n[^"\n]*){1,20}"(?=[,;\t]|$).*')
+_DECIMAL_COMMA = re.compile(r"\s*\d{4,5},\d{1,3}\s*$")  # one wavelength, and not two
 _OTHER_COMMENT = re.compile(r"(?m)^\s*[%!]")
 
 
 def read_text_table(source: Source, decimal: str | None = None) -> Table:
     """Find the header and the delimiter, and read the rows below."""
-    lines = source.text().split("\n")
+    lines = _on_one_line(source.text()).split("\n")
     if max(map(len, lines)) > _MAX_LINE:
         number = next(i for i, line in enumerate(lines, 1) if len(line) > _MAX_LINE)
         raise source.error(f"line {number} is longer than the limit of {_MAX_LINE:,} characters")
@@ -54,6 +56,33 @@ def read_text_table(source: Source, decimal: str | None = None) -> Table:
     preamble = "\n".join(lines[: layout.start])
     meta = dict(_SETTING.findall(preamble), COMMENTS=preamble)
     return Table(source.name, columns, rows.place, meta, notes=[*layout.notes, *skipped])
+
+
+def read_rows(source: Source, decimal: str | None) -> dict[int, list[str | float]]:
+    """The words and numbers of text that is no table, since its rows differ, by line number."""
+    lines, _ = without_totals(source.text().split("\n"), 0)
+    rows = {}
+    for number, line in enumerate(lines, 1):
+        if is_content(line):
+            delimiters = [";", "|", "\t", SPACES] + ([] if _DECIMAL_COMMA.match(line) else [","])
+            splits = [[cell.rstrip(",") for cell in split(line, each)] for each in delimiters]
+            rows[number] = max(
+                splits, key=lambda cells: (sum(map(is_number, cells)), len(cells) > 1)
+            )
+    mark = decimal or decimal_mark(rows.values(), lambda _: source.name) or "."
+
+    def parsed(cell: str) -> str | float:
+        number = parse_number(cell, mark)
+        return number if number is not None and is_number(cell) else cell
+
+    return {number: [parsed(cell) for cell in cells if cell] for number, cells in rows.items()}
+
+
+def _on_one_line(text: str) -> str:
+    """Join the lines of any quoted cell. Blank ones follow, so that each line keeps its number."""
+    if '"' not in text:
+        return text
+    return _BROKEN_CELL.sub(lambda cut: cut[0].replace("\n", " ") + "\n" * cut[0].count("\n"), text)
 
 
 def read_ecsv_table(source: Source) -> Table:
