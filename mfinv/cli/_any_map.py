@@ -5,7 +5,7 @@ from typing import Any
 
 from mfinv._support import expanded
 from mfinv.cli._reading import report
-from mfinv.errors import InputError
+from mfinv.errors import InputError, option
 from mfinv.io import Map, read_bare_map, read_catalogue, read_map
 from mfinv.io.formats import open_source
 from mfinv.io.maps import product_of
@@ -16,7 +16,7 @@ _OF_BARE_MAPS = "dachshund", "shape", "size"
 def add_map_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the map, and the options that give the grid of one that is only an array."""
     parser.add_argument(
-        "map", metavar="FILE", help="the map: mfinv's, dachshund's or its .cfg, or a .npy array"
+        "map", metavar="FILE", help="the map: mfinv's, dachshund's or its .cfg, or a bare array"
     )
     bare = parser.add_argument_group("a map that is only an array")
     bare.add_argument(
@@ -54,13 +54,13 @@ def open_map(arguments: argparse.Namespace) -> Map:
     """The map that the arguments name."""
     path = arguments.map
     source = None if expanded(path).suffix.lower() == ".npy" else open_source(path)
-    if source is None or source.kind in ("binary", "text"):
+    if source is None or not product_of(source):
         map = read_bare_map(path, arguments.dachshund, shape=arguments.shape, size=arguments.size)
         report({"grid": str(map.grid)}, map.notes)
         return map
     for name in _OF_BARE_MAPS:
         if getattr(arguments, name) is not None:
-            raise InputError(f"the option '{name}' is for a bare array, and {path} is not one")
+            raise InputError(f"{option(name)} is for a bare array, and {path} is not one")
     return map_of_box(path) if product_of(source) == "mfinv box" else read_map(path)
 
 

@@ -17,7 +17,7 @@ from mfinv.cli._reading import (
     read_survey,
     report,
 )
-from mfinv.errors import InputError
+from mfinv.errors import InputError, option
 from mfinv.io import Map, read_map
 from mfinv.io.maps import repeat_warnings
 
@@ -190,4 +190,4 @@ def _given(arguments: argparse.Namespace, options: tuple[str, ...]) -> list[str]
 def _refuse(arguments: argparse.Namespace, options: tuple[str, ...], what: str) -> None:
     given = _given(arguments, options)
     if given:
-        raise InputError(f"the option '{given[0]}' does not apply to {what}")
+        raise InputError(f"{option(given[0])} does not apply to {what}")

@@ -88,8 +88,9 @@ class Field:
 
     @functools.cached_property
     def surveyed(self) -> Bools:
-        """The voxels that lie among the sightlines and have a value."""
-        return np.asarray(footprint(self.map.grid, self.map.sightlines) & np.isfinite(self.values))
+        """The voxels that lie among the data and have a value."""
+        inside = footprint(self.map.grid, self.map.sightlines, self.map.tracers)
+        return np.asarray(inside & np.isfinite(self.values))
 
     @property
     def determined(self) -> Floats | None:

@@ -7,8 +7,9 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from mfinv._support import LENGTH, positive
+from mfinv._support import LENGTH, Bools, Floats, positive
 from mfinv.discovery._field import Field
 from mfinv.discovery._stack import Points, Stack, stack
 from mfinv.discovery._web import WEB_TYPES, with_web
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 _REACH = 6  # of a stack, in the map's default smoothing lengths
+# Two catalogues may place one object 5 arcseconds and 2,000 km/s apart: so many h⁻¹ Mpc in x, y, z.
+_SAME_OBJECT = np.array([0.1, 0.1, 20.0])
 
 
 def at_galaxies(
@@ -44,16 +47,25 @@ def at_galaxies(
         A copy with ``in_map``, ``map_value`` and ``web``; ``map_error`` if the map has errors or
         samples; and ``web_probability`` and ``web_prior_probability`` if it has samples. Rows
         outside the survey are masked. The map's warnings are issued again, and kept in ``meta``.
+
+    Warns
+    -----
+    MfinvWarning
+        If some of these galaxies were themselves data for the map, which makes the comparison
+        circular. For a map that lists its tracers, the column ``in_fit`` says which.
     """
     from astropy.table import MaskedColumn
 
     field = Field.of(map, layer)
     smoothed = field.smoother(smoothing)
-    points = Points(map.grid, field.surveyed, points_of(galaxies, map.frame))
+    positions = points_of(galaxies, map.frame)
+    points = Points(map.grid, field.surveyed, positions)
     repeat_warnings(map)
+    texts = map.warnings + _warn_if_circular(map, positions[points.inside])
     table = galaxies.copy()
-    if map.warnings:
-        table.meta["warnings"] = list(map.warnings)
+    table.meta.pop("warnings", None)
+    if texts:
+        table.meta["warnings"] = list(texts)
 
     def add(name: str, values: Any, description: str) -> None:
         column = MaskedColumn(np.zeros(len(table), values.dtype), name, ~points.inside)
@@ -80,6 +92,9 @@ def at_galaxies(
         add("web_probability", np.choose(types, chances), "the share of samples of that type")
         anywhere = np.array([np.nanmean(web[f"{name}_probability"]) for name in WEB_TYPES])
         add("web_prior_probability", anywhere[types], "the same at a random place")
+    if map.tracers is not None:
+        was_fitted = _is_among(positions[points.inside], map.tracers)
+        add("in_fit", was_fitted, "whether it was among the map's own data")
     return table
 
 
@@ -110,7 +125,35 @@ def stack_galaxies(
         reach = min(_REACH * field.chosen_smoothing(None), float(np.ptp(map.grid.z)) / 4)
     else:
         reach = positive(reach, option("reach"), LENGTH)
-    points = Points(map.grid, field.surveyed, points_of(galaxies, map.frame))
+    positions = points_of(galaxies, map.frame)
+    points = Points(map.grid, field.surveyed, positions)
     repeat_warnings(map)
+    texts = map.warnings + _warn_if_circular(map, positions[points.inside])
     stacked = stack(field, field.smoother(smoothing)(field.values), points, reach)
-    return dataclasses.replace(stacked, warnings=map.warnings)
+    return dataclasses.replace(stacked, warnings=texts)
+
+
+def _warn_if_circular(map: Map, positions: Floats) -> tuple[str, ...]:
+    """Warn if the map was fitted to these same galaxies, and return any such text."""
+    if map.tracers is not None:
+        n_fitted = np.count_nonzero(_is_among(positions, map.tracers))
+        if not n_fitted:
+            return ()
+        text = (
+            f"this comparison is circular: {n_fitted:,} of the {len(positions):,} galaxies in the "
+            "map were among its own data"
+        )
+    elif "galaxies" in map.settings:  # such a file names its catalogue, but does not hold it
+        source = str(map.settings["galaxies"])
+        named = "" if "\n" in source else f" of {source}"
+        text = f"this comparison may be circular: the galaxies{named} were among the map's own data"
+    else:
+        return ()
+    text += ", which makes it dense where they are; compare them with a map of the forests alone"
+    warnings.warn(text, MfinvWarning, stacklevel=3)
+    return (text,)
+
+
+def _is_among(positions: Floats, tracers: Floats) -> Bools:
+    distances, _ = KDTree(tracers / _SAME_OBJECT).query(positions / _SAME_OBJECT)
+    return np.asarray(distances <= 1)

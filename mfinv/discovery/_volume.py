@@ -39,10 +39,19 @@ def separation_of(sightlines: Floats | None) -> float:
     return float(np.median(np.concatenate(distances))) * math.sqrt(math.pi / (_NEIGHBOUR - 1 / 3))
 
 
-def footprint(grid: Grid, sightlines: Floats | None) -> Bools:
-    """Which voxels lie among the sightlines: neither beyond the outermost, nor in a wide gap."""
+def footprint(grid: Grid, sightlines: Floats | None, tracers: Floats | None = None) -> Bools:
+    """Which voxels lie among the data. Without sightlines to go by, all do."""
     if sightlines is None or not len(sightlines):
         return np.ones(grid.shape, dtype=bool)
+    if tracers is None:
+        return _among(grid, sightlines)
+    # A tracer counts as a short sightline.
+    ends = tracers[:, 2:] + _MARGIN * _WIDEST_SEPARATION * np.array([-1, 1])
+    return _among(grid, sightlines) | _among(grid, np.hstack([tracers[:, :2], ends]))
+
+
+def _among(grid: Grid, sightlines: Floats) -> Bools:
+    """The voxels that are neither beyond the outermost sightlines, nor in a wide gap."""
     steps = np.array(steps_of(grid, "a footprint"))
     sides = np.abs(steps[:2])
     separation = min(separation_of(sightlines) or math.inf, _WIDEST_SEPARATION)

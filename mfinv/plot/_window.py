@@ -115,7 +115,7 @@ class Window:
         # Two planes, so that the grid keeps its spacing.
         start = min(plane, max(len(self.axes[axis]) - 2, 0))
         slab = Grid(*(a[start : start + 2] if i == axis else a for i, a in enumerate(self.axes)))
-        inside = footprint(slab, self.map.sightlines).take(plane - start, axis)
+        inside = footprint(slab, self.map.sightlines, self.map.tracers).take(plane - start, axis)
         return np.asarray(inside.T if axis == 2 else inside, dtype=float)
 
 

@@ -125,6 +125,20 @@ def test_a_few_sightlines_far_apart_survey_only_tubes(n_lines):
     assert volume["surveyed_volume"] == pytest.approx(n_lines * np.pi * 7.5**2 * 40, rel=0.3)
 
 
+def test_a_crowd_of_tracers_beyond_the_forests_is_searched():
+    rng = np.random.default_rng(0)
+    lines = np.c_[rng.uniform(0, 40, (100, 2)), np.zeros(100), np.full(100, 25)]
+    layers, crowd = (
+        {"mean": balls(GRID, ((20, 20, 45), 5, -0.3))},
+        rng.normal((20, 20, 45), 3, (30, 3)),
+    )
+    assert not len(find_structures(Map(GRID, layers, sightlines=lines)))
+    (row,) = find_structures(
+        Map(GRID, layers, sightlines=lines, tracers=crowd), smoothing=2, unit=0.05
+    )
+    assert row["kind"] == "overdensity" and row["z"] == pytest.approx(45, abs=1)
+
+
 def test_probabilities_and_errors_count_the_samples():
     sure, doubtful = ((14, 14, 15), 6, 0.2), ((34, 26, 45), 6, -0.2)
     shifts = [-2, 2, -2, 2, -2, 2, -2, 2]

@@ -117,3 +117,23 @@ def test_commands_repeat_them_once_and_write_them(words, output, tmp_path, capsy
     assert main([words[0], "map.fits", *words[1:], "-o", output]) == 0
     assert capsys.readouterr().err.count(TEXT) == 1
     assert b"signal" in (tmp_path / output).read_bytes()
+
+
+@pytest.mark.parametrize("name", ["map.fits", "map.h5"])
+def test_a_comparison_with_the_maps_own_tracers_is_called_circular(name):
+    tracers = np.array([[5.02, 5, 26], [15, 12, 50]])  # the first galaxy, at another redshift
+    write_map(name, Map(GRID, MAP.layers, settings={"galaxies": "a.csv"}, tracers=tracers))
+    map = read_map(name)
+    with pytest.warns(MfinvWarning, match="is circular: 1 of the 2 galaxies") as caught:
+        table, stacked = mfinv.at_galaxies(map, GALAXIES), mfinv.stack_galaxies(map, GALAXIES)
+    assert len(caught) == 2 and list(table["in_fit"]) == [True, False]
+    assert table.meta["warnings"] == list(stacked.warnings) == [str(caught[0].message)]
+    with warnings.catch_warnings(action="error"):
+        assert "warnings" not in mfinv.at_galaxies(map, GALAXIES[1:]).meta
+
+
+def test_a_map_that_only_names_its_galaxies_may_be_circular():
+    map = Map(GRID, MAP.layers, settings={"model": "gravity", "galaxies": "a.csv"})
+    for compare in (mfinv.at_galaxies, mfinv.stack_galaxies):
+        with pytest.warns(MfinvWarning, match=r"may be circular: the galaxies of a\.csv"):
+            compare(map, GALAXIES)

@@ -29,10 +29,9 @@ class Description:
 def description_of(map: Map) -> Description:
     """Describe a map for its file."""
     arrays = dict(zip("xyz", axes_of(map.grid), strict=True))
-    if map.sightlines is not None:
-        arrays["sightlines"] = map.sightlines
-    if map.determined is not None:
-        arrays["determined"] = map.determined
+    for name in ("sightlines", "determined", "tracers"):
+        if getattr(map, name) is not None:
+            arrays[name] = getattr(map, name)
     frame = None if map.frame is None else dataclasses.asdict(map.frame)
     if frame:
         arrays |= {name: frame.pop(name) for name in _FRAME_TABLES}
@@ -71,6 +70,7 @@ def map_of(source: Source, description: Description, layer: Callable[[str], Floa
             tuple(described["notes"]),
             described["warnings"] if "warnings" in described else _warnings_implied_by(settings),
             arrays.get("determined"),
+            arrays.get("tracers"),
         )
     except KeyError as missing:
         raise source.error(f"the map is truncated or damaged: it lacks {missing}") from None

@@ -54,6 +54,8 @@ class Map:
         The share of the prior's variance that the data determine in each voxel, which
         :func:`~mfinv.make_map` gives along with errors. It is dropped if the grid is replaced
         by one of another shape.
+    tracers : ndarray, shape (n, 3), optional
+        The ``x``, ``y`` and ``z`` of any quasars or galaxies that were fitted with the spectra.
 
     Examples
     --------
@@ -73,6 +75,7 @@ class Map:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     determined: Floats | None = None
+    tracers: Floats | None = None
 
     def __post_init__(self) -> None:
         if not self.layers:
@@ -84,11 +87,12 @@ class Map:
         object.__setattr__(self, "layers", layers)
         settings = {name: _plain(name, value) for name, value in self.settings.items()}
         object.__setattr__(self, "settings", settings)
-        if self.sightlines is not None:
-            ends = finite_floats(self.sightlines, "sightlines", LENGTH)
-            if ends.shape[1:] != (4,):
-                raise InputError(f"sightlines must have shape (n, 4), not {ends.shape}")
-            object.__setattr__(self, "sightlines", ends)
+        for name, width in (("sightlines", 4), ("tracers", 3)):
+            if getattr(self, name) is not None:
+                rows = finite_floats(getattr(self, name), name, LENGTH)
+                if rows.shape[1:] != (width,):
+                    raise InputError(f"{name} must have shape (n, {width}), not {rows.shape}")
+                object.__setattr__(self, name, rows)
         texts = [self.warnings] if isinstance(self.warnings, str) else self.warnings
         object.__setattr__(self, "warnings", tuple(dict.fromkeys(str(text) for text in texts)))
         fits_grid = np.shape(self.determined) == self.grid.shape  # type: ignore[arg-type]
