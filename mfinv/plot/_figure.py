@@ -51,8 +51,9 @@ def save(figure: Figure, path: PathLike) -> None:
     """
     try:
         # Drawn in memory, since each of matplotlib's writers fails on a full disk in its own way.
-        content = io.BytesIO()
-        figure.savefig(content, format=picture_format(path), dpi=130)
+        content, kind = io.BytesIO(), picture_format(path)
+        quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+        figure.savefig(content, format=kind, dpi=130, **quick)
         with atomic_path(path) as scratch:
             scratch.write_bytes(content.getbuffer())
     finally:

@@ -59,10 +59,8 @@ class Map:
 
     Examples
     --------
-    >>> import numpy as np
-    >>> from mfinv import Grid
-    >>> grid = Grid.of_cells((4, 4, 8), (8, 8, 16))
-    >>> Map(grid, {"mean": np.zeros(grid.shape)}).smoothed(2.0)["mean"].shape
+    >>> grid = mfinv.Grid.of_cells((4, 4, 8), (8, 8, 16))
+    >>> mfinv.io.Map(grid, {"mean": np.zeros(grid.shape)}).smoothed(2.0)["mean"].shape
     (4, 4, 8)
     """
 
