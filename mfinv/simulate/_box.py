@@ -1,30 +1,40 @@
-"""Density and velocity in a periodic box."""
+"""Density and velocity in a periodic box, in memory and on disk."""
 
 from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._support import (
+    HELD_OPEN,
     HUBBLE,
     LENGTH,
     VELOCITY,
     Floats,
     PathLike,
+    as_input,
+    atomic_hdf5,
     finite_floats,
     frozen,
+    is_held_open,
     non_negative,
     positive,
+    require_memory,
 )
-from mfinv.errors import InputError, MfinvWarning
+from mfinv._version import __version__
+from mfinv.errors import InputError, MfinvWarning, option
 from mfinv.grid import Grid
 from mfinv.mesh import box_size
-from mfinv.simulate import _files
 from mfinv.sky import SPEED_OF_LIGHT
+
+_FORMAT = "mfinv box"
+_VERSION = 1
+_ATTRIBUTES = ("size", "redshift", "kms_per_mpc")
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -40,6 +50,7 @@ class Box:
     size : float or three of them
         The sides of the box, in comoving h⁻¹ Mpc. One corner is at the origin.
     redshift : float, optional
+        That of the gas.
     kms_per_mpc : float
         H(redshift) / (1 + redshift), in km/s per h⁻¹ Mpc.
     """
@@ -94,21 +105,37 @@ class Box:
             The HDF5 dataset of the velocity, by default ``velocity`` if there is one, or a
             ``.npy`` file of it.
         """
-        found = _files.read(path, density, velocity)
+        found = _read(path, density, velocity)
         given = {"size": size, "redshift": redshift, "kms_per_mpc": kms_per_mpc}
         found.update({name: value for name, value in given.items() if value is not None})
         if "size" not in found:
-            raise InputError(f"{path} does not say how large the box is: give its size in Mpc/h")
+            raise InputError(
+                f"{path} does not say how large the box is: give {option('size')} in Mpc/h"
+            )
         if found["velocity"] is not None and "kms_per_mpc" not in found:
             raise InputError(
-                f"{path} does not say how velocities map to distances: give kms_per_mpc, "
-                f"which is H(redshift) / (1 + redshift) in km/s per Mpc/h"
+                f"{path} does not say how velocities map to distances: give "
+                f"{option('kms_per_mpc')}, which is H(redshift) / (1 + redshift) in km/s per Mpc/h"
             )
         return cls(**found)
 
     def save(self, path: PathLike) -> None:
-        """Write the box to an HDF5 file."""
-        _files.write(path, vars(self))
+        """Write the box to an HDF5 file.
+
+        Parameters
+        ----------
+        path : path
+            An earlier file of that name is replaced only once the new one is whole.
+        """
+        with atomic_hdf5(path) as file:
+            file.attrs.update(format=_FORMAT, format_version=_VERSION, mfinv_version=__version__)
+            for name in _ATTRIBUTES:
+                if getattr(self, name) is not None:
+                    file.attrs[name] = getattr(self, name)
+            file["density"] = self.density
+            if self.velocity is not None:
+                file["velocity"] = self.velocity
+                file["velocity"].attrs["unit"] = "km/s"
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -127,7 +154,13 @@ class Box:
         return logarithm(self.density)
 
     def smoothed(self, length: float) -> Box:
-        """The box blurred by a Gaussian of width ``length`` (Mpc/h), keeping mass and momentum."""
+        """The box blurred by a Gaussian, keeping mass and momentum.
+
+        Parameters
+        ----------
+        length : float
+            The Gaussian's σ, in h⁻¹ Mpc.
+        """
         from scipy.ndimage import gaussian_filter
 
         width = non_negative(length, "length", LENGTH) * np.divide(self.shape, self.size)
@@ -179,7 +212,8 @@ def _checked_density(given: ArrayLike) -> Floats:
     density = field_values(given, "density")
     if density.ndim != 3 or density.size == 0:
         raise InputError(f"density must have shape (nx, ny, nz), not {density.shape}")
-    if not 0.2 < (mean := density.mean()) < 5:
+    mean = density.mean()
+    if not 0.2 < mean < 5:
         warnings.warn(
             f"the density should be ρ/ρ̄, but its mean is {mean:.3g}: "
             f"divide a physical density by its mean, or add 1 to a contrast",
@@ -193,6 +227,67 @@ def _checked_velocity(given: ArrayLike, shape: tuple[int, ...]) -> Floats:
     velocity = field_values(given, "velocity", VELOCITY)
     if velocity.shape != shape:
         raise InputError(f"velocity has shape {velocity.shape}, but density has {shape}")
-    if (fastest := max(velocity.max(), -velocity.min())) > SPEED_OF_LIGHT:
+    fastest = max(velocity.max(), -velocity.min())
+    if fastest > SPEED_OF_LIGHT:
         raise InputError(f"velocity must be in km/s, but reaches {fastest:.3g}: is it in cm/s?")
     return velocity
+
+
+def _read(path: PathLike, density: str, velocity: PathLike | None) -> dict[str, Any]:
+    """What the file holds of the arguments of a Box."""
+    import h5py
+
+    source = as_input(path)
+    apart = velocity is not None and str(velocity).endswith(".npy")
+    if h5py.is_hdf5(source):
+        try:
+            with h5py.File(source, "r") as file:
+                found = _read_hdf5(file, density, None if apart else velocity)
+        except OSError as error:
+            if is_held_open(error):
+                raise InputError(f"{path}: {HELD_OPEN}") from None
+            raise InputError(f"{path} is damaged or cut short: {error}") from None
+    else:
+        found = {"density": _read_npy(source), "velocity": None}
+        apart = velocity is not None
+    if apart:
+        found["velocity"] = _read_npy(as_input(str(velocity)))
+    return found
+
+
+def _read_hdf5(file: Any, density: str, velocity: PathLike | None) -> dict[str, Any]:
+    if str(file.attrs.get("format")) == _FORMAT and file.attrs.get("format_version", 0) > _VERSION:
+        raise InputError(f"{file.filename} was written by a newer mfinv: upgrade to read it")
+    if velocity is None and "velocity" in file:
+        velocity = "velocity"
+    found = {name: np.squeeze(file.attrs[name]) for name in _ATTRIBUTES if name in file.attrs}
+    return found | {
+        "density": _dataset(file, density),
+        "velocity": None if velocity is None else _dataset(file, str(velocity)),
+    }
+
+
+def _dataset(file: Any, name: str) -> Any:
+    if getattr(file.get(name), "ndim", None) != 3:
+        names: list[str] = []
+        file.visit(names.append)
+        cubes = [other for other in names if getattr(file[other], "ndim", None) == 3]
+        raise InputError(
+            f"{file.filename} has no 3D dataset {name!r}; it has {', '.join(cubes[:12]) or 'none'}"
+        )
+    return _in_memory(file[name], f"{name} in {file.filename}")
+
+
+def _read_npy(path: Path) -> Any:
+    try:
+        mapped = np.lib.format.open_memmap(path, mode="r")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    except ValueError:
+        raise InputError(f"{path} is neither HDF5 nor a whole .npy array of numbers") from None
+    return _in_memory(mapped, str(path))
+
+
+def _in_memory(stored: Any, what: str) -> Any:
+    require_memory(16.0 * stored.size, what, "cut out or coarsen a part of it")
+    return np.asarray(stored)

@@ -11,7 +11,7 @@ from mfinv.errors import InputError
 from mfinv.inference import Ensemble, Targets, Where, problem_of
 from mfinv.mesh import Mesh, assign, interpolate
 from mfinv.priors import INITIAL, InitialConditions
-from mfinv.simulate._particle_mesh import DEFAULT_STEPS, evolve
+from mfinv.simulate._grow import DEFAULT_STEPS, evolve
 
 _CRITICAL_DENSITY = 2.775e11  # h⁻¹ solar masses per (h⁻¹ Mpc)³
 
@@ -25,6 +25,7 @@ class Future:
     before, after : ndarray, shape (n, 3)
         Each particle's position in real space at the survey's redshift, and at ``redshift``.
     redshift : float
+        The later one.
     particle_mass : float
         In h⁻¹ solar masses.
     """
@@ -37,14 +38,28 @@ class Future:
     _origin: Floats
 
     def density(self, where: Where) -> Floats:
-        """ρ/ρ̄ at ``redshift`` on a grid, on lines or at points. The volume repeats."""
+        """ρ/ρ̄ at ``redshift``. The volume repeats.
+
+        Parameters
+        ----------
+        where : Grid, Lines, or array_like of shape (n, 3)
+            The places at which it is wanted.
+        """
         targets, mesh = Targets(where, None, 5), self._mesh
         counts = assign(mesh, self.after - self._origin, offset=0.5)
         places = (targets.points - self._origin) / mesh.cell - 0.5
         return interpolate(counts, places).reshape(targets.shape)
 
     def follow(self, centre: ArrayLike, radius: float) -> Floats:
-        """Where the particles end that lay within ``radius`` of ``centre`` when observed."""
+        """Where the particles end that lay within a sphere when observed.
+
+        Parameters
+        ----------
+        centre : array_like, shape (3,)
+            The sphere's x, y and z, in h⁻¹ Mpc.
+        radius : float
+            Its radius, in the same unit.
+        """
         point = finite_floats(centre, "centre", LENGTH)
         if point.shape != (3,):
             raise InputError(f"centre must be one point x, y, z, not of shape {point.shape}")
@@ -70,6 +85,7 @@ def evolve_sample(
     ensemble : Ensemble
         Sampled under :class:`mfinv.Gravity`.
     redshift : float
+        Where the simulation ends.
     rng : int or numpy.random.Generator, optional
         Picks the draw that ``ensemble.sample(where, rng=rng)`` does.
     universe : Universe, optional
@@ -78,8 +94,9 @@ def evolve_sample(
         As for :func:`particle_mesh`.
     """
     volume = problem_of(ensemble).volume if isinstance(ensemble, Ensemble) else None
-    if volume is None or not isinstance(prior := ensemble.prior, InitialConditions):
+    if volume is None or not isinstance(ensemble.prior, InitialConditions):
         raise InputError("evolve_sample needs what sample_posterior returns for mfinv.Gravity")
+    prior = ensemble.prior
     redshift, sites = non_negative(redshift, "redshift"), volume.sites
     universe = Universe("Planck18") if universe is None else universe_or_default(universe)
     mesh = Mesh(sites.shape, np.multiply(sites.shape, prior.cell))

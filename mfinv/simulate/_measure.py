@@ -1,17 +1,18 @@
-"""Second-order statistics of a box (the paper's §5.1.2 and appendices B and C)."""
+"""Statistics of a box (the paper's §5.1.2 and appendices B and C), and a map's agreement with it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pyfftw.interfaces.scipy_fft import dctn
 
-from mfinv._support import Floats, Ints, one_of
+from mfinv._support import Floats, Ints, finite_floats, one_of
 from mfinv.cosmology import radii, top_hat, wavenumbers
 from mfinv.errors import InputError
-from mfinv.mesh import Mesh
+from mfinv.mesh import Mesh, box_size
+from mfinv.parallel import get_threads, in_parallel
 from mfinv.simulate._box import Box, require_box
-from mfinv.simulate._shells import shell_edges, shell_means
 
 _FIELDS = ("density", "log_density", "velocity")
 # How many times the field was averaged over a cell.
@@ -31,6 +32,7 @@ class MeasuredPower:
         For each shell: the mean wavenumber in h/Mpc, the mean power, and the number of modes,
         with k and −k counted apart. The relative scatter of Gaussian power is √(2 / n_modes).
     nyquist : float
+        The highest wavenumber that the box resolves along every axis, in h/Mpc.
     """
 
     k: Floats
@@ -97,7 +99,9 @@ def measure_power(box: Box, field: str = "density", *, window: str = "none") -> 
     Parameters
     ----------
     box : Box
+        What is measured.
     field : {"density", "log_density", "velocity"}
+        Which of its fields.
     window : {"none", "cell", "cloud_in_cell"}
         The blurring to undo. "cell" is the paper's correction for nearest-grid-point damping.
     """
@@ -110,10 +114,14 @@ def measure_power(box: Box, field: str = "density", *, window: str = "none") -> 
 def measure_variance(
     box: Box, radius: ArrayLike, field: str = "density", *, window: str = "none"
 ) -> Floats:
-    """The variance of a box in spheres of each ``radius``, in Mpc/h.
+    """The variance of a box in spheres. For the theory, see :func:`top_hat_variance`.
 
-    ``field`` and ``window`` are as in :func:`measure_power`. For the theory, see
-    :func:`top_hat_variance`.
+    Parameters
+    ----------
+    radius : array_like
+        The radii of the spheres, in Mpc/h.
+    box, field, window
+        As for :func:`measure_power`.
     """
     radius = radii(radius)
     mesh = _mesh_of(box)
@@ -127,10 +135,16 @@ def measure_variance(
 def measure_covariances(box: Box) -> Covariances:
     """The covariances of log density and velocity, which the paper takes as priors (§5.1.2).
 
+    Parameters
+    ----------
+    box : Box
+        It must have a velocity.
+
     Examples
     --------
-    >>> measured = measure_covariances(box)
-    >>> prior = PowerSpectrumPrior(measured.power, measured.growth_rate, measured.mean)
+    >>> box = mfinv.simulate.lognormal(16, 40.0, rng=0)
+    >>> measured = mfinv.simulate.measure_covariances(box)
+    >>> prior = mfinv.PowerSpectrumPrior(measured.power, measured.growth_rate, measured.mean)
     """
     mesh = _mesh_of(box)
     log_density = box.log_density
@@ -230,9 +244,157 @@ def _in_shells(
     mesh: Mesh, quantities: Callable[[int, Floats], Iterable[Floats]], edges: Floats | None = None
 ) -> Floats:
     if edges is None:
-        edges = shell_edges(2 * np.pi / max(mesh.size), _nyquist(mesh))
+        edges = _shell_edges(2 * np.pi / max(mesh.size), _nyquist(mesh))
     # The transform of a real field stores only one of each pair k and −k, save on two planes.
     multiplicity = np.where(mesh.derivative(2).ravel() == 0, 1.0, 2.0)
-    return shell_means(
+    return _shell_means(
         [mesh.wavenumbers(axis) for axis in range(3)], multiplicity, edges, quantities
     )
+
+
+def _shell_edges(lowest: float, highest: float, per_decade: int = 12) -> Floats:
+    """Edges evenly spaced in log k, but never closer than half of the ``lowest`` wavenumber."""
+    edges = [0.75 * lowest]
+    while edges[-1] <= highest:
+        edges.append(max(edges[-1] + lowest / 2, edges[-1] * 10 ** (1 / per_decade)))
+    edges[-1] = highest * (1 + 1e-6)
+    return np.array(edges)
+
+
+def _shell_means(
+    axes: Sequence[Floats],
+    multiplicity: Floats | float,
+    edges: Floats,
+    quantities: Callable[[int, Floats], Iterable[Floats]],
+) -> Floats:
+    """For each shell that holds a mode: their number, mean k and the mean of each quantity.
+
+    ``axes`` are the three components of k, and each mode along the last counts ``multiplicity``
+    times. ``quantities(i, k)`` gives its values on plane ``i``, whose moduli are ``k``.
+    """
+    kx, ky, kz = (np.ravel(axis).astype(float) for axis in axes)
+    across = ky[:, None] ** 2 + kz**2
+    weight = np.broadcast_to(multiplicity, across.shape)
+
+    def sum_planes(start: int, stop: int) -> Floats:
+        sums = []
+        for i in range(start, stop):
+            k = np.sqrt(kx[i] ** 2 + across)
+            shell = np.searchsorted(edges, k.ravel())
+            columns = (1, k, *quantities(i, k))
+            sums.append([np.bincount(shell, (weight * c).ravel(), len(edges) + 1) for c in columns])
+        return np.asarray(np.sum(sums, axis=0))
+
+    totals: Floats = np.sum(in_parallel(sum_planes, len(kx), across.size), axis=0)[:, 1:-1]
+    totals = totals[:, totals[0] > 0]
+    totals[1:] /= totals[0]
+    return totals
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Score:
+    """The agreement of a map with the truth. It prints as a table.
+
+    Attributes
+    ----------
+    smoothing : ndarray
+        The widths, in Mpc/h, of the Gaussians with which both were smoothed.
+    correlation, rms_error, rms_truth : ndarray
+        For each width: Pearson's coefficient, the rms difference (any offset included) and the
+        truth's standard deviation, which is the error of the best uniform map. The correlation
+        is NaN if either is uniform.
+    k, cross_correlation : ndarray
+        Shells of wavenumber in h/Mpc, and P_mt / √(P_mm P_tt) in each.
+    """
+
+    smoothing: Floats
+    correlation: Floats
+    rms_error: Floats
+    rms_truth: Floats
+    k: Floats
+    cross_correlation: Floats
+
+    def __repr__(self) -> str:
+        rows = zip(self.smoothing, self.correlation, self.rms_error, self.rms_truth, strict=True)
+        lines = [f"{s:17.3g}{r:13.3f}{error:11.3g}{truth:14.3g}" for s, r, error, truth in rows]
+        return "\n".join(["smoothing (Mpc/h)  correlation  rms error  rms of truth", *lines])
+
+
+def score(
+    estimate: ArrayLike,
+    truth: Box | ArrayLike,
+    size: ArrayLike | None = None,
+    *,
+    smoothing: ArrayLike | None = None,
+) -> Score:
+    """Compare a map with the truth, by smoothing scale and by wavenumber.
+
+    Parameters
+    ----------
+    estimate : array_like, shape (nx, ny, nz)
+        Such as ``posterior.mean(box.grid)``.
+    truth : Box or array_like
+        A box stands for its log density. An array may be any field, or a part of one.
+    size : float or three of them
+        The sides in Mpc/h of the region that the arrays fill. A box knows its own.
+    smoothing : array_like, optional
+        Gaussian widths in Mpc/h. By default none, then 1, 2, 4… cells.
+
+    Notes
+    -----
+    A map is not periodic, so both fields are mirrored at the faces: the modes are cosines.
+    """
+    if isinstance(truth, Box):
+        if size is not None:
+            raise InputError("give size only with an array: a Box knows its own")
+        truth, size = truth.log_density, truth.size
+    if size is None:
+        raise InputError("give size, the sides in Mpc/h of the region that the arrays fill")
+    estimate, truth = finite_floats(estimate, "the map"), finite_floats(truth, "the truth")
+    if truth.ndim != 3 or estimate.shape != truth.shape or truth.size < 2:
+        raise InputError(
+            f"the map and the truth must share one 3D shape, not {estimate.shape} and "
+            f"{truth.shape}: make the map on box.grid"
+        )
+    sides = np.array(box_size(size))
+    axes = [np.pi * np.arange(n) / side for n, side in zip(truth.shape, sides, strict=True)]
+    resolved = np.array(truth.shape) > 1
+    cell, shortest = (sides / truth.shape)[resolved].max(), sides[resolved].min()
+    if smoothing is None:
+        smoothing = [0, *(cell * 2**n for n in range(8) if cell * 2**n <= shortest / 8)]
+    widths = radii(smoothing).ravel()
+
+    offset = estimate.mean() - truth.mean()
+    mapped, true = _cosine_modes(estimate), _cosine_modes(truth)
+    products = (mapped**2, true**2, mapped * true)
+    map_variance, true_variance, covariance, misfit = (
+        np.array([_smoothed_sum(product, axes, float(width)) for width in widths]) / truth.size
+        for product in (*products, (mapped - true) ** 2)
+    )
+    edges = _shell_edges(2 * np.pi / sides[resolved].max(), np.pi / cell, per_decade=8)
+    _, k, *spectra = _shell_means(axes, 1.0, edges, lambda i, k: [p[i] for p in products])
+    return Score(
+        smoothing=widths.copy(),
+        correlation=_coefficient(map_variance, true_variance, covariance),
+        rms_error=np.sqrt(misfit + offset**2),
+        rms_truth=np.sqrt(true_variance),
+        k=k,
+        cross_correlation=_coefficient(*spectra),
+    )
+
+
+def _cosine_modes(field: Floats) -> Floats:
+    """The orthonormal cosine transform of the fluctuations, exactly zero for a uniform field."""
+    modes: Floats = dctn(field - field.flat[0], norm="ortho", workers=get_threads())
+    modes[0, 0, 0] = 0
+    return modes
+
+
+def _smoothed_sum(product: Floats, axes: list[Floats], width: float) -> float:
+    x, y, z = (np.exp(-((k * width) ** 2)) for k in axes)
+    return float(product @ z @ y @ x)
+
+
+def _coefficient(first: Floats, second: Floats, cross: Floats) -> Floats:
+    scale = np.sqrt(first * second)
+    return cross / np.where(scale > 0, scale, np.nan)

@@ -16,8 +16,7 @@ from scipy.spatial.distance import cdist
 from mfinv._support import Floats, Ints, Seed, count, counted, finite_floats, mean_and_std, stage
 from mfinv.errors import InputError
 from mfinv.inference import _thresholds as thresholds
-from mfinv.inference._mapping import CrossCovariance
-from mfinv.inference._targets import Targets
+from mfinv.inference._targets import CrossCovariance, Targets
 from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._local import LocalSolver, Tuning, Window
 from mfinv.inference.uncertainty._operators import PosteriorCovariance
@@ -25,7 +24,7 @@ from mfinv.inference.uncertainty._planes import explained_in_planes, suits_plane
 from mfinv.inference.uncertainty._samples import batches_of_samples
 from mfinv.kernels import reach
 from mfinv.parallel import serial_blas
-from mfinv.priors import DENSITY, Accuracy, independent_kernel, is_homogeneous
+from mfinv.priors import DENSITY, Accuracy, abilities, independent_kernel
 
 Summary: TypeAlias = ArrayLike | LinearOperator | Callable[[Floats], Any]
 _log = logging.getLogger("mfinv.errors")
@@ -112,7 +111,7 @@ def _by_best_method(laplace: Laplace, targets: Targets, field: str) -> Errors:
         return Errors(std, reason=f"they are wanted at only {counted(targets.size, 'point')}")
     if not laplace.has_rows:
         return _from_samples(laplace, targets, field, "the model or the noise mixes sightlines")
-    if laplace.prior_form == "general" and not is_homogeneous(laplace.problem.prior):
+    if laplace.prior_form == "general" and not abilities(laplace.problem.prior).is_homogeneous:
         return _from_samples(laplace, targets, field, "the prior gives no quick dense blocks")
 
     sigma = laplace.prior_sigma(targets, field)

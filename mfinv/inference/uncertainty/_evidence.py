@@ -20,11 +20,13 @@ from mfinv.kernels import is_exponential, is_kinked, reach
 from mfinv.operators import LineTerms
 from mfinv.parallel import in_parallel, serial_blas
 from mfinv.solvers import (
+    best_preconditioner,
     cholesky,
     conjugate_gradient,
     inverse_of_factor,
     lanczos_quadrature,
     overlaps_on_lines,
+    strongest_inverse,
     whiten,
 )
 
@@ -46,7 +48,7 @@ def log_evidence(laplace: Laplace, fit: Fit) -> Evidence:
         # The same as χ² + penalty, but it needs no σ, and errs by the square of the tolerance.
         misfit = laplace.team.sum(laplace.system.rhs @ laplace.solve(laplace.system.rhs))
     else:
-        offset = Offset(fit.dual, problem._deviation(fit.dual))
+        offset = Offset(fit.dual, problem.deviation(fit.dual))
         misfit = 2 * Objective(problem, fit.prediction).at(offset).value
     normalisation = laplace.team.sum(laplace.likelihood.normalisation(laplace.variance))
     return Evidence(-(misfit + log_determinant + normalisation) / 2, error / 2)
@@ -59,7 +61,7 @@ def whitened_residuals(laplace: Laplace) -> Floats:
     if laplace.has_rows and len(diagonal):
         signal = np.asarray(abs(laplace.rows.weights).sum(axis=1))
         if laplace.prior_form == "general":
-            signal = signal * laplace.problem._pixel_sigma
+            signal = signal * laplace.problem.pixel_sigma
         diagonal = system.noise.rough_diagonal + laplace.variance * signal**2
     # Any scale gives white results. One near the diagonal's keeps each with its own pixel.
     scale = Diagonal(1 / np.sqrt(diagonal))
@@ -90,7 +92,7 @@ def exact_log_determinant(laplace: Laplace) -> float | None:
         if not laplace.is_small:
             return None
         return noise - 2 * float(np.log(laplace.whitener.diagonal()).sum())
-    is_banded = laplace.solver.anatomy.strongest == "line_factor"
+    is_banded = best_preconditioner(laplace.system) == "line_factor"
     if independent and is_banded and is_exponential(prior.along) and not laplace.noise.correlated:
         return _preconditioner(laplace)[1]
     white = _of_each_line(laplace) if independent else _of_bundle(laplace)
@@ -137,7 +139,8 @@ def estimate_log_determinant(laplace: Laplace) -> tuple[float, float]:
 
 def _preconditioner(laplace: Laplace) -> tuple[LinearOperator, float, bool]:
     """The strongest P, ``−ln det P``, and whether ``tr(P S)`` is the number of pixels."""
-    inverse, jacobian = laplace.solver.strongest_inverse(), laplace.solver.anatomy.jacobian
+    inverse = strongest_inverse(laplace.system)
+    jacobian = laplace.system.explicit_jacobian
     is_exact = laplace.sees_one_point and laplace.everywhere(
         (jacobian and jacobian.weights.shape[1] == 1) or not is_kinked(laplace.problem.prior.along)
     )

@@ -114,9 +114,9 @@ class _Nudging:
         problem = nudged.problem()
         part = self.part_moved_by(nudged)
         variance = laplace.variance * np.exp(2 * NUDGE * nudged.is_noise)
-        moved: LinearOperator = problem._likelihood_at(laplace.prediction).covariance(variance)
+        moved: LinearOperator = problem.likelihood.at(laplace.prediction).covariance(variance)
         if part == "S":
-            moved = DataCovariance(moved, laplace.jacobian, problem._covariance)
+            moved = DataCovariance(moved, laplace.jacobian, problem.covariance)
         if part not in self._unmoved_products:
             self._unmoved_products[part] = self.unmoved[part].matvec(self.weights)
         change = moved.matvec(self.weights) - self._unmoved_products[part]
@@ -134,26 +134,26 @@ class _Follower:
     def __init__(self, laplace: Laplace, fit: Fit) -> None:
         problem = laplace.problem
         self._dual, self._laplace = fit.dual, laplace
-        model = problem._forward(problem._deviation(self._dual))
+        model = problem.forward(problem.deviation(self._dual))
         own = problem.survey.values - fit.prediction
         if fit.shared_noise is not None:
             own -= fit.shared_noise
         self._trust = np.ones(())
         tails = problem.likelihood.tails
         if tails is not None:
-            self._trust = 1 / (1 + np.square(standardised(problem, own)) / tails.nu)
+            self._trust = tails.trust(np.square(standardised(problem, own)))
         bending = 0.0 if model.curvature is None else own * model.curvature
         self._stiffness = np.clip(2 * self._trust - 1 - bending, _SOFTEST, 1e8)
         noise = laplace.noise.replace(variance=laplace.variance / self._stiffness)
-        system = problem._system(model.jacobian, noise, laplace.system.rhs)
+        system = problem.system(model.jacobian, noise, laplace.system.rhs)
         self._newton = Laplace(problem, system, laplace.prediction)
 
     def system_at_mode(self, problem: Problem, change: Floats, is_noise: bool) -> DataCovariance:
         """S at the new mode, given the ``change`` in ``S W`` at the old one."""
         pull = change * self._trust / self._stiffness if is_noise else change
         shift = self._newton.jacobian.rmatvec(self._newton.solve(pull, _TOL))
-        model = problem._forward(problem._deviation(self._dual - shift.reshape(problem.shape)))
+        model = problem.forward(problem.deviation(self._dual - shift.reshape(problem.shape)))
         # The continuum's errors are held at the flux of the first mode.
-        likelihood = problem._likelihood_at(self._laplace.prediction)
+        likelihood = problem.likelihood.at(self._laplace.prediction)
         variance = likelihood.reweighted_at(problem.survey.values - model.prediction)
-        return DataCovariance(likelihood.covariance(variance), model.jacobian, problem._covariance)
+        return DataCovariance(likelihood.covariance(variance), model.jacobian, problem.covariance)

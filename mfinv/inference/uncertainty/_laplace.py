@@ -17,8 +17,17 @@ from mfinv.inference._targets import Targets
 from mfinv.inference.uncertainty._rows import Rows, covariance, pooled, rows_of_pixels
 from mfinv.lines import Lines
 from mfinv.parallel import ALONE, Team
-from mfinv.priors import Prior, has_terms, is_separable
-from mfinv.solvers import CGResult, Method, Solver, System, cholesky, inverse_of_factor
+from mfinv.priors import Prior, abilities
+from mfinv.solvers import (
+    CGResult,
+    IterativeSolver,
+    Solver,
+    System,
+    cholesky,
+    for_many_solves,
+    inverse_of_factor,
+    prepare,
+)
 
 
 class Laplace:
@@ -58,8 +67,8 @@ class Laplace:
         self.noise = system.noise
         self.variance = system.noise.variance
         self.solver = Solver(system)
-        self.signal = self.solver.anatomy.signal
-        self.likelihood = problem._likelihood_at(prediction)
+        self.signal = system.signal
+        self.likelihood = problem.likelihood.at(prediction)
         self.team = problem.team
         self.census = self.likelihood.census
         self.lattice = problem.lattice
@@ -70,28 +79,28 @@ class Laplace:
             most_direct_pixels = thresholds.MOST_EXACT_PIXELS
         self.is_small = self.census.n_pixels <= most_direct_pixels
         self.prior_form = _form_of(problem.prior)
-        self._explicit = self.solver.anatomy.jacobian
+        self._explicit = system.explicit_jacobian
         noise_mixes_lines = self.noise.correlated and self.noise.correlated.mixes_lines
         self.has_rows = self.everywhere(self._explicit and not noise_mixes_lines)
         self.sees_one_point = self.everywhere(self._explicit and self._explicit.sees_one_point)
 
     @classmethod
-    def of_linear(cls, problem: Problem, earlier: Method | None, helpers: Team) -> Self:
+    def of_linear(cls, problem: Problem, earlier: IterativeSolver | None, helpers: Team) -> Self:
         """For a linear problem, whose S needs no fit, ready for a few dozen rough solves.
 
-        The ``earlier`` method of a similar one saves part of the work on a preconditioner.
+        The ``earlier`` solver of a similar one saves part of the work on a preconditioner.
         ``helpers`` are as in :meth:`solve_each`.
         """
         system = problem.linearise()
         if earlier is not None:
-            system = problem._system(system.jacobian, system.noise, system.rhs, earlier)
-        system = Solver(system).for_many().system
+            system = problem.system(system.jacobian, system.noise, system.rhs, earlier)
+        system = for_many_solves(system)
         most_direct_pixels = min(
             thresholds.MOST_PIXELS_FOR_DIRECT_SOLVES, thresholds.MOST_EXACT_PIXELS
         )
         laplace = cls(problem, system, problem.survey.values, most_direct_pixels)
         if earlier is None and not laplace.is_small:
-            laplace.solver.prepare(helpers)
+            prepare(system, helpers)
         return laplace
 
     def everywhere(self, is_true: object) -> bool:
@@ -180,11 +189,11 @@ class Laplace:
 
     def solve(self, rhs: Floats, tol: float = thresholds.ERRORS_TOL) -> Floats:
         """``S⁻¹ rhs``."""
-        return _checked(self.solver.solve(rhs, tol))
+        return _checked(self.system.solver.solve(self.system, rhs, tol))
 
     @functools.cached_property
-    def _for_many(self) -> Solver:
-        return self.solver.for_many()
+    def _for_many(self) -> System:
+        return for_many_solves(self.system)
 
     def solve_each(
         self,
@@ -201,11 +210,12 @@ class Laplace:
             scale = 1 / np.sqrt(self.variance)
             solved = self.census.all_pixels(rhs * scale) @ self.whitener.T @ self.whitener
             return np.asarray(solved[:, self.census.own_pixels] * scale)
-        solver = self._for_many if len(rhs) >= thresholds.MANY_SOLVES else self.solver
+        system = self._for_many if len(rhs) >= thresholds.MANY_SOLVES else self.system
         with Progress("solves", len(rhs), "system") as progress:
 
             def solve(row: int) -> CGResult:
-                result = solver.solve(rhs[row], tol, None if starts is None else starts[row])
+                start = None if starts is None else starts[row]
+                result = system.solver.solve(system, rhs[row], tol, start)
                 progress.advance(helpers.size)
                 return result
 
@@ -227,9 +237,9 @@ class Laplace:
 
 
 def _form_of(prior: Prior) -> Literal["separable", "terms", "general"]:
-    if is_separable(prior):
+    if abilities(prior).is_separable:
         return "separable"
-    return "terms" if has_terms(prior) else "general"
+    return "terms" if abilities(prior).has_terms else "general"
 
 
 def _checked(result: CGResult) -> Floats:

@@ -30,12 +30,9 @@ from mfinv.lines import Lines
 from mfinv.operators import split_into_tiles
 from mfinv.priors import (
     EXACT,
-    FieldKernel,
-    NearlySeparable,
     Prior,
-    has_terms,
-    is_homogeneous,
-    is_separable,
+    abilities,
+    kernel_of_field,
 )
 from mfinv.solvers import cholesky, inverse_of_factor, low_rank_root
 
@@ -100,10 +97,10 @@ class LocalSolver:
         survey, prior = self._problem.survey, self._problem.prior
         self._kernel = prior.along
         self._across = prior.reach(EXACT) if prior.across is None else prior.across.length
-        if isinstance(prior, NearlySeparable):
+        if laplace.prior_form == "terms":
             # A field that is smoother than the data draws on a wider region, and only on its
             # longer waves.
-            self._kernel = max(prior.along, FieldKernel(prior, field), key=lambda k: k.length)
+            self._kernel = max(prior.along, kernel_of_field(prior, field), key=lambda k: k.length)
             self._across = self._kernel.length
         self._along = self._kernel.length
         self._rows = laplace.rows if survey.n_pixels else None
@@ -295,8 +292,12 @@ class Window:
         """At every combination of some of the targets' lines and nodes, flattened."""
         prior, n_rows = self._problem.prior, len(self._rows)
         indices = (lines[:, None] * len(targets.lines.z) + nodes).ravel()
-        if not is_separable(prior):
-            if has_terms(prior) or is_homogeneous(prior) or len(indices) <= n_rows:
+        if not abilities(prior).is_separable:
+            if (
+                abilities(prior).has_terms
+                or abilities(prior).is_homogeneous
+                or len(indices) <= n_rows
+            ):
                 return self.at_points(targets, field, sigma, indices)
             every = targets.lines
             return self._by_products(Lines(every.xy[lines], every.z[nodes], every.frame), field)
@@ -434,7 +435,7 @@ def _rows_of_sums(laplace: Laplace, n_knots: int) -> Rows | None:
     """A few smooth sums of each of this rank's sightlines, with their noise."""
     survey = laplace.problem.survey
     low, span = laplace.z_range
-    flux = laplace.problem._flux_for_noise(laplace.prediction)
+    flux = laplace.likelihood.flux
     if not survey.n_pixels:
         return None
     position = (survey.z - low) / (span or 1) * (n_knots - 1)
@@ -480,10 +481,11 @@ def _smooth_sums(
     weight = 1 / deviation / (1 + n_alike[survey.sightline] * np.square(signal))
     level = weight if flux is None else weight * flux
     knot = np.minimum(position.astype(int), n_knots - 2)
+    n_linear = min(2, laplace.likelihood.n_polynomials)  # triangles make a mean and a slope
     values = [
         level * (knot + 1 - position),
         level * (position - knot),
-        *(terms.shapes[2:] * weight),
+        *(terms.shapes[n_linear:] * weight),
     ]
     places = [knot, knot + 1, *(n_knots + np.arange(len(values) - 2))]
     n_sums = n_knots + len(values) - 2

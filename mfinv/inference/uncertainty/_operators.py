@@ -9,8 +9,7 @@ from pylops import LinearOperator
 
 from mfinv._support import Floats
 from mfinv.inference import _thresholds as thresholds
-from mfinv.inference._mapping import CrossCovariance
-from mfinv.inference._targets import Patch, Targets
+from mfinv.inference._targets import CrossCovariance, Patch, Targets
 from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.lines import Lines
 from mfinv.operators import Operator, SymmetricOperator

@@ -19,7 +19,7 @@ from mfinv.inference import _thresholds as thresholds
 from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.lines import Lines
 from mfinv.operators import ROOT_STEP, HasKernel, tabulated_distances
-from mfinv.priors import FieldKernel
+from mfinv.priors import kernel_of_field
 from mfinv.solvers import MarkovInverse, markov_length
 from mfinv.survey import mean_separation
 
@@ -59,7 +59,7 @@ class _Basis:
 
     def __init__(self, prior: Any, field: str, observed: str, noise_power: float) -> None:
         step = prior.along.length / 3
-        self.length = FieldKernel(prior, field).length
+        self.length = kernel_of_field(prior, field).length
         half = fft.next_fast_len(math.ceil(thresholds.PROFILE_LENGTHS * self.length / step))
         self.lags = step * np.arange(-half, half)
         self.distances = tabulated_distances(thresholds.WIDEST_PLANE_HALO)

@@ -16,7 +16,12 @@ from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
 from mfinv.lines import Lines
 from mfinv.operators import ExplicitJacobian, is_regular
-from mfinv.priors import EXACT, NearlySeparable, Prior, has_terms, is_homogeneous, is_separable
+from mfinv.priors import (
+    EXACT,
+    BasePrior,
+    Prior,
+    abilities,
+)
 from mfinv.survey import Census
 
 
@@ -134,7 +139,7 @@ def rows_of_pixels(problem: Problem, jacobian: ExplicitJacobian, variance: Float
     weights = jacobian.entries()
     pixel = row_of_each(weights.indptr)
     weights.data *= (1 / np.sqrt(variance))[pixel]
-    if has_terms(problem.prior):
+    if abilities(problem.prior).has_terms:
         sigma = problem.prior.sigma_on(problem.lattice, problem.fields[0])
         weights.data *= sigma[line[pixel], weights.indices] if sigma.ndim else sigma
     return Rows(problem.lattice, problem.fields, line, nodes, weights, pixel_z=problem.survey.z)
@@ -146,7 +151,7 @@ def rows_of_targets(
     """The field at some elements of the flattened targets, where the prior has this ``sigma``."""
     line, node = targets.locate(indices)
     nodes, column = np.unique(node, return_inverse=True)
-    values = sigma if has_terms(problem.prior) else np.ones(len(line))
+    values = sigma if abilities(problem.prior).has_terms else np.ones(len(line))
     weights = sparse.csr_array((values, column, np.arange(len(line) + 1)), (len(line), len(nodes)))
     return Rows(targets.lines, (field,), line, nodes, weights, are_targets=True)
 
@@ -154,9 +159,9 @@ def rows_of_targets(
 def covariance(problem: Problem, a: Rows, b: Rows) -> Floats:
     """The prior's covariance of two sets of rows, as a dense block."""
     prior = problem.prior
-    if isinstance(prior, NearlySeparable):
-        return covariance_by_terms(prior, a, b)
-    if not is_separable(prior):
+    if abilities(prior).terms_across is not None:
+        return covariance_by_terms(abilities(prior), a, b)
+    if not abilities(prior).is_separable:
         return _by_products(problem, a, b)
     block: Floats = a.matrix @ along_times(prior, b, a.z)
     lines_a, line_a = np.unique(a.line, return_inverse=True)
@@ -219,7 +224,7 @@ def _by_shifts(problem: Problem, a: Rows, b: Rows) -> Floats | None:
     z = b.z
     is_even = not b.are_targets and len(z) > 1 and is_regular(z)
     fits = len(a.fields) * len(lines_a.xy) * len(a.nodes) * len(z) <= 4 * thresholds.ENTRIES_AT_ONCE
-    if not (is_homogeneous(problem.prior) and is_even and fits):
+    if not (abilities(problem.prior).is_homogeneous and is_even and fits):
         return None
     lags = (a.z[:, None] - z) / (z[1] - z[0])
     _, first, which = np.unique(
@@ -264,7 +269,7 @@ def _each_row(matrix: Any) -> Iterator[Floats]:
         yield row
 
 
-def covariance_by_terms(prior: NearlySeparable, a: Rows, b: Rows) -> Floats:
+def covariance_by_terms(prior: BasePrior, a: Rows, b: Rows) -> Floats:
     """The covariance of two sets of rows of one field each, whose weights include its σ."""
     fields, block = (a.fields[0], b.fields[0]), np.zeros((len(a), len(b)))
     lines_a, line_a = np.unique(a.line, return_inverse=True)

@@ -7,8 +7,7 @@ import numpy as np
 
 from mfinv._support import Floats, Progress, Seed, generator
 from mfinv.inference import _thresholds as thresholds
-from mfinv.inference._mapping import CrossCovariance
-from mfinv.inference._targets import Targets
+from mfinv.inference._targets import CrossCovariance, Targets
 from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.inference.uncertainty._operators import PosteriorCovariance
 from mfinv.inference.uncertainty._rows import covariance, rows_of_targets
