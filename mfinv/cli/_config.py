@@ -19,14 +19,25 @@ _NUMBER = re.compile(r"0|-?[1-9][0-9]*|-?(0|[1-9][0-9]*)\.[0-9]+")
 
 
 def as_typed(parser: argparse.ArgumentParser, words: Sequence[str]) -> Options:
-    """The options that the words give, as text. This strips the parser of types and defaults."""
-    parser._defaults.clear()
+    """The options that the words give, as text. The words must have been checked already."""
+    # A twin of the parser that converts nothing and has no defaults.
+    twin = argparse.ArgumentParser(argument_default=argparse.SUPPRESS)
     for key, action in _actions(parser).items():
-        action.dest, action.default, action.required = key, argparse.SUPPRESS, False
-        action.type = action.choices = None
-        if action.nargs == 0:
-            action.const = True
-    typed = vars(parser.parse_args(words))
+        if not action.option_strings:
+            twin.add_argument(key, nargs=action.nargs).required = False
+        elif isinstance(action, argparse.BooleanOptionalAction):
+            twin.add_argument(f"--{key}", dest=key, action=argparse.BooleanOptionalAction)
+        elif action.nargs == 0:
+            twin.add_argument(*action.option_strings, dest=key, action="store_true")
+        else:
+            twin.add_argument(
+                *action.option_strings,
+                dest=key,
+                action=type(action),
+                nargs=action.nargs,
+                const=action.const,
+            )
+    typed = vars(twin.parse_args(words))
     return {key: typed[key] for key in _actions(parser) if key in typed}
 
 
@@ -42,7 +53,8 @@ def as_words(parser: argparse.ArgumentParser, options: Options) -> list[str]:
     """The words that give these options."""
     flags, positionals = [], []
     for key, action in _actions(parser).items():
-        if (value := options.get(key)) is None:
+        value = options.get(key)
+        if value is None:
             continue
         if not action.option_strings:
             positionals += value if isinstance(value, list) else [value]
@@ -69,7 +81,8 @@ def read_config(
     path: str, command: str, parser: argparse.ArgumentParser
 ) -> tuple[Options, dict[str, str]]:
     """The options in a file, and any checksums of its inputs."""
-    source, actions = open_source(path), _actions(parser)
+    source = open_source(path)
+    actions = _actions(parser)
     del actions["config"]
     if source.kind != "text" or len(source.content) > _LARGEST_FILE:
         raise source.error("it is not a TOML file, which is text of less than 100 MB")
@@ -77,7 +90,8 @@ def read_config(
         given = tomllib.loads(source.text(), parse_float=str)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise source.error(f"not valid TOML: {error}") from None
-    if (meant := given.pop("command", command)) != command:
+    meant = given.pop("command", command)
+    if meant != command:
         raise source.error(f"it is for mfinv {meant!s:.40}, not for mfinv {command}")
     checksums = given.pop("sha256", {})
     if not isinstance(checksums, dict) or not all(isinstance(v, str) for v in checksums.values()):
@@ -85,7 +99,8 @@ def read_config(
     options: Options = {}
     for name, value in given.items():
         (flag,) = in_todays_words(command, [f"--{name.replace('_', '-')}"])
-        if (key := flag[2:]) not in actions:
+        key = flag.removeprefix("--")
+        if key not in actions:
             near = difflib.get_close_matches(key, actions, 1)
             hint = f"; did you mean {near[0]}?" if near else ""
             raise source.error(f"mfinv {command} has no key {name!r:.60}{hint}")
@@ -96,7 +111,7 @@ def read_config(
 
 
 def _actions(parser: argparse.ArgumentParser) -> dict[str, argparse.Action]:
-    """The parser's arguments, by their keys."""
+    """The parser's arguments, by their keys. argparse has no public way to list them."""
 
     def key(action: argparse.Action) -> str:
         flags = sorted(action.option_strings, key=lambda flag: not flag.startswith("--"))

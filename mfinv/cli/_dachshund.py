@@ -1,5 +1,7 @@
 """``mfinv dachshund``: a stand-in for the dachshund executable."""
 
+from __future__ import annotations
+
 import argparse
 import functools
 import math
@@ -47,12 +49,13 @@ def run(arguments: argparse.Namespace) -> None:
             explained = (config.corr_var_s - errors.variance).clip(0)
             write_dachshund_map(_EXPLAINED_PATH, grid, explained)
             print(f"wrote {_EXPLAINED_PATH}: the variance that the data explain ({errors.quality})")
-    if config.option_noise_covar and (whole := posterior.gather()) is not None:
+    whole = posterior.gather() if config.option_noise_covar else None
+    if whole is not None:
         write_dachshund_map(_NOISE_PATH, grid, _summed_signal_to_noise(whole.survey, config, grid))
         print(f"wrote {_NOISE_PATH}: the same if the pixels were independent and very noisy")
 
 
-def _solve(config: DachshundConfig, team: Team) -> "mfinv.Posterior":
+def _solve(config: DachshundConfig, team: Team) -> mfinv.Posterior:
     survey = read_dachshund_pixels(config.pixel_data_path, config.num_pixels, team)
     n_sightlines, n_pixels = (round(team.sum(n)) for n in (survey.n_sightlines, survey.n_pixels))
     print(f"{n_pixels:,} pixels on {n_sightlines:,} sightlines", *survey.notes, sep="\n")

@@ -1,18 +1,28 @@
-"""Find the subcommand, run it, and turn its failures into one line."""
+"""Find the subcommand, run it, and turn its failures into one line.
+
+Nothing slow is imported at the top, so that the command is ready for Ctrl-C early.
+"""
 
 import argparse
+import atexit
 import contextlib
+import errno
+import gc
 import importlib
 import io
+import logging
+import os
 import re
+import signal
 import sys
+import threading
+import time
 import warnings
-from collections.abc import Sequence
-from typing import NoReturn
+from collections.abc import Iterator, Sequence
+from typing import Any, NoReturn, TextIO
 
 from mfinv._version import __version__
 from mfinv.cli._flags import flag_of, in_todays_words
-from mfinv.cli._process import Interruption, Patient, owning_the_process
 from mfinv.errors import ConvergenceWarning, options_as_flags
 
 # Each lives in the module of its name, with EXAMPLE, add_arguments(parser) and run(arguments).
@@ -37,6 +47,7 @@ _SHARED_AMONG_RANKS = ("deltas", "map", "dachshund")
 _OPTION = re.compile(r"option '([a-z_]+)'")
 _MOST_NAMED = 6
 FAILED, NOT_CONVERGED, INTERRUPTED = 1, 3, 130
+_SAME_REQUEST = 1.0  # seconds: a scheduler and a launcher may each pass one signal on
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,14 +57,14 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``mfinv`` with the given arguments and return its exit status."""
-    interruption, output = Interruption(), Patient(sys.stdout)
+    interruption, output = _Interruption(), _Patient(sys.stdout)
     written: list[str] = []
     with contextlib.ExitStack() as stack:
         try:
             if argv is None:
-                stack.enter_context(owning_the_process(interruption))
+                stack.enter_context(_owning_the_process(interruption))
             stack.enter_context(contextlib.redirect_stdout(output))
-            stack.enter_context(contextlib.redirect_stderr(Patient(sys.stderr)))
+            stack.enter_context(contextlib.redirect_stderr(_Patient(sys.stderr)))
             status = _run(list(sys.argv[1:] if argv is None else argv), written, stack)
         except BaseException as error:
             # A library that is interrupted as it loads may raise something else.
@@ -103,9 +114,26 @@ def _run(words: list[str], written: list[str], stack: contextlib.ExitStack) -> i
         return 0
     arguments = _parsed(words)
     arguments.team = team
+    if arguments.verbose:
+        stack.enter_context(_showing_the_log())
     with team.together(), recording_reads(arguments.origin.opened):
         arguments.run(arguments)
     return NOT_CONVERGED if ConvergenceWarning in warned else 0
+
+
+@contextlib.contextmanager
+def _showing_the_log() -> Iterator[None]:
+    logger = logging.getLogger("mfinv")
+    level = logger.level
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("mfinv: %(asctime)s %(message)s", "%H:%M:%S"))
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+        logger.removeHandler(handler)
 
 
 def _parsed(words: list[str]) -> argparse.Namespace:
@@ -118,13 +146,15 @@ def _parsed(words: list[str]) -> argparse.Namespace:
     for action in lenient._actions:
         action.required = False  # the file may supply it
     config = getattr(lenient.parse_args(given), "config_file", None)
-    parser, options = _parser_of(command), as_typed(lenient, given)
+    parser = _parser_of(command)
+    options = as_typed(parser, given)
     checksums: dict[str, str] = {}
     if config is not None:
         stored, checksums = read_config(config, command, parser)
         options = overridden(parser, stored, options)
         given = as_words(parser, options)
         del options["config"]
+    options.pop("verbose", None)  # which changes no result
     origin = Origin(words, options, checksums)
     return parser.parse_args(given, argparse.Namespace(command=command, origin=origin))
 
@@ -148,7 +178,8 @@ def _parser_of(command: str) -> argparse.ArgumentParser:
 
 
 def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
-    module, summary = importlib.import_module(f"mfinv.cli._{command}"), COMMANDS[command]
+    module = importlib.import_module(f"mfinv.cli._{command}")
+    summary = COMMANDS[command]
     parser.description = f"{summary[0].upper()}{summary[1:]}."
     parser.epilog = f"example:\n{module.EXAMPLE}"
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
@@ -156,6 +187,8 @@ def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
     if command in _SHARED_AMONG_RANKS:
         help = "work alone, even under mpiexec or srun"
         parser.add_argument("--no-mpi", action="store_true", help=help)
+    help = "tell each stage, its time, and the methods chosen"
+    parser.add_argument("--verbose", action="store_true", help=help)
     if command != "dachshund":  # which has a configuration of its own
         help = "options in TOML; any that are typed override them"
         parser.add_argument("--config", metavar="FILE", dest="config_file", help=help)
@@ -184,3 +217,77 @@ def _say(kind: str, message: object) -> None:
     # The library names its options as Python does.
     text = _OPTION.sub(lambda found: f"option {flag_of(found[1])}", str(message))
     print(f"mfinv: {kind}: {' '.join(text.split())}", file=sys.stderr)
+
+
+class _Interruption:
+    """Ctrl-C, or a scheduler's SIGTERM. Both unwind the work, which leaves no partial file."""
+
+    def __init__(self) -> None:
+        self.happened = False
+        self._deaf_until = 0.0
+
+    def __call__(self, number: int, frame: object) -> None:
+        if time.monotonic() >= self._deaf_until:
+            self.happened = True
+            self._deaf_until = time.monotonic() + _SAME_REQUEST
+            raise KeyboardInterrupt
+
+    def repeat_if_lost(self, lost: "sys.UnraisableHookArgs") -> None:
+        """Python drops an exception in a destructor or a callback, of which Numba has many."""
+        if lost.exc_type is not KeyboardInterrupt:
+            sys.__unraisablehook__(lost)
+            return
+        self._deaf_until = 0.0
+        threading.Timer(0.01, signal.raise_signal, [signal.SIGTERM]).start()
+
+
+@contextlib.contextmanager
+def _owning_the_process(interruption: _Interruption) -> Iterator[None]:
+    """Set up a process that runs one command and ends."""
+    numbers = [signal.SIGTERM]
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # as it is in a background job
+        numbers.append(signal.SIGINT)
+    for number in numbers:
+        signal.signal(number, interruption)
+    sys.unraisablehook = interruption.repeat_if_lost
+    # Searching the libraries' objects for cycles, on import and on exit, costs more than a solve.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            try:
+                stream.flush()
+            except OSError:  # already reported, and Python would complain again as it exits
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+class _Patient(io.TextIOBase):
+    """A stream that reports a failed write later, so that a full log does not stop the work."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream
+        self.failure: str | None = None
+
+    def write(self, text: str) -> int:
+        try:
+            if self._stream is None:
+                raise OSError(errno.EBADF, "it is closed")
+            self._stream.write(text.encode(self.encoding, "backslashreplace").decode(self.encoding))
+            self._stream.flush()
+        except OSError as error:
+            self.failure = self.failure or error.strerror
+        return len(text)
+
+    @property
+    def encoding(self) -> Any:  # type: ignore[override]
+        return getattr(self._stream, "encoding", None) or "utf-8"
+
+    def isatty(self) -> bool:
+        return self._stream is not None and self._stream.isatty()
+
+    def fileno(self) -> int:
+        return super().fileno() if self._stream is None else self._stream.fileno()

@@ -58,7 +58,8 @@ def check_paths(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | 
     """Each output must be writable, and be neither an input nor another output."""
     taken = {expanded(path).resolve() for path in filter(None, inputs)}
     for path in filter(None, outputs):
-        if (target := check_writable(path)) in taken:
+        target = check_writable(path)
+        if target in taken:
             raise InputError(
                 f"cannot write {path}: this command also reads or writes it, and would overwrite it"
             )

@@ -89,10 +89,12 @@ def toml_of(settings: Mapping[str, Setting], with_checksums: bool) -> str:
         return f"{heading}{settings['options']}" + f"\n{checksums}" * with_checksums
     if "input" not in settings:
         return ""
+    given = {
+        name: settings[name] for name in _OLD_SETTINGS.split() if settings.get(name) is not None
+    }
     options = {
-        flag_of(name)[2:]: value if isinstance(value, bool) else str(value)
-        for name in _OLD_SETTINGS.split()
-        if (value := settings.get(name)) is not None
+        flag_of(name).removeprefix("--"): value if isinstance(value, bool) else str(value)
+        for name, value in given.items()
     }
     caveat = "# It did not record its cuts, voxels or layers: add those, and check the files.\n"
     return heading + caveat + as_toml("map", {"files": str(settings["input"]).split(), **options})

@@ -1,11 +1,12 @@
 """``mfinv simulate``: a simulated box, and a mock survey of it."""
 
+from __future__ import annotations
+
 import argparse
 from pathlib import Path
 from typing import Any
 
 import mfinv
-from mfinv import simulate
 from mfinv._support import Floats, count, non_negative, positive
 from mfinv.cli._flags import flag_of
 from mfinv.cli._outputs import check_outputs
@@ -13,7 +14,6 @@ from mfinv.cli._record import readable, record_of
 from mfinv.errors import InputError
 from mfinv.io import read_power
 from mfinv.io.surveys import write_survey
-from mfinv.simulate import DEFAULT_STEPS
 
 EXAMPLE = """\
   mfinv simulate
@@ -114,7 +114,9 @@ def run(arguments: argparse.Namespace) -> None:
     _settle(arguments, _THERMAL, thermal, "needs --model thermal")
     _settle(arguments, {"alpha": 1.7}, not thermal, "follows from --beta in the thermal model")
     stepping = arguments.method == "particle-mesh"
-    _settle(arguments, {"steps": DEFAULT_STEPS}, stepping, "needs --method particle-mesh")
+    _settle(
+        arguments, {"steps": mfinv.simulate.DEFAULT_STEPS}, stepping, "needs --method particle-mesh"
+    )
     _settle(arguments, {"smoothing": 0.0}, not stepping, "does not go with the particle mesh")
     _check_before_work(arguments)
     model: Any = (
@@ -124,7 +126,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
 
     box = _load(arguments) if loading else _make(arguments)
-    survey = simulate.observe(
+    survey = mfinv.simulate.observe(
         box,
         model,
         _sightlines(arguments, box),
@@ -161,12 +163,14 @@ def _check_before_work(arguments: argparse.Namespace) -> None:
         if getattr(arguments, name) is not None:
             positive(getattr(arguments, name), flag_of(name, "simulate"))
     non_negative(arguments.floor, "--zero-flux-noise")
+    for n_cells in arguments.shape or ():
+        count(n_cells, "--shape")
     if arguments.sightlines is not None:
         count(arguments.sightlines, "--n-sightlines")
 
 
-def _load(arguments: argparse.Namespace) -> simulate.Box:
-    return simulate.Box.load(
+def _load(arguments: argparse.Namespace) -> mfinv.simulate.Box:
+    return mfinv.simulate.Box.load(
         arguments.source,
         size=arguments.size and _three(arguments.size, "--size"),
         density=arguments.density,
@@ -176,10 +180,10 @@ def _load(arguments: argparse.Namespace) -> simulate.Box:
     )
 
 
-def _make(arguments: argparse.Namespace) -> simulate.Box:
+def _make(arguments: argparse.Namespace) -> mfinv.simulate.Box:
     if arguments.power and not arguments.cosmology:
         raise InputError("--power needs the --cosmology that the table was computed for")
-    universe = simulate.Universe(
+    universe = mfinv.simulate.Universe(
         arguments.cosmology,
         read_power(arguments.power) if arguments.power else None,
         sigma8=arguments.sigma8,
@@ -188,21 +192,34 @@ def _make(arguments: argparse.Namespace) -> simulate.Box:
     )
     shape = _three(arguments.shape, "--shape")
     size = _three(arguments.size or [_CELL * n for n in shape], "--size")
+    _require_memory_for_survey(arguments, shape, size)
     redshift = _REDSHIFT if arguments.redshift is None else arguments.redshift
     if arguments.method == "particle-mesh":
-        return simulate.particle_mesh(
+        return mfinv.simulate.particle_mesh(
             shape, size, redshift, arguments.rng, universe=universe, n_steps=arguments.steps
         )
-    make = simulate.zeldovich if arguments.method == "zeldovich" else simulate.lognormal
+    make = mfinv.simulate.zeldovich if arguments.method == "zeldovich" else mfinv.simulate.lognormal
     return make(
         shape, size, redshift, arguments.rng, universe=universe, smoothing=arguments.smoothing
     )
 
 
-def _sightlines(arguments: argparse.Namespace, box: simulate.Box) -> Floats:
+def _require_memory_for_survey(
+    arguments: argparse.Namespace, shape: list[int], size: list[float]
+) -> None:
+    """Refuse too many pixels now, rather than once the box has been simulated."""
+    x, y, z = (positive(side, "--size") for side in size)
+    n_sightlines = arguments.sightlines or _SIGHTLINES
     if arguments.spacing is not None:
-        return simulate.regular_sightlines(box, arguments.spacing)
-    return simulate.random_sightlines(box, arguments.sightlines or _SIGHTLINES, arguments.rng)
+        n_sightlines = int(x / arguments.spacing) * int(y / arguments.spacing)
+    n_pixels = shape[2] if arguments.pixel is None else max(shape[2], int(z / arguments.pixel))
+    mfinv.simulate.require_memory_for_mock(n_sightlines, n_pixels)
+
+
+def _sightlines(arguments: argparse.Namespace, box: mfinv.simulate.Box) -> Floats:
+    if arguments.spacing is not None:
+        return mfinv.simulate.regular_sightlines(box, arguments.spacing)
+    return mfinv.simulate.random_sightlines(box, arguments.sightlines or _SIGHTLINES, arguments.rng)
 
 
 def _three(values: list[Any], option: str) -> list[Any]:

@@ -29,6 +29,7 @@ from mfinv.simulate._observe import (
     observe,
     random_sightlines,
     regular_sightlines,
+    require_memory_for_mock as require_memory_for_mock,
 )
 from mfinv.simulate._particles import Particles
 

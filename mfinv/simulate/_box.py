@@ -110,7 +110,7 @@ class Box:
         found.update({name: value for name, value in given.items() if value is not None})
         if "size" not in found:
             raise InputError(
-                f"{path} does not say how large the box is: give {option('size')} in Mpc/h"
+                f"{path} does not say how large the box is: give its {option('size')} in Mpc/h"
             )
         if found["velocity"] is not None and "kms_per_mpc" not in found:
             raise InputError(

@@ -1,4 +1,4 @@
-"""Statistics of a box (the paper's §5.1.2 and appendices B and C), and a map's agreement with it."""
+"""Statistics of a box (the paper's §5.1.2 and appendices B and C), and the scores of its maps."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass

@@ -109,7 +109,7 @@ def observe(
     n_pixels = int(length / spacing + 1e-6)
     if n_pixels < 1:
         raise InputError(f"a pixel of {spacing:g} Mpc/h is longer than the box, of {length:g}")
-    _require_memory(len(xy), max(n_pixels, len(cells)))
+    require_memory_for_mock(len(xy), max(n_pixels, len(cells)))
     z = cells if pixel is None else (np.arange(n_pixels) + 0.5) * spacing
 
     if isinstance(model, Thermal) and model.velocity is not None:
@@ -188,7 +188,7 @@ def mock_sightlines(
     if z.ndim != 1 or len(z) < 2 or (np.diff(z) <= 0).any():
         raise InputError("z must be a 1D array of at least two positions, in rising order")
     detector = _Detector(model, quantity, snr, floor, noise, len(xy))
-    _require_memory(len(xy), len(z))
+    require_memory_for_mock(len(xy), len(z))
     rng = generator(rng)
     log_density = prior.draw(Lines(xy, z), rng=rng)
     noiseless = forward(model, z, log_density, quantity=detector.quantity, kms_per_mpc=kms_per_mpc)
@@ -247,7 +247,8 @@ class _Detector:
         return flux_noise(flux / self._snr, 1, self._floor) / flux
 
 
-def _require_memory(n_sightlines: int, n_pixels: int) -> None:
+def require_memory_for_mock(n_sightlines: int, n_pixels: int) -> None:
+    """Refuse a mock survey that would not fit in memory."""
     require_memory(
         float(_BYTES_PER_PIXEL) * n_sightlines * n_pixels,
         f"a survey of {n_sightlines:,} sightlines of {n_pixels:,} pixels",

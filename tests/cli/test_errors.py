@@ -52,6 +52,15 @@ def test_errors_and_samples_are_written(output, mock):
     assert np.std((map["samples"] - map["mean"]) / map["std"]) == pytest.approx(1, abs=0.03)
 
 
+def test_verbose_tells_the_methods_and_leaves_no_trace(mock, capsys):
+    assert main([*FIT, *TRUE, "--errors", "--no-picture", "--verbose"]) == 0
+    log = capsys.readouterr().err
+    assert "preconditioner: " in log and "errors: exact, because" in log and " took " in log
+    assert "verbose" not in read_map("map.fits").settings["options"]
+    assert main([*FIT, *TRUE, "--no-picture"]) == 0
+    assert "preconditioner: " not in capsys.readouterr().err
+
+
 def test_a_smoothed_map_has_the_errors_of_its_smoothed_samples(mock):
     assert (
         main([*FIT, *TRUE, "--errors", "--samples", "60", "--smoothing", "5", "--no-picture"]) == 0

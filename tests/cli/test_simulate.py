@@ -113,3 +113,10 @@ def test_bad_options_give_one_line_and_leave_files_alone(options, message, capsy
     assert message in error
     assert error.count("\n") == 1
     assert Path("box.h5").read_text() == "earlier"
+
+
+@pytest.mark.parametrize("option", ["--n-sightlines=100000000", "--spacing=1e-4", "--pixel=1e-9"])
+def test_an_absurd_survey_is_refused_before_the_box_is_made(option, monkeypatch, capsys):
+    monkeypatch.delattr(simulate, "particle_mesh")
+    assert main(["simulate", option]) == 1
+    assert "is too large" in capsys.readouterr().err

@@ -18,7 +18,6 @@ from mfinv.lines import Lines
 from mfinv.operators import ExplicitJacobian, is_regular
 from mfinv.priors import (
     EXACT,
-    BasePrior,
     Prior,
     abilities,
 )
@@ -160,7 +159,7 @@ def covariance(problem: Problem, a: Rows, b: Rows) -> Floats:
     """The prior's covariance of two sets of rows, as a dense block."""
     prior = problem.prior
     if abilities(prior).terms_across is not None:
-        return covariance_by_terms(abilities(prior), a, b)
+        return covariance_by_terms(prior, a, b)
     if not abilities(prior).is_separable:
         return _by_products(problem, a, b)
     block: Floats = a.matrix @ along_times(prior, b, a.z)
@@ -269,11 +268,13 @@ def _each_row(matrix: Any) -> Iterator[Floats]:
         yield row
 
 
-def covariance_by_terms(prior: BasePrior, a: Rows, b: Rows) -> Floats:
+def covariance_by_terms(prior: Prior, a: Rows, b: Rows) -> Floats:
     """The covariance of two sets of rows of one field each, whose weights include its σ."""
-    fields, block = (a.fields[0], b.fields[0]), np.zeros((len(a), len(b)))
+    terms = abilities(prior)
+    fields = a.fields[0], b.fields[0]
+    block = np.zeros((len(a), len(b)))
     lines_a, line_a = np.unique(a.line, return_inverse=True)
-    n_terms = prior.terms_across(*fields, np.zeros(1)).shape[1]
+    n_terms = terms.terms_across(*fields, np.zeros(1)).shape[1]
     on_b = sparse.csc_array(b.weights)
     most = 2 * thresholds.ENTRIES_AT_ONCE // n_terms
     # Every node of a stretch is visited on every line that has a row there, so the stretches of
@@ -283,7 +284,7 @@ def covariance_by_terms(prior: BasePrior, a: Rows, b: Rows) -> Floats:
     step = max(1, min(step, most // max(len(a), len(a.nodes))))
     for start in range(0, len(b.nodes), step):
         stretch = sparse.csr_array(on_b[:, start : start + step])
-        along = prior.terms_along(
+        along = terms.terms_along(
             *fields, np.subtract.outer(a.z, b.z[start : start + step]).ravel()
         )
         summed = plain(a.matrix @ along.reshape(len(a.z), -1)).reshape(len(a), -1, n_terms)
@@ -293,7 +294,7 @@ def covariance_by_terms(prior: BasePrior, a: Rows, b: Rows) -> Floats:
             lines_b, line_b = np.unique(b.line[into], return_inverse=True)
             rows = stretch[into]
             distances = cdist(a.lines.positions[lines_a], b.lines.positions[lines_b])
-            across = prior.terms_across(*fields, distances.ravel()).reshape(*distances.shape, -1)
+            across = terms.terms_across(*fields, distances.ravel()).reshape(*distances.shape, -1)
             bounds, nodes = plain(rows.indptr, np.int64), plain(rows.indices, np.int64)
             _add_terms(across, summed, line_a, line_b, bounds, nodes, plain(rows.data), into, block)
     return block
