@@ -2,6 +2,7 @@ import ast
 import graphlib
 import inspect
 import re
+from collections import defaultdict
 from pathlib import Path
 
 import mfinv
@@ -43,9 +44,12 @@ def name_of(path):
 MODULES = {name_of(path): path for path in set(PACKAGE.rglob("*.py")) - FORWARDS}
 
 
+TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in MODULES.values()}
+
+
 def imported_by(path):
     """Includes imports inside functions and those only for typing."""
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+    for node in ast.walk(TREES[path]):
         if isinstance(node, ast.Import | ast.ImportFrom):
             assert not getattr(node, "level", 0), f"{path} has a relative import"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
@@ -78,8 +82,70 @@ def test_packages_use_one_another_through_their_init():
     assert not [pair for pair in PAIRS if is_intruding(*pair)]
 
 
+def private_uses(trees):
+    """Each use of a private member or name that only another folder defines."""
+    homes = defaultdict(set)
+    for path, tree in trees.items():
+        for name in names_defined(tree):
+            homes[name].add(path.parent)
+    for path, tree in trees.items():
+        for node in ast.walk(tree):
+            for name in names_reached(node):
+                is_private = name.startswith("_") and not name.endswith("__")
+                if is_private and homes[name] and path.parent not in homes[name]:
+                    yield f"{name_of(path)}, line {node.lineno}: {name}"
+
+
+def names_defined(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.id
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store) and is_own(node):
+            yield node.attr
+
+
+def names_reached(node):
+    if isinstance(node, ast.Attribute) and not is_own(node):
+        yield node.attr
+    elif isinstance(node, ast.ImportFrom):
+        folder = PACKAGE.parent.joinpath(*node.module.split("."))
+        yield from (each.name for each in node.names if not (folder / f"{each.name}.py").exists())
+    elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr", "setattr"):
+        yield from (name.value for name in node.args[1:2] if isinstance(name, ast.Constant))
+
+
+def is_own(attribute):
+    return ast.unparse(attribute.value) in ("self", "cls", "super()")
+
+
+def test_a_private_use_is_noticed():
+    use = "a._hidden\ngetattr(a, '_kept')\nfrom mfinv.a import _hidden\nself._kept, parser._actions"
+    sources = {
+        "a/_home.py": "class A:\n def _hidden(self): self._kept = 1",
+        "a/_neighbour.py": use,
+        "b/_stranger.py": use,
+    }
+    trees = {PACKAGE / name: ast.parse(source) for name, source in sources.items()}
+    assert sorted(private_uses(trees)) == [
+        "mfinv.b._stranger, line 1: _hidden",
+        "mfinv.b._stranger, line 2: _kept",
+        "mfinv.b._stranger, line 3: _hidden",
+    ]
+
+
+def words_outside_docstrings(path):
+    tree = TREES[path]
+    texts = [node.value for node in ast.walk(tree) if isinstance(node, ast.Expr)]
+    docstrings = [text for text in texts if isinstance(text, ast.Constant)]
+    skipped = {number for text in docstrings for number in range(text.lineno, text.end_lineno + 1)}
+    lines = enumerate(path.read_text(encoding="utf-8").split("\n"), 1)
+    return re.findall(r"\w+", " ".join(line for number, line in lines if number not in skipped))
+
+
 def test_the_core_names_no_concrete_model_prior_or_noise():
-    """Not even in a message or a docstring."""
+    """Not even in a message or a comment. Docstrings may, since their examples must run."""
     bases = {"Noise", "StationaryPrior"}
     concrete = {
         name
@@ -96,6 +162,6 @@ def test_the_core_names_no_concrete_model_prior_or_noise():
         (name, word)
         for name, path in MODULES.items()
         if name.startswith(("mfinv.inference", "mfinv.solvers", "mfinv.operators"))
-        for word in concrete.intersection(re.findall(r"\w+", path.read_text(encoding="utf-8")))
+        for word in concrete.intersection(words_outside_docstrings(path))
     ]
     assert not mentions

@@ -138,7 +138,7 @@ class _Follower:
         own = problem.survey.values - fit.prediction
         if fit.shared_noise is not None:
             own -= fit.shared_noise
-        self._trust = np.ones(())
+        self._trust: Floats = np.ones(())
         tails = problem.likelihood.tails
         if tails is not None:
             self._trust = tails.trust(np.square(standardised(problem, own)))
