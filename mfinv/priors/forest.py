@@ -37,7 +37,7 @@ from mfinv.cosmology import (
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
-from mfinv.parallel import serial_blas
+from mfinv.parallel import in_parallel, serial_blas
 from mfinv.priors._base import BasePrior, kernel_of_field
 from mfinv.priors._engines import choose_engine, labelled
 from mfinv.priors._protocol import (
@@ -304,9 +304,14 @@ class ForestPrior(BasePrior):
         waves = Waves([(lines, self._filter(name)) for lines, name in requests])
         scales = [self._scale(lines, name) for lines, name in requests]
         draws: list[Floats] = [np.empty((n_draws, *lines.shape)) for lines, _ in requests]
-        for index in range(n_draws):
-            for stack, values, scale in zip(draws, waves.draw(rng), scales, strict=True):
-                np.multiply(values, scale, out=stack[index])
+        seed = int(rng.integers(1 << 62))
+
+        def fill(index: int, _: int) -> None:
+            waves.draw(np.random.default_rng([seed, index]), [stack[index] for stack in draws])
+            for stack, scale in zip(draws, scales, strict=True):
+                stack[index] *= scale
+
+        in_parallel(fill, n_draws, np.inf)
         return draws
 
     def _covariance(

@@ -114,6 +114,35 @@ def test_draws_have_the_covariance(frame):
     assert np.var(white[:, 0] - white[:, 2]) == pytest.approx(2 - 2 * expected[0, 2], rel=0.25)
 
 
+@pytest.mark.parametrize("field", ["delta", "matter", "velocity"])
+def test_sharp_draws_on_a_coarse_grid_and_on_fine_lines_have_the_theorys_covariance(field):
+    corners = np.random.default_rng(0).uniform(0, 1e4, (40, 1, 2))
+    angles = np.linspace(0, np.pi, 40, endpoint=False)[:, None]
+    offsets = np.stack([ACROSS * np.cos(angles), ACROSS * np.sin(angles)], axis=-1)
+    grid = Lines((corners + offsets).reshape(-1, 2), 2.1 * np.arange(200))
+    lines = Lines(corners[:, 0], 0.7 * np.arange(-6, 606))
+    on_grid, on_lines = PRIOR.draw_jointly([(grid, field), (lines, "delta")], 10, rng=0)
+    on_grid = on_grid.reshape(10, 40, len(ACROSS), 200)
+    shifted = [on_lines[:, :, None, 6 - lag : 606 - lag : 3] for lag in range(-6, 7)]
+    found = np.transpose([np.mean(on_grid * each, axis=(0, 1, 3)) for each in shifted])
+    amplitudes = theory.amplitude(field), theory.amplitude("delta")
+    expected = theory.table(*amplitudes, ACROSS, 0.7 * np.arange(-6, 7))
+    sigma = PRIOR.sigma_on(grid, field)
+    assert abs(found - expected).max() < 0.02 * sigma * PRIOR.sigma_on(grid)
+    assert on_grid.std() == pytest.approx(sigma, rel=0.03)
+    assert abs(np.mean(on_grid**4) / on_grid.var() ** 2 - 3) < 0.1
+
+
+@pytest.mark.parametrize("field", ["delta", "velocity"])
+def test_a_draw_has_one_value_at_a_point_however_it_is_asked_for(field):
+    xy, z = np.random.default_rng(0).uniform(0, 50, (30, 2)), 1.3 * np.arange(300)
+    asked = [Lines(xy, z), Lines(xy[:2], z[::-1]), Lines(xy, z[7:9]), Lines(xy[:3], z[1::2])]
+    whole, *parts = PRIOR.draw_jointly([(lines, field) for lines in asked], 1, rng=0)
+    same = whole[:, :2, ::-1], whole[..., 7:9], whole[:, :3, 1::2]
+    for part, expected in zip(parts, same, strict=True):
+        assert np.std(part - expected) < 0.003 * whole.std()
+
+
 def test_far_beyond_the_data_there_is_no_covariance():
     values = with_origin(PRIOR, "delta", [0.0, 1e3, 1e7])
     assert values[:, 0].all() and not values[:, 1:].any()

@@ -80,6 +80,12 @@ class CrossSpectrum:
         sixth_moment = np.average(self.knots**6, weights=self._variances)
         return float((_INTERPOLATION_ERROR / _SIX_POINT_ERROR / sixth_moment) ** (1 / 6))
 
+    @functools.cached_property
+    def highest(self) -> float:
+        """The wavenumber along the line of sight past which there is next to no variance."""
+        beyond = np.cumsum(self._variances[::-1])[::-1]
+        return float(self.knots[beyond > _NEGLIGIBLE * beyond[0]][-1])
+
     def on_ring(self, step: float, size: int) -> tuple[Floats, Ints]:
         """Its real FFT over ``size`` nodes, less the phase, and how many modes each row reaches."""
         table = self.across @ self._folded(step, size)
@@ -114,10 +120,8 @@ class CrossSpectrum:
 
     def _folded(self, step: float, size: int) -> Floats:
         """Each knot's power in the modes that have any, with that of waves which look like them."""
-        beyond = np.cumsum(self._variances[::-1])[::-1]
-        highest = self.knots[beyond > _NEGLIGIBLE * beyond[0]][-1]
         spacing = 2 * math.pi / (step * size)
-        wave = np.arange(-int(highest / spacing), int(highest / spacing) + 1)
+        wave = np.arange(-int(self.highest / spacing), int(self.highest / spacing) + 1)
         wave = wave[wave % size <= size // 2]
         k = np.abs(wave) * spacing
         power = self.power(k) * np.sign(wave) ** (self.quarter_turns % 2) / step

@@ -9,13 +9,12 @@ import numpy as np
 from pylops import LinearOperator
 from scipy.fft import next_fast_len
 from scipy.linalg import pinvh
-from scipy.linalg.lapack import dpstrf
 from scipy.spatial.distance import cdist
 
 from mfinv._support import Floats, Ints, require_memory
 from mfinv.lines import Lines
 from mfinv.operators import is_regular
-from mfinv.priors._spectral._hankel import GRID, LOG_STEP, bessel_sum, look_up, place_of
+from mfinv.priors._spectral._hankel import GRID, bessel_sum, look_up, place_of
 from mfinv.priors._spectral._modes import (
     FEWEST_NODES,
     Band,
@@ -28,8 +27,9 @@ from mfinv.priors._spectral._modes import (
     bands_of,
 )
 from mfinv.priors._spectral._theory import Theory
-from mfinv.priors._spectral._waves import distances_along, random_poles
+from mfinv.priors._spectral._waves import cosines_and_sines, distances_run, pick_waves, random_poles
 from mfinv.priors._tabulated import K
+from mfinv.solvers import low_rank_root
 
 _TOLERANCE = 1e-3  # on interpolating between knots, in the waves that hold most of the variance
 _CANDIDATE_STEP = 0.07  # in ln k
@@ -328,7 +328,9 @@ def _draw_modes(
     sites = Sites(lines.positions, tuple(range(n_drawn)))
     factorise = n_lines * n_drawn <= _MOST_FACTORISED
     roots = {
-        band.knot: _factor(tables.matrix(band.knot, sites, sites)) for band in bands if factorise
+        band.knot: low_rank_root(tables.matrix(band.knot, sites, sites), 1e-10).T
+        for band in bands
+        if factorise
     }
     batch = max(1, _VALUES_AT_ONCE // (modes.size * n_lines * 2)) if factorise else 1
     for start in range(0, n_draws, batch):
@@ -348,12 +350,6 @@ def _draw_modes(
         yield parts
 
 
-def _factor(matrix: Floats) -> Floats:
-    """``U`` with ``Uᵀ U = matrix``, by Cholesky's method with pivots, which allows any rank."""
-    factor, pivots, rank, _ = dpstrf(matrix, tol=1e-10)
-    return np.asarray(np.triu(factor[:rank])[:, np.argsort(pivots)])
-
-
 def _plane_waves(
     tables: Tables, band: Band, lines: Lines, n_fields: int, rng: np.random.Generator
 ) -> Floats:
@@ -361,18 +357,11 @@ def _plane_waves(
     # Favouring weak waves steadies the small scales, which are all that data leave uncertain.
     chance = np.sqrt(spectra[: 2 * n_fields : 2]).sum(axis=0) + 1e-100
     chance /= chance.sum()
-    quantiles = (np.arange(_N_WAVES) + rng.random(_N_WAVES)) / _N_WAVES
-    picked = np.searchsorted(np.cumsum(chance)[:-1], quantiles)
+    picked, k = pick_waves(GRID, chance, _N_WAVES, rng)
     density, cross, velocity = spectra[:, picked] / (chance[picked] * _N_WAVES)
-    size = GRID[picked] * np.exp(LOG_STEP * (rng.random(_N_WAVES) - 0.5))
-    if lines.frame is None:
-        angle = np.pi * rng.random(_N_WAVES)
-        poles = np.array([np.cos(angle), np.sin(angle)])
-    else:
-        poles = random_poles(3, _N_WAVES, rng)
-    distances = distances_along(poles, lines.positions, lines)
-    phase = ((distances - distances.mean(axis=0)) * size).T.astype(np.float32, order="C")
-    waves = np.stack([np.cos(phase), np.sin(phase)])
+    poles = random_poles(lines, _N_WAVES, rng)
+    distances = distances_run(poles, lines.positions[:1], lines, slice(None))
+    waves = np.ascontiguousarray(cosines_and_sines(distances, k).transpose(1, 2, 0))
     amplitudes = np.sqrt(density)[None, None]
     if n_fields == 2:
         following = cross / np.sqrt(np.maximum(density, 1e-200))
