@@ -16,8 +16,7 @@ import mfinv
 from mfinv import operators as op, solvers
 from mfinv.parallel import ALONE, Team
 from mfinv.priors._spectral._by_levels import CoarseMesh, TwoLevelCovariance
-from mfinv.solvers._block_inverse import BlockInverse
-from mfinv.solvers._swept_inverse import SweptInverse
+from mfinv.solvers import BlockInverse, SweptInverse
 
 EXAMPLES = {}
 KERNEL = mfinv.Matern(2.0)

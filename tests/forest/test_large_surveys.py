@@ -34,6 +34,7 @@ def test_lone_lines_are_whitened_one_by_one_to_the_same_answer(monkeypatch, cont
     survey = sparse_survey().with_continuum_sigma(continuum, order=1)
     plain = mfinv.invert(survey, MODEL, PRIOR, preconditioner="jacobi")
     monkeypatch.setattr(thresholds, "MANY_PIXELS", 0)
+    monkeypatch.setattr("mfinv.solvers._system._MANY_PIXELS", 0, raising=False)
     quick = mfinv.invert(survey, MODEL, PRIOR)
     assert quick.cg_iterations[0] < plain.cg_iterations[0] / 2
     np.testing.assert_allclose(quick.prediction, plain.prediction, atol=1e-5)
@@ -41,6 +42,7 @@ def test_lone_lines_are_whitened_one_by_one_to_the_same_answer(monkeypatch, cont
 
 def test_crowded_lines_are_not(monkeypatch):
     monkeypatch.setattr(thresholds, "MANY_PIXELS", 0)
+    monkeypatch.setattr("mfinv.solvers._system._MANY_PIXELS", 0, raising=False)
     system = mfinv.Problem(sparse_survey(separation=1.5), MODEL, PRIOR).linearise()
     assert not isinstance(system.preconditioner, solvers.MarkovInverse)
 

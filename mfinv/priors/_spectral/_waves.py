@@ -86,11 +86,11 @@ class Waves:
         # The largest request needs no interpolation if the period holds a whole number of steps.
         largest = max(self._sets, key=lambda lines: len(lines.xy))
         step = _step_of(largest.z)
-        n_modes = max(spectrum.highest for spectrum in spectra) * length / (2 * math.pi)
-        require_memory(8192.0 * n_modes, "this draw", "ask for a shorter stretch of z")
-        if step > length / n_modes / 8:
+        highest = max(spectrum.highest for spectrum in spectra)
+        require_memory(2048.0 * highest * length, "this draw", "ask for a shorter stretch of z")
+        if step * highest > 1:
             length = step * fft.next_fast_len(math.ceil(length / step), real=True)
-        n_modes = math.ceil(max(spectrum.highest for spectrum in spectra) * length / (2 * math.pi))
+        n_modes = math.ceil(highest * length / (2 * math.pi))
         edges = [0, _FIRST_BAND]
         while edges[-1] < n_modes:
             edges.append(min(2 * edges[-1], n_modes))
@@ -132,7 +132,7 @@ class _Synthesis:
     """
 
     def __init__(
-        self, lines: Lines, field: Filter, length: float, origin: float, bands: list[Ints]
+        self, lines: Lines, field: Filter, length: float, origin: float, bands: Sequence[Ints]
     ) -> None:
         spectrum = cross_spectrum(field, field)
         spacing = 2 * math.pi / length
@@ -212,7 +212,8 @@ def _step_of(z: Floats) -> float:
 def _shares_of_knots(k: Floats) -> Floats:
     """The weights ``(len(k), n_knots)`` that interpolate linearly in ln k."""
     places = np.interp(np.log(np.maximum(k, KNOTS[0])), np.log(KNOTS), np.arange(len(KNOTS)))
-    return np.maximum(1 - np.abs(places[:, None] - np.arange(len(KNOTS))), 0).astype(np.float32)
+    apart = np.abs(places[:, None] - np.arange(len(KNOTS)))
+    return np.asarray(np.maximum(1 - apart, 0), np.float32)
 
 
 def _to_nodes(k: Floats, amplitudes: Any, z: Floats) -> tuple[slice, Any]:
