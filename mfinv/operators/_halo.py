@@ -1,7 +1,5 @@
 """Borrow rows that other MPI ranks own."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -40,13 +38,13 @@ class Halo:
         """This rank's rows, followed by those that it borrows."""
         rows = recycled_array((self.n_rows, *own.shape[1:]))
         rows[: self.n_own] = own
-        self._swap([own[lent] for lent in self._lent], self._borrowed_parts(rows))
+        self.team.swap([own[lent] for lent in self._lent], self._borrowed_parts(rows))
         return rows
 
     def fold(self, rows: Floats) -> Floats:
         """The adjoint of :meth:`extend`: borrowed rows go home and are added there."""
         returned = [np.empty((len(lent), *rows.shape[1:])) for lent in self._lent]
-        self._swap(self._borrowed_parts(rows), returned)
+        self.team.swap(self._borrowed_parts(rows), returned)
         own = recycled_array((self.n_own, *rows.shape[1:]))
         own[:] = rows[: self.n_own]
         for lent, values in zip(self._lent, returned, strict=True):
@@ -55,16 +53,6 @@ class Halo:
 
     def _borrowed_parts(self, rows: Floats) -> list[Floats]:
         return np.split(rows, self._borrowed[:-1])[1:]
-
-    def _swap(self, outgoing: Sequence[Floats], incoming: Sequence[Floats]) -> None:
-        outgoing = [np.ascontiguousarray(part, dtype=np.float64) for part in outgoing]
-        if (comm := self.team.comm) is None:
-            return
-        with self.team.in_step():
-            requests = [comm.Irecv(part, rank) for rank, part in enumerate(incoming) if part.size]
-            requests += [comm.Isend(part, rank) for rank, part in enumerate(outgoing) if part.size]
-            for request in requests:
-                request.Wait()
 
 
 class HaloExchange(Operator):

@@ -1,4 +1,4 @@
-"""The processes that share one inversion."""
+"""The processes that share one inversion. This is the only file that sends messages by MPI."""
 
 import contextlib
 import time
@@ -14,6 +14,8 @@ from mfinv.parallel._threads import get_threads, in_parallel
 Value = TypeVar("Value")
 
 _BUSY_WAIT, _LONGEST_NAP = 1e-4, 1e-3  # seconds
+# The numbers in one message: 1 GiB. Open MPI counts in 32 bits, so it fails at 2 GiB.
+_LARGEST_MESSAGE = 1 << 27
 _SHARED_ERRORS = (
     TooLargeError,
     InputError,
@@ -60,7 +62,8 @@ class Team:
             return values
         total = np.empty(values.shape)
         with self.in_step():
-            self.comm.Allreduce(plain(values), total)
+            for own, summed in zip(_pieces(plain(values)), _pieces(total), strict=True):
+                self.comm.Allreduce(own, summed)
         return total
 
     def gather(self, value: Value) -> list[Value]:
@@ -68,7 +71,7 @@ class Team:
         if self.comm is None:
             return [value]
         with self.in_step():
-            return list(self.comm.allgather(value))
+            return list(self._for_large_objects().allgather(value))
 
     def first(self, value: Value) -> Value:
         """Rank 0's ``value``, on every rank."""
@@ -77,7 +80,7 @@ class Team:
 
     def max(self, value: float) -> float:
         """The largest of the ranks' values."""
-        return float(max(self.gather(value)))
+        return max(self._gather_number(value))
 
     def any(self, value: object) -> bool:
         """Whether the value is true on any rank."""
@@ -85,17 +88,15 @@ class Team:
 
     def min(self, value: float) -> float:
         """The smallest of the ranks' values."""
-        return float(min(self.gather(value)))
+        return min(self._gather_number(value))
 
     def exchange(self, parcels: Sequence[Value]) -> list[Value]:
         """Send ``parcels[r]`` to rank ``r``, and return what each rank sent here."""
         if self.comm is None:
             return list(parcels)
-        from mpi4py.util.pkl5 import Intracomm  # has no limit of 2 GB, and copies no arrays
-
         sent = [None if rank == self.rank else parcel for rank, parcel in enumerate(parcels)]
         with self.in_step():
-            received = list(Intracomm(self.comm).alltoall(sent))
+            received = list(self._for_large_objects().alltoall(sent))
         received[self.rank] = parcels[self.rank]
         return received
 
@@ -103,11 +104,27 @@ class Team:
         """Every rank's rows, of which each has ``n_rows[rank]``, in one array on every rank."""
         if self.comm is None:
             return rows
+        sizes = [n * rows.shape[1] for n in n_rows]
+        if sum(sizes) > _LARGEST_MESSAGE:
+            return np.concatenate(self.gather(rows))
         stacked = recycled_array((sum(n_rows), rows.shape[1]))
-        own, sizes = np.ascontiguousarray(rows), [n * rows.shape[1] for n in n_rows]
         with self.in_step():
-            self.comm.Allgatherv(own, (stacked, sizes))
+            self.comm.Allgatherv(np.ascontiguousarray(rows), (stacked, sizes))
         return stacked
+
+    def swap(self, outgoing: Sequence[Floats], incoming: Sequence[Floats]) -> None:
+        """Send ``outgoing[r]`` to rank ``r``, and fill the contiguous ``incoming[r]`` from it."""
+        if self.comm is None:
+            return
+        outgoing = [np.ascontiguousarray(part, dtype=np.float64) for part in outgoing]
+        with self.in_step():
+            requests = []
+            for rank, part in enumerate(incoming):
+                requests += [self.comm.Irecv(piece, rank) for piece in _pieces(part)]
+            for rank, part in enumerate(outgoing):
+                requests += [self.comm.Isend(piece, rank) for piece in _pieces(part)]
+            for request in requests:
+                request.Wait()
 
     def map(self, task: Callable[[int], Value], n_tasks: int) -> list[Value]:
         """``task(i)`` for every ``i``, on every rank. Each rank can do any, and they take turns."""
@@ -172,18 +189,34 @@ class Team:
                 raise
             with uninterrupted():
                 self._reduce(0.0, failed=True)
-                if (first := self._first_failure(error)) is not error:
+                first = self._first_failure(error)
+                if first is not error:
                     raise first from error
                 raise
         self.check()
 
+    def _for_large_objects(self) -> Any:
+        """The communicator, in a form that sends objects of any size and copies no arrays."""
+        from mpi4py.util.pkl5 import Intracomm
+
+        return Intracomm(self.comm)
+
+    def _gather_number(self, value: float) -> list[float]:
+        if self.comm is None:
+            return [float(value)]
+        with self.in_step():
+            return list(self.comm.allgather(float(value)))
+
     def _reduce(self, value: float, failed: bool) -> tuple[float, float]:
         assert self.comm is not None
-        own, totals = np.array([value, failed], dtype=float), np.empty(2)
-        request, start = self.comm.Iallreduce(own, totals), time.perf_counter()
+        own = np.array([value, failed], dtype=float)
+        totals = np.empty(2)
+        request = self.comm.Iallreduce(own, totals)
+        start = time.perf_counter()
         # MPI's own wait keeps a core busy, which slows any rank that shares it.
         while not request.Test():
-            if (waited := time.perf_counter() - start) > _BUSY_WAIT:
+            waited = time.perf_counter() - start
+            if waited > _BUSY_WAIT:
                 time.sleep(min(waited / 8, _LONGEST_NAP))
         return float(totals[0]), float(totals[1])
 
@@ -200,6 +233,12 @@ class Team:
         error: Any = own if rank == self.rank else reports[rank][0](*reports[rank][1:])
         error.failed_rank = rank
         return error  # type: ignore[no-any-return]
+
+
+def _pieces(array: Floats) -> list[Floats]:
+    """Views of a contiguous array that each fit in one message."""
+    flat = array.reshape(-1)
+    return [flat[i : i + _LARGEST_MESSAGE] for i in range(0, len(flat), _LARGEST_MESSAGE)]
 
 
 ALONE = Team()

@@ -38,17 +38,25 @@ def get_threads() -> int:
     """
     if _chosen is not None:
         return _chosen
-    if text := os.environ.get("MFINV_NUM_THREADS"):
+    text = os.environ.get("MFINV_NUM_THREADS")
+    if text:
         if not text.isdigit() or int(text) < 1:
             raise InputError(f"MFINV_NUM_THREADS must be a whole number above 0, not {text!r}")
         return int(text)
-    if (text := os.environ.get("OMP_NUM_THREADS", "")).isdigit() and int(text) > 0:
+    text = os.environ.get("OMP_NUM_THREADS", "")
+    if text.isdigit() and int(text) > 0:
         return int(text)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def set_threads(n_threads: int | None) -> None:
-    """Use ``n_threads`` threads from now on; ``None`` restores the default."""
+    """Choose how many threads mfinv uses from now on.
+
+    Parameters
+    ----------
+    n_threads : int or None
+        ``None`` restores the default of :func:`get_threads`.
+    """
     global _chosen
     _chosen = None if n_threads is None else count(n_threads, "n_threads")
 
@@ -120,7 +128,8 @@ def elementwise(formula: Callable[..., Any], *arrays: Any, dtype: Any = np.float
     if np.size(arrays[0]) <= _SLICE_COST:
         return np.asarray(formula(*arrays), dtype)
     result = recycled_array(np.shape(arrays[0]), dtype)
-    into, flat = result.reshape(-1), [np.ravel(a) if np.ndim(a) else a for a in arrays]
+    into = result.reshape(-1)
+    flat = [np.ravel(a) if np.ndim(a) else a for a in arrays]
 
     def fill(start: int, stop: int) -> None:
         into[start:stop] = formula(*(a[start:stop] if np.ndim(a) else a for a in flat))

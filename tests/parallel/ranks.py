@@ -223,8 +223,10 @@ def halo_adjoint(comm):
 
 
 def main(folder):
+    import large_messages
     from mpi4py.MPI import COMM_WORLD as WORLD
 
+    large_messages.check()
     found = answers(WORLD, folder) | {"halo": halo_adjoint(WORLD), "failures": failures(WORLD)}
     posterior, rng = mfinv.invert(TWO, LINEAR, PRIOR, comm=WORLD), np.random.default_rng(WORLD.rank)
     found["unseeded"] = [posterior.sample(GRID, rng=seed) for seed in (None, rng, rng)]
