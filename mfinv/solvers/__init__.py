@@ -1,14 +1,13 @@
 """Preconditioned conjugate gradients for ``S W = r``, and the preconditioners."""
 
-from mfinv.solvers._cg import CGResult, conjugate_gradient, dot as dot
-from mfinv.solvers._cholesky import (
-    cholesky as cholesky,
-    inverse_of_factor as inverse_of_factor,
-    low_rank_root as low_rank_root,
+from mfinv.solvers._cg import (
+    CGResult,
+    LinearSolver as LinearSolver,
+    conjugate_gradient,
+    dot as dot,
+    lanczos_quadrature,
+    whiten as whiten,
 )
-from mfinv.solvers._foreign import LinearSolver as LinearSolver
-from mfinv.solvers._kernel_root import KernelRoot as KernelRoot
-from mfinv.solvers._lanczos import lanczos_quadrature, whiten as whiten
 from mfinv.solvers._neighbours import nearest_earlier
 from mfinv.solvers._preconditioners import (
     BlockInverse as BlockInverse,
@@ -22,6 +21,12 @@ from mfinv.solvers._preconditioners import (
     SweptInverse as SweptInverse,
     markov_length as markov_length,
     overlaps_on_lines as overlaps_on_lines,
+)
+from mfinv.solvers._roots import (
+    KernelRoot as KernelRoot,
+    cholesky as cholesky,
+    inverse_of_factor as inverse_of_factor,
+    low_rank_root as low_rank_root,
 )
 from mfinv.solvers._solver import Method as Method, Solver as Solver
 from mfinv.solvers._system import (

@@ -22,8 +22,11 @@ def nearest_earlier(points: ArrayLike, rank: ArrayLike, n_neighbours: int) -> In
     Parameters
     ----------
     points : array_like, shape (n, 3)
+        Their positions.
     rank : array_like, shape (n,)
+        Each one's place in the order.
     n_neighbours : int
+        How many to find for each.
 
     Returns
     -------

@@ -28,8 +28,7 @@ from mfinv.operators import (
 )
 from mfinv.parallel import ALONE, Team
 from mfinv.solvers import _thresholds as thresholds
-from mfinv.solvers._cg import CGResult, conjugate_gradient
-from mfinv.solvers._foreign import LinearSolver, solve_with
+from mfinv.solvers._cg import CGResult, LinearSolver, conjugate_gradient, solve_with
 from mfinv.solvers._preconditioners import (
     BLOCK_BYTES_PER_PIXEL,
     BundleInverse,

@@ -43,6 +43,53 @@ def test_the_system_is_the_papers(shift):
     assert 0 < eigenvalues.max() / eigenvalues.min() < np.linalg.cond(whole) / 3
 
 
+def test_a_copy_keeps_all_but_what_is_replaced():
+    problem = Problem(SURVEY, LowResolution(0.4), PRIOR, step=0.3, robust=True)
+    copy = problem.replace(survey=SURVEY.select([0, 1]), tol=1e-3)
+    np.testing.assert_array_equal(copy.lattice.z, problem.lattice.z)
+    assert copy.shape[1] == 2 and copy.settings == dataclasses.replace(problem.settings, tol=1e-3)
+    assert problem.replace(nodes=None, step=0.6).shape[2] < 0.7 * problem.shape[2]
+
+
+SMOOTH = mfinv.SeparablePrior(1.0, mfinv.Gaussian(2.0), mfinv.Gaussian(2.0))
+
+
+@pytest.mark.parametrize(
+    ("model", "prior", "sigma", "options", "name"),
+    [
+        (Linear(), PRIOR, 1.0, {}, "jacobi"),
+        (Linear(), PRIOR, 0.01, {}, "sparse_inverse"),
+        (Linear(), PRIOR, 1.0, {"preconditioner": "sparse_inverse"}, "sparse_inverse"),
+        (Linear(), SMOOTH, 1e-3, {}, "bundle"),
+        (mfinv.Thermal(0.4), PRIOR, 0.1, {}, "line_factor"),
+        (Linear(), PRIOR, 0.1, {"preconditioner": "none"}, "none"),
+        (Linear(), PRIOR, 0.1, {"preconditioner": pylops.Identity(150)}, "own"),
+    ],
+)
+def test_the_table_of_preconditioners(model, prior, sigma, options, name):
+    system = Problem(SURVEY.with_values(sigma=sigma), model, prior, **options).linearise()
+    assert system.choice.name == name
+    if name not in ("none", "own"):
+        assert name.replace("_", "") in type(system.preconditioner).__name__.lower()
+
+
+def test_a_fit_and_its_log_say_what_was_chosen_and_why(caplog, monkeypatch, tmp_path):
+    monkeypatch.setattr("mfinv.solvers._system._PATIENCE", 3)
+    with caplog.at_level("INFO", "mfinv"):
+        posterior = invert(SURVEY.with_values(sigma=0.5), Linear(), PRIOR, tol=1e-9)
+    steps = [line.split()[1] for line in caplog.messages if line.startswith("preconditioner:")]
+    assert steps[:3] == ["jacobi,", "sparse_inverse,", "wide_inverse,"]
+    assert "needed over 3 iterations" in posterior.methods["preconditioner"].reason
+    assert posterior.methods["covariance"].name == "separable"
+    for what, choice in posterior.methods.items():
+        assert f"{what}: {choice.name}, because {choice.reason}" in caplog.messages
+    assert "fitting" in [record.stage for record in caplog.records if hasattr(record, "seconds")]
+    posterior.save(tmp_path / "fit.h5")
+    assert mfinv.load(tmp_path / "fit.h5").methods == posterior.methods
+    posterior.errors(GRID)
+    assert posterior.methods["errors"].name == "exact"
+
+
 def exact_inverse(system):
     return pylops.MatrixMult(np.linalg.inv(system.operator.todense()))
 

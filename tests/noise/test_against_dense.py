@@ -5,7 +5,7 @@ import numpy as np
 import pylops
 import pytest
 from scipy.optimize import minimize
-from scipy.stats import t as student
+from scipy.stats import logistic, t as student
 
 import mfinv
 from mfinv.inference import _thresholds
@@ -50,10 +50,27 @@ class Ripples(mfinv.noise.Noise):
         return pylops.MatrixMult(0.05**2 * same * np.cos(survey.z[:, None] - survey.z))
 
 
+class RippleTerms(mfinv.noise.Noise):
+    """The same noise, as terms."""
+
+    def line_terms(self, survey):
+        shapes = 0.05 * np.array([np.sin(survey.z), np.cos(survey.z)])
+        return mfinv.operators.LineTerms(survey.offsets, shapes)
+
+
+class Logistic(mfinv.noise.Noise):
+    def pixel_distribution(self):
+        return logistic()
+
+
 NONE, NO_TERMS = np.zeros((len(Z), len(Z))), np.zeros((len(Z), 0))
 # The noise; U, which is relative for flux; and the rest of C_d.
 KINDS = {
-    "offset": (mfinv.ContinuumNoise(0.1), 0.1 * polynomials(0), NONE),
+    "own terms and two offsets": (
+        mfinv.ContinuumNoise(0.06) + RippleTerms() + mfinv.ContinuumNoise(0.08),
+        np.hstack([0.06 * polynomials(0), 0.08 * polynomials(0)]),
+        along(np.full(len(Z), 0.05), np.cos),
+    ),
     "each its own": (mfinv.ContinuumNoise(EACH, 2), EACH[LINE, None] * polynomials(2), NONE),
     "free": (mfinv.ContinuumNoise(np.inf, 1), 300 * polynomials(1), NONE),
     "correlated": (
@@ -171,13 +188,27 @@ def test_whitened_residuals_have_the_length_of_the_misfit(case):
     assert np.sum(case[0].whitened_residuals ** 2) == pytest.approx(expected, rel=2e-3)
 
 
-@pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("with_offsets", [False, True])
-def test_student_t_finds_the_peak_of_its_density(model, with_offsets):
-    (ours, quantity, predict), nu = MODELS[model], 7.0
+# The noise; its density; and minus the slope of the density's logarithm, over the residual.
+TAILS = {
+    "student": (mfinv.StudentTNoise(7), student(7), lambda x: 8 / (7 + x**2)),
+    "own": (Logistic(), logistic(), lambda x: np.tanh(x / 2) / x),
+}
+
+
+@pytest.mark.parametrize(
+    ("model", "tails", "with_offsets"),
+    [
+        ("linear", "student", True),
+        ("flux", "student", False),
+        ("flux", "student", True),
+        ("linear", "own", False),
+        ("flux", "own", True),
+    ],
+)
+def test_heavy_tails_find_the_peak_of_their_density(model, tails, with_offsets):
+    (ours, quantity, predict), (noise, density, weight_of) = MODELS[model], TAILS[tails]
     values = values_of(model)
     values[[20, 90]] -= 0.9
-    noise = mfinv.StudentTNoise(nu)
     if with_offsets:
         noise += mfinv.ContinuumNoise(0.1)
     posterior = mfinv.invert(survey_of(values, quantity), ours, PRIOR, 1e-10, noise=noise)
@@ -189,8 +220,8 @@ def test_student_t_finds_the_peak_of_its_density(model, with_offsets):
     def objective(white):
         prediction, jacobian = predict(root @ white[6:])
         residual = values - prediction - terms @ white[:6]
-        pull = (nu + 1) * residual / (nu * SIGMA**2 + residual**2)
-        value = white @ white / 2 - student.logpdf(residual, nu, scale=SIGMA).sum()
+        pull = residual * weight_of(residual / SIGMA) / SIGMA**2
+        value = white @ white / 2 - (density.logpdf(residual / SIGMA) - np.log(SIGMA)).sum()
         return value, white - np.append(pull @ terms, pull @ jacobian @ root)
 
     start, options = np.zeros(6 + root.shape[1]), {"ftol": 1e-15, "gtol": 1e-7, "maxcor": 40}
@@ -201,7 +232,7 @@ def test_student_t_finds_the_peak_of_its_density(model, with_offsets):
     prediction, jacobian = predict(root @ peak.x[6:])
     residual = values - prediction - terms @ peak.x[:6]
     design = np.hstack([terms, jacobian @ root])
-    weight = (nu + 1) / (nu * SIGMA**2 + residual**2)
+    weight = weight_of(residual / SIGMA) / SIGMA**2
     curvature = np.eye(len(start)) + design.T * weight @ design
     evidence = -peak.fun - np.linalg.slogdet(curvature)[1] / 2
     assert posterior.log_evidence == pytest.approx(evidence, abs=0.02)

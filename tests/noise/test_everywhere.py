@@ -2,11 +2,13 @@
 
 import copy
 import pickle
+import warnings
 
 import dense
 import numpy as np
 import pylops
 import pytest
+import scipy.stats
 
 import mfinv
 from mfinv import ContinuumNoise, CorrelatedNoise, InputError, Linear, StudentTNoise, invert
@@ -77,8 +79,59 @@ def test_a_survey_carries_its_continuum_and_a_given_one_replaces_it():
     carrying = SURVEY.with_continuum_sigma(np.inf, order=1)
     assert carrying.select([1, 4]).continuum_sigma.shape == (2, 2)
     for noise, same in ((None, FREE), (ContinuumNoise(0), None), (FREE + FREE, FREE)):
-        found = invert(carrying, Linear(), PRIOR, noise=noise).mean(GRID)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = invert(carrying, Linear(), PRIOR, noise=noise).mean(GRID)
+        assert len(caught) == (same is None)
         np.testing.assert_allclose(found, invert(SURVEY, Linear(), PRIOR, noise=same).mean(GRID))
+
+
+@pytest.mark.parametrize("noise", [ContinuumNoise(0.1, order=1), ContinuumNoise(np.inf), MIXED])
+def test_replacing_free_terms_warns(noise):
+    with pytest.warns(mfinv.MfinvWarning, match="fixes terms that were free"):
+        mfinv.Problem(SURVEY.with_continuum_sigma(np.inf, order=1), Linear(), PRIOR, noise)
+    with warnings.catch_warnings(action="error"):
+        mfinv.Problem(SURVEY.with_continuum_sigma(0.2, order=1), Linear(), PRIOR, noise)
+    assert "``ContinuumNoise`` replaces" in invert.__doc__
+
+
+def test_independent_errors_of_the_continuum_add_their_variances():
+    parts = ContinuumNoise(0.3), ContinuumNoise(0.4, order=1)
+    found = mfinv.Problem(SURVEY, Linear(), PRIOR, parts[0] + parts[1]).linearise().noise
+    expected = np.diag(SURVEY.sigma**2) + sum(part.covariance(SURVEY).todense() for part in parts)
+    np.testing.assert_allclose(found.todense(), expected, atol=1e-12)
+
+
+def own_noise(**abilities):
+    return type("Own", (mfinv.noise.Noise,), {k: staticmethod(v) for k, v in abilities.items()})()
+
+
+def test_own_tails_serve_mocks_forecasts_and_learning_as_the_built_in_ones_do():
+    own = own_noise(pixel_distribution=lambda: scipy.stats.t(5))
+    mock = mock_sightlines(PRIOR, Linear(), XY, np.arange(200.0), snr=8, noise=own, rng=0)
+    pulls = (mock.survey.values - mock.log_density.ravel()) / mock.survey.sigma
+    assert scipy.stats.kstest(pulls, scipy.stats.t(5).cdf).pvalue > 0.01
+    assert scipy.stats.kstest(pulls, scipy.stats.norm().cdf).pvalue < 0.01
+    both = own, StudentTNoise(5)
+    stds = [mfinv.forecast(XY, Z, 0.1, Linear(), PRIOR, noise=noise).std(GRID) for noise in both]
+    np.testing.assert_allclose(*stds, rtol=1e-4)
+    few = SURVEY.select(slice(3))
+    fits = [mfinv.fit_prior(few, Linear(), PRIOR, ["sigma"], noise=noise) for noise in both]
+    assert fits[0].prior.sigma == pytest.approx(fits[1].prior.sigma, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("abilities", "cause"),
+    [
+        ({"line_terms": lambda survey: np.ones((1, survey.n_pixels))}, "must return LineTerms"),
+        ({"pixel_distribution": lambda: "cauchy"}, "logpdf and rvs"),
+        ({"pixel_distribution": lambda: scipy.stats.t(4, loc=1)}, "symmetric"),
+        ({"pixel_distribution": scipy.stats.uniform}, "symmetric"),
+        ({"pixel_distribution": lambda: scipy.stats.gennorm(4)}, "no lighter"),
+    ],
+)
+def test_bad_terms_and_tails_are_refused(abilities, cause):
+    with pytest.raises(InputError, match=cause):
+        invert(SURVEY, Linear(), PRIOR, noise=own_noise(**abilities))
 
 
 def test_a_sigma_for_each_sightline_may_count_wholly_masked_ones():

@@ -17,15 +17,15 @@ class Limited(MPI.Intracomm):
         assert self.size * len(pickle.dumps(value)) <= LIMIT
         return super().allgather(value)
 
-    def Allreduce(self, own, total):  # noqa: N802
+    def Allreduce(self, own, total):
         assert own.nbytes <= LIMIT
         super().Allreduce(own, total)
 
-    def Allgatherv(self, own, every):  # noqa: N802
+    def Allgatherv(self, own, every):
         assert every[0].nbytes <= LIMIT
         super().Allgatherv(own, every)
 
-    def Isend(self, values, rank):  # noqa: N802
+    def Isend(self, values, rank):
         assert values.nbytes <= LIMIT
         return super().Isend(values, rank)
 

@@ -39,7 +39,7 @@ def fit_until_killed(case, path):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("case", CASES)
-def test_a_killed_fit_resumes_and_reaches_the_same_answer(case, tmp_path):
+def test_a_killed_fit_resumes_and_reaches_the_same_answer(case, tmp_path, caplog):
     whole, path = fit(case), tmp_path / "progress.h5"
     process = multiprocessing.get_context("fork").Process(
         target=fit_until_killed, args=(case, path)
@@ -47,7 +47,11 @@ def test_a_killed_fit_resumes_and_reaches_the_same_answer(case, tmp_path):
     process.start()
     process.join()
     assert process.exitcode == -signal.SIGKILL
-    resumed = fit(case, checkpoint=path)
+    with caplog.at_level("INFO", "mfinv"):
+        resumed = fit(case, checkpoint=path)
+    assert f"resuming from the checkpoint {path}" in caplog.messages
+    assert resumed.resumed and "resumed from a checkpoint" in resumed.message
+    assert not whole.resumed and "resumed" not in whole.message
     assert sum(resumed.cg_iterations) < sum(whole.cg_iterations)
     assert dense.relative_error(resumed.mean(GRID), whole.mean(GRID)) < 1e-5
     assert len(fit(case, checkpoint=path).history) == 1

@@ -23,12 +23,16 @@ from mfinv.operators import (
     terms_as_matrix,
 )
 from mfinv.parallel import Team, elementwise, in_parallel
-from mfinv.solvers._cholesky import cholesky
 from mfinv.solvers._neighbours import nearest_earlier_to
 from mfinv.solvers._preconditioners._geometry import Geometry
+from mfinv.solvers._preconditioners._sparse_inverse import (
+    Correlation,
+    NeighbourFactor,
+    SparseInverse,
+    SweptInverse,
+)
 from mfinv.solvers._preconditioners._with_terms import InverseWithTerms
-from mfinv.solvers._sparse_inverse import Correlation, NeighbourFactor, SparseInverse
-from mfinv.solvers._swept_inverse import SweptInverse
+from mfinv.solvers._roots import cholesky
 
 # The neighbours that predict each pixel. The set-up grows as their cube, so blocks follow the last.
 _NEIGHBOURS = {"swept_inverse": 12, "sparse_inverse": 16, "wide_inverse": 48}

@@ -18,7 +18,9 @@ class InverseWithTerms(SymmetricOperator):
     Parameters
     ----------
     inverse : LinearOperator
+        P.
     terms : LineTerms
+        U.
     overlaps : sparse array, optional
         ``Uᵀ P U``, which is needed only if P mixes lines.
 
@@ -32,13 +34,16 @@ class InverseWithTerms(SymmetricOperator):
         self, inverse: LinearOperator, terms: LineTerms, overlaps: Any = None, _team: Team = ALONE
     ) -> None:
         super().__init__(terms.dimsd, "InverseWithTerms")
-        self.inverse, self._terms = inverse, terms
-        self._core: _EachLine | _AllLines = (
-            _EachLine(overlaps_on_lines(terms, inverse))
-            if overlaps is None
-            else _AllLines(overlaps, _team.gather(terms.dims[0]), _team)
-        )
-        self._yielding = terms.balance and self._core.solve(terms.balance.weights)
+        self.inverse = inverse
+        self._terms = terms
+        self._core: _EachLine | _AllLines
+        if overlaps is None:
+            self._core = _EachLine(overlaps_on_lines(terms, inverse))
+        else:
+            self._core = _AllLines(overlaps, _team.gather(terms.dims[0]), _team)
+        if terms.balance is not None:
+            # The direction in which the coefficients give way to it most cheaply.
+            self._towards_balance = self._core.solve(terms.balance.weights)
 
     @property
     def log_determinant(self) -> float:
@@ -46,12 +51,16 @@ class InverseWithTerms(SymmetricOperator):
         return float(self.inverse.log_determinant) + self._core.log_determinant
 
     def coefficients(self, x: Floats) -> Floats:
-        """The most probable coefficients behind pixels ``x`` of covariance ``A + U Uᵀ``."""
-        best, balance = (
-            self._core.solve(self._terms.backward(self.inverse.matvec(x))),
-            self._terms.balance,
-        )
-        return best if balance is None else balance.imposed(best, np.asarray(self._yielding))
+        """The most probable coefficients behind pixels ``x`` of covariance ``A + U Uᵀ``.
+
+        Parameters
+        ----------
+        x : ndarray, shape (n_pixels,)
+            The pixels' values.
+        """
+        best = self._core.solve(self._terms.backward(self.inverse.matvec(x)))
+        balance = self._terms.balance
+        return best if balance is None else balance.imposed(best, self._towards_balance)
 
     def forward(self, x: Floats) -> Floats:
         fitted = self._terms.forward(self.coefficients(x))

@@ -19,6 +19,7 @@ class LineFactor(SymmetricOperator):
     Parameters
     ----------
     jacobian : BandedJacobian
+        G.
     noise : ndarray, shape (n_pixels,)
         Variances, all positive.
     lagged : ndarray, shape (n_lags, n_fields, n_fields)

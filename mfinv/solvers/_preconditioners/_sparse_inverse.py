@@ -1,4 +1,4 @@
-"""The factorised sparse inverse (Vecchia) preconditioner."""
+"""The factorised sparse inverse (Vecchia) preconditioner, for two patterns of neighbours."""
 
 import abc
 from collections.abc import Callable
@@ -7,16 +7,27 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mfinv._support import Bools, Floats, Ints, compiled, plain, recycled_array
+from mfinv._support import (
+    Bools,
+    Floats,
+    Ints,
+    compiled,
+    offsets_of,
+    plain,
+    recycled_array,
+    row_of_each,
+)
 from mfinv.errors import InputError
 from mfinv.operators import SymmetricOperator
 from mfinv.parallel import ALONE, Team, get_threads, in_parallel
+from mfinv.solvers._neighbours import nearest_earlier_to
 
 _BATCH_ENTRIES = 1 << 15  # pixels are factorised side by side, as many as keep this many entries
 _JITTER = 1e-10
 _MOST_BUFFERS = 8
 _ROWS_AT_ONCE = 1 << 16
-
+_RUN = 32  # pixels: enough for vector instructions, and few enough that a line's end spoils little
+_SHIFT, _FIRST, _LAST = range(3)
 
 Correlation = Callable[[Floats, Floats], Floats]
 
@@ -35,13 +46,17 @@ class NeighbourFactor(SymmetricOperator):
         helpers: Team = ALONE,
     ) -> None:
         super().__init__(len(points), type(self).__name__)
-        self._z, self._correlation = plain(points[:, -1]), correlation
+        self._z = plain(points[:, -1])
+        self._correlation = correlation
         # Consecutive pixels often lie on one line, whose place is then kept once.
         is_new = np.append(True, (points[1:, :-1] != points[:-1, :-1]).any(axis=1))[: len(points)]
-        self._places, self._place = plain(points[is_new, :-1]), is_new.cumsum(dtype=np.int32) - 1
-        self._rows, self._order = rows, plain(order, np.int32)
+        self._places = plain(points[is_new, :-1])
+        self._place = is_new.cumsum(dtype=np.int32) - 1
+        self._rows = rows
+        self._order = plain(order, np.int32)
         self._scale = np.empty(len(points))
-        self._factorise(signal, noise, np.arange(len(rows))[own := helpers.share_of(len(rows))])
+        own = helpers.share_of(len(rows))
+        self._factorise(signal, noise, np.arange(len(rows))[own])
         if helpers.size > 1:  # ranks that each hold this same system
             np.concatenate(helpers.gather(rows[own]), out=rows)
 
@@ -60,8 +75,13 @@ class NeighbourFactor(SymmetricOperator):
     def update(self, signal: Floats, noise: Floats, changed: Bools | None = None) -> None:
         """Follow a new system with the same points.
 
-        If ``changed`` marks the pixels whose signal-to-noise ratio has moved, only the rows that
-        involve them are factorised again, and the others are rescaled.
+        Parameters
+        ----------
+        signal, noise : ndarray, shape (n_pixels,)
+            As when it was made.
+        changed : ndarray of bool, optional
+            The pixels whose signal-to-noise ratio has moved. Only the rows that involve them are
+            factorised again, and the others are rescaled. By default all are.
         """
         is_stale = np.ones(len(self._rows), dtype=bool)
         if changed is not None:
@@ -72,7 +92,8 @@ class NeighbourFactor(SymmetricOperator):
         share = np.empty(len(signal))
 
         def standardise(start: int, stop: int) -> None:
-            own = signal[pixels := self._order[start:stop]]
+            pixels = self._order[start:stop]
+            own = signal[pixels]
             self._scale[start:stop] = np.copysign(1 / np.sqrt(own**2 + noise[pixels]), own)
             share[start:stop] = own * self._scale[start:stop]
 
@@ -102,7 +123,8 @@ class NeighbourFactor(SymmetricOperator):
     def _overlaps(self, columns: Any) -> Any:
         """``columnsᵀ self columns``, for a sparse array."""
         ordered = sparse.diags_array(self._scale) @ columns[self._order]
-        total, size = sparse.csr_array((columns.shape[1],) * 2), self._rows.shape[1]
+        total = sparse.csr_array((columns.shape[1],) * 2)
+        size = self._rows.shape[1]
         for start in range(0, len(self._rows), _ROWS_AT_ONCE):
             pixels = np.arange(start, min(start + _ROWS_AT_ONCE, len(self._rows)))
             members = np.column_stack([self._neighbours_of(pixels), pixels])
@@ -277,12 +299,12 @@ def _apply(rows: Floats, neighbours: Ints, x: Floats, y: Floats, start: int, sto
     n_neighbours = neighbours.shape[1]
     for pixel in range(np.uint64(start), np.uint64(stop)):
         # A missing neighbour has no weight, so pixel 0 can stand in for it.
-        surprise = rows[pixel, n_neighbours] * x[pixel]
+        innovation = rows[pixel, n_neighbours] * x[pixel]
         for k in range(n_neighbours):
-            surprise += rows[pixel, k] * x[np.uint32(max(neighbours[pixel, k], 0))]
-        y[pixel] += rows[pixel, n_neighbours] * surprise
+            innovation += rows[pixel, k] * x[np.uint32(max(neighbours[pixel, k], 0))]
+        y[pixel] += rows[pixel, n_neighbours] * innovation
         for k in range(n_neighbours):
-            y[np.uint32(max(neighbours[pixel, k], 0))] += rows[pixel, k] * surprise
+            y[np.uint32(max(neighbours[pixel, k], 0))] += rows[pixel, k] * innovation
 
 
 @compiled
@@ -298,3 +320,116 @@ def _restore(order: Ints, scale: Floats, buffers: Floats, y: Floats, a: int, b: 
         for part in range(len(buffers)):
             total += buffers[part, row]
         y[order[row]] = scale[row] * total
+
+
+class SweptInverse(NeighbourFactor):
+    """Predicts each pixel from earlier ones of its own line, and from lines to one side of it.
+
+    Parameters
+    ----------
+    points, correlation, signal, noise, order
+        As for :class:`SparseInverse`. Each line's pixels must be together, and in order.
+    scaled : ndarray, shape (n_pixels, 3)
+        The points, with distances in correlation lengths.
+    offsets : ndarray
+        Where each line starts.
+    n_rows, n_neighbours : int
+
+    Notes
+    -----
+    Near neighbours hide the rest of a rough field best if they all lie to one side, so this order
+    needs about half of the iterations of a random one. And a short run of pixels can all use the
+    neighbours of the middle one, moved along with them, so a product needs no table of indices.
+    """
+
+    def __init__(
+        self,
+        points: Floats,
+        correlation: Correlation,
+        signal: Floats,
+        noise: Floats,
+        order: Ints,
+        scaled: Floats,
+        offsets: Ints,
+        n_rows: int,
+        n_neighbours: int,
+    ) -> None:
+        self._bounds, self._links = _runs(scaled, offsets, n_rows, n_neighbours)
+        # The odd length keeps a pixel's weights from falling on one set of the processor's cache.
+        self._columns = np.empty((n_neighbours + 1, (n_rows + 64) | 80), np.float32)
+        super().__init__(points, correlation, signal, noise, self._columns.T[:n_rows], order)
+
+    def _neighbours_of(self, pixels: Ints) -> Ints:
+        neighbours = np.empty((len(pixels), self._links.shape[1]), np.int32)
+        _list(self._links, np.searchsorted(self._bounds, pixels, "right") - 1, pixels, neighbours)
+        return neighbours
+
+    def _involving(self, marked: Bools) -> Bools:
+        result = marked[: len(self._rows)].copy()
+        in_parallel(lambda a, b: _spread(self._links[a:b], marked, result), len(self._links), _RUN)
+        return result
+
+    def _add_part(self, x: Floats, y: Floats, part: int, n_parts: int) -> None:
+        start, stop = (len(self._links) * k // n_parts for k in (part, part + 1))
+        _apply_runs(self._columns, self._bounds[start : stop + 1], self._links[start:stop], x, y)
+
+
+def _runs(scaled: Floats, offsets: Ints, n_rows: int, n_neighbours: int) -> tuple[Ints, Ints]:
+    """The runs' bounds; and for each run and neighbour, its shift and the pixels that have it."""
+    lengths, own = np.diff(offsets), offsets[offsets <= n_rows]
+    runs = offsets_of(-(-np.diff(own) // _RUN))
+    line = row_of_each(runs)
+    bounds = np.append(own[line] + _RUN * (np.arange(len(line)) - runs[line]), n_rows)
+    middle = (bounds[:-1] + bounds[1:]) // 2
+
+    turn = np.argsort(np.lexsort(scaled[offsets[:-1], 1::-1].T))
+    rank = plain(np.repeat(turn * len(scaled), lengths) + np.arange(len(scaled)))
+    found = nearest_earlier_to(middle, scaled, rank, n_neighbours)
+    theirs, shift = np.searchsorted(offsets, found.clip(0), "right"), found - middle[:, None]
+    first = np.maximum(bounds[:-1, None], offsets[theirs - 1] - shift)
+    last = np.where(found < 0, first, np.minimum(bounds[1:, None], offsets[theirs] - shift))
+    return bounds, plain(np.stack([shift, first, last], axis=-1), np.int32)
+
+
+@compiled
+def _list(links: Ints, runs: Ints, pixels: Ints, neighbours: Ints) -> None:
+    for i in range(len(pixels)):
+        for k in range(links.shape[1]):
+            has_it = links[runs[i], k, _FIRST] <= pixels[i] < links[runs[i], k, _LAST]
+            neighbours[i, k] = pixels[i] + links[runs[i], k, _SHIFT] if has_it else -1
+
+
+# Unsigned indices spare Numba a test for negative ones, so that these loops are vectorised.
+@compiled
+def _span(links: Ints, run: int, k: int) -> tuple[np.uint64, np.uint64, np.uint64]:
+    """The first pixel with this neighbour, that neighbour, and how many pixels follow suit."""
+    shift, first, last = links[run, k, _SHIFT], links[run, k, _FIRST], links[run, k, _LAST]
+    return np.uint64(first), np.uint64(first + shift), np.uint64(last - first)
+
+
+@compiled
+def _spread(links: Ints, marked: Bools, result: Bools) -> None:
+    for run in range(len(links)):
+        for k in range(links.shape[1]):
+            pixel, neighbour, n = _span(links, run, k)
+            for i in range(n):
+                result[pixel + i] |= marked[neighbour + i]
+
+
+@compiled
+def _apply_runs(columns: Floats, bounds: Ints, links: Ints, x: Floats, y: Floats) -> None:
+    own, innovation = links.shape[1], np.empty(_RUN)
+    for run in range(len(links)):
+        start, size = np.uint64(bounds[run]), np.uint64(bounds[run + 1] - bounds[run])
+        for i in range(size):
+            innovation[i] = columns[own, start + i] * x[start + i]
+        for k in range(own):
+            pixel, neighbour, n = _span(links, run, k)
+            for i in range(n):
+                innovation[pixel - start + i] += columns[k, pixel + i] * x[neighbour + i]
+        for i in range(size):
+            y[start + i] += columns[own, start + i] * innovation[i]
+        for k in range(own):
+            pixel, neighbour, n = _span(links, run, k)
+            for i in range(n):
+                y[neighbour + i] += columns[k, pixel + i] * innovation[pixel - start + i]

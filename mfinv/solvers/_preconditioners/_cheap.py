@@ -1,13 +1,46 @@
-"""Whiten each line by itself, as if its field were a Markov process: a scalar Kalman filter."""
+"""The preconditioners with next to no set-up: Jacobi's, and a Kalman filter along each line."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mfinv._support import Floats, Ints, compiled, plain, recycled_array
+from mfinv._support import Floats, Ints, compiled, finite_floats, plain, recycled_array
+from mfinv.errors import InputError
 from mfinv.kernels import Kernel
 from mfinv.operators import SymmetricOperator
 from mfinv.parallel import in_parallel
 
 _LENGTHS_SUMMED = 8
+
+
+class Jacobi(SymmetricOperator):
+    """Divide by the diagonal of S: free to set up, and enough when noise dominates.
+
+    Parameters
+    ----------
+    diagonal : array_like, shape (n_pixels,)
+        The diagonal of S.
+
+    Notes
+    -----
+    ``y[p] = x[p] / diagonal[p]``.
+    """
+
+    def __init__(self, diagonal: ArrayLike) -> None:
+        values = finite_floats(diagonal, "diagonal")
+        if values.ndim != 1 or (values <= 0).any():
+            raise InputError("the diagonal must be a 1D array of positive numbers")
+        super().__init__(values.shape, "Jacobi")
+        self._inverse = 1 / values
+
+    @property
+    def log_determinant(self) -> float:
+        """That of the approximation to ``S``."""
+        return -float(np.log(self._inverse).sum())
+
+    def forward(self, x: Floats) -> Floats:
+        y = recycled_array(x.shape)
+        in_parallel(lambda a, b: np.multiply(x[a:b], self._inverse[a:b], out=y[a:b]), len(x), 0.25)
+        return y
 
 
 class MarkovInverse(SymmetricOperator):
@@ -19,7 +52,7 @@ class MarkovInverse(SymmetricOperator):
     Attributes
     ----------
     filter : ndarray, shape (n_pixels, 3)
-        For each pixel: the inverse variance of its surprise, and the weights with which its
+        For each pixel: the inverse variance of its innovation, and the weights with which its
         prediction and its value give the next pixel's prediction.
     """
 
@@ -27,7 +60,8 @@ class MarkovInverse(SymmetricOperator):
         self, offsets: Ints, z: Floats, length: float, signal: Floats, noise: Floats
     ) -> None:
         super().__init__(len(z), "MarkovInverse")
-        self._offsets, self._cost = plain(offsets, np.int64), len(z) / max(len(offsets) - 1, 1)
+        self._offsets = plain(offsets, np.int64)
+        self._cost = len(z) / max(len(offsets) - 1, 1)
         # Any fixed filter gives a valid preconditioner, so single precision does.
         self.filter = np.empty((len(z), 3), dtype=np.float32)
 
@@ -40,10 +74,10 @@ class MarkovInverse(SymmetricOperator):
         in_parallel(design, len(offsets) - 1, self._cost)
 
     def forward(self, x: Floats) -> Floats:
-        y, offsets = recycled_array(x.shape), self._offsets
+        y = recycled_array(x.shape)
         in_parallel(
-            lambda a, b: _apply(offsets[a : b + 1], self.filter, x, y),
-            len(offsets) - 1,
+            lambda a, b: _apply(self._offsets[a : b + 1], self.filter, x, y),
+            len(self._offsets) - 1,
             self._cost,
         )
         return y
