@@ -58,7 +58,7 @@ SMOOTH = mfinv.SeparablePrior(1.0, mfinv.Gaussian(2.0), mfinv.Gaussian(2.0))
     ("model", "prior", "sigma", "options", "name"),
     [
         (Linear(), PRIOR, 1.0, {}, "jacobi"),
-        (Linear(), PRIOR, 0.01, {}, "sparse_inverse"),
+        (Linear(), PRIOR, 0.03, {}, "sparse_inverse"),
         (Linear(), PRIOR, 1.0, {"preconditioner": "sparse_inverse"}, "sparse_inverse"),
         (Linear(), SMOOTH, 1e-3, {}, "bundle"),
         (mfinv.Thermal(0.4), PRIOR, 0.1, {}, "line_factor"),
@@ -80,7 +80,7 @@ def test_a_fit_and_its_log_say_what_was_chosen_and_why(caplog, monkeypatch, tmp_
     steps = [line.split()[1] for line in caplog.messages if line.startswith("preconditioner:")]
     assert steps[:3] == ["jacobi,", "sparse_inverse,", "wide_inverse,"]
     assert "needed over 3 iterations" in posterior.methods["preconditioner"].reason
-    assert posterior.methods["covariance"].name == "separable"
+    assert posterior.methods["covariance"].name == "separable-fft"
     for what, choice in posterior.methods.items():
         assert f"{what}: {choice.name}, because {choice.reason}" in caplog.messages
     assert "fitting" in [record.stage for record in caplog.records if hasattr(record, "seconds")]
