@@ -27,7 +27,6 @@ from mfinv.operators import (
     is_regular,
 )
 from mfinv.parallel import ALONE, Team
-from mfinv.solvers import _thresholds as thresholds
 from mfinv.solvers._cg import CGResult, LinearSolver, conjugate_gradient, solve_with
 from mfinv.solvers._preconditioners import (
     BLOCK_BYTES_PER_PIXEL,
@@ -54,7 +53,7 @@ _PATIENCE = 200
 _WORTH_A_FACTOR = 120
 # A survey of so many pixels is whitened line by line, if the mean correlation of a line with its
 # nearest is below the second number. What lines do share then leaves about this condition number.
-_LITTLE_SHARED, _LONE_CONDITION = 0.35, 4.0
+_MANY_PIXELS, _LITTLE_SHARED, _LONE_CONDITION = 1 << 18, 0.35, 4.0
 _PIXELS_FOR_A_SWEEP = 30_000
 # Below this share of noise in a pixel's variance, a few neighbours cannot predict a smooth field.
 _NEARLY_EXACT = 1e-3
@@ -357,7 +356,7 @@ def _jacobi_condition(system: System) -> float:
 
 def _has_lone_lines(system: System) -> bool:
     geometry = system._geometry
-    if geometry.across is None or geometry.n_pixels < thresholds.MANY_PIXELS:
+    if geometry.across is None or geometry.n_pixels < _MANY_PIXELS:
         return False
     return geometry.neighbour_correlation < _LITTLE_SHARED
 

@@ -5,7 +5,6 @@ import mfinv
 from mfinv import ForestPrior, solvers
 from mfinv.inference import _thresholds
 from mfinv.priors import Accuracy
-from mfinv.solvers import _thresholds as thresholds
 
 PRIOR = ForestPrior(2.4)
 MODEL = mfinv.Linear(mfinv.Instrument(150.0, 65.0))
@@ -33,16 +32,14 @@ def test_the_markov_inverse_is_that_of_the_dense_matrix():
 def test_lone_lines_are_whitened_one_by_one_to_the_same_answer(monkeypatch, continuum):
     survey = sparse_survey().with_continuum_sigma(continuum, order=1)
     plain = mfinv.invert(survey, MODEL, PRIOR, preconditioner="jacobi")
-    monkeypatch.setattr(thresholds, "MANY_PIXELS", 0)
-    monkeypatch.setattr("mfinv.solvers._system._MANY_PIXELS", 0, raising=False)
+    monkeypatch.setattr("mfinv.solvers._system._MANY_PIXELS", 0)
     quick = mfinv.invert(survey, MODEL, PRIOR)
     assert quick.cg_iterations[0] < plain.cg_iterations[0] / 2
     np.testing.assert_allclose(quick.prediction, plain.prediction, atol=1e-5)
 
 
 def test_crowded_lines_are_not(monkeypatch):
-    monkeypatch.setattr(thresholds, "MANY_PIXELS", 0)
-    monkeypatch.setattr("mfinv.solvers._system._MANY_PIXELS", 0, raising=False)
+    monkeypatch.setattr("mfinv.solvers._system._MANY_PIXELS", 0)
     system = mfinv.Problem(sparse_survey(separation=1.5), MODEL, PRIOR).linearise()
     assert not isinstance(system.preconditioner, solvers.MarkovInverse)
 

@@ -1,3 +1,0 @@
-"""Going: its numbers now stand beside their code."""
-
-MANY_PIXELS = 1 << 18
