@@ -26,6 +26,7 @@ FWHM = 2.1  # Å
 BITS = {"BAD": 0, "SAT": 1, "CR": 3, "NO_DATA": 8, "OVERLAP": 11}
 CENTRE = (150.0, 2.0)
 SEPARATION, SMOOTHING = 2.4, 3.0  # Mpc/h
+MARGIN = 24  # by which the box is wider than the field, lest its repeats make walls across it
 DEPTH = 256  # of the box, in cells of 1 Mpc/h. It repeats.
 
 
@@ -33,7 +34,7 @@ def flux_contrast(side: int, rng: np.random.Generator) -> np.ndarray:
     """δ in redshift space, in a periodic box."""
     shape = (side, side, DEPTH)
     box = simulate.zeldovich(shape, shape, 2.35, rng, smoothing=0.7)
-    depth = np.exp(1.6 * box.log_density)
+    depth = np.exp(2 * box.log_density)
     moved = np.arange(DEPTH) + box.velocity / box.kms_per_mpc
     starts = DEPTH * np.arange(side * side).reshape(side, side, 1)
     shifted = np.zeros(depth.size)
@@ -75,7 +76,7 @@ def write_coadd(path, ids, ra, dec, flux, variance, mask) -> Path:
 def observe(folder: Path, delta: np.ndarray, n: int, rng: np.random.Generator) -> mfinv.SkyFrame:
     """Write ``spectra/`` and ``galaxies.csv``, and return the frame in which the box lies."""
     frame = mfinv.SkyFrame.around([CENTRE[0]], [CENTRE[1]], 2.35)
-    xy = rng.uniform(-0.5, 0.5, (n, 2)) * len(delta)
+    xy = rng.uniform(-0.5, 0.5, (n, 2)) * SEPARATION * np.sqrt(n)
     ra, dec = frame.ra_dec(xy).T
     redshift = rng.uniform(2.5, 2.9, n)
     places = np.broadcast_arrays(xy[:, :1], xy[:, 1:], frame.z(REDSHIFT))
@@ -122,7 +123,7 @@ def score(map: mfinv.io.Map, delta: np.ndarray, frame: mfinv.SkyFrame) -> tuple[
 def run(folder: Path, n: int, seed: int, redshifts=(2.2, 2.5)) -> tuple[float, float]:
     """Make the mock, map it, and score the map."""
     rng = np.random.default_rng(seed)
-    delta = flux_contrast(2 * round(SEPARATION * np.sqrt(n) / 2), rng)
+    delta = flux_contrast(2 * round((SEPARATION * np.sqrt(n) + MARGIN) / 2), rng)
     frame = observe(folder, delta, n, rng)
     command = ["map", folder / "spectra", "--quasars", folder / "galaxies.csv", "--errors"]
     command += ["--redshift", *redshifts, "--smooth-map", SMOOTHING, "-o", folder / "map.fits"]

@@ -7,6 +7,7 @@ from mfinv.cli._reading import add_reading_arguments, describe, product_named, r
 from mfinv.cli._record import readable, toml_of
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.io import Map, read_map
+from mfinv.io.maps import repeat_warnings
 
 EXAMPLE = """\
   mfinv info spectra/ --quasars catalogue.fits
@@ -35,6 +36,7 @@ def run(arguments: argparse.Namespace) -> None:
         case "mfinv map":
             map = read_map(arguments.files[0])
             report(_describe_map(map), map.notes)
+            repeat_warnings(map)
             if toml := toml_of(map.settings, with_checksums=False):
                 print(f"\n{toml}", end="")
         case "mfinv posterior" | "mfinv ensemble":
