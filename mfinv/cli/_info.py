@@ -28,7 +28,8 @@ def run(arguments: argparse.Namespace) -> None:
     product = product_named(arguments)
     if arguments.toml:
         settings = read_map(arguments.files[0]).settings if product == "mfinv map" else {}
-        if not (toml := toml_of(settings, with_checksums=True)):
+        toml = toml_of(settings, with_checksums=True)
+        if not toml:
             raise InputError(f"--toml needs a map from mfinv map, and {arguments.files[0]} is none")
         print(toml, end="")
         return
@@ -37,7 +38,8 @@ def run(arguments: argparse.Namespace) -> None:
             map = read_map(arguments.files[0])
             report(_describe_map(map), map.notes)
             repeat_warnings(map)
-            if toml := toml_of(map.settings, with_checksums=False):
+            toml = toml_of(map.settings, with_checksums=False)
+            if toml:
                 print(f"\n{toml}", end="")
         case "mfinv posterior" | "mfinv ensemble":
             from mfinv.inference import load

@@ -58,7 +58,8 @@ def read_bare_map(
     config = read_dachshund_config(dachshund)
     map = _on_cells(path, values, _shape_of(config), (config.lx, config.ly, config.lz))
     notes = (f"the grid is that of {dachshund}",)
-    if not (pixels := _named_by(dachshund, config.pixel_data_path)).is_file():
+    pixels = _named_by(dachshund, config.pixel_data_path)
+    if not pixels.is_file():
         return Map(
             map.grid, map.layers, notes=(*notes, f"without {pixels}, all counts as surveyed")
         )
@@ -146,10 +147,12 @@ def _config_beside(path: PathLike, n_voxels: int) -> Path:
         # Other programs' files have this suffix too.
         with contextlib.suppress(InputError), warnings.catch_warnings():
             warnings.simplefilter("ignore", MfinvWarning)
-            if math.prod(_shape_of(config := read_dachshund_config(file))) == n_voxels:
+            config = read_dachshund_config(file)
+            if math.prod(_shape_of(config)) == n_voxels:
                 fitting[file] = config
     naming = [f for f, config in fitting.items() if Path(config.map_path).name == Path(path).name]
-    if len(candidates := naming or list(fitting)) != 1:
+    candidates = naming or list(fitting)
+    if len(candidates) != 1:
         raise InputError(
             f"{path}: it does not hold its grid, and {'more than one' if fitting else 'no'} .cfg "
             "file beside it fits; name one with the option 'dachshund', or give the option 'shape' "

@@ -42,7 +42,7 @@ def test_redshifts_follow_their_sightlines_through_cuts_and_bins(deltas):
 
 
 def test_real_redshifts_are_those_of_picca_s_table(data):
-    (path,) = (data / "picca/desi_image").glob("*.fits*")
+    path = min((data / "picca/desi_image").glob("*.fits*"))
     table = fits.getdata(path, "METADATA")
     np.testing.assert_array_equal(by_ra(mfinv.read(path)), table["Z"][np.argsort(table["RA"])])
 

@@ -51,7 +51,8 @@ def check_delta_folder(folder: PathLike) -> Path:
     if path.exists() and not path.is_dir():
         raise InputError(f"cannot write {folder}: it is a file, and deltas go in a folder")
     check_writable(path / "x" if path.exists() else path)
-    if foreign := [file for file in sorted(path.glob("Delta/[!.]*")) if not _is_ours(file)]:
+    foreign = [file for file in sorted(path.glob("Delta/[!.]*")) if not _is_ours(file)]
+    if foreign:
         raise InputError(f"cannot write {folder}: {foreign[0]} is not from mfinv deltas")
     return path
 

@@ -111,7 +111,8 @@ class Hdu:
     @functools.cached_property
     def n_bytes(self) -> int:
         """The size that the header claims for the data."""
-        if (bits := int(self.number("BITPIX"))) not in _IMAGE_TYPES:
+        bits = int(self.number("BITPIX"))
+        if bits not in _IMAGE_TYPES:
             raise self.error(f"BITPIX is {bits}, which FITS does not allow")
         axes = self.shape[:-1] if self.text("GROUPS") == "T" else self.shape  # its NAXIS1 is 0
         n_items = math.prod(axes) + self._count("PCOUNT", 0) if self.shape else 0
@@ -120,7 +121,8 @@ class Hdu:
     @functools.cached_property
     def labels(self) -> list[str]:
         """The names of a table's columns."""
-        if (n_columns := self._count("TFIELDS")) > 999:
+        n_columns = self._count("TFIELDS")
+        if n_columns > 999:
             raise self.error(f"TFIELDS is {n_columns}, and FITS allows 999")
         return [self.text(f"TTYPE{i}") for i in range(1, n_columns + 1)]
 
@@ -207,7 +209,8 @@ class Hdu:
         return np.ma.masked_array(values, stored == self.number(null_key))
 
     def _count(self, key: str, default: int | None = None) -> int:
-        if (value := self.number(key, default)) < 0 or value % 1:
+        value = self.number(key, default)
+        if value < 0 or value % 1:
             raise self.error(f"{key} is {value:g}, not a count")
         return int(value)
 

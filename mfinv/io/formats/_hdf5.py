@@ -61,7 +61,8 @@ def read_hdf5_table(source: Source) -> Table:
             return
         group, _, label = path.rpartition("/")
         load = functools.partial(read_dataset, source, path)
-        if names := item.dtype.names:
+        names = item.dtype.names
+        if names:
             units = _astropy_units(source, f"{path}.__table_column_meta__", item.file)
             tables[path] = [
                 Column(name, functools.partial(_masked, load, name, names), units.get(name, ""))

@@ -32,7 +32,8 @@ class Log:
 
     def drop(self, keep: Bools, bad: Bools, reason: str) -> Bools:
         """Take the ``bad`` pixels out of ``keep``, and count those that were still in it."""
-        if n_lost := int(np.count_nonzero(keep & bad)):
+        n_lost = int(np.count_nonzero(keep & bad))
+        if n_lost:
             self.dropped[reason] += n_lost
         return keep & ~bad if n_lost else keep
 

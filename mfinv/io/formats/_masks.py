@@ -25,7 +25,8 @@ def flagged(table: Table, values: Floats, sigma: Floats | None, log: Log) -> Boo
             continue
         one = table.with_only(column)
         role = one.require(*_ROLES)
-        if (marks := _marks(one, role)) is None:
+        marks = _marks(one, role)
+        if marks is None:
             log.warn(f"column {column.label} holds words, and was not used as a mask")
             continue
         if marks.size != values.size:
@@ -60,7 +61,8 @@ def _rejected(table: Table, role: str, marks: Floats) -> tuple[Bools, str]:
         return marks <= 0, "0"
     if role == "status":
         return np.abs(marks - 1) > 0, "not 1"
-    if (serious := table.keyword("SDQFLAGS")).isdecimal():  # HST's serious data quality flags
+    serious = table.keyword("SDQFLAGS")
+    if serious.isdecimal():  # HST's serious data quality flags
         bits = np.nan_to_num(marks).astype(np.int64)
         return (bits & (int(serious) % 2**63)) != 0, f"flagged with a bit of {serious}"
     return np.abs(marks) > 0, "not 0"

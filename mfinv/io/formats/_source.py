@@ -73,7 +73,8 @@ def _matches(given: PathLike) -> list[Path]:
         return [path]
     # Path.glob takes no absolute pattern.
     matches = map(Path, sorted(glob.glob(str(path), recursive=True)))  # noqa: PTH207
-    if wanted := [match for match in matches if not _LITTER.fullmatch(match.name)]:
+    wanted = [match for match in matches if not _LITTER.fullmatch(match.name)]
+    if wanted:
         return wanted
     raise InputError(f"{given}: no such file or folder, and no file matches it as a pattern")
 

@@ -131,7 +131,8 @@ class Table:
 
     def require(self, *roles: str) -> str:
         """Like :meth:`first`, but one must be there."""
-        if (role := self.first(*roles)) is None:
+        role = self.first(*roles)
+        if role is None:
             found = ", ".join(column.label or "(unnamed)" for column in self.columns)
             raise UnrecognisedFile(
                 f"{self.name}: no column {' or '.join(roles)} among {found:.200}; "
@@ -165,7 +166,8 @@ class Table:
             numbers: Floats = np.ma.filled(values.astype(np.float64), np.nan)
         if unit is None:
             return numbers
-        if (factor := conversion(self.unit(role), unit)) is None:
+        factor = conversion(self.unit(role), unit)
+        if factor is None:
             raise InputError(
                 f"{self.name}: column {label} is in {self.unit(role)}, which does not convert "
                 f"to {unit or 'a pure number'}"
@@ -191,7 +193,8 @@ class Table:
         if role == "sigma":
             return self.numbers(role, unit or None)
         power = -0.5 if role == "ivar" else 0.5
-        if (factor := conversion_of_power(self.unit(role), power, unit)) is None:
+        factor = conversion_of_power(self.unit(role), power, unit)
+        if factor is None:
             log.warn(f"the {role}'s unit, {self.unit(role)}, was taken to go with {unit}")
         return sigma_from(self.numbers(role), power) * (factor or 1.0)
 
@@ -206,7 +209,8 @@ class Table:
     def _renamed(self, pairs: Sequence[str]) -> list[str]:
         """A label for every column. One that had a role which a pair gives away is skipped."""
         new = {old.strip().lower(): new for old, _, new in (pair.partition("=") for pair in pairs)}
-        if absent := new.keys() - {column.name for column in self.columns}:
+        absent = new.keys() - {column.name for column in self.columns}
+        if absent:
             raise InputError(f"{self.name}: it has no column {min(absent)} to rename")
         taken = {role_of(label) for label in new.values()} - {None}
         return [new.get(c.name, "-" if c.role in taken else c.meaning) for c in self.columns]
@@ -259,7 +263,8 @@ def as_text(value: Any) -> str:
 
 
 def _sexagesimal(text: str) -> float | None:
-    if not (parts := _SEXAGESIMAL.fullmatch(text)):
+    parts = _SEXAGESIMAL.fullmatch(text)
+    if not parts:
         return None
     sign, whole, minutes, seconds = parts.groups()
     size = int(whole) + int(minutes) / 60 + float(seconds.replace(",", ".")) / 3600

@@ -75,6 +75,7 @@ def _parsed(unit: str) -> Any:
         warnings.simplefilter("ignore", units.UnitsWarning)
         spelt = spelt.replace("ergs", "erg")
         # Astropy takes no factor inside brackets, as in (1e-17 erg/s)^-2.
-        if raised := re.fullmatch(r"\((.*)\)[\^*]*\(?([-+]?\d)\)?", spelt):
+        raised = re.fullmatch(r"\((.*)\)[\^*]*\(?([-+]?\d)\)?", spelt)
+        if raised:
             return units.Unit(raised[1]) ** int(raised[2])
         return units.Unit(spelt)

@@ -144,7 +144,8 @@ def _mark_bad_pixels(table: Table, pixels: dict[str, Any], log: Log) -> Bools:
 def _source_redshift(table: Table) -> float | None:
     """From the header, or from a column of one value. Zero and sentinels mean none."""
     redshift = table.keyword_number(*_REDSHIFT_KEYWORDS)
-    if not redshift > 0 and (role := table.first("redshift", "z")):
+    role = table.first("redshift", "z")
+    if role and not redshift > 0:
         with contextlib.suppress(InputError):  # the column is not needed, so may hold anything
             values = np.unique(table.numbers(role))
             redshift = float(values[0]) if len(values) == 1 else math.nan
@@ -233,7 +234,10 @@ def _as_columns(table: Table) -> Table:
 def _error_is_a_weight(table: Table) -> bool:
     """Whether the supposed error is far above the flux's scatter, and fits 1 / σ² instead."""
     flux, error = table.numbers("flux").ravel(), table.numbers("sigma").ravel()
-    if flux.size != error.size or (good := np.isfinite(flux + error) & (error > 0)).sum() < 10:
+    if flux.size != error.size:
+        return False
+    good = np.isfinite(flux + error) & (error > 0)
+    if good.sum() < 10:
         return False
     scatter, typical = np.median(np.abs(np.diff(flux[good]))), np.median(error[good])
     fits_inverse = 0.5 < scatter * np.sqrt(typical) < 2

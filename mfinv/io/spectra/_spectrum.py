@@ -61,7 +61,8 @@ class Spectrum:
         object.__setattr__(self, "unit", str(getattr(self.flux, "unit", None) or self.unit))
         units = dict.fromkeys(("flux", "sigma", "continuum"), self.unit) | {"fwhm": VELOCITY}
         for field, unit in units.items():
-            if (given := getattr(self, field)) is None:
+            given = getattr(self, field)
+            if given is None:
                 continue
             values = as_floats(given, f"{self.name}: the {field}", unit)
             if values.shape not in ((), wavelength.shape):

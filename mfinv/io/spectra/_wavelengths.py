@@ -44,7 +44,8 @@ def wavelengths(table: Table, options: TableOptions, log: Log) -> Floats:
         values = 10**values
     own = "" if role == "loglam" else re.sub(r"(?i)\W*\b(air|vac\w*)\b\W*", "", table.unit(role))
     stated = options.wavelength_unit or own
-    if (factor := conversion(stated or _likely_unit(table, values, log), ANGSTROM)) is None:
+    factor = conversion(stated or _likely_unit(table, values, log), ANGSTROM)
+    if factor is None:
         raise InputError(
             f"{table.name}: the wavelengths are in {stated}, which is not a length; "
             "the option 'wavelength_unit' overrides it"
@@ -102,7 +103,8 @@ def _statements(table: Table, role: str) -> dict[str, str]:
             is_air = (value.lower() in _TRUE) == (if_true == "air")
             found["air" if is_air else "vacuum"] = f"{key} = {value}"
     for key in _MEDIUM_KEYWORDS:
-        if said := re.match(r"air|vac", table.keyword(key).lower()):
+        said = re.match(r"air|vac", table.keyword(key).lower())
+        if said:
             found["air" if said[0] == "air" else "vacuum"] = f"{key} = {table.keyword(key)}"
     return found
 
@@ -147,7 +149,8 @@ def resolution(table: Table, wavelength: Floats | None, log: Log) -> Floats | No
     if found is None:
         return None
     fwhm, origin = np.asarray(found[0]), found[1]
-    if not (known := np.isfinite(fwhm) & (fwhm > 0)).any():
+    known = np.isfinite(fwhm) & (fwhm > 0)
+    if not known.any():
         return None
     log.note(f"the resolution is from {origin}")
     return np.where(known, fwhm, np.nan)
@@ -174,7 +177,8 @@ def _of_columns(table: Table, wavelength: Floats | None) -> tuple[Floats, str] |
 
 def _of_header(table: Table) -> tuple[float, str] | None:
     for key in _RESOLVING_POWER_KEYWORDS:
-        if (power := table.keyword_number(key)) >= _LEAST_POWER:
+        power = table.keyword_number(key)
+        if power >= _LEAST_POWER:
             return SPEED_OF_LIGHT / power, f"the resolving power {key}"
     width = table.keyword_number("RESVEL")  # MagE's pipeline
     return (width, "RESVEL") if width > 0 else None

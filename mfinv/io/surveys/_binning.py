@@ -49,7 +49,8 @@ class Bins:
         gaps[np.cumsum(pixels.lengths) - 1] = np.inf
         some = gaps[::7]  # enough for a median
         known = some[np.isfinite(some)]
-        if len(known) and (usual := np.median(known)) > self.width / 2:
+        usual = np.median(known) if len(known) else 0.0
+        if usual > self.width / 2:
             raise InputError(
                 f"{name}: its pixels are {usual:.2g} Mpc/h wide, so the option 'bin_width' must be "
                 "at least twice that"

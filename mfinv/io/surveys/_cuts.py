@@ -66,7 +66,8 @@ class Cuts:
         if (self.ra or self.dec) and np.isnan(ra).any():
             raise InputError(f"{name}: a lone spectrum has no RA or Dec to cut on")
         wavelength = LYMAN_ALPHA * (1 + pixels.depth)
-        if (absurd := ~((pixels.depth >= 0) & (pixels.depth <= MAX_REDSHIFT))).any():
+        absurd = ~((pixels.depth >= 0) & (pixels.depth <= MAX_REDSHIFT))
+        if absurd.any():
             raise InputError(
                 f"{name}: a pixel at {wavelength[absurd][0]:g} Å is not Lyman-α at any redshift "
                 f"from 0 to {MAX_REDSHIFT:g}"

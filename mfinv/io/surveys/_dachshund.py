@@ -56,7 +56,8 @@ def read_dachshund_config(path: PathLike) -> DachshundConfig:
     types = {field.name: field.type for field in dataclasses.fields(DachshundConfig)}
     values: dict[str, object] = {}
     for number, raw in enumerate(source.text().split("\n"), 1):
-        if not (line := raw.partition("#")[0].strip()):
+        line = raw.partition("#")[0].strip()
+        if not line:
             continue
         key, equals, text = (part.strip() for part in line.partition("="))
         key, text, place = key.lower(), text.strip("\"'"), f"line {number}"
@@ -142,7 +143,8 @@ def _five_numbers_a_pixel(source: Source, log: Log, n_rows: int | None = None) -
             f"truncated, or not a pixel file: its {size} bytes are {held} rows of five "
             f"{dtype.name} numbers with {header} bytes left over{expected}"
         )
-    if header and (claimed := int.from_bytes(source.content[:4], "little", signed=True)) != held:
+    claimed = int.from_bytes(source.content[:_COUNT_BYTES], "little", signed=True)
+    if header and claimed != held:
         raise source.error(
             f"truncated, or not a pixel file: its header counts {claimed} rows, but it holds {held}"
         )

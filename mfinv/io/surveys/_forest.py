@@ -65,7 +65,8 @@ def forest_of(
 
 def own_redshift(spectrum: Spectrum, log: Log) -> float | None:
     """The redshift that a spectrum states, unless it leaves no forest, as an absorber's may."""
-    if not (redshift := spectrum.quasar_redshift):
+    redshift = spectrum.quasar_redshift
+    if not redshift:
         return None
     is_usable = Log().usable(spectrum.flux, sigma_of(spectrum))
     if not in_forest(spectrum.wavelength, redshift, FOREST, is_usable, Log()).any():
@@ -162,7 +163,8 @@ def normalised(
     keep = log.drop(keep, ~(continuum > 0) | np.isinf(continuum), "the continuum is not positive")
     divisor = np.where(keep, continuum, np.nan)
     flux, sigma = flux / divisor, sigma / divisor
-    if sign := _wrong_level(name, flux[keep], sigma[keep], mean=0.0):
+    sign = _wrong_level(name, flux[keep], sigma[keep], mean=0.0)
+    if sign:
         raise InputError(
             f"{name}: its flux over its continuum {sign}, so is not normalised; if the flux "
             "already was, skip the continuum with '-' in the option 'columns'"
@@ -177,7 +179,8 @@ def sign_of_raw_flux(
 
     ``mean`` is the mean that a normalised flux would have, if that is known.
     """
-    if sign := _wrong_level(name, flux, sigma, mean):
+    sign = _wrong_level(name, flux, sigma, mean)
+    if sign:
         return sign
     if _SCALED_FLUX.search(unit):
         return f"is in {unit}"

@@ -38,7 +38,8 @@ def read_transmission(hdus: list[Hdu], forest: Range, log: Log) -> Pixels:
         raise metadata.error("RA, DEC and Z must be numbers") from None
     if not (np.isfinite(ra + quasar) & (np.abs(dec) <= 90)).all():
         raise metadata.error("each quasar needs an RA and a DEC in degrees, and a redshift Z")
-    if (name := next((name for name in _FLUXES if name in parts), None)) is None:
+    name = next((name for name in _FLUXES if name in parts), None)
+    if name is None:
         raise metadata.source.error(f"truncated or incomplete: it has no {' or '.join(_FLUXES)}")
     wavelength = parts.pop("WAVELENGTH").image().astype(np.float64).ravel()
     flux, shape = parts.pop(name).image(), (len(ra), len(wavelength))
@@ -88,7 +89,8 @@ def read_fake_spectra(source: Source, log: Log) -> Pixels:
         hubble = 100 * np.sqrt(stated("omegam") * expansion**3 + stated("omegal"))
     axis = int(np.bincount(axes.astype(int)).argmax())
     along, *across = ("xyz"[(axis - 1 + turn) % 3] for turn in range(3))
-    if not (is_parallel := axes == axis).all():
+    is_parallel = axes == axis
+    if not is_parallel.all():
         log.warn(f"only the sightlines along the box's {along} were read: a survey's are parallel")
     log.found[f"fake_spectra sightlines at redshift {redshift:g}"] += 1
     box = stated("box")

@@ -118,7 +118,8 @@ def _convert(
     ``terms`` is the ``continuum_sigma``, if the file states it.
     """
     # Always radians, even in the files whose TUNIT says degrees.
-    if not (valid := (np.abs(radians) <= (2 * np.pi, np.pi / 2)).all(axis=1)).all():
+    valid = (np.abs(radians) <= (2 * np.pi, np.pi / 2)).all(axis=1)
+    if not valid.all():
         ra, dec = radians[valid.argmin()]
         raise hdu.source.error(
             f"forest {valid.argmin() + 1}: RA {ra:g} and DEC {dec:g} must be in radians"
@@ -153,12 +154,14 @@ def _if_positive(values: Floats) -> Floats | None:
 
 def _wavelengths(hdu: Hdu, numbers: Mapping[str, Floats]) -> Floats:
     if "LAMBDA" in numbers:
-        if (small := numbers["LAMBDA"][numbers["LAMBDA"] < 10]).size:
+        small = numbers["LAMBDA"][numbers["LAMBDA"] < 10]
+        if small.size:
             raise hdu.error(f"LAMBDA holds {small[0]:g}, not a wavelength in Å; is it LOGLAM?")
         return numbers["LAMBDA"]
     if "LOGLAM" not in numbers:
         raise hdu.error("it has neither LAMBDA nor LOGLAM")
-    if (large := numbers["LOGLAM"][numbers["LOGLAM"] > 10]).size:
+    large = numbers["LOGLAM"][numbers["LOGLAM"] > 10]
+    if large.size:
         raise hdu.error(f"LOGLAM holds {large[0]:g}, not a logarithm; if that is Å, call it LAMBDA")
     return np.asarray(10 ** numbers["LOGLAM"])
 
@@ -212,7 +215,8 @@ def unmeasured_terms(orders: Floats, source: Source, log: Log) -> Floats | None:
         orders = np.where(np.isnan(orders), order, orders)
     if not np.isin(orders, np.arange(NOT_FITTED, _MAX_ORDER + 1)).all():
         raise source.error(f"ORDER must be a whole number from 0 to {_MAX_ORDER}")
-    if (highest := int(orders.max(initial=NOT_FITTED))) == NOT_FITTED:
+    highest = int(orders.max(initial=NOT_FITTED))
+    if highest == NOT_FITTED:
         log.note("the deltas were made with the true continuum")
         return None
     terms = {0: "mean", 1: "mean and slope"}.get(highest, f"first {highest + 1} polynomial terms")

@@ -79,7 +79,8 @@ def read_pixel_table(table: Table, options: TableOptions, log: Log) -> Pixels:
         values, sigma, keep = normalised(table.name, values, sigma, columns["continuum"], keep, log)
     elif quantity == "flux":
         unit = table.unit("flux") or table.keyword("BUNIT")
-        if sign := sign_of_raw_flux(table.name, values[keep], sigma[keep], unit, log):
+        sign = sign_of_raw_flux(table.name, values[keep], sigma[keep], unit, log)
+        if sign:
             raise needs_continuum(table.name, sign)
     log.found[f"table of {' '.join(place)} {quantity}"] += 1
     fwhm = resolution(table, LYMAN_ALPHA * (1 + place["redshift"]) if on_sky else None, log)
@@ -187,7 +188,8 @@ def _for_each_pixel(table: Table, values: Floats, name: str, n_pixels: int) -> F
 
 
 def _quantity(table: Table) -> str:
-    if len(present := [name for name in QUANTITIES if table.first(name)]) > 1:
+    present = [name for name in QUANTITIES if table.first(name)]
+    if len(present) > 1:
         raise InputError(
             f"{table.name}: it has both {present[0]} and {present[1]}, and the error could belong "
             "to either; name them in order with the option 'columns', and '-' for one to skip"

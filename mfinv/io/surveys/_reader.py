@@ -16,6 +16,7 @@ from mfinv.io.formats import (
     WAVELENGTHS,
     Log,
     Range,
+    Table,
     TableOptions,
     UnrecognisedFile,
     as_range,
@@ -100,9 +101,8 @@ class Reader:
         with Progress("reading", len(own), "file") as progress:
             for path, in_folder in own:
                 try:
-                    if self.raw.quasars:
-                        self.raw.take_any(open_source(path), in_folder)
-                    elif pixels := self._of_file(path, team if rows_shared else ALONE):
+                    pixels = self._of_file(path, in_folder, team if rows_shared else ALONE)
+                    if pixels is not None:
                         parts[str(path)] = self._kept(pixels, str(path))
                 except UnrecognisedFile as fault:
                     if not in_folder:
@@ -152,24 +152,29 @@ class Reader:
         )
         return pixels
 
-    def _of_file(self, path: Path, sharers: Team) -> Pixels | None:
+    def _of_file(self, path: Path, in_folder: bool, sharers: Team) -> Pixels | None:
         """None for a file of raw spectra, which go to ``raw``."""
         source = open_source(path)
+        if self.raw.quasars:
+            self.raw.take_any(source, in_folder)
+            return None
         if source.kind == "binary":
             return read_binary(source, self.log, sharers)
         if source.kind == "hdf5" and is_fake_spectra(source):
             return read_fake_spectra(source, self.log)
-        if source.kind != "fits":
-            table = read_table(source, self.options.decimal)
-        elif is_picca(hdus := read_hdus(source)):
-            return read_picca(hdus, self.log)
-        elif is_transmission(hdus):
-            return read_transmission(hdus, self.forest, self.log)
-        # These options say that the user wants the file read as a plain table.
-        elif not (self.error or self.continuum or self.options.columns) and self.raw.take(hdus):
-            return None
-        else:
-            table = read_table(source, extension=self.options.extension)
+        if source.kind == "fits":
+            hdus = read_hdus(source)
+            if is_picca(hdus):
+                return read_picca(hdus, self.log)
+            if is_transmission(hdus):
+                return read_transmission(hdus, self.forest, self.log)
+            wants_plain_table = self.error or self.continuum or self.options.columns
+            if not wants_plain_table and self.raw.take(hdus):
+                return None
+        return self._of_table(read_table(source, self.options.decimal, self.options.extension))
+
+    def _of_table(self, table: Table) -> Pixels:
+        """A list of spectra, a table of pixels, or one spectrum."""
         if table.first("file") and not table.first("flux", "delta"):
             return read_listed_spectra(table, self.options, self.forest, self.log)
         table = table.relabelled(self.options.columns)
@@ -179,7 +184,7 @@ class Reader:
             return read_pixel_table(table, self.options, self.log)
         spectrum = spectrum_of(table, self.error, self.options, self.log, self.continuum)
         if self.n_spectra:
-            raise _needs_catalogue(source.name)
+            raise _needs_catalogue(table.name)
         return self._of_spectrum(spectrum)
 
     def _of_spectrum(self, spectrum: Spectrum) -> Pixels:
@@ -224,7 +229,8 @@ def extract_deltas(
     """The fit of raw spectra, which of its pixels pass the cuts, and the notes."""
     log, ends = Log(), as_range(forest, "forest", ANGSTROM)
     reader = Reader(options, cuts, companions, log, team, forest=ends)
-    if others := [name for names in team.gather(list(reader.read(files))) for name in names]:
+    others = [name for names in team.gather(list(reader.read(files))) for name in names]
+    if others:
         raise InputError(
             f"{others[0]}: it is not a raw spectrum of a survey that mfinv knows; any other "
             "spectrum needs a catalogue, with the option 'quasars'"
