@@ -127,6 +127,7 @@ def run(folder: Path, n: int, seed: int, redshifts=(2.2, 2.5)) -> tuple[float, f
     frame = observe(folder, delta, n, rng)
     command = ["map", folder / "spectra", "--quasars", folder / "galaxies.csv", "--errors"]
     command += ["--redshift", *redshifts, "--smooth-map", SMOOTHING, "-o", folder / "map.fits"]
+    command += ["--bin-width", SMOOTHING / 2]
     if cli.main([str(word) for word in command]):
         raise SystemExit("the command failed")
     return score(mfinv.io.read_map(folder / "map.fits"), delta, frame)
