@@ -81,7 +81,7 @@ def observe(folder: Path, delta: np.ndarray, n: int, rng: np.random.Generator) -
     redshift = rng.uniform(2.5, 2.9, n)
     places = np.broadcast_arrays(xy[:, :1], xy[:, 1:], frame.z(REDSHIFT))
     forest = 1 + map_coordinates(delta, places, order=1, mode="grid-wrap")
-    passed = np.where(REDSHIFT < redshift[:, None], mfinv.io.becker_mean_flux(REDSHIFT) * forest, 1)
+    passed = np.where(redshift[:, None] > REDSHIFT, mfinv.io.becker_mean_flux(REDSHIFT) * forest, 1)
     continua = np.array(
         [
             np.interp(WAVELENGTH, mock_archive.WAVELENGTH, mock_archive.continuum("galaxy", z, rng))
