@@ -13,6 +13,7 @@ from astropy.table import MaskedColumn, Table
 
 import mfinv
 from mfinv import InputError
+from mfinv.io.formats import open_source, read_hdus
 
 SUFFIXES = ["ecsv", "fits", "fits.gz", "h5"]
 
@@ -189,3 +190,21 @@ def test_float32_rows_are_told_from_float64(tmp_path, n_rows, has_count):
         survey = mfinv.read(path)
         np.testing.assert_array_equal(np.c_[survey.points, survey.sigma, survey.values], rows)
         assert ("float32" in " ".join(survey.notes)) == (dtype == "<f4")
+
+
+def test_every_kind_of_fits_column_is_read_as_it_was_written(tmp_path):
+    ragged = [np.arange(3), np.arange(0), np.arange(5)]
+    arrays = {
+        "11X": np.arange(33).reshape(3, 11) % 3 == 0,
+        "C": np.array([1j, 2, 3], np.complex64),
+        "2L": np.eye(3, 2, dtype=bool),
+        "PJ()": ragged,
+        "QD()": [row / 7 for row in ragged],
+        "PA()": ["a: 1\nb", "", "c"],
+    }
+    columns = [fits.Column(f"c{n}", form, array=a) for n, (form, a) in enumerate(arrays.items())]
+    fits.BinTableHDU.from_columns(columns).writeto(tmp_path / "all.fits")
+    *numbers, texts = read_hdus(open_source(tmp_path / "all.fits"))[1].columns()
+    for found, written in zip(numbers, arrays.values(), strict=False):
+        assert [np.asarray(row).tolist() for row in found] == [row.tolist() for row in written]
+    assert texts.tolist() == [b"a: 1\nb", b"", b"c"]
