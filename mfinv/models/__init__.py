@@ -43,7 +43,7 @@ from mfinv.models._protocol import (
     Staged,
 )
 from mfinv.models._thermal import Thermal
-from mfinv.models._volume import Outcome as Outcome, Volume as Volume, Volumetric as Volumetric
+from mfinv.models._volume import Outcome as Outcome, Volume as Volume
 from mfinv.models.gravity import Gravity
 
 __all__ = [

@@ -2,13 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 from mfinv._support import Floats, Ints
 from mfinv.grid import Grid
 from mfinv.models._protocol import Linearisation
-from mfinv.priors import Prior
-from mfinv.survey import Survey
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +60,3 @@ class Volume(Protocol):
 
     def locate(self, points: Floats, field: str) -> Floats:
         """Where ``(n, 3)`` points lie in a field's cube, in nodes. Raises if any is outside."""
-
-
-@runtime_checkable
-class Volumetric(Protocol):
-    """A model of a whole volume."""
-
-    def volume(self, survey: Survey, prior: Prior) -> Volume:
-        """Lay it out, or raise if the prior does not suit it or it would not fit in memory."""

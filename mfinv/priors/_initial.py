@@ -81,7 +81,13 @@ class InitialConditions(StationaryPrior):
         return np.asarray(waves @ variances / variances.sum())
 
     def between(self, target: Lines, source: Lines) -> LinearOperator:
-        """C_0 among the columns of a periodic grid of this prior's cells."""
+        """C_0 among the columns of a periodic grid of this prior's cells.
+
+        Parameters
+        ----------
+        target, source : Lines
+            One and the same object, which holds every column of the grid.
+        """
         axes = [np.unique(values) for values in (*source.xy.T, source.z)]
         columns = np.stack(np.meshgrid(*axes[:2], indexing="ij"), axis=-1).reshape(-1, 2)
         is_grid = all(len(axis) > 1 and np.allclose(np.diff(axis), self.cell) for axis in axes)

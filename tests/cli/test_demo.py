@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 
-from mfinv.cli import _demo, main
-from mfinv.cli._demo import Truth
+from mfinv.cli import main
+from mfinv.cli._demo import _show
+from mfinv.cli._demo._show import Truth
 from mfinv.simulate import Box
 
 
 def test_a_small_demo_finds_the_truth_and_admits_to_a_short_chain(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_demo, "_SIZE", (10, 12, 20))
+    monkeypatch.setattr(_show, "_SIZE", (10, 12, 20))
     assert main(["demo", "--sightlines", "40", "--snr", "4", "--chain-steps", "150"]) == 0
     printed = capsys.readouterr().out
     for name in ("Wiener filter", "with gravity"):
@@ -25,7 +26,7 @@ def test_a_small_demo_finds_the_truth_and_admits_to_a_short_chain(tmp_path, monk
 
 def test_one_sightline_still_maps_the_whole_box(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_demo, "_SIZE", (4, 30, 8))
+    monkeypatch.setattr(_show, "_SIZE", (4, 30, 8))
     assert main(["demo", "--n-sightlines", "1", "--chain-steps", "30"]) == 0
 
 

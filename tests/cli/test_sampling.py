@@ -44,9 +44,14 @@ def test_gravity_gives_every_field_with_errors_and_admits_a_short_run(capsys):
     assert main(["plot", "fit.h5", "--layer", "density"]) != 0
 
 
-def test_a_density_map_can_be_sampled():
+def test_a_density_map_can_be_sampled_and_resumed(capsys):
     options = ["--model", "low-resolution", "--sample-posterior", "--errors", "--voxel", "3"]
-    main(["map", "pixels.txt", *options, "--chains", "2", "--chain-steps", "40", "--no-picture"])
+    options += ["--chains", "2", "--chain-steps", "40", "--no-picture", "--checkpoint", "chains.h5"]
+    for is_resumed in (False, True):
+        main(["map", "pixels.txt", *options])
+        printed = "".join(capsys.readouterr())
+        assert ("resumed from a checkpoint" in printed) == is_resumed
+        assert "raise --chain-steps" in printed
     map = read_map("map.fits")
     assert absorbs_at_the_peak(map, "mean", 1) and "2 chains" in map.settings["sampling"]
     assert 0 < np.median(map["std"]) < map.settings["prior_sigma"]

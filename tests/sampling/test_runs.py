@@ -71,7 +71,10 @@ def test_an_interrupted_run_carries_on_to_the_same_draws(ensemble, n_steps, tmp_
     monkeypatch.setattr(_sample._Sampler, "_round", interrupting)
     with pytest.raises(KeyboardInterrupt):
         run(checkpoint=path)
-    np.testing.assert_array_equal(run(checkpoint=path).on_pixels(), ensemble.on_pixels())
+    resumed = run(checkpoint=path, n_chains=None)
+    np.testing.assert_array_equal(resumed.on_pixels(), ensemble.on_pixels())
+    assert (resumed.resumed, ensemble.resumed) == (True, False)
+    assert resumed.message == ensemble.message + "; it resumed from a checkpoint"
     assert seen.count(0) == 1
     assert run(checkpoint=path, max_steps=250).n_draws > ensemble.n_draws
     with pytest.raises(mfinv.InputError, match="other data or settings"):

@@ -78,7 +78,7 @@ def first_chain(space: Space, rng: np.random.Generator) -> Report:
     """A new chain, with the stiffness where it starts."""
     position, velocity = space.start(rng), next(space.velocities(1, rng))
     force = space.force(position)[1]
-    guess = force - space.force(position + 1e-3 * velocity)[1]
+    guess = force - space.force(space.moved(position, 1e-3 * velocity))[1]
     stiffness, stiffest = _stiffest(space, position, force, guess, 1e-2, n_iterations=6)
     return Report(Chain(position, velocity, stiffest), 0.0, stiffness)
 
@@ -97,7 +97,7 @@ def advance(space: Space, chain: Chain, plan: Round, rng: np.random.Generator) -
     kept = math.exp(-friction * step * interval)
     fresh = space.velocities(sum(n % interval == 0 for n in plan.steps), rng)
     held = slice(space.size - (space.n_parameters if plan.holds_parameters else 0), None)
-    position, velocity = chain.position.copy(), chain.velocity.copy()
+    position, velocity = chain.position, chain.velocity.copy()
     misfit, force = space.force(position)
     draws: list[Floats] = []
     squared_errors, probes = 0.0, []
@@ -112,7 +112,7 @@ def advance(space: Space, chain: Chain, plan: Round, rng: np.random.Generator) -
             move = step / 2 * (velocity + renewed)
             velocity = renewed
         move[held] = velocity[held] = 0
-        position += move
+        position = space.moved(position, move)
         earlier_misfit, earlier_force = misfit, force
         misfit, force = space.force(position)
         error = misfit - earlier_misfit + float(move @ force + move @ earlier_force) / 2
@@ -155,7 +155,8 @@ def _stiffest(
         if not 0 < square < math.inf:
             return 0.0, force  # the data have lost their grip on that direction
         if iteration < n_iterations:
-            change = force - space.force(position + step / math.sqrt(square) * direction)[1]
+            nearby = space.moved(position, step / math.sqrt(square) * direction)
+            change = force - space.force(nearby)[1]
     return math.sqrt(square) / step, change
 
 
@@ -209,6 +210,17 @@ class Run:
     def weight(self) -> float:
         """That of the data, now."""
         return float(self.first_weight ** max(1 - self.warmth / TEMPERED_SHARE, 0))
+
+    def signed(self, space: Space) -> Self:
+        """With numbers that any change to the data, model, prior or noise would alter."""
+        return dataclasses.replace(self, signature=space.signature(self.chains[0].position))
+
+    def belongs_to(self, space: Space) -> bool:
+        """Whether this signed run sampled that posterior. Another machine may round differently."""
+        if self.chains[0].position.shape != (space.size,):
+            return False
+        pairs = zip(self.signed(space).signature, self.signature, (1e-6, 1e-3), strict=False)
+        return all(np.isclose(found, stored, rtol, atol=1e-3) for found, stored, rtol in pairs)
 
     def next_round(self, space: Space, max_steps: int) -> Round:
         """The next round."""

@@ -23,12 +23,10 @@ from mfinv._support import (
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.inference._gauss_newton import Fit
 from mfinv.inference._posterior import Posterior
-from mfinv.inference._problem import Problem
-from mfinv.inference._result import Result
+from mfinv.inference._problem import Problem, Result
 from mfinv.inference._storage import ENSEMBLE_FORMAT, save
 from mfinv.inference._targets import Targets, Where
 from mfinv.inference.sampling._chains import Run
-from mfinv.inference.sampling._checkpoint import belongs, signed
 from mfinv.inference.sampling._lattice import LatticeSpace
 from mfinv.inference.sampling._space import Reader, Space
 from mfinv.inference.sampling._verdict import Diagnosis, Verdict
@@ -50,12 +48,19 @@ class Record:
 
     run: Run
     verdict: Verdict
+    resumed: bool = False
 
 
 class Ensemble(Result):
     """Draws of the posterior, as returned by :func:`sample_posterior`.
 
     It keeps a bounded number of draws of the unknowns, and makes any field from them when asked.
+
+    Parameters
+    ----------
+    problem, record, space
+        The problem, what its chains found, and how they saw its unknowns. They come from
+        :func:`sample_posterior` or :func:`load`.
     """
 
     def __init__(self, problem: Problem, record: Record, space: Space) -> None:
@@ -82,6 +87,11 @@ class Ensemble(Result):
     def message(self) -> str:
         """How sampling ended and, if badly, what to try."""
         return self._verdict.message
+
+    @property
+    def resumed(self) -> bool:
+        """Whether sampling carried on from a checkpoint."""
+        return self._record.resumed
 
     @property
     def diagnostics(self) -> dict[str, Diagnosis]:
@@ -117,6 +127,7 @@ class Ensemble(Result):
         Parameters
         ----------
         where : Grid, Lines, or array_like of shape (n, 3)
+            The places at which it is wanted.
         field : str, optional
             As for :meth:`Posterior.mean`, or one of the model's own. By default the first.
 
@@ -135,13 +146,23 @@ class Ensemble(Result):
     def std(self, where: Where, field: str | None = None, *, summary: Summary = None) -> Floats:
         """The standard deviation of a field, or of a ``summary`` of it.
 
-        The arguments are those of :meth:`mean`. A summary is any function of one sample, such as a
-        smoothed map or a region's mean.
+        Parameters
+        ----------
+        where, field
+            As for :meth:`mean`.
+        summary : callable, optional
+            Any function of one sample, such as a smoothed map or a region's mean.
         """
         return self._moments(*self._reader(where, field, n_maps=8), summary)[1]
 
     def on_pixels(self, field: str | None = None) -> Floats:
-        """The mean of a field at each of the survey's pixels, in the survey's order."""
+        """The mean of a field at each of the survey's pixels, in the survey's order.
+
+        Parameters
+        ----------
+        field : str, optional
+            As for :meth:`mean`.
+        """
         return self.mean(self.survey.points, field)
 
     @serial_blas()
@@ -175,8 +196,14 @@ class Ensemble(Result):
         return samples.reshape(targets.shape if n_samples is None else (n, *targets.shape))
 
     def save(self, path: PathLike) -> None:
-        """Write everything to one HDF5 file, which :func:`load` reads without sampling again."""
-        record = dataclasses.replace(self._record, run=signed(self._record.run, self._space))
+        """Write everything to one HDF5 file, which :func:`load` reads without sampling again.
+
+        Parameters
+        ----------
+        path : path-like
+            A file that is there already is replaced.
+        """
+        record = dataclasses.replace(self._record, run=self._record.run.signed(self._space))
         save(self._problem, record, path, ENSEMBLE_FORMAT)
 
     def _reader(self, where: Where, field: str | None, n_maps: int) -> tuple[Targets, Reader, bool]:
@@ -223,7 +250,7 @@ class _GaussianEnsemble(Ensemble):
     """That of a linear model under Gaussian noise. It keeps no draws, since new ones are exact."""
 
     def __init__(self, problem: Problem, fit: Fit) -> None:
-        record = Record(_NO_CHAINS, Verdict(fit.converged, fit.message))
+        record = Record(_NO_CHAINS, Verdict(fit.converged, fit.message), fit.resumed)
         super().__init__(problem, record, space_of(problem))
         self._fit = fit
         self._exact = Posterior(problem, fit)
@@ -266,6 +293,6 @@ def ensemble_of(problem: Problem, found: Record | Fit) -> Ensemble:
     if isinstance(found, Fit):
         return _GaussianEnsemble(problem, found)
     space = space_of(problem)
-    if not belongs(found.run, space):
+    if not found.run.belongs_to(space):
         raise InputError("the model, prior or noise is not the one that it was sampled with")
     return Ensemble(problem, found, space)

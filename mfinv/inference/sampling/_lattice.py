@@ -12,9 +12,8 @@ from scipy.spatial import cKDTree
 
 from mfinv._support import Floats, Ints, offsets_of
 from mfinv.errors import ConvergenceWarning
-from mfinv.inference._mapping import CrossCovariance
 from mfinv.inference._problem import Problem
-from mfinv.inference._targets import Targets
+from mfinv.inference._targets import CrossCovariance, Targets
 from mfinv.inference.sampling._space import N_PROBES, DataTerm, Reader, Tuning
 from mfinv.lines import Lines
 from mfinv.models import as_model
@@ -70,12 +69,19 @@ class LatticeSpace:
             yield from np.stack(draws, axis=1).reshape(-1, self.size)
 
     def force(self, position: Floats) -> tuple[float, Floats]:
-        model = self._problem._forward(position.reshape(self._problem.shape))
+        model = self._problem.forward(position.reshape(self._problem.shape))
         misfit = self._misfit(model.prediction)
         return misfit.value, model.jacobian.rmatvec(misfit.pull)
 
     def acceleration(self, position: Floats, force: Floats) -> Floats:
-        return self._problem._deviation(force).ravel() - position
+        return self._problem.deviation(force).ravel() - position
+
+    def moved(self, position: Floats, move: Floats) -> Floats:
+        return position + move
+
+    def signature(self, position: Floats) -> tuple[float, ...]:
+        misfit, force = self.force(position)
+        return misfit, float(np.linalg.norm(self.acceleration(position, force)))
 
     def parameters(self, position: Floats) -> dict[str, float]:
         return {}
@@ -146,7 +152,7 @@ class LatticeSpace:
         requests += [(patch.lines, field) for patch in patches]
         variance = np.var(draws[:: max(1, len(draws) // 64)], axis=0, dtype=float)
         variance = np.maximum(variance, 1e-12 * (variance.max() or 1))
-        operator = problem._covariance + Diagonal(_SLACK**2 * variance)
+        operator = problem.covariance + Diagonal(_SLACK**2 * variance)
         jacobi, most = Diagonal(1 / variance), _MOST_ITERATIONS
 
         def read(draw: Floats, rng: np.random.Generator | None) -> Floats:

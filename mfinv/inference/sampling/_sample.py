@@ -1,26 +1,18 @@
 """Run chains until they agree."""
 
-import contextlib
+import dataclasses
 import warnings
 from typing import Any
 
 import numpy as np
 
-from mfinv._support import (
-    PathLike,
-    Progress,
-    Seed,
-    count,
-    generator,
-    require_memory,
-    uninterrupted,
-    unwinding_on_sigterm,
-)
+from mfinv._support import PathLike, Progress, Seed, count, generator, require_memory
 from mfinv.errors import ConvergenceWarning, InputError
+from mfinv.inference._checkpoint import Checkpoint
 from mfinv.inference._gauss_newton import find_mode
 from mfinv.inference._problem import Problem
+from mfinv.inference._storage import read_tree, write_tree
 from mfinv.inference.sampling._chains import Report, Round, Run, advance, first_chain, most_kept
-from mfinv.inference.sampling._checkpoint import Checkpoint
 from mfinv.inference.sampling._ensemble import Ensemble, Record, ensemble_of, space_of
 from mfinv.inference.sampling._space import Space
 from mfinv.inference.sampling._verdict import Verdict, judge
@@ -67,8 +59,10 @@ def sample_posterior(
     max_steps : int, optional
         The most steps of each chain. By default 40,000, or 8,000 for a model of a whole volume.
     checkpoint : path-like, optional
-        A file to save the chains in, every ``checkpoint_interval`` seconds, at the end, and on
-        Ctrl-C or SIGTERM. If it exists they carry on from it, with the seed that they began with.
+        A file to save the chains in, at intervals, at the end, and on Ctrl-C or SIGTERM. If it
+        exists they carry on from it, with the seed that they began with.
+    checkpoint_interval : float
+        The seconds between two saves.
     comm : mpi4py communicator, optional
         Share the chains among its ranks. All bring the whole survey, and get the whole ensemble.
         Ranks beyond the number of chains have no work.
@@ -84,6 +78,18 @@ def sample_posterior(
     The chains follow Langevin dynamics with no Metropolis correction, so their finite step leaves a
     small bias, which longer chains do not remove. The step is tuned to keep it within about 5% of
     a variance.
+
+    Examples
+    --------
+    A black pixel says only that its gas is dense, so its error is larger than a grey one's:
+
+    >>> survey = mfinv.Survey.from_arrays([0, 0], [0.0, 5.0], [0.5, 0.0], 0.2)
+    >>> prior = mfinv.SeparablePrior(1.0, mfinv.Exponential(1.0))
+    >>> model = mfinv.LowResolution(0.5)
+    >>> ensemble = mfinv.sample_posterior(survey, model, prior, n_chains=2, n_effective=50)
+    >>> grey, black = ensemble.std(survey.points)
+    >>> ensemble.converged, bool(black > grey)
+    (True, True)
     """
     team = Team(comm)
     with team.together(), serial_blas():
@@ -95,16 +101,36 @@ def sample_posterior(
             path = checkpoint if team.rank == 0 else None
             ensemble = ensemble_of(problem, find_mode(problem, None, path, checkpoint_interval))
         else:
-            space, saver, run = space_of(problem), None, None
-            if checkpoint is not None:
-                saver = Checkpoint(checkpoint, checkpoint_interval, space, team)
-                run = saver.load(n_chains)
+            space = space_of(problem)
+            saver = _ChainsCheckpoint(checkpoint, checkpoint_interval, team, space, n_chains)
+            run = saver.load()
             n_chains = len(run.chains) if run else n_chains
             sampler = _Sampler(space, team, n_chains, n_effective, max_steps)
             ensemble = Ensemble(problem, sampler.sample(run or sampler.start(seed), saver), space)
     if not ensemble.converged:
         warnings.warn(ensemble.message, ConvergenceWarning, stacklevel=2)
     return ensemble
+
+
+class _ChainsCheckpoint(Checkpoint[Run]):
+    """The whole run, in one file. Without ``n_chains`` it may have any number."""
+
+    format = "mfinv chains"
+
+    def __init__(
+        self, path: PathLike | None, interval: float, team: Team, space: Space, n_chains: int | None
+    ) -> None:
+        super().__init__(path, interval, team)
+        self._space, self._n_chains = space, n_chains
+
+    def write(self, file: Any, state: Run) -> None:
+        write_tree(file, "run", state.signed(self._space))
+
+    def read(self, file: Any) -> Run | None:
+        run: Run = read_tree(file["run"])
+        if self._n_chains not in (None, len(run.chains)) or not run.belongs_to(self._space):
+            return None
+        return run
 
 
 class _Sampler:
@@ -139,29 +165,23 @@ class _Sampler:
         own = range(self._n_chains)[team.share_of(self._n_chains)]
         self._spaces = {chain: space.twin() for chain in own}
 
-    def sample(self, run: Run, checkpoint: Checkpoint | None) -> Record:
+    def sample(self, run: Run, checkpoint: Checkpoint[Run]) -> Record:
         """Carry a run on until it has converged or is out of steps."""
         verdict: Verdict | None = judge(run, self._n_effective)
-        signals = unwinding_on_sigterm() if checkpoint else contextlib.nullcontext()
-        with signals, Progress("sampling", self._max_steps) as progress:
+        with checkpoint.saving(), Progress("sampling", self._max_steps) as progress:
             progress.advance(run.n_steps)
-            try:
-                with self._team.together():
-                    while run.n_steps < self._max_steps and not (verdict and verdict.converged):
-                        earlier, run = run, self._round(run)
-                        verdict = judge(run, self._n_effective) if _is_due(earlier, run) else None
-                        stage = f"{len(run.draws)} draws a chain" if run.stride else "warming up"
-                        progress.advance(run.n_steps - earlier.n_steps, stage)
-                        if checkpoint:
-                            checkpoint.offer(run)
-            except (KeyboardInterrupt, SystemExit):
-                if checkpoint:
-                    with uninterrupted(), self._team.together():
-                        checkpoint.save(run)
-                raise
-        if checkpoint:
-            checkpoint.save(run)
-        return Record(run, verdict or judge(run, self._n_effective))
+            while run.n_steps < self._max_steps and not (verdict and verdict.converged):
+                earlier = run
+                run = self._round(earlier)
+                checkpoint.offer(run)
+                verdict = judge(run, self._n_effective) if _is_due(earlier, run) else None
+                stage = f"{len(run.draws)} draws a chain" if run.stride else "warming up"
+                progress.advance(run.n_steps - earlier.n_steps, stage)
+        verdict = verdict or judge(run, self._n_effective)
+        if checkpoint.resumed:
+            message = f"{verdict.message}; it resumed from a checkpoint"
+            verdict = dataclasses.replace(verdict, message=message)
+        return Record(run, verdict, checkpoint.resumed)
 
     def start(self, seed: int) -> Run:
         """A run of new chains."""

@@ -67,10 +67,16 @@ class Space(Protocol):
         """Draws of covariance M⁻¹."""
 
     def force(self, position: Floats) -> tuple[float, Floats]:
-        """Minus the log likelihood, and minus its gradient."""
+        """Minus the log likelihood, and minus its derivative by a move from there."""
 
     def acceleration(self, position: Floats, force: Floats) -> Floats:
         """M⁻¹ times the sum of this force and the prior's."""
+
+    def moved(self, position: Floats, move: Floats) -> Floats:
+        """Where a move leads. It keeps volumes, and the opposite move undoes it."""
+
+    def signature(self, position: Floats) -> tuple[float, ...]:
+        """The misfit, and any other number that tells this posterior from others."""
 
     def parameters(self, position: Floats) -> dict[str, float]:
         """The values of the parameters that are inferred along with the fields."""
@@ -95,8 +101,8 @@ class DataTerm:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._data = problem, problem.survey.values
-        self._is_relative = problem._noise_follows_flux
-        self._fixed = likelihood = problem._likelihood_at(self._data)
+        self._is_relative = problem.likelihood.follows_flux
+        self._fixed = likelihood = problem.likelihood.at(self._data)
         self._inverse: InverseWithTerms | None = None
         is_plain = likelihood.tails is None and likelihood.correlated is None
         if is_plain and likelihood.terms is not None and not self._is_relative:
@@ -106,7 +112,7 @@ class DataTerm:
         residual = (self._data - prediction) / scale
         if not np.isfinite(residual).all():
             return Energy(math.inf, np.zeros_like(residual), 0.0)
-        likelihood = self._problem._likelihood_at(prediction) if self._is_relative else self._fixed
+        likelihood = self._problem.likelihood.at(prediction) if self._is_relative else self._fixed
         if self._inverse is not None:
             pull = self._inverse.forward(residual)
             twice = float(pull @ residual)
@@ -127,9 +133,9 @@ class DataTerm:
         The determinant counts other noise by its scale in each pixel alone, which is exact if that
         noise is Gaussian and independent.
         """
-        terms, bare = likelihood.terms, self._problem.likelihood.terms
+        terms, bare = likelihood.terms, self._problem.likelihood.relative_terms
         assert terms is not None and bare is not None
-        weighted = terms.shapes / likelihood.covariance(likelihood.variance)._rough_diagonal
+        weighted = terms.shapes / likelihood.covariance(likelihood.variance).rough_diagonal
         core = np.stack([terms.backward(row) for row in weighted], axis=1) + np.eye(len(weighted))
         inverse = np.linalg.inv(core)
         slope = pull * bare.forward(terms.backward(pull))

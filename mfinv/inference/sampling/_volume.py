@@ -90,6 +90,12 @@ class VolumeSpace:
         total[self._n_free :] = inverse.block @ total[self._n_free :]
         return total
 
+    def moved(self, position: Floats, move: Floats) -> Floats:
+        return position + move
+
+    def signature(self, position: Floats) -> tuple[float, ...]:
+        return (self.force(position)[0],)  # the prior is part of the prediction
+
     def parameters(self, position: Floats) -> dict[str, float]:
         noise_scale, _ = _noise_scale(position[-1])
         return self._volume.parameters(position[:-1]) | {"noise_scale": noise_scale}
@@ -125,7 +131,7 @@ class VolumeSpace:
             unknowns = rng.standard_normal(volume.size, dtype=np.float32)
             unknowns[self._n_free :] = 0
             outcome = volume.predict(unknowns)
-            likelihood = self._problem._likelihood_at(outcome.prediction)
+            likelihood = self._problem.likelihood.at(outcome.prediction)
             noise = likelihood.covariance(likelihood.variance)
             pull = likelihood.solve(noise, likelihood.draw(likelihood.variance, 1, rng)[0])
             squares += np.square(outcome.force(pull)[: self._n_free]) / _TRIAL_DRAWS

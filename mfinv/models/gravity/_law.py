@@ -50,7 +50,9 @@ class Law(NamedTuple):
 CENTRAL = Law(1.0, 1.1, 0.05, 1.0, 0.7, 1.0, 0.02, 1.0)
 # The clumping and the scatters are Gaussian, so that they can vanish. The rest are lognormal.
 _SPREADS = np.array(Law(0.03, 0.25, 0.7, 0.1, 0.5, 0.6, 0.06, 0.5))
-_IS_LOGNORMAL = np.array([not name.endswith(("scatter", "clumping")) for name in Law._fields])
+_IS_LOGNORMAL = np.array(
+    [not name.endswith(("scatter", "clumping")) for name in Law.__annotations__]
+)
 
 
 def parameters_at(unknowns: Floats) -> tuple[Law, Floats]:

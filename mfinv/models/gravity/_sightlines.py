@@ -134,7 +134,7 @@ class Galaxies(Columns):
         points, is_kept = _true_places(tracers, survey, cell)
         points = points[is_kept]
         sigma_kms = np.broadcast_to(tracers.sigma, len(tracers))[is_kept, None]
-        self.bias, self._growth_rate = tracers.bias, prior.growth_rate
+        self.bias, self._growth_rate = tracers.bias, float(prior.growth_rate)
         super().__init__(points[:, :2], grid)
         is_inside = (low[2] - cell <= grid.z) & (grid.z <= high[2] + cell)
         gaps = points[:, 2:] - grid.z

@@ -1,6 +1,5 @@
-"""``mfinv demo``: simulate a universe, observe it, map it in two ways, and draw the result."""
+"""Simulate a universe, observe it, map it in two ways, and draw the result."""
 
-import argparse
 import dataclasses
 import math
 import warnings
@@ -19,18 +18,12 @@ from scipy.optimize import brentq
 
 import mfinv
 from mfinv import simulate
-from mfinv._support import Floats, count, counted, expanded, generator, positive
-from mfinv.cli._outputs import check_outputs
-from mfinv.errors import InputError
-from mfinv.plot import picture_format, save
+from mfinv._support import Floats, counted, expanded
+from mfinv.plot import save
 from mfinv.survey import Survey
-
-EXAMPLE = "  mfinv demo\n  mfinv demo --n-sightlines 80 --snr 5 --output sparse.png"
 
 _SIZE = (24, 44, 64)  # h⁻¹ Mpc
 _N_EFFECTIVE = 40  # enough for a mean; errors would need more
-_MOST_SIGHTLINES = 10_000  # over two for each column of the simulation's cells
-_LEAST_SNR, _MOST_SNR = 1e-3, 1e6
 SMOOTHING = 2.0  # in h⁻¹ Mpc, and so in voxels
 REDSHIFT, MEAN_FLUX = 2.4, 0.8
 INSTRUMENT = mfinv.Instrument(fwhm=284.0)
@@ -53,47 +46,10 @@ _UNIT = r"$h^{-1}$ Mpc"
 _THICKNESS = 4  # of the slab that is shown, in voxels
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("-o", "--output", default="mfinv-demo.png", metavar="FILE", help="default: %(default)s")
-    add(
-        "--n-sightlines",
-        dest="sightlines",
-        type=int,
-        default=183,
-        metavar="N",
-        help="default: %(default)s, which lie as close together as CLAMATO's; "
-        f"at most {_MOST_SIGHTLINES:,}",
-    )
-    add(
-        "--snr",
-        type=float,
-        default=2.4,
-        help="the median signal to noise in a pixel (default: %(default)s)",
-    )
-    add("--rng", type=int, default=0, metavar="SEED", help="another seed gives another universe")
-    add(
-        "--chain-steps",
-        type=int,
-        default=5000,
-        metavar="N",
-        help="the most steps of each chain (default: %(default)s)",
-    )
-
-
-def run(arguments: argparse.Namespace) -> None:
-    picture_format(arguments.output)
-    check_outputs(arguments, "output")
-    snr, rng = positive(arguments.snr, "--snr"), generator(arguments.rng)
-    n_sightlines = count(arguments.sightlines, "--n-sightlines")
-    if n_sightlines > _MOST_SIGHTLINES:
-        raise InputError(
-            f"--n-sightlines must be at most {_MOST_SIGHTLINES:,} in the demo's small box, not "
-            f"{n_sightlines:,}"
-        )
-    if not _LEAST_SNR <= snr <= _MOST_SNR:
-        raise InputError(f"--snr must lie between {_LEAST_SNR:g} and {_MOST_SNR:g}, not {snr:g}")
-    max_steps = count(arguments.chain_steps, "--chain-steps")
+def show(
+    n_sightlines: int, snr: float, rng: np.random.Generator, max_steps: int, output: str
+) -> None:
+    """Print the scores of both maps, and write their picture."""
     separation = math.sqrt(_SIZE[0] * _SIZE[1] / n_sightlines)
 
     sides = " × ".join(map(str, _SIZE))
@@ -117,8 +73,8 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"{'':25}{'flux':>8}{'matter':>8}")
     for maps in (wiener, best):
         print(f"{maps.name:25}" + "".join(f"{r:8.3f}" for r in maps.correlations(real)))
-    save(side_by_side(real, [wiener, best], survey, observed), arguments.output)
-    print(f"\nThe picture is in {expanded(arguments.output).resolve()}")
+    save(side_by_side(real, [wiener, best], survey, observed), output)
+    print(f"\nThe picture is in {expanded(output).resolve()}")
 
 
 def _usual_wiener_map(survey: mfinv.Survey, separation: float, grid: mfinv.Grid) -> Floats:
