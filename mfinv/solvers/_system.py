@@ -287,7 +287,7 @@ def choose_preconditioner(system: System, earlier: Choice | None, is_slow: bool 
     """Pick the preconditioner of a system: the first row of this table that applies.
 
     ======================================================  ==================
-    The user gave one, or asked for "none" or "jacobi"      that one
+    The user gave one, or named one that suits every G      that one
     G mixes sightlines, or has too many entries to list     ``jacobi``
     Each pixel sees a stretch of its sightline              ``line_factor``
     ``wide_inverse`` is slow, and blocks fit in memory      ``block_inverse``
@@ -306,7 +306,7 @@ def choose_preconditioner(system: System, earlier: Choice | None, is_slow: bool 
     wanted = system.solver.wanted
     if system._own is not None:
         return Choice("own", "it was given")
-    if wanted in ("none", "jacobi"):
+    if wanted not in ("auto", "sparse_inverse", "line_factor"):  # any other suits every G
         return Choice(wanted, "it was asked for")
     best = system._best
     if wanted not in ("auto", best):
