@@ -38,8 +38,8 @@ _FINEST_CALL = 1e-9
 _ADVICE = {
     "iteration limit": "raise max_iterations, loosen tol, or put a floor on very small sigmas",
     "indefinite": (
-        "the system is not positive definite: check that the kernels are, and give some noise "
-        "to exact pixels that repeat or contradict one another"
+        "the system is not positive definite: check that the kernels and any preconditioner of "
+        "your own are, and give some noise to exact pixels that repeat or contradict one another"
     ),
     "not finite": "an operator returned NaN or infinity: check the kernels and the model",
 }

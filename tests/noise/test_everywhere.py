@@ -13,6 +13,7 @@ import scipy.stats
 import mfinv
 from mfinv import ContinuumNoise, CorrelatedNoise, InputError, Linear, StudentTNoise, invert
 from mfinv.simulate import mock_sightlines
+from mfinv.solvers import PRECONDITIONERS
 
 PRIOR = mfinv.SeparablePrior(0.3, mfinv.Gaussian(2.0), mfinv.Gaussian(3.0))
 XY, Z = np.random.default_rng(0).uniform(0, 10, (12, 2)), np.arange(40.0)
@@ -44,7 +45,9 @@ def test_errors_are_honest_for_forests_that_lost_their_mean_and_slope(length, n_
     assert np.mean(naive) < 0.62
 
 
-@pytest.mark.parametrize("preconditioner", ["jacobi", "sparse_inverse"])
+@pytest.mark.parametrize(
+    "preconditioner", sorted(set(PRECONDITIONERS) - {"auto", "none", "line_factor"})
+)
 @pytest.mark.parametrize("noise", [FREE, MIXED], ids=["free", "mixed"])
 def test_ragged_forests_need_few_more_iterations(preconditioner, noise):
     rng = np.random.default_rng(0)
@@ -54,6 +57,7 @@ def test_ragged_forests_need_few_more_iterations(preconditioner, noise):
         invert(survey, Linear(), PRIOR, noise=n, preconditioner=preconditioner)
         for n in (None, noise)
     )
+    assert noisy.converged
     assert noisy.cg_iterations[0] <= 2 * plain.cg_iterations[0]
 
 
