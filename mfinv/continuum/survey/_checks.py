@@ -30,8 +30,7 @@ _SMOOTH_QUASARS = 0.05  # the share that show no forest
 # The power of wavelength in a spectrum with no broad lines, its rms, and that of a band's ln flux.
 _GALAXY, _INTERLOPER = (-1.2, 0.9, 0.08), (0.0, 2.5, 0.1)
 _DEGREES = 8.0  # of Student's t, which allows for odd colours
-_LEAST_SHARE = 0.03  # of each kind of source in a survey
-_SURE = 0.9  # the chance of being an interloper at which a source is rejected
+_LEAST_SHARE = 0.01  # of each kind of source in a survey
 
 SAME_REDSHIFT = 0.02  # of 1 + redshift
 _VARIABILITY = 0.15  # the rms by which repeats may differ in a bin or a band, beyond their level
@@ -40,7 +39,7 @@ _DECISIVE = 3.0  # ln odds
 
 
 def find_interlopers(forests: Sequence[Forest], is_doubted: Bools, team: Team) -> Bools:
-    """Which sources are neither quasars nor galaxies at their redshifts.
+    """Which sources are probably neither quasars nor galaxies at their redshifts.
 
     The share of each kind is learned from the survey, by expectation-maximisation. A redshift that
     ``is_doubted`` gets no benefit from that: its own spectrum must favour it.
@@ -53,7 +52,7 @@ def find_interlopers(forests: Sequence[Forest], is_doubted: Bools, team: Team) -
         chances /= chances.sum(axis=1, keepdims=True)
         counts = team.total(chances.sum(axis=0)) + 1
         shares = np.maximum(counts / counts.sum(), _LEAST_SHARE)
-    return np.asarray((chances[:, 2] > _SURE) | (is_doubted & (logs.argmax(axis=1) == 2)))
+    return np.asarray((chances[:, 2] > 0.5) | (is_doubted & (logs.argmax(axis=1) == 2)))
 
 
 def consistent(repeats: Sequence[Forest]) -> list[bool]:
