@@ -1,6 +1,7 @@
 """``mfinv deltas``: from raw spectra to picca's files of deltas, and a picture of the fit."""
 
 import argparse
+from dataclasses import fields
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
     cuts = Cuts.checked(
         arguments.ra, arguments.dec, arguments.redshift, arguments.wavelength, arguments.mask
     )
-    companions = Companions(arguments.quasars, arguments.sky_mask, arguments.dlas, arguments.bals)
+    companions = Companions(*(getattr(arguments, field.name) for field in fields(Companions)))
     options = TableOptions(**table_options(arguments))
     deltas, keep, notes = extract_deltas(
         arguments.files, companions, cuts, arguments.forest, options, team

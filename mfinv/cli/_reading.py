@@ -99,6 +99,11 @@ def add_raw_arguments(parser: argparse.ArgumentParser) -> None:
         ("--bals", "a catalogue of broad absorption lines"),
     ):
         raw.add_argument(flag, metavar="FILE", help=help)
+    raw.add_argument(
+        "--keep-interlopers",
+        action="store_true",
+        help="keep the sources that look like no quasar or galaxy at their redshifts",
+    )
 
 
 def add_table_arguments(meaning: argparse._ArgumentGroup) -> None:
@@ -106,7 +111,7 @@ def add_table_arguments(meaning: argparse._ArgumentGroup) -> None:
     meaning.add_argument(
         "--columns",
         metavar="NAMES",
-        help="all columns in order, as x,y,z,-,delta,sigma; or some, as mask=good",
+        help="all columns in order, as x,y,z,-,delta,sigma; or some, as mask=good or zem=redshift",
     )
     meaning.add_argument("--wavelength-unit", metavar="UNIT", help="such as Angstrom or nm")
     meaning.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
@@ -146,6 +151,7 @@ def read_survey(
         sky_mask=arguments.sky_mask,
         dlas=arguments.dlas,
         bals=arguments.bals,
+        keep_interlopers=arguments.keep_interlopers,
         bin_width=arguments.bin_width,
         **table_options(arguments),
     )

@@ -67,8 +67,11 @@ def test_redrock_and_the_fibre_map_count_beside_a_catalogue(mock, desi, tmp_path
 
 
 def test_a_lone_featureless_spectrum_warns_or_if_doubted_is_rejected(mock, tmp_path):
-    star, catalogue = shining(mock, 3.0), {"THING_ID": [1], "Z": mock.redshift[:1]}
-    with pytest.warns(MfinvWarning, match="no quasar or galaxy with a forest is seen in 1 of 1"):
+    star, catalogue = (
+        shining(mock, mock.continuum[0, 500] * (WAVELENGTH / 4000) ** -1),
+        {"THING_ID": [1], "Z": mock.redshift[:1]},
+    )
+    with pytest.warns(MfinvWarning, match="neither a quasar's lines nor a forest"):
         mfinv.read(write_spec(tmp_path, star, 0), quasars=catalogue)
     with pytest.raises(InputError, match=INTERLOPER):
         mfinv.read(write_spec(tmp_path, star, 0, facts={"ZWARNING": 4}), quasars=catalogue)
@@ -136,6 +139,12 @@ def test_interlopers_are_rejected_and_teach_nothing(kind):
     assert moved < 0.015
 
 
+def test_galaxies_whose_forests_are_all_smooth_are_kept(tmp_path):
+    mock = observe(30, np.geomspace(1, 10, 30), "galaxy", delta=lambda n, _: np.zeros((n, 1)))
+    with pytest.warns(MfinvWarning, match="nor a forest of the usual strength"):
+        assert mfinv.read(write_plate(tmp_path, mock, slice(None))).n_sightlines == 30
+
+
 def test_real_quasars_and_their_repeats_pass(data, says):
     survey = mfinv.read(data / "boss", quasars=data / "boss/quasars.fits.gz")
     assert not says(survey, INTERLOPER)
@@ -143,3 +152,4 @@ def test_real_quasars_and_their_repeats_pass(data, says):
     catalogue = Table.read(data / "boss/quasars.fits.gz")
     catalogue["Z"][::3] += 0.35
     assert says(mfinv.read(data / "boss", quasars=catalogue), INTERLOPER)
+    assert not says(mfinv.read(data / "boss", quasars=catalogue, keep_interlopers=True), INTERLOPER)

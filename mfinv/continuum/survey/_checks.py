@@ -30,6 +30,7 @@ _SMOOTH_QUASARS = 0.05  # the share that show no forest
 # The power of wavelength in a spectrum with no broad lines, its rms, and that of a band's ln flux.
 _GALAXY, _INTERLOPER = (-1.2, 0.9, 0.08), (0.0, 2.5, 0.1)
 _DEGREES = 8.0  # of Student's t, which allows for odd colours
+_BATCH = 1000  # sources whose colours are compared at once
 _LEAST_SHARE = 0.01  # of each kind of source in a survey
 
 SAME_REDSHIFT = 0.02  # of 1 + redshift
@@ -38,90 +39,107 @@ _NOISE_AMISS = 1.5  # the χ² for each bin that the stated noise of real repeat
 _DECISIVE = 3.0  # ln odds
 
 
-def find_interlopers(forests: Sequence[Forest], is_doubted: Bools, team: Team) -> Bools:
-    """Which sources are probably neither quasars nor galaxies at their redshifts.
+def find_interlopers(
+    forests: Sequence[Forest], is_doubted: Bools, team: Team
+) -> tuple[Bools, bool]:
+    """Which sources are probably interlopers, and whether their roughness could tell.
 
-    The share of each kind is learned from the survey, by expectation-maximisation. A redshift that
-    ``is_doubted`` gets no benefit from that: its own spectrum must favour it.
+    It cannot in a survey of galaxies that all lack it, as when the spectra were smoothed. Their
+    colours then decide alone. A redshift that ``is_doubted`` must be favoured by its own spectrum,
+    whatever the rest of the survey is like.
     """
-    logs = np.reshape([_log_likelihoods(forest) for forest in forests], (-1, 3))
-    likelihoods = np.exp(logs - logs.max(axis=1, keepdims=True))
-    shares = np.ones(3)
+    batches = (forests[start : start + _BATCH] for start in range(0, len(forests), _BATCH))
+    logs = np.vstack([np.empty((0, 4)), *map(_log_likelihoods, batches)])
+    chances, evidence = _mixture(logs[:, :3], team)
+    if_smooth, smooth_evidence = _mixture(logs[:, [0, 3, 2]], team)
+    n_quasars, n_galaxies, _ = team.total(if_smooth.sum(axis=0))
+    is_smooth = smooth_evidence > evidence + 1 and n_quasars < n_galaxies / 10
+    is_interloper = (if_smooth if is_smooth else chances)[:, 2] > 0.5
+    return is_interloper | (is_doubted & (logs[:, :3].argmax(axis=1) == 2)), not is_smooth
+
+
+def _mixture(logs: Floats, team: Team) -> tuple[Floats, float]:
+    """Each source's chance of being of each kind, and the ln likelihood of the whole survey.
+
+    The share of each kind is learned by expectation-maximisation.
+    """
+    largest = logs.max(axis=1, keepdims=True)
+    likelihoods, shares = np.exp(logs - largest), np.ones(3)
     for _ in range(10):
-        chances = likelihoods * shares
-        chances /= chances.sum(axis=1, keepdims=True)
+        totals = (likelihoods @ shares)[:, None]
+        chances = likelihoods * shares / totals
         counts = team.total(chances.sum(axis=0)) + 1
         shares = np.maximum(counts / counts.sum(), _LEAST_SHARE)
-    return np.asarray((chances[:, 2] > 0.5) | (is_doubted & (logs.argmax(axis=1) == 2)))
+    return chances, team.sum((np.log(totals) + largest).sum())
 
 
 def consistent(repeats: Sequence[Forest]) -> list[bool]:
     """Which of one source's observations agree with the most convincing of them."""
     if len(repeats) < 2:
         return [True] * len(repeats)
-    odds = np.array([_log_odds(each) for each in repeats])
+    logs = _log_likelihoods(repeats)
+    is_detected = np.array([each.is_detected for each in repeats])
+    odds = np.where(is_detected, logs[:, :2].max(axis=1) - logs[:, 2], -np.inf)
     best = repeats[int(odds.argmax())]
-    is_interloper = (odds < -_DECISIVE) & (odds.max() > _DECISIVE)
+    is_interloper = is_detected & (odds < -_DECISIVE) & (odds.max() > _DECISIVE)
     return [
-        each is best or (_agree(each, best) and not (each.is_detected and is_other))
+        each is best or (_agree(each, best) and not is_other)
         for each, is_other in zip(repeats, is_interloper, strict=True)
     ]
 
 
-def _log_odds(forest: Forest) -> float:
-    if not forest.is_detected:
-        return -math.inf
-    quasar, galaxy, interloper = _log_likelihoods(forest)
-    return max(quasar, galaxy) - interloper
-
-
-def _log_likelihoods(forest: Forest) -> tuple[float, float, float]:
-    """Of a quasar, a galaxy and an interloper, but for a constant."""
-    at = forest.pixels.wavelength
-    blue = _binned(forest.pixels, np.geomspace(at[0], at[-1], 4))  # three more bands
-    depth = -np.log(becker_mean_flux(blue.wavelength / LYMAN_ALPHA - 1))
-    blue = blue._replace(wavelength=blue.wavelength / (1 + forest.redshift))
-    bands = Exposure(*map(np.append, blue, forest.bands))
-    depth = np.append(depth, np.zeros(len(forest.bands.flux)))[bands.ivar > 0]
-    rest, flux, ivar = bands.part(bands.ivar > 0)
-    noise = forest.noise_factor / ivar
-    flux = np.maximum(flux, np.sqrt(noise))
-    variance = noise / flux**2 + (0.3 * depth) ** 2  # forests differ in their mean depth
+def _log_likelihoods(forests: Sequence[Forest]) -> Floats:
+    """For each source, those of a quasar, a galaxy, an interloper, and a galaxy with no forest."""
+    edges = np.linspace(*forests[0].ends, 4)  # of three more bands, across the forest
+    rest = np.append((edges[1:] + edges[:-1]) / 2, forests[0].bands.wavelength)
+    blue = [_binned(each.pixels, edges * (1 + each.redshift)) for each in forests]
+    at, flux, ivar = np.concatenate([blue, [each.bands for each in forests]], axis=2).swapaxes(0, 1)
+    depth = np.zeros(flux.shape)
+    depth[:, :3] = -np.log(becker_mean_flux(at[:, :3] / LYMAN_ALPHA - 1).clip(1e-3))
+    factors = np.array([[each.noise_factor] for each in forests])
+    sigma = np.sqrt(factors / np.where(ivar > 0, ivar, 1))
+    flux = np.maximum(flux, sigma)
+    # Forests differ in their mean depth.
+    variance = np.where(ivar > 0, (sigma / flux) ** 2 + (0.3 * depth) ** 2, np.inf)
     unabsorbed = np.log(flux) + depth
 
     shape, covariance = quasar_spectrum(rest)
-    quasar = _log_student(unabsorbed - np.log(shape), covariance + np.diag(variance + 0.05**2))
+    quasar = _log_student(unabsorbed - np.log(shape), variance + 0.05**2, covariance)
     near_alpha = 0.5 * np.exp(-np.abs(rest - 1224) / 15)  # where a galaxy may emit or absorb
     galaxy = _log_power_law(rest, unabsorbed, variance + near_alpha**2, *_GALAXY)
     interloper = _log_power_law(rest, np.log(flux), variance, *_INTERLOPER)
-    rough = _log_odds_of_forest(forest)
-    return (
-        quasar + np.logaddexp(rough, math.log(_SMOOTH_QUASARS)),
-        galaxy + rough,
-        interloper + np.logaddexp(rough + math.log(_ROUGH_INTERLOPERS), 0),
-    )
+    rough = np.array([_log_odds_of_forest(each) for each in forests])
+    quasar += np.logaddexp(rough, math.log(_SMOOTH_QUASARS))
+    interloper += np.logaddexp(rough + math.log(_ROUGH_INTERLOPERS), 0)
+    return np.column_stack([quasar, galaxy + rough, interloper, galaxy])
 
 
 def _log_power_law(
     rest: Floats, log_flux: Floats, variance: Floats, power: float, tilt: float, scatter: float
-) -> float:
+) -> Floats:
     """The ln likelihood of a power law, which may bend by 10% over 15% in wavelength."""
     x = np.log(rest / 1280)
     bends = 0.1**2 * np.exp(-(((x[:, None] - x) / 0.15) ** 2) / 2)
-    covariance = tilt**2 * np.outer(x, x) + bends + np.diag(variance + scatter**2)
-    return _log_student(log_flux - power * x, covariance)
+    covariance = tilt**2 * np.outer(x, x) + bends
+    return _log_student(log_flux - power * x, variance + scatter**2, covariance)
 
 
-def _log_student(residual: Floats, covariance: Floats) -> float:
-    """The ln likelihood of residuals whose mean, the source's brightness, is free."""
-    covariance, residual = covariance + 100, residual - residual.sum() / max(len(residual), 1)
-    chi2 = residual @ np.linalg.solve(covariance, residual)
-    misfit = (_DEGREES + len(residual)) * math.log1p(chi2 / _DEGREES)
-    return -float(np.linalg.slogdet(covariance)[1] + misfit) / 2
+def _log_student(residual: Floats, variance: Floats, covariance: Floats) -> Floats:
+    """The ln likelihood of each row of residuals, whose mean, the source's brightness, is free."""
+    is_known = np.isfinite(variance)
+    n_known = is_known.sum(axis=1)
+    mean = residual.sum(axis=1, where=is_known) / np.maximum(n_known, 1)
+    residual = (residual - mean[:, None]) * is_known
+    total = covariance + 100 + np.minimum(variance, 1e6)[:, None] * np.eye(len(covariance))
+    chi2 = (residual * np.linalg.solve(total, residual[..., None])[..., 0]).sum(axis=1)
+    misfit = (_DEGREES + n_known) * np.log1p(chi2 / _DEGREES)
+    return np.asarray(-(np.linalg.slogdet(total)[1] + misfit) / 2)
 
 
 def _log_odds_of_forest(forest: Forest) -> float:
     """From the steps in flux between neighbouring bins."""
+    if len(forest.pixels.flux) < 2:
+        return 0.0
     at, flux, ivar = _binned(forest.pixels, _edges(forest))
     both = (ivar[1:] > 0) & (ivar[:-1] > 0)
     if not both.any():

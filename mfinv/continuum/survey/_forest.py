@@ -53,11 +53,13 @@ class Forest:
 
     ``bands`` holds the mean flux in each band redward of Lyman-α. ``scatter`` is the variance seen
     there over the variance that the pipeline states, or NaN. ``fwhm`` is in km/s, or NaN.
+    ``ends`` are the forest's, in Å in the source's frame.
     """
 
     pixels: Exposure
     bands: Exposure
     redshift: float
+    ends: tuple[float, float]
     fwhm: float
     scatter: float
 
@@ -65,14 +67,14 @@ class Forest:
     def cut(
         cls, spectrum: Exposure, redshift: float, ends: tuple[float, float], fwhm: float
     ) -> Forest:
-        """From a whole spectrum. ``ends`` are in the source's frame."""
+        """From a whole spectrum."""
         start, end, low, high = np.searchsorted(
             spectrum.wavelength, np.array([*ends, *_QUIET]) * (1 + redshift)
         )
         # Copies, so that the rest of the spectrum can be freed.
         pixels = Exposure(*(array[start:end].copy() for array in spectrum))
         scatter = _scatter(spectrum.part(slice(low, high)))
-        return cls(pixels, _bands(spectrum, redshift), redshift, fwhm, scatter)
+        return cls(pixels, _bands(spectrum, redshift), redshift, ends, fwhm, scatter)
 
     @classmethod
     def combined(cls, repeats: Sequence[Forest]) -> Forest:
@@ -90,6 +92,7 @@ class Forest:
             merged([each.pixels for each in alike]),
             merged([each.bands for each in alike]),
             first.redshift,
+            first.ends,
             _average(np.array([each.fwhm for each in alike]), weights),
             _average(np.array([each.scatter for each in alike]), weights),
         )

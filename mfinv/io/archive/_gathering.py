@@ -31,8 +31,6 @@ from mfinv.sky import MAX_REDSHIFT
 _LEAST_PIXELS = 20
 _FEW = 10  # sources, which teach too little for their shape to be called the survey's
 _NOISE_AMISS = 1.5  # a factor on σ that suggests more than an imperfect pipeline
-# If more of the sources look like interlopers, the spectra are of a kind that cannot be judged.
-_MOST_INTERLOPERS = 0.9
 
 _NO_REDSHIFT = "it has no redshift"
 _INTERLOPER = "it does not look like a quasar or a galaxy at its redshift"
@@ -93,7 +91,7 @@ class RawForests:
         log: Log,
     ) -> None:
         self.ends, self.is_wanted, self.redshift = ends, is_wanted, redshift
-        self.log, self.tally = log, Tally()
+        self.log, self.tally, self._keeps_all = log, Tally(), companions.keep_interlopers
         self.masks = Masks(mask, companions, ends, options)
         self.quasars = None if companions.quasars is None else Quasars(companions.quasars, options)
         self._catalogues = [*filter(None, [self.quasars]), *self.masks.catalogues.values()]
@@ -234,17 +232,20 @@ class RawForests:
     ) -> tuple[list[Source], list[Forest]]:
         """The sources whose spectra bear out their redshifts."""
         is_doubted = np.array([whole.is_doubted for whole, _ in found], dtype=bool)
-        is_interloper = find_interlopers([forest for _, forest in found], is_doubted, team)
-        n_interlopers, n_sources = round(team.sum(is_interloper.sum())), team.sum(len(found))
-        share = f"{n_interlopers:,} of {counted(round(n_sources), 'source')}"
-        if n_interlopers > _MOST_INTERLOPERS * n_sources:
-            is_interloper &= is_doubted
+        is_interloper, has_forests = np.zeros(len(found), dtype=bool), True
+        if not self._keeps_all:
+            forests = [forest for _, forest in found]
+            is_interloper, has_forests = find_interlopers(forests, is_doubted, team)
+        if not has_forests:
             self.log.warn(
-                f"no quasar or galaxy with a forest is seen in {share}; they were kept, but check "
-                "their redshifts"
+                "the spectra show neither a quasar's lines nor a forest of the usual strength; "
+                "check their redshifts"
             )
-        elif n_interlopers > n_sources / 2:
-            self.log.warn(f"{share} do not look as their redshifts say; check the catalogue")
+        if team.sum(is_interloper.sum()) > team.sum(len(found)) / 2:
+            self.log.warn(
+                "most sources do not look as their redshifts say, and were rejected; the option "
+                "'keep_interlopers' keeps them"
+            )
         sources, forests = [], []
         for (whole, forest), is_rejected in zip(found, is_interloper, strict=True):
             if is_rejected:

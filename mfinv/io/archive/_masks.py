@@ -202,13 +202,17 @@ def _spikes(forest: Exposure) -> Bools:
     if not len(sizes):
         return ivar > 0
     bright = np.sort(sizes)[int(0.9 * len(sizes))]
-    usual = float(becker_mean_flux(at[-1] / LYMAN_ALPHA - 1))
-    continuum = np.full(len(flux), max(bright, np.minimum(sizes, bright).mean() / usual))
+    continuum = np.full(len(flux), bright)
 
     def is_beyond() -> Bools:
         return np.asarray((np.abs(flux - continuum / 2) - continuum) * np.sqrt(ivar) > _SPIKE)
 
-    for pixel in np.flatnonzero(is_beyond()):
+    suspects = np.flatnonzero(is_beyond())
+    if not len(suspects):
+        return np.zeros(len(flux), dtype=bool)
+    usual = float(becker_mean_flux(at[-1] / LYMAN_ALPHA - 1))
+    continuum[:] = max(bright, np.minimum(sizes, bright).mean() / usual)
+    for pixel in suspects:
         around = flux[max(pixel - _AROUND_A_SPIKE, 0) : pixel + _AROUND_A_SPIKE + 1]
         continuum[pixel] = max(continuum[pixel], np.median(around))
     return is_beyond()

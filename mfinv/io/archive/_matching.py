@@ -48,6 +48,7 @@ class Companions:
     sky_mask: PathLike | None = None
     dlas: TableLike = None
     bals: TableLike = None
+    keep_interlopers: bool = False
 
     def has(self, path: Path) -> bool:
         """Whether a file among the spectra is one of these, or holds the pipeline's redshifts."""
@@ -57,7 +58,7 @@ class Companions:
     def refuse(self) -> None:
         """Raise if any is given, where there are no raw spectra."""
         for field in dataclasses.fields(self):
-            if getattr(self, field.name) is not None:
+            if getattr(self, field.name) is not field.default:
                 raise InputError(f"the option '{field.name}' is for files of raw spectra")
 
     @functools.cached_property

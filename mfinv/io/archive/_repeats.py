@@ -60,6 +60,8 @@ def combined(
     repeats: Sequence[Observation], in_one_file: bool = False
 ) -> tuple[Observation, list[str]]:
     """One observation, and the reason for each that was left out of it."""
+    if len(repeats) == 1:
+        return repeats[0], []
     usable = [(each, each.forest) for each in repeats if each.forest]
     usable.sort(key=lambda pair: -pair[1].pixels.weight)
     agrees = consistent([forest for _, forest in usable])

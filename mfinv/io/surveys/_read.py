@@ -51,6 +51,7 @@ def read(
     dlas: TableLike = None,
     bals: TableLike = None,
     bin_width: float | None = None,
+    keep_interlopers: bool = False,
 ) -> Survey:
     """Read a survey from files, which are told apart by their content and may be gzipped.
 
@@ -120,6 +121,8 @@ def read(
         Combine pixels of flux contrast into ones this wide, in h⁻¹ Mpc, as each file is read. It
         suits a map that is smoothed by at least twice as much. ``min_pixels``, ``max_sigma``
         and ``sigma_floor`` then apply to the wide pixels.
+    keep_interlopers : bool
+        For raw spectra: keep the sources that look like no quasar or galaxy at their redshifts.
 
     Returns
     -------
@@ -150,7 +153,7 @@ def read(
         reader = Reader(
             TableOptions(columns, wavelength_unit, decimal, medium, extension),
             Cuts.checked(ra, dec, redshift, wavelength, mask),
-            Companions(quasars, sky_mask, dlas, bals),
+            Companions(quasars, sky_mask, dlas, bals, keep_interlopers),
             log,
             team,
             forest=as_range(forest, "forest", ANGSTROM),
