@@ -178,7 +178,8 @@ def product_named(arguments: argparse.Namespace) -> str:
     """Which of mfinv's own files FILES is, such as ``"mfinv map"``; empty if it is data."""
     if len(arguments.files) > 1 or not expanded(arguments.files[0]).is_file():
         return ""
-    if product := product_of(open_source(arguments.files[0])):
+    product = product_of(open_source(arguments.files[0]))
+    if product:
         defaults = argparse.ArgumentParser()
         add_reading_arguments(defaults)
         for name, unset in vars(defaults.parse_args(["FILES"])).items():
@@ -201,7 +202,8 @@ def describe(data: Survey | Overview) -> dict[str, str]:
         **_continuum(survey),
     }
     scale = f"{survey.kms_per_mpc:.1f} km/s per Mpc/h"
-    if (frame := survey.frame) is None:
+    frame = survey.frame
+    if frame is None:
         return {**lines, "scale": scale}
     if frame.ra is not None:
         ra, dec = frame.ra_dec(whole.xy).T
@@ -215,8 +217,9 @@ def describe(data: Survey | Overview) -> dict[str, str]:
 
 
 def _resolution(survey: Survey) -> dict[str, str]:
-    if survey.fwhm is None or not (known := survey.fwhm[~np.isnan(survey.fwhm)]).size:
+    if survey.fwhm is None or np.isnan(survey.fwhm).all():
         return {}
+    known = survey.fwhm[~np.isnan(survey.fwhm)]
     text = f"{np.median(known):.4g} km/s"
     if known.min() < known.max():
         text = f"median {text}; from {known.min():.4g} to {known.max():.4g}"
@@ -230,9 +233,11 @@ def _continuum(survey: Survey) -> dict[str, str]:
     higher = np.linalg.norm(survey.continuum_sigma[:, 2:], axis=1, keepdims=True)
     columns = np.hstack([survey.continuum_sigma[:, :2], higher]).T[:n_terms]
     for name, sigma in zip(("mean", "slope", "higher terms"), columns, strict=False):
-        if (is_free := np.isinf(sigma)).any():
+        is_free = np.isinf(sigma)
+        errors = sigma[~is_free & (sigma > 0)]
+        if is_free.any():
             terms.append(f"{name} not measured{_share(is_free.sum(), survey)}")
-        if (errors := sigma[~is_free & (sigma > 0)]).size:
+        if errors.size:
             terms.append(f"{name} known to {np.median(errors):.3g}{_share(len(errors), survey)}")
     return {"continuum": "; ".join(terms)} if terms else {}
 

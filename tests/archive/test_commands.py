@@ -1,5 +1,7 @@
 """Raw spectra on the command line."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -8,6 +10,7 @@ from mock_archive import REDSHIFT, write_desi
 
 import mfinv
 from mfinv.cli import main
+from mfinv.cli._reading import describe
 
 
 def deltas(desi, folder, *options):
@@ -53,6 +56,12 @@ def test_only_our_own_deltas_are_replaced(desi, tmp_path, capsys):
 def test_info_says_what_was_rejected(data, capsys):
     assert main(["info", str(data / "desi"), "--quasars", str(data / "desi/quasars.fits.gz")]) == 0
     assert "5 rows of the catalogue matched no spectrum" in capsys.readouterr().out
+
+
+def test_the_errors_of_higher_terms_add_in_quadrature():
+    survey = mfinv.Survey.from_arrays([[0, 0]], np.arange(9.0), np.zeros((1, 9)), 0.1)
+    survey = dataclasses.replace(survey, continuum_sigma=np.array([[0.1, 0.2, 0.03, 0.04]]))
+    assert describe(survey)["continuum"].endswith("higher terms known to 0.05")
 
 
 def test_map_from_raw_spectra(data, tmp_path, capsys):

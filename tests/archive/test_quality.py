@@ -109,6 +109,14 @@ def test_sdss_v_matches_in_each_of_its_ways(mock, tmp_path, key):
     assert sorted(survey.frame.ra_dec(survey.xy)[:, 0]) == pytest.approx(sorted(mock.ra[1:3]))
 
 
+def test_sdss_v_coadds_that_share_an_exposure_count_once(mock, tmp_path, says):
+    with fits.open(write_spec(tmp_path, mock, 0)) as hdus:
+        hdus[0].header["EXPID01"] = "b1-00353048-00353049-00353050"
+        for field in ("112359", "allepoch"):
+            hdus.writeto(tmp_path / f"spec-{field}-60100-27021597800000000.fits")
+    assert says(mfinv.read(tmp_path / "*.fits"), "another file holds the same exposures")
+
+
 @pytest.mark.parametrize("light", ["none", "a bright star", "another quasar"])
 def test_a_repeat_that_shows_something_else_is_left_out(mock, tmp_path, says, light):
     z = mock.redshift[0]

@@ -42,11 +42,11 @@ _DECISIVE = 3.0  # ln odds
 def find_interlopers(
     forests: Sequence[Forest], is_doubted: Bools, team: Team
 ) -> tuple[Bools, bool]:
-    """Which sources are probably interlopers, and whether their roughness could tell.
+    """Which sources are probably interlopers, and whether the survey shows forests to judge by.
 
-    It cannot in a survey of galaxies that all lack it, as when the spectra were smoothed. Their
-    colours then decide alone. A redshift that ``is_doubted`` must be favoured by its own spectrum,
-    whatever the rest of the survey is like.
+    In a survey of galaxies that all lack roughness, as when the spectra were smoothed, colours
+    decide alone. If no source is convincing, none is rejected. But a redshift that ``is_doubted``
+    must be favoured by its own spectrum, whatever the rest of the survey is like.
     """
     batches = (forests[start : start + _BATCH] for start in range(0, len(forests), _BATCH))
     logs = np.vstack([np.empty((0, 4)), *map(_log_likelihoods, batches)])
@@ -55,7 +55,10 @@ def find_interlopers(
     n_quasars, n_galaxies, _ = team.total(if_smooth.sum(axis=0))
     is_smooth = smooth_evidence > evidence + 1 and n_quasars < n_galaxies / 10
     is_interloper = (if_smooth if is_smooth else chances)[:, 2] > 0.5
-    return is_interloper | (is_doubted & (logs[:, :3].argmax(axis=1) == 2)), not is_smooth
+    is_disproved = is_doubted & (logs[:, :3].argmax(axis=1) == 2)
+    if not team.sum((~is_interloper).sum()):
+        return is_disproved, False
+    return is_interloper | is_disproved, not is_smooth
 
 
 def _mixture(logs: Floats, team: Team) -> tuple[Floats, float]:

@@ -115,7 +115,8 @@ def _exposures(
     A file may not list them. But a ``coadd`` and its ``spectra`` share the rest of their names, so
     that stands in for them.
     """
-    if "EXP_FIBERMAP" in hdus and "EXPID" in (used := hdus["EXP_FIBERMAP"].columns_by_name()):
+    used = hdus["EXP_FIBERMAP"].columns_by_name() if "EXP_FIBERMAP" in hdus else {}
+    if "EXPID" in used:
         of_target = defaultdict(set)
         for id, exposure in zip(used["TARGETID"].tolist(), used["EXPID"].tolist(), strict=True):
             of_target[id].add(exposure)

@@ -14,6 +14,7 @@ from mfinv.io.spectra import SDSS_FWHM
 _BLUEST = 3600.0  # Å. Below it the calibration fails, and picca stops too.
 _NAME = re.compile(r"(?:spec|spPlate)-(\d+)-(\d+)(?:-(\d+))?")
 _SDSS_V_NAME = re.compile(r"spec-\w+-\d+-(\d{5,})")  # it ends in the CATALOGID, not in a fibre
+_EXPOSURE = re.compile(r"EXPID\d+ *= *'[br]\d-(\d+)")
 _POSITIONS = (("PLUG_RA", "PLUG_DEC"), ("FIBER_RA", "FIBER_DEC"), ("RACAT", "DECCAT"))
 
 
@@ -59,6 +60,8 @@ def read_spec(hdus: list[Hdu], has_catalogue: bool) -> list[Target]:
     arrays = [pixels.get(name, absent) for name in ("FLUX", "IVAR", "AND_MASK", "WDISP")]
     load = functools.partial(_arms, wavelength, arrays)
     exposures = frozenset([identifiers.get(FIBRE, primary.source.name)])
+    if named:  # its daily and its long coadds share exposures, which their headers list
+        exposures |= set(_EXPOSURE.findall(primary.header))
     ratings = [summary[key][0] for key in ("PLATEQUALITY", "FIELDQUALITY") if key in summary]
     doubt, fault = verdict(fact("ZWARNING"), as_text(ratings[0]) if ratings else "")
     return [Target(identifiers, position, load, exposures, fact("Z"), doubt, fault)]
