@@ -230,14 +230,6 @@ class NoiseCovariance(SymmetricOperator):
         shared = self.correlated
         return self.variance if shared is None else self.variance + shared.rough_diagonal
 
-    @classmethod
-    def _of(cls, *parts: Any) -> Self:
-        return cls.from_parts(*parts)
-
-    _with = replace
-    _is_white = is_white
-    _rough_diagonal = rough_diagonal
-
 
 class DataCovariance(SymmetricOperator):
     """``S = C_d + G C_0 Gᵀ``, equation (A4) of the paper.

@@ -41,13 +41,6 @@ class Jacobian(Operator):
     def entries(self) -> Any:
         """A new CSR array, whose columns are the fields and nodes of each pixel's own line."""
 
-    def _entries(self) -> Any:
-        return self.entries()
-
-    @property
-    def _sees_one_point(self) -> bool:
-        return self.sees_one_point
-
     def scaled(self, slope: Floats) -> Self:
         """The same operator with each pixel's row multiplied by ``slope``; weights are shared.
 

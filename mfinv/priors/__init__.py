@@ -1,12 +1,8 @@
 """What is believed before the data: the mean M_0 and the covariance C_0."""
 
 from mfinv.priors._base import (
-    FieldKernel as FieldKernel,
     StationaryPrior,
     abilities as abilities,
-    has_terms as has_terms,
-    is_homogeneous as is_homogeneous,
-    is_separable as is_separable,
     kernel_of_field as kernel_of_field,
 )
 from mfinv.priors._constrained import ConstrainedPrior

@@ -230,19 +230,3 @@ class StationaryPrior(BasePrior, abc.ABC):
         accuracy: Accuracy = EXACT,
     ) -> LinearOperator:
         return self.between(target, lines)
-
-
-def is_separable(prior: Prior) -> bool:
-    return abilities(prior).is_separable
-
-
-def has_terms(prior: Prior) -> bool:
-    return abilities(prior).has_terms
-
-
-def is_homogeneous(prior: Prior) -> bool:
-    return abilities(prior).is_homogeneous
-
-
-def FieldKernel(prior: Any, field: str) -> Kernel:
-    return kernel_of_field(prior, field)

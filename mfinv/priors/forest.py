@@ -401,6 +401,8 @@ def _looks_like_flux(survey: Survey, redshift: float) -> bool:
     # By chance, a short stretch of contrast can be as bright as flux. But no flux is far below 0.
     if np.mean(values < -0.2 - 2 * sigma) > 0.03:
         return bool(mean > max(halfway, 4 * error))
+    if np.median(sigma) < 0.1:  # the troughs of a contrast would have shown
+        return bool(mean > min(halfway, _BRIGHTEST_CONTRAST))
     return bool(mean > min(max(halfway, 2 * error), _BRIGHTEST_CONTRAST))
 
 

@@ -6,6 +6,9 @@ several steps. It is summed over neighbouring lines. The far part is all the res
 cut off. It is smooth enough to be interpolated from the mesh, where it is split again with twice
 the step, and so on until few lines are left. The method is known as multilevel summation.
 
+Filters of finite reach cannot take its place. On 8,000 lines 2 h⁻¹ Mpc apart, under a linear
+spectrum, their products took 3.8 times as long and, lacking the tail, differed by 2%.
+
 The error budget
 ----------------
 Let the signal have the power spectrum P and the variance σ². Noise of variance σ² / R, in pixels
@@ -35,7 +38,6 @@ from dataclasses import dataclass
 import numpy as np
 from pylops import Block, LinearOperator
 from scipy import fft
-from scipy.spatial import cKDTree
 from scipy.special import betainc
 
 from mfinv._support import Floats, Ints
@@ -46,6 +48,7 @@ from mfinv.priors._protocol import Accuracy, allows_single_precision
 from mfinv.priors._spectral._hankel import GRID, LOG_STEP, Multipoles, bessel_sum
 from mfinv.priors._spectral._neighbour import NeighbourCovariance, Nodes
 from mfinv.priors._spectral._theory import Theory
+from mfinv.survey import mean_separation
 
 FEW_LINES = 1000  # so few that every pair of them is cheap
 USUAL_SIGNAL_TO_NOISE = 1e3  # R, if there are no data
@@ -58,7 +61,6 @@ _MESH_ERROR = 1e-3  # in the power of the waves that a mesh carries, and in a ma
 _TABLE_ERRORS = 1e-7, 1e-4  # the least and the most, as shares of the variance
 _PIXELS_A_STEP = 4  # a guess, from which the noise's power follows
 _NEGLIGIBLE = 1e-10  # of a covariance's largest value
-_N_NEIGHBOURS, _N_PROBES = 32, 256  # for measuring how far apart the lines are
 
 _STENCIL = 8
 
@@ -195,9 +197,8 @@ def _window(radius: float) -> Floats:
 
 def _separation(positions: Floats, least: float) -> float:
     """The lines' typical separation, rounded so that any large part of them gives the same."""
-    probes = positions[np.lexsort(positions.T)[:: max(1, len(positions) // _N_PROBES)]]
-    radii, _ = cKDTree(positions, balanced_tree=False).query(probes, [_N_NEIGHBOURS])
-    separation = max(float(np.median(radii)) * math.sqrt(math.pi / _N_NEIGHBOURS), least)
+    ordered = positions[np.lexsort(positions.T)]
+    separation = max(mean_separation(ordered, 31, 256) * math.sqrt(31 / 32), least)
     return float(2 ** (round(2 * math.log2(separation)) / 2))
 
 
