@@ -2,7 +2,6 @@
 
 from mfinv.io.formats._fibres import Fibre, read_fibres
 from mfinv.io.formats._fits import Array, Hdu, padded, read_hdus
-from mfinv.io.formats._fits_table import read_fits_table, table_of_hdu
 from mfinv.io.formats._hdf5 import open_hdf5, read_dataset
 from mfinv.io.formats._log import Log
 from mfinv.io.formats._masks import flagged
@@ -48,11 +47,9 @@ __all__ = [
     "parse_number",
     "read_dataset",
     "read_fibres",
-    "read_fits_table",
     "read_hdus",
     "read_rows",
     "read_table",
     "sigma_from",
-    "table_of_hdu",
     "whole_numbers",
 ]

@@ -70,7 +70,9 @@ def _rejected(table: Table, role: str, marks: Floats) -> tuple[Bools, str]:
 
 def _sense(table: Table, marks: Floats, is_broken: Bools, log: Log) -> str:
     """Whether a mask marks the "good" pixels or "flags" the bad: programs differ."""
-    label, is_set, is_clear = table.label("mask"), np.abs(marks) > 0, marks == 0
+    label = table.label("mask")
+    is_set = np.abs(marks) > 0
+    is_clear = marks == 0
     if table.writer:
         return "good" if table.writer == "PypeIt" else "flags"
     holds_bits = is_clear.any() and (marks[is_set] != 1).any()
@@ -79,7 +81,8 @@ def _sense(table: Table, marks: Floats, is_broken: Bools, log: Log) -> str:
     if not is_clear.any():
         return "good"
     # Pipelines often leave a zero or NaN in the pixels that they reject.
-    broken_if_set, broken_if_clear = is_broken[is_set].mean(), is_broken[is_clear].mean()
+    broken_if_set = is_broken[is_set].mean()
+    broken_if_clear = is_broken[is_clear].mean()
     if abs(broken_if_set - broken_if_clear) > 0.5:
         return "flags" if broken_if_set > broken_if_clear else "good"
     share = is_set.sum() / (is_set | is_clear).sum()

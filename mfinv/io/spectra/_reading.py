@@ -61,7 +61,8 @@ def read_spectrum(
     Spectrum
         Every pixel that has a wavelength, bad ones included. Orders and segments are merged.
     """
-    options, log = TableOptions(columns, wavelength_unit, decimal, medium, extension), Log()
+    options = TableOptions(columns, wavelength_unit, decimal, medium, extension)
+    log = Log()
     spectrum = spectrum_of(open_table(path, options), error, options, log, continuum)
     return dataclasses.replace(spectrum, notes=log.close())
 

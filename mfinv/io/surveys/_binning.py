@@ -65,7 +65,8 @@ class Bins:
         each to the next. A plain average forgets where in its bin a pixel lay, which changes a wave
         by the first power of ``k × width``. Sharing changes it only by the second.
         """
-        below, starts = np.floor(places).astype(np.int64), offsets_of(pixels.lengths)[:-1]
+        below = np.floor(places).astype(np.int64)
+        starts = offsets_of(pixels.lengths)[:-1]
         first = np.minimum.reduceat(below, starts)
         # Each sightline ends with an empty node, which keeps it apart from the next.
         lengths = np.maximum.reduceat(below, starts) - first + 3

@@ -155,7 +155,9 @@ def _five_numbers_a_pixel(source: Source, log: Log, n_rows: int | None = None) -
 
 def _check_rows(rows: Floats, name: str, first_row: int) -> None:
     """Refuse rows that cannot be pixels. The format has no signature, so this is the only test."""
-    position, sigma, delta = np.abs(rows[:, :3], dtype=np.float64), rows[:, 3], rows[:, 4]
+    position = np.abs(rows[:, :3], dtype=np.float64)
+    sigma = rows[:, 3]
+    delta = rows[:, 4]
     # Bytes of another type or order read as numbers like 1e-310 or 1e200.
     absurd = ~(position < 1e9) | ((position > 0) & (position < 1e-100))
     for bad, cause in (

@@ -32,7 +32,9 @@ def forest_of(
     log: Log,
 ) -> Pixels:
     """The usable, normalised pixels: only those in ``forest``, given it and the redshift."""
-    wavelength, flux, sigma = spectrum.wavelength, spectrum.flux, sigma_of(spectrum)
+    wavelength = spectrum.wavelength
+    flux = spectrum.flux
+    sigma = sigma_of(spectrum)
     redshift, continuum = wavelength / LYMAN_ALPHA - 1, spectrum.continuum
     keep = log.usable(flux, sigma)
     if continuum is None:
@@ -113,7 +115,8 @@ def _wrong_beyond_the_forest(rest: Floats, flux: Floats, sigma: Floats) -> str:
     clear = (rest > _BEYOND_THE_FOREST[0]) & (rest < _BEYOND_THE_FOREST[1])
     if clear.sum() <= 100:
         return ""
-    level, error = np.median(flux[clear]), np.median(sigma[clear]) / np.sqrt(clear.sum())
+    level = np.median(flux[clear])
+    error = np.median(sigma[clear]) / np.sqrt(clear.sum())
     return f"is {level:.3g} beyond the forest" if abs(level - 1) > 0.15 + 5 * error else ""
 
 

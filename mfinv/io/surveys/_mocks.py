@@ -52,7 +52,8 @@ def read_transmission(hdus: list[Hdu], forest: Range, log: Log) -> Pixels:
     log.note(f"the flux is {name}" + (f", without {', '.join(parts)}" if parts else ""))
     log.note(NOISELESS)
     redshift = np.broadcast_to(wavelength / LYMAN_ALPHA - 1, shape)[keep]
-    values, positions = flux[keep].astype(np.float64), np.column_stack([ra, dec])
+    values = flux[keep].astype(np.float64)
+    positions = np.column_stack([ra, dec])
     pixels = Pixels(positions, keep.sum(axis=1), redshift, values, 0 * values, "flux", on_sky=True)
     pixels = dataclasses.replace(pixels, source_redshift=quasar)
     return pixels.where(np.ones(len(values), dtype=bool))  # without the empty forests

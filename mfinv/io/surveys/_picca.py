@@ -130,7 +130,8 @@ def _convert(
     with np.errstate(all="ignore"):  # whatever is not finite is dropped or refused below
         numbers = {name: np.ma.filled(a.astype(np.float64), np.nan) for name, a in arrays.items()}
         wavelength = _wavelengths(hdu, numbers)
-        delta, sigma = numbers[_delta_name(hdu, arrays, log)], _sigma(hdu, numbers, log)
+        delta = numbers[_delta_name(hdu, arrays, log)]
+        sigma = _sigma(hdu, numbers, log)
     redshift = wavelength / LYMAN_ALPHA - 1
     pixels = Pixels(np.degrees(radians), lengths, redshift, delta, sigma, "delta", on_sky=True)
     quasars = _if_positive(facts["Z"])

@@ -86,7 +86,8 @@ class Reader:
             for note in files.notes:
                 self.log.note(note)
             return {files.name: self._kept(self._of_spectrum(files), files.name)}
-        found, team = find_files(files, deep=self.raw.quasars is not None), self.team
+        found = find_files(files, deep=self.raw.quasars is not None)
+        team = self.team
         paths = [
             (path, in_folder)
             for path, in_folder in found.items()
