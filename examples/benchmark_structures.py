@@ -135,11 +135,12 @@ def mock(arguments):
     challenge, rng = importlib.import_module("challenge"), np.random.default_rng(0)
     grid = mfinv.Grid(*[challenge.CENTRES] * 3)
     found, real, judged, webs = {}, {}, {}, {}
-    for name in ("box", "hydro"):
+    for number, name in enumerate(("box", "hydro")):
         box = challenge.load(challenge.HERE / f"{name}.npz")
         truth = Map(grid, {"mean": box["delta"]})
         true_table = mfinv.find_structures(truth)
-        for design, seed in itertools.product(arguments.designs, range(arguments.seeds)):
+        seeds = range(number, 2 * arguments.seeds, 2)  # or the two boxes would share their noise
+        for design, seed in itertools.product(arguments.designs, seeds):
             ours, wiener = maps_of(challenge, box, name, design, seed, arguments)
             for method, map in (("Wiener", wiener), ("mfinv", ours)):
                 table = mfinv.find_structures(map)

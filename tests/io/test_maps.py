@@ -1,6 +1,7 @@
 import dataclasses
 import shutil
 import subprocess
+from pathlib import Path
 from types import SimpleNamespace
 
 import h5py
@@ -56,6 +57,13 @@ def test_everything_comes_back(tmp_path, suffix, frame):
             np.testing.assert_array_equal(hdus["SAMPLES"].data[1].T, stack[1])
             assert hdus[0].header["MFINV TOL"] == 1e-4
             assert mfinv.__version__ in hdus[0].header["CREATOR"]
+
+
+@pytest.mark.parametrize("name", ["map.fits", "map.h5"])
+def test_a_stored_map_keeps_its_warnings_its_share_and_its_tracers(name):
+    map = read_map(Path(__file__).parents[1] / "stored/map_with_warnings" / name)
+    assert map.warnings == ("no signal at 3σ",) and map.tracers.tolist() == [[0, 1, 2]]
+    assert map.determined.tolist() == [[[0, 0.25, 0.5]], [[0.75, 1, 0]]]
 
 
 def test_each_fits_layer_says_what_it_holds_in_a_file_that_fitsverify_passes(tmp_path):

@@ -116,6 +116,7 @@ def _scene_of(
         **_sky(map, grid),
         "layers": layers,
         "clarity": _packed(np.rint(255 * clarity), "u1"),
+        "knowsShare": shares is not None,
         "grey": grey if (clarity < 0.5).any() else "",
         "surfaces": _surfaces(volume, departure, mean, field.sign),
         "sightlines": lines.round(3).tolist(),

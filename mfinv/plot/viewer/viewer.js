@@ -94,7 +94,11 @@ function surfaceOf({ points, faces }, color, opacity) {
   const [y, z, x] = thirds(unpack(points, Float32Array));
   const [i, j, k] = thirds(unpack(faces, Uint32Array));
   const lighting = { ambient: 0.7, diffuse: 0.55, specular: 0.1 };
-  return { type: "mesh3d", x, y, z, i, j, k, color, opacity, lighting, hoverinfo: "none" };
+  const intensity = x.map((_, n) => valueAt(clarity, voxelAt([y[n], z[n], x[n]])));
+  // Without errors, the only grey is outside the survey, where there is no surface to fade.
+  const colorscale = [[0, scene.knowsShare ? GREY : color], [1, color]];
+  const shading = { intensity, colorscale, cmin: 0, cmax: 1, showscale: false, opacity, lighting };
+  return { type: "mesh3d", x, y, z, i, j, k, ...shading, hoverinfo: "none" };
 }
 
 // Drawing
