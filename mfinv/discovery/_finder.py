@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mfinv._support import Floats, Ints, compiled, plain, positive
-from mfinv.discovery._volume import SurveyedVolume
+from mfinv.discovery._field import SurveyedVolume
 from mfinv.errors import InputError, MfinvWarning, option
 from mfinv.parallel import in_parallel
 

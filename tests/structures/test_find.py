@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 import mfinv
 from mfinv import Grid, InputError, SkyFrame, find_structures
-from mfinv.discovery._volume import footprint, separation_of
+from mfinv.discovery._field import footprint, separation_of
 from mfinv.io import Map, read_bare_map
 
 GRID = Grid.of_cells((48, 40, 40), (48, 40, 60))

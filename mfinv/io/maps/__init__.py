@@ -1,6 +1,14 @@
 """Maps and their files."""
 
-from mfinv.io.maps._map import ALMOST_NOTHING, Layer, Map, Setting, quantity_of
+from mfinv.io.maps._map import (
+    ALMOST_NOTHING,
+    Layer,
+    Map,
+    Setting,
+    quantity_of,
+    recording_warnings,
+    repeat_warnings,
+)
 from mfinv.io.maps._map_files import (
     product_of,
     read_map,
@@ -9,7 +17,6 @@ from mfinv.io.maps._map_files import (
     write_map,
     writer_for,
 )
-from mfinv.io.maps._warnings import recording_warnings, repeat_warnings
 
 __all__ = [
     "ALMOST_NOTHING",

@@ -1,17 +1,21 @@
-"""A map: named layers on one grid, with what is needed to place them and to make them again."""
+"""A map: named layers on one grid, with their place on the sky, their origin and their warnings."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import re
+import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, Floats, Progress, as_floats, finite_floats, one_of, positive
-from mfinv.errors import InputError
+from mfinv.errors import InputError, MfinvWarning
 from mfinv.grid import Grid, axes_of, require_memory_for, steps_of
 from mfinv.sky import SkyFrame
 from mfinv.survey import Survey, ends_of
@@ -244,3 +248,34 @@ def _plain(name: str, value: object) -> Setting:
     if not isinstance(value, str | float | int):
         raise InputError(f"the setting {name!r} must be text or a number, not {value!r:.40}")
     return value
+
+
+@contextlib.contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """List the text of each :class:`MfinvWarning` of a block, even if the caller ignores it.
+
+    Each is also passed on at once to the caller's own filters, unless it is a repeat.
+    """
+    texts: list[str] = []
+    filters, show, lock = list(warnings.filters), warnings.showwarning, threading.RLock()
+
+    def record(message: Any, category: type[Warning], file: str, line: int, *rest: Any) -> None:
+        if not issubclass(category, MfinvWarning):
+            show(message, category, file, line, *rest)
+            return
+        with lock, warnings.catch_warnings():
+            if str(message) not in texts:
+                texts.append(str(message))
+                warnings.filters, warnings.showwarning = list(filters), show
+                warnings.warn_explicit(message, category, file, line)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", MfinvWarning)
+        warnings.showwarning = record  # type: ignore[assignment]
+        yield texts
+
+
+def repeat_warnings(map: Map) -> None:
+    """Issue a map's warnings again, on behalf of the caller's caller."""
+    for text in map.warnings:
+        warnings.warn(f"when this map was made, {text}", MfinvWarning, stacklevel=3)
