@@ -7,8 +7,7 @@ from scipy.spatial.distance import cdist
 
 import mfinv
 from mfinv.inference import _thresholds
-from mfinv.solvers import _kernel_root
-from mfinv.solvers._kernel_root import KernelRoot
+from mfinv.solvers import KernelRoot, _kernel_root
 
 
 @pytest.fixture(params=["factor", "matheron"])

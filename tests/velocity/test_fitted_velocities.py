@@ -40,9 +40,9 @@ def test_saturated_lines_are_fitted(velocity):
 @pytest.mark.parametrize("velocity", ["strong", "floating"])
 def test_the_jacobian_through_the_prior_matches_finite_differences(velocity):
     problem, dual = fitted(velocity)._problem, fitted(velocity)._fit.dual
-    jacobian = problem._forward(problem._deviation(dual)).jacobian @ problem._covariance
+    jacobian = problem.forward(problem.deviation(dual)).jacobian @ problem.covariance
     check_jacobian(
-        lambda u: problem._forward(problem._deviation(u)).prediction, jacobian, dual, 1e-4, 1e-9
+        lambda u: problem.forward(problem.deviation(u)).prediction, jacobian, dual, 1e-4, 1e-9
     )
 
 
