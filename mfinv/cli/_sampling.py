@@ -1,4 +1,4 @@
-"""The options of sampling, which ``map`` and ``spectrum`` share, and those of gravity."""
+"""The options of sampling, which ``map`` and ``spectrum`` share."""
 
 import argparse
 
@@ -17,16 +17,4 @@ def add_sampling_arguments(group: argparse._ArgumentGroup) -> None:
         type=int,
         metavar="N",
         help="the most for each chain (default: 40000, or 8000 for gravity)",
-    )
-
-
-def add_gravity_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add those of ``--model gravity``."""
-    group = parser.add_argument_group("gravity (it also takes --fwhm and --reference-redshift)")
-    group.add_argument("--cell", type=float, metavar="L", help="of its grid, Mpc/h (default: 1.25)")
-    group.add_argument(
-        "--galaxies", metavar="FILE", help="a catalogue with redshifts, to fit with the spectra"
-    )
-    group.add_argument(
-        "--galaxy-sigma", type=float, metavar="KMS", help="their redshifts' error (default: 300)"
     )

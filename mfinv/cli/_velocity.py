@@ -1,12 +1,15 @@
 """The options of every command that can recover velocities, and the prior that they describe."""
 
 import argparse
+from typing import TYPE_CHECKING
 
 from mfinv._support import positive
 from mfinv.cli._flags import flag_of
 from mfinv.errors import InputError
-from mfinv.mapping import GAS_WINDOW, LinearTheory
 from mfinv.survey import Survey
+
+if TYPE_CHECKING:
+    from mfinv.mapping import LinearTheory
 
 
 def add_velocity_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +32,7 @@ def add_velocity_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="L",
         help="smooth that spectrum's field by a Gaussian of this sigma, in Mpc/h "
-        f"(default: half a pixel, and at least {GAS_WINDOW:g})",
+        "(default: half a pixel, and at least 0.05)",
     )
     group.add_argument(
         "--growth-rate", type=float, metavar="F", help="(default: Planck18's at that redshift)"
@@ -48,8 +51,10 @@ def check_velocity_arguments(arguments: argparse.Namespace) -> None:
             positive(value, option)
 
 
-def theory_of(survey: Survey, arguments: argparse.Namespace) -> LinearTheory:
+def theory_of(survey: Survey, arguments: argparse.Namespace) -> "LinearTheory":
     """The linear theory that the options describe."""
+    from mfinv.mapping import LinearTheory  # slow to load
+
     decimal = getattr(arguments, "decimal", None)
     return LinearTheory(survey, arguments.power, arguments.window, arguments.growth_rate, decimal)
 

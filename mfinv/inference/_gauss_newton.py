@@ -126,6 +126,7 @@ class _FitCheckpoint(Checkpoint[_State]):
 def _fingerprint(problem: Problem) -> str:
     description = f"{problem.model!r} {problem.prior!r} {problem.settings.robust}"
     description += "" if problem.noise is None else f" {problem.noise!r}"
+    description += "" if problem.tracers is None else f" {problem.tracers!r}"
     hasher = hashlib.sha256(re.sub(r" at 0x\w+", "", description).encode())
     hasher.update(digest(problem.survey).encode())
     hasher.update(np.ascontiguousarray(problem.lattice.z).data)

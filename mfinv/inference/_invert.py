@@ -20,7 +20,7 @@ from mfinv.noise import AnyNoise
 from mfinv.parallel import Team, serial_blas
 from mfinv.priors import Prior
 from mfinv.solvers import LinearSolver, Preconditioner
-from mfinv.survey import Survey
+from mfinv.survey import Survey, Tracers
 
 
 def invert(
@@ -44,6 +44,7 @@ def invert(
     checkpoint: PathLike | None = None,
     checkpoint_interval: float = 60.0,
     comm: Any = None,
+    tracers: Tracers | None = None,
 ) -> Posterior:
     """Find the most probable field behind a survey.
 
@@ -99,6 +100,9 @@ def invert(
     comm : mpi4py communicator, optional
         Share the work among its ranks, which must all make this call. Each brings any part of the
         survey (``None`` for no part), or all bring the whole; it is shared out by sky region.
+    tracers : Tracers, optional
+        Quasars or galaxies, as more data about the same field. They need a prior that has matter
+        in it. ``posterior.tracers`` holds what was learned of them. Every rank brings them all.
 
     Returns
     -------
@@ -142,6 +146,7 @@ def invert(
                 prior,
                 noise,
                 nodes=_nodes_of(start, survey, step),
+                tracers=tracers,
                 _team=team,
                 tol=tol,
                 step=step,

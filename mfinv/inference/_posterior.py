@@ -122,20 +122,22 @@ class Posterior(Result):
     @property
     def prediction(self) -> Floats:
         """The fitted value of each of the survey's pixels."""
-        prediction: Floats = frozen(self._fit.prediction)
+        prediction: Floats = frozen(self._fit.prediction[self._spectra])
         return prediction
 
     @property
     def shared_noise(self) -> Floats:
         """The fitted error of the continuum, and any other correlated noise, in each pixel."""
         shared = self._fit.shared_noise
-        values: Floats = frozen(np.zeros(self.survey.n_pixels) if shared is None else shared)
+        values: Floats = frozen(
+            np.zeros(self.survey.n_pixels) if shared is None else shared[self._spectra]
+        )
         return values
 
     @property
     def residuals(self) -> Floats:
         """Data less :attr:`prediction` and :attr:`shared_noise`, in σ; zero at exact pixels."""
-        return standardised(self._problem, self._own_residual)
+        return standardised(self._problem, self._own_residual)[self._spectra]
 
     @property
     def outliers(self) -> Bools:
@@ -150,13 +152,18 @@ class Posterior(Result):
 
     @functools.cached_property
     def _reduced_chi2(self) -> float:
-        return reduced_chi2(
-            self._problem, self._own_residual, self._fit.shared_noise, ~self.outliers
-        )
+        kept = np.zeros(self._problem.survey.n_pixels, dtype=bool)
+        kept[self._spectra] = ~self.outliers
+        return reduced_chi2(self._problem, self._own_residual, self._fit.shared_noise, kept)
+
+    @property
+    def _spectra(self) -> slice:
+        """The survey's own pixels, among all the data. Any others are the cells of tracers."""
+        return slice(self.survey.n_pixels)
 
     @property
     def _own_residual(self) -> Floats:
-        residual = self.survey.values - self._fit.prediction
+        residual = self._problem.survey.values - self._fit.prediction
         shared = self._fit.shared_noise
         return np.asarray(residual if shared is None else residual - shared)
 
@@ -204,11 +211,11 @@ class Posterior(Result):
         if derive is not None:
             return derive(self.on_pixels())
         require_fields(self.prior, [field])
-        problem, survey, dual = self._problem, self.survey, self._fit.dual
+        problem, survey, dual = self._problem, self._problem.survey, self._fit.dual
         if field in problem.fields:
             deviation = problem.deviation(dual)[problem.fields.index(field)]
         elif DENSITY in problem.fields:  # the lattice need not suit any other field
-            return self.mean(survey.points, field)
+            return self.mean(self.survey.points, field)
         else:
             deviation = prior_covariance(problem, problem.accuracy, (field,)).matvec(dual.ravel())
         sampling = (
@@ -216,7 +223,8 @@ class Posterior(Result):
             if field == problem.fields[0]
             else PointwiseJacobian.interpolation(survey.offsets, survey.z, self.lattice.z)
         )
-        return np.asarray(self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel()))
+        values = self.prior.mean_on(survey, field) + sampling.matvec(deviation.ravel())
+        return np.asarray(values[self._spectra])
 
     @contextlib.contextmanager
     def _asking(self, where: Where, field: str, n_maps: int = 1) -> Iterator[Targets]:
@@ -254,7 +262,7 @@ class Posterior(Result):
         a pixel. :attr:`residuals` are not: the fit absorbs part of the noise.
         """
         with self._problem.team.together():
-            white: Floats = frozen(whitened_residuals(self._laplace))
+            white: Floats = frozen(whitened_residuals(self._laplace)[self._spectra])
         return white
 
     @functools.cached_property

@@ -22,6 +22,7 @@ from mfinv._support import (
     storable,
 )
 from mfinv.errors import InputError
+from mfinv.inference._tracers import CALIBRATION_TOL, TracerLines, calibrated
 from mfinv.lines import Lines
 from mfinv.models import (
     AnyModel,
@@ -34,7 +35,7 @@ from mfinv.models import (
     require_exactness,
     respond,
 )
-from mfinv.noise import AnyNoise, Likelihood, Noise, as_noise
+from mfinv.noise import AnyNoise, Likelihood, Noise, as_noise, on_spectra, parts_of
 from mfinv.operators import (
     DataCovariance,
     Explicit,
@@ -55,7 +56,7 @@ from mfinv.priors import (
     require_prior,
 )
 from mfinv.solvers import PRECONDITIONERS, Geometry, IterativeSolver, System
-from mfinv.survey import Survey
+from mfinv.survey import Survey, Tracers, ends_of, usable_tracers
 
 _DEFAULT_TOL = 1e-6
 # Exact pixels get this fraction of the prior's variance as noise, which keeps S invertible.
@@ -115,7 +116,7 @@ class Problem:
 
     Parameters
     ----------
-    survey, model, prior, noise
+    survey, model, prior, noise, tracers
         As for :func:`invert`.
     nodes : array_like, optional
         The lattice's nodes along the line of sight, in place of those that would be chosen.
@@ -124,8 +125,12 @@ class Problem:
 
     Attributes
     ----------
-    survey, model, prior, noise, settings
+    spectra, model, prior, noise, settings
         What it was given, with any arrays tied to the survey's sightlines.
+    tracers : Tracers or None
+        Those that have lines in the survey, with any values that were learned.
+    survey : Survey
+        All the data: the ``spectra``, and after them a line for each tracer.
     lattice : Lines
         The survey's sightlines with the nodes, or for a model of a volume its grid's columns.
     fields : tuple of str
@@ -155,13 +160,17 @@ class Problem:
         noise: AnyNoise = None,
         *,
         nodes: ArrayLike | None = None,
+        tracers: Tracers | None = None,
         _team: Team = ALONE,
         **options: Any,
     ) -> None:
         check_kinds(survey, prior)
-        self.survey = survey
+        self.survey = self.spectra = survey
         self.settings = Settings(**options)
         self.team = _team
+        with_tracers = None if tracers is None else as_model(model).with_tracers(tracers)
+        if with_tracers is not None:  # a model of a volume fits them itself
+            model, tracers = with_tracers, None
         self.model = as_model(model).attached(survey)
         self.noise = as_noise(noise, survey)
 
@@ -175,6 +184,12 @@ class Problem:
         self.prior = prior = physics.restrict(prior, all_sightlines)
         is_pointwise = self.needs.step is None and physics.respond is not None
         self.pointwise = physics if is_pointwise else None
+        self.tracers = None if tracers is None else self._calibrated(tracers)
+        self.tracer_lines: TracerLines | None = None
+        if self.tracers is not None:
+            self.tracer_lines = TracerLines.of(self.tracers, survey, prior, _team)
+            self.survey = survey = self.tracer_lines.survey
+            self.prior = prior = self.tracer_lines.prior
         # Preconditioners and lattices imitate the prior as it is without any point constraints.
         self.stationary = abilities(prior).unconstrained
         # Its standard deviation of the first field at the pixels; 0-d if that is constant.
@@ -219,7 +234,9 @@ class Problem:
             operator.weights[own] *= sigma[own, None] / np.where(seen > 0, seen, np.inf)
 
         in_parallel(rescale, len(survey.xy), operator.weights.size / max(len(survey.xy), 1))
-        return operator
+        if self.tracer_lines is None:
+            return operator
+        return self.tracer_lines.blurred(operator, self.lattice.z)
 
     def deviation(self, dual: Floats) -> Floats:
         """``M − M_0 = C_0 dual``, equation (A5), as an array of ``shape``.
@@ -299,7 +316,8 @@ class Problem:
             Any of those of :class:`Problem`. The nodes are kept, unless ``nodes=None`` is given.
         """
         arguments: dict[str, Any] = {
-            "survey": self.survey,
+            "survey": self.spectra,
+            "tracers": self.tracers,
             "model": self.model,
             "prior": self.prior,
             "noise": self.noise,
@@ -308,11 +326,35 @@ class Problem:
         }
         return Problem(**arguments | vars(self.settings) | changes)
 
+    def _calibrated(self, tracers: Tracers) -> Tracers | None:
+        """The usable tracers, with any values that they lack learned from the spectra alone."""
+        survey = self.spectra
+        tracers = usable_tracers(tracers, np.concatenate(self.team.gather(ends_of(survey))))
+        if abilities(self.prior).with_tracers is None:
+            raise InputError(
+                f"tracers measure the matter, which {type(self.prior).__name__} does not describe "
+                "beside the flux: use the forest's own prior"
+            )
+        ones = np.ones(survey.n_pixels)
+        is_direct = self.pointwise is not None and self.pointwise.is_linear
+        if not is_direct or self.team.any((respond(self.model, ones, survey).slope != 1).any()):
+            raise InputError("tracers need a model in which the data are the field itself")
+        if self.settings.robust or any(part.pixel_distribution() for part in parts_of(self.noise)):
+            raise InputError(
+                "tracers cannot be fitted with heavy-tailed noise, which would set every one of "
+                "them aside as an outlier: mask the bad pixels instead"
+            )
+        if tracers.bias is not None:
+            return tracers
+        parts = survey, self.model, self.prior, self.noise
+        return calibrated(tracers, Problem(*parts, _team=self.team, tol=CALIBRATION_TOL))
+
     def _make_likelihood(self, is_model_linear: bool) -> Likelihood:
         survey = self.survey
+        noise = self.noise if self.tracers is None else on_spectra(self.noise, self.spectra)
         if self.volume is not None:
             survey = survey.with_sigma_floor(self.volume.least_sigma)
-        likelihood = Likelihood(survey, self.noise, self.settings.robust, self.team)
+        likelihood = Likelihood(survey, noise, self.settings.robust, self.team)
         if not (is_model_linear and likelihood.follows_flux):
             return likelihood
         # A linear fit keeps one C_d. If its mean is zero, its "flux" can only be a contrast.
@@ -351,6 +393,8 @@ class Problem:
             nodes = choose_nodes(
                 survey, self.prior.along, self.accuracy, step, self.team, wanted, needs.padding
             )
+            if self.tracer_lines is not None:
+                nodes = self.tracer_lines.padded(nodes, self.team)
         return Lines(survey.xy, finite_floats(nodes, "nodes", LENGTH), survey.frame)
 
     @functools.cached_property
@@ -450,8 +494,13 @@ class Result:
 
     @property
     def survey(self) -> Survey:
-        """The data."""
-        return self._problem.survey
+        """The spectra."""
+        return self._problem.spectra
+
+    @property
+    def tracers(self) -> Tracers | None:
+        """Any that were fitted with the spectra, with the values that were learned."""
+        return self._problem.tracers or getattr(self.model, "tracers", None)
 
     @property
     def model(self) -> AnyModel:

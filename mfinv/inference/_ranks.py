@@ -16,7 +16,7 @@ from mfinv.models import AnyModel, as_model
 from mfinv.noise import AnyNoise, Noise, parts_of, require_divisible, sum_of
 from mfinv.parallel import ALONE, Team
 from mfinv.priors import Prior
-from mfinv.survey import Profiles, Survey, digest, emptied, end_to_end, joined, take
+from mfinv.survey import Profiles, Survey, digest, emptied, end_to_end, joined, some_tracers, take
 
 Part = TypeVar("Part")
 
@@ -143,25 +143,34 @@ class SharedPosterior(Posterior):
         """The whole posterior on rank 0, and ``None`` elsewhere. It must fit in one memory."""
         team, problem = self._problem.team, self._problem
         with team.together():
-            own = (self.survey, self._fit)
+            lines = problem.tracer_lines
+            own = self.survey, self._fit, None if lines is None else np.flatnonzero(lines.is_own)
             parts = team.exchange([own if rank == 0 else None for rank in range(team.size)])
             if team.rank:
                 return None
-            surveys, fits = zip(*parts, strict=True)
-            shared_noise = None
+            surveys, fits, rows = zip(*parts, strict=True)
+            n_lines = [survey.n_sightlines for survey in surveys]
+            n_pixels = [survey.n_pixels for survey in surveys]
+            arrays = {
+                "dual": _spectra_first([fit.dual for fit in fits], n_lines, axis=1),
+                "prediction": _spectra_first([fit.prediction for fit in fits], n_pixels),
+            }
             if self._fit.shared_noise is not None:
-                shared_noise = np.concatenate([fit.shared_noise for fit in fits])
-            fit = dataclasses.replace(
-                self._fit,
-                dual=np.concatenate([fit.dual for fit in fits], axis=1),
-                prediction=np.concatenate([fit.prediction for fit in fits]),
-                shared_noise=shared_noise,
-            )
-            settings = vars(self.settings.without_code())
-            return Posterior(problem.replace(survey=joined(surveys), _team=ALONE, **settings), fit)
+                arrays["shared_noise"] = _spectra_first([f.shared_noise for f in fits], n_pixels)
+            changes = vars(self.settings.without_code()) | {"survey": joined(surveys)}
+            if problem.tracers is not None:
+                changes["tracers"] = some_tracers(problem.tracers, np.concatenate(rows))
+            whole = problem.replace(_team=ALONE, **changes)
+            return Posterior(whole, dataclasses.replace(self._fit, **arrays))
 
     def save(self, path: PathLike) -> None:
         """Gather the posterior on rank 0 and write it there."""
         with self._problem.team.together():
             if (whole := self.gather()) is not None:
                 whole.save(path)
+
+
+def _spectra_first(arrays: list[Floats], n_of_spectra: list[int], axis: int = 0) -> Any:
+    """Each rank's array end to end, but with all the spectra's parts before any tracers'."""
+    halves = [np.split(a, [n], axis) for a, n in zip(arrays, n_of_spectra, strict=True)]
+    return np.concatenate([first for first, _ in halves] + [rest for _, rest in halves], axis)

@@ -28,8 +28,8 @@ from mfinv.inference._problem import Problem
 from mfinv.sky import SkyFrame  # noqa: F401  (a class becomes storable when it is imported)
 
 # Version 2 adds the noise, the survey's continuum and resolution, and more settings. Version 3, and
-# an ensemble's version 2, add the methods that were chosen and the sources' redshifts. Each has a
-# default, so earlier versions read as they are.
+# an ensemble's version 2, add the methods that were chosen, tracers and the sources' redshifts.
+# Each has a default, so earlier versions read as they are.
 FORMAT, FORMAT_VERSION = "mfinv posterior", 3
 ENSEMBLE_FORMAT = "mfinv ensemble"
 _VERSIONS = {FORMAT: FORMAT_VERSION, ENSEMBLE_FORMAT: 2}
@@ -44,7 +44,8 @@ def save(problem: Problem, fit: Any, path: PathLike, kind: str = FORMAT) -> None
     """Write a posterior or an ensemble, whole or not at all."""
     with atomic_hdf5(path) as file:
         file.attrs.update(format=kind, format_version=_VERSIONS[kind], mfinv_version=__version__)
-        write_tree(file, "survey", problem.survey)
+        write_tree(file, "survey", problem.spectra)
+        write_tree(file, "tracers", problem.tracers)
         write_tree(file, "settings", problem.settings.without_code())
         write_tree(file, "fit", fit)
         write_tree(file, "nodes", problem.lattice.z)
@@ -72,7 +73,8 @@ def read(path: PathLike, given: dict[str, Any]) -> tuple[Problem, Any, str]:
                 read_tree(file[name]) for name in ("survey", "settings", "fit", "nodes")
             )
             parts = {name: _part(file, name, given[name]) for name in _PARTS}
-        problem = Problem(survey, nodes=nodes, **parts, **vars(settings))
+            tracers = read_tree(file["tracers"]) if "tracers" in file else None
+        problem = Problem(survey, nodes=nodes, tracers=tracers, **parts, **vars(settings))
         if isinstance(fit, Fit):
             _check_consistent(problem, fit)
             if any(part is not None for part in given.values()):

@@ -14,10 +14,9 @@ from mfinv.inference import Ensemble, Posterior, Targets, laplace_of, prior_ense
 from mfinv.inference.uncertainty import explained_share
 from mfinv.io.maps import ALMOST_NOTHING
 from mfinv.lines import Lines
-from mfinv.mapping._estimates import pixel_variance
-from mfinv.priors import DENSITY, Prior, Smoothable
+from mfinv.priors import DENSITY, Prior, abilities
 from mfinv.sky import SkyFrame
-from mfinv.survey import Survey
+from mfinv.survey import Survey, pixel_variance
 
 _VOXELS_PER_AXIS = 48
 # Cells of so many correlation lengths are nearly independent, and so many give a variance to 10%.
@@ -57,8 +56,8 @@ def local_share(
     ``smoothing`` is any that the field has had on the grid.
     """
     left: Floats = np.ones(())
-    if smoothing is not None and isinstance(prior, Smoothable):
-        prior = prior.smoothed(smoothing)
+    if smoothing is not None and abilities(prior).smoothed is not None:
+        prior = abilities(prior).smoothed(smoothing)
     elif smoothing is not None:
         left = _variance_left_by_smoothing(prior, grid, smoothing)
     sigma = prior.sigma_on(Lines(grid.xy, grid.z, frame), prior.fields[0])

@@ -1,32 +1,35 @@
-"""What a user may say about a map."""
+"""What a user may say about a map, and the layers that follow from it."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 from mfinv._support import PathLike, count, non_negative, one_of, positive
-from mfinv.errors import InputError
+from mfinv.errors import InputError, option
 from mfinv.kernels import Exponential, Gaussian, Kernel
+from mfinv.priors import DENSITY, INITIAL, VELOCITY
+from mfinv.survey import Tracers
 
 KERNELS: dict[str, Callable[[float], Kernel]] = {"gaussian": Gaussian, "exponential": Exponential}
 PRIORS = "forest", "separable"
+_VELOCITIES = "strong", "floating"
+_CATALOGUES = "galaxies", "use_sources", "tracers"
+_OF_TRACERS = *_CATALOGUES, "galaxy_sigma", "galaxy_bias"
 # Each model, with the options that only some models have.
 MODELS = {
-    "linear": ("velocity", "own_sigma", "own_length", "broad_sigma"),
+    "linear": ("velocity", "own_sigma", "own_length", "broad_sigma", *_OF_TRACERS),
     "low-resolution": ("amplitude", "alpha"),
     "thermal": ("amplitude", "temperature", "beta", "velocity"),
-    "gravity": ("cell", "galaxies", "galaxy_sigma"),
+    "gravity": ("cell", *_OF_TRACERS),
 }
-OF_FOREST = "bias", "kaiser", "nonlinearity", "fwhm", "matter"
+OF_FOREST = "bias", "kaiser", "nonlinearity", "fwhm", "matter", *_CATALOGUES
 OF_SEPARABLE = "kernel", "length", "length_along", "prior_sigma", "power", "window", "growth_rate"
 
-_FLAGS = {"prior": "prior_kind", "smoothing": "smooth_map", "velocity": "fit_velocity"}
 _POSITIVE = (
     *("length", "length_along", "prior_sigma", "noise_scale", "own_length", "reference_redshift"),
     *("amplitude", "alpha", "temperature", "window", "growth_rate", "voxel", "smoothing", "tol"),
-    *("cell", "galaxy_sigma"),
+    *("cell", "galaxy_sigma", "galaxy_bias"),
 )
 _NOT_NEGATIVE = "kaiser", "nonlinearity", "fwhm", "own_sigma", "broad_sigma"
 
@@ -53,6 +56,7 @@ class MapOptions:
         The spectrograph's resolution in km/s, under that prior. By default the files', and
         otherwise two pixels, but at most 200.
     kernel : {"gaussian", "exponential"}
+        The shape of a separable prior's correlation.
     length, length_along, prior_sigma : float
         Those of the :class:`SeparablePrior`.
     fit_prior : bool
@@ -71,8 +75,9 @@ class MapOptions:
     velocity : {"strong", "floating"}
         Add a layer of velocities. The two differ only for the thermal model.
     power : callable or path-like
+        The linear spectrum, for velocities under a :class:`PowerSpectrumPrior`.
     window, growth_rate : float
-        The linear spectrum, a smoothing and f, for velocities under a :class:`PowerSpectrumPrior`.
+        A Gaussian smoothing of that spectrum, and f.
     decimal : {".", ","}
         The decimal mark of that file, if it is in doubt.
     matter : bool
@@ -96,8 +101,18 @@ class MapOptions:
     cell : float
         That of :class:`InitialConditions`.
     galaxies : path-like or astropy.table.Table
-    galaxy_sigma : float
-        A catalogue for gravity to fit with the spectra, and the error of its redshifts in km/s.
+        A catalogue of galaxies or quasars to fit with the spectra, as :class:`Tracers`.
+    use_sources : bool
+        Fit the redshifts of the spectra's own sources in that way.
+    galaxy_sigma, galaxy_bias : float
+        The ``sigma`` and the ``bias`` of either. Without a bias, both are learned.
+    tracers : Tracers
+        Ready-made ones, in place of those four options.
+    check : bool
+        Leave out each fifth of the sightlines, and predict it from the rest. The map's settings
+        then have ``check_gain``, ``check_scale`` and ``check_scale_error``, as in
+        :func:`cross_validate`, and a scale far from 1 gets a warning. Of a large survey, only the
+        most crowded part is checked.
     save : path-like
         Also save the fit, for :func:`load`.
     """
@@ -147,45 +162,75 @@ class MapOptions:
     cell: float | None = None
     galaxies: Any = None
     galaxy_sigma: float | None = None
+    galaxy_bias: float | None = None
+    use_sources: bool = False
+    tracers: Tracers | None = None
+    check: bool = False
 
     def __post_init__(self) -> None:
-        named = {"model": MODELS, "prior": PRIORS, "kernel": KERNELS}
-        for name, known in (named | {"velocity": ("strong", "floating")}).items():
-            if (value := getattr(self, name)) is not None:
-                one_of(value, flag(name), known)
-        for name in self._given(*_POSITIVE, *_NOT_NEGATIVE):
-            (positive if name in _POSITIVE else non_negative)(getattr(self, name), flag(name))
+        choices = {"model": MODELS, "prior": PRIORS, "kernel": KERNELS, "velocity": _VELOCITIES}
+        for name, known in choices.items():
+            if getattr(self, name) is not None:
+                one_of(getattr(self, name), option(name), known)
+        for name in self._given(*_POSITIVE):
+            positive(getattr(self, name), option(name))
+        for name in self._given(*_NOT_NEGATIVE):
+            non_negative(getattr(self, name), option(name))
         if self.sigma_floor:
-            positive(self.sigma_floor, "--sigma-floor")
-        count(self.rng, "--rng", 0)
+            positive(self.sigma_floor, option("sigma_floor"))
+        count(self.rng, option("rng"), 0)
         if self.samples is not None:
-            count(self.samples, "--samples")
+            count(self.samples, option("samples"))
         if self.continuum_sigma in ("free", "inf", math.inf):
             object.__setattr__(self, "continuum_sigma", "free")
         elif self.continuum_sigma is not None:
-            non_negative(self.continuum_sigma, "--continuum-sigma, unless it is free,")
-        self._check_together()
+            non_negative(self.continuum_sigma, f"{option('continuum_sigma')}, unless it is free,")
+        self._check_model()
+        self._check_tracers()
+        self._check_prior()
 
-    def _check_together(self) -> None:
+    def _check_model(self) -> None:
         for name in self._given(*dict.fromkeys(sum(MODELS.values(), ()))):
             if name not in MODELS[self.model]:
-                owners = [model for model, names in MODELS.items() if name in names]
-                raise InputError(f"{flag(name)} belongs to --model {' or '.join(owners)}")
+                owners = [option("model", model) for model in MODELS if name in MODELS[model]]
+                raise InputError(f"{option(name)} belongs to {' or '.join(owners)}")
         for name in self._given("power", "window", "growth_rate"):
             if not self.velocity:
-                raise InputError(
-                    f"{flag(name)} belongs to --fit-velocity strong or --fit-velocity floating"
-                )
+                owners = [option("velocity", kind) for kind in _VELOCITIES]
+                raise InputError(f"{option(name)} belongs to {' or '.join(owners)}")
         for name in self._given("chains", "chain_steps"):
-            count(getattr(self, name), flag(name), 2)
+            count(getattr(self, name), option(name), 2)
             if not self._is_sampled:
-                raise InputError(f"{flag(name)} belongs to --sample-posterior or --model gravity")
+                owners = [option("sample_posterior", True), option("model", "gravity")]
+                raise InputError(f"{option(name)} belongs to {' or '.join(owners)}")
+
+    def _check_tracers(self) -> None:
+        catalogues = self._given(*_CATALOGUES)
+        if len(catalogues) > 1:
+            raise InputError(
+                f"give {option(catalogues[0])} or {option(catalogues[1])}, not both: a map has one "
+                "kind of tracer, with one bias"
+            )
+        # Gravity has always let galaxy_sigma stand alone.
+        for name in self._given("galaxy_bias", *["galaxy_sigma"] * (self.model != "gravity")):
+            if catalogues in ([], ["tracers"]):
+                raise InputError(
+                    f"{option(name)} belongs to {option('galaxies')} or {option('use_sources')}"
+                )
+
+    def _check_prior(self) -> None:
         if self.model == "gravity":
             for name in self._given("prior", "fit_prior", *OF_FOREST, *OF_SEPARABLE):
-                if name != "fwhm":
-                    raise InputError(f"{flag(name)} does not go with --model gravity")
-        elif (ours := self._asks_for("forest")) and (others := self._asks_for("separable")):
-            raise InputError(f"{ours} is for the forest's prior, which does not go with {others}")
+                if name not in ("fwhm", *_CATALOGUES):
+                    raise InputError(
+                        f"{option(name)} does not go with {option('model', 'gravity')}"
+                    )
+            return
+        forest, separable = self._asks_for("forest"), self._asks_for("separable")
+        if forest and separable:
+            raise InputError(
+                f"{forest} is for the forest's prior, which does not go with {separable}"
+            )
 
     @property
     def _is_sampled(self) -> bool:
@@ -197,15 +242,31 @@ class MapOptions:
 
     def _asks_for(self, prior: str) -> str:
         """The first option that only this prior has, if any was given."""
-        flags = [f"--prior-kind {prior}"] * (self.prior == prior)
-        flags += map(flag, self._given(*(OF_FOREST if prior == "forest" else OF_SEPARABLE)))
-        flags += [f"--model {self.model}"] * (prior == "separable" and self.model != "linear")
-        return next(iter(flags), "")
+        if self.prior == prior:
+            return option("prior", prior)
+        names = self._given(*(OF_FOREST if prior == "forest" else OF_SEPARABLE))
+        if names:
+            return option(names[0])
+        return (
+            option("model", self.model) if prior == "separable" and self.model != "linear" else ""
+        )
 
-    def _with(self, **changes: Any) -> "MapOptions":
-        return dataclasses.replace(self, **changes)
+
+def layers_of(options: MapOptions) -> dict[str, str]:
+    """The field behind each mean layer of a map."""
+    if options.model == "gravity":
+        return {"mean": "delta"} | {name: name for name in ("density", VELOCITY, INITIAL)}
+    asked = {VELOCITY: options.velocity, "matter": options.matter}
+    return {"mean": DENSITY} | {name: name for name in asked if asked[name]}
 
 
-def flag(name: str) -> str:
-    """An option's name on the command line."""
-    return f"--{_FLAGS.get(name, name).replace('_', '-')}"
+def stacks_of(options: MapOptions) -> dict[str, str]:
+    """The field behind each layer of samples. Those of matter give masses their errors."""
+    names = {"mean": "samples", "matter": "matter_samples", "density": "density_samples"}
+    fields = layers_of(options) if options.samples else {}
+    return {names[layer]: field for layer, field in fields.items() if layer in names}
+
+
+def rounded(value: float, digits: int = 2) -> float:
+    """Few enough digits that the printed value, typed back in, gives the same map."""
+    return float(f"{value:.{digits}g}")

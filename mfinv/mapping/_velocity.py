@@ -9,9 +9,9 @@ import numpy as np
 
 from mfinv._support import Floats
 from mfinv.cosmology import Universe
-from mfinv.mapping._estimates import pixel_spacing, rounded
+from mfinv.mapping._options import rounded
 from mfinv.priors import PowerSpectrumPrior, published
-from mfinv.survey import Survey
+from mfinv.survey import Survey, pixel_spacing
 
 GAS_WINDOW = 0.05  # h⁻¹ Mpc: pressure smooths the gas on about this scale
 _USUAL_REDSHIFT = 2.5

@@ -6,6 +6,7 @@ from mfinv.noise._base import (
     Noise,
     as_noise as as_noise,
     is_divisible as is_divisible,
+    on_spectra as on_spectra,
     parts_of as parts_of,
     require_divisible as require_divisible,
     sum_of as sum_of,

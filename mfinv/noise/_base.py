@@ -7,11 +7,12 @@ from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 from pylops import LinearOperator
+from scipy import sparse
 
-from mfinv._support import Floats, offsets_of, storable
+from mfinv._support import Floats, Ints, offsets_of, storable
 from mfinv.errors import InputError
 from mfinv.noise._tails import Tails
-from mfinv.operators import LineTerms, as_operator
+from mfinv.operators import LineTerms, SymmetricOperator, as_operator
 from mfinv.survey import Census, Profiles, Survey, without_masked_rows
 
 
@@ -240,3 +241,72 @@ def on_sightlines(rows: ArrayLike | Profiles, survey: Survey, name: str, n_colum
         line = np.arange(survey.n_sightlines)[:, None]
         return rows.at(survey.xy, line, np.arange(n_columns, dtype=float))
     return np.broadcast_to(np.asarray(rows), (survey.n_sightlines, n_columns))
+
+
+@dataclass(frozen=True, eq=False)
+class _OnSpectra(Noise):
+    """Noise of the ``spectra`` that begin a survey. The lines after them have only a free mean."""
+
+    noise: Noise
+    spectra: Survey
+
+    @property
+    def _draws_alike_on_ranks(self) -> bool:  # type: ignore[override]
+        return self.noise._draws_alike_on_ranks
+
+    def line_terms(self, survey: Survey) -> LineTerms | None:
+        terms = self.noise.line_terms(self.spectra) if self.spectra.n_pixels else None
+        if terms is None:
+            return None
+        n_more = survey.n_pixels - self.spectra.n_pixels
+        return LineTerms(survey.offsets, np.pad(terms.shapes, [(0, 0), (0, n_more)]))
+
+    def _continuum_sigma(self, survey: Survey) -> Floats | None:
+        table = self.noise._continuum_sigma(self.spectra)
+        if table is None:
+            return None
+        table = np.pad(table, [(0, survey.n_sightlines - len(table)), (0, 0)])
+        table[self.spectra.n_sightlines :, 0] = np.inf
+        return table
+
+    def _operator(self, survey: Survey, census: Census) -> LinearOperator | None:
+        operator = self.noise._operator(self.spectra, Census(self.spectra, census.team))
+        return None if operator is None else _Padded(operator, survey.n_pixels)
+
+
+class _Padded(SymmetricOperator):
+    """A covariance of the first few of ``size`` pixels, with all that it can say of itself."""
+
+    def __init__(self, inner: Any, size: int) -> None:
+        super().__init__(size, "N")
+        self._inner, self._n_first = inner, inner.shape[0]
+        for name in ("diagonal", "block", "draw"):
+            if hasattr(inner, name):
+                setattr(self, name, getattr(self, f"_{name}"))
+        if hasattr(inner, "kernel"):
+            self.kernel = inner.kernel
+
+    def forward(self, x: Floats) -> Floats:
+        return self._padded(self._inner.matvec(x[: self._n_first]))
+
+    def _diagonal(self) -> Floats:
+        return self._padded(self._inner.diagonal())
+
+    def _draw(self, n_draws: int, rng: np.random.Generator) -> Floats:
+        return self._padded(self._inner.draw(n_draws, rng))
+
+    def _block(self, pixels: Ints) -> Any:
+        first = pixels[pixels < self._n_first]
+        block = sparse.csr_array(self._inner.block(first) if len(first) else (0, 0))
+        block.resize((len(pixels), len(pixels)))
+        return block
+
+    def _padded(self, values: Floats) -> Floats:
+        padded = np.zeros((*values.shape[:-1], self.shape[0]))
+        padded[..., : self._n_first] = values
+        return padded
+
+
+def on_spectra(noise: Noise | None, spectra: Survey) -> Noise | None:
+    """The noise of a survey that has more lines after these spectra, which it does not touch."""
+    return sum_of(_OnSpectra(part, spectra) for part in parts_of(noise))

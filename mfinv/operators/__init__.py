@@ -5,7 +5,12 @@ sightline after sightline. Every operator composes with PyLops's own.
 """
 
 from mfinv.operators._along import AlongCovariance, AlongCrossCovariance, MarkovCovariance
-from mfinv.operators._base import Operator, SymmetricOperator, as_operator as as_operator
+from mfinv.operators._base import (
+    LineBlocks as LineBlocks,
+    Operator,
+    SymmetricOperator,
+    as_operator as as_operator,
+)
 from mfinv.operators._checkers import check_adjoint, check_covariance, check_jacobian
 from mfinv.operators._data import (
     CorrelatedPart as CorrelatedPart,

@@ -2,13 +2,13 @@
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 from pylops import LinearOperator, MatrixMult, aslinearoperator
 
-from mfinv._support import Floats, plain
+from mfinv._support import Floats, Ints, plain
 
 Shape: TypeAlias = int | tuple[int, ...]
 
@@ -119,3 +119,45 @@ def _apply(product: Callable[[Floats], Floats], x: Any, dims: tuple[int, ...]) -
     if np.iscomplexobj(x):
         return _apply(product, x.real, dims) + 1j * _apply(product, x.imag, dims)
     return product(plain(x).reshape(dims)).ravel()
+
+
+class LineBlocks(Operator):
+    """A block matrix between fields on lines, each of whose blocks links one group of them.
+
+    Parameters
+    ----------
+    blocks : list of lists of Operator
+        ``blocks[i][j]`` takes a field on the lines ``inputs[j]`` to one on ``outputs[i]``.
+    outputs, inputs : list of ndarray
+        The rising indices of each group's lines. Every line is in one group.
+    """
+
+    def __init__(
+        self, blocks: Sequence[Sequence[Operator]], outputs: Sequence[Ints], inputs: Sequence[Ints]
+    ) -> None:
+        dims = sum(map(len, inputs)), blocks[0][0].dims[1]
+        dimsd = sum(map(len, outputs)), blocks[0][0].dimsd[1]
+        super().__init__(dims, dimsd, "C_0")
+        self._blocks = blocks
+        self._outputs = [_as_slice(lines) for lines in outputs]
+        self._inputs = [_as_slice(lines) for lines in inputs]
+
+    def forward(self, x: Floats) -> Floats:
+        y = np.zeros(self.dimsd)
+        for lines, row in zip(self._outputs, self._blocks, strict=True):
+            for others, block in zip(self._inputs, row, strict=True):
+                y[lines] += block.forward(x[others])
+        return y
+
+    def backward(self, y: Floats) -> Floats:
+        x = np.zeros(self.dims)
+        for lines, row in zip(self._outputs, self._blocks, strict=True):
+            for others, block in zip(self._inputs, row, strict=True):
+                x[others] += block.backward(y[lines])
+        return x
+
+
+def _as_slice(indices: Ints) -> Ints | slice:
+    """Rising indices, as a slice if they have no gap, which takes no copy."""
+    is_whole = len(indices) and indices[-1] - indices[0] + 1 == len(indices)
+    return slice(indices[0], indices[-1] + 1) if is_whole else indices

@@ -8,7 +8,7 @@ from mfinv.priors._base import (
 from mfinv.priors._constrained import ConstrainedPrior
 from mfinv.priors._engines import engine_of as engine_of
 from mfinv.priors._initial import INITIAL as INITIAL, InitialConditions, power_on as power_on
-from mfinv.priors._lattice import choose_nodes as choose_nodes
+from mfinv.priors._lattice import choose_nodes as choose_nodes, common_step as common_step
 from mfinv.priors._power_spectrum import PowerSpectrumPrior
 from mfinv.priors._protocol import (
     DENSITY as DENSITY,
@@ -31,7 +31,9 @@ from mfinv.priors._protocol import (
 from mfinv.priors._separable import SeparablePrior, independent_kernel as independent_kernel
 from mfinv.priors.forest import (
     FOREST_REDSHIFTS as FOREST_REDSHIFTS,
+    TRACER as TRACER,
     ForestPrior,
+    TracerField as TracerField,
     published as published,
 )
 

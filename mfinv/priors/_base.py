@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 from pylops import LinearOperator
 
-from mfinv._support import Floats, Seed, count, one_of, require_memory
+from mfinv._support import Floats, Ints, Seed, count, one_of, require_memory
 from mfinv.errors import InputError
 from mfinv.grid import Grid
 from mfinv.kernels import CorrelationCut, Kernel, is_exponential, reach
@@ -55,6 +55,7 @@ class BasePrior:
     observed_through: Any = None  # Observing
     smoothed: Any = None  # Smoothable
     tied_to: Any = None  # Tying
+    with_tracers: Any = None  # a prior that has matter in it, as ForestPrior does
     rescaled: Any = None  # Learnable: a prior that has this has the next two as well
     if TYPE_CHECKING:
 
@@ -82,6 +83,25 @@ class BasePrior:
     def has_terms(self) -> bool:
         """Whether C_0 is one separable term or a few, times a σ."""
         return self.is_separable or self.terms_across is not None
+
+    @property
+    def published(self) -> Mapping[str, float]:
+        """The values that others have measured for its parameters, if they have."""
+        return {}
+
+    def fields_on(self, xy: Floats, field: str) -> list[tuple[str, Ints]]:
+        """What a field is on each of some lines, as pairs of a name and those lines' indices.
+
+        Only the field that is fitted with tracers differs from line to line.
+
+        Parameters
+        ----------
+        xy : ndarray, shape (n_lines, 2)
+            The lines' positions.
+        field : str
+            One of the prior's.
+        """
+        return [(field, np.arange(len(xy)))]
 
     def lagged(self: Prior, step: float, fields: tuple[str, ...]) -> Floats:
         n_lags = 2 if is_exponential(self.along) else AUTOREGRESSIVE_LAGS

@@ -63,6 +63,11 @@ def choose_nodes(
     return pixels.nodes(step, step * (STENCIL // 2))
 
 
+def common_step(survey: Survey, team: Team) -> float | None:
+    """The step of a regular lattice that holds every rank's pixels, if there is one."""
+    return _Depths(survey, team).common_step()
+
+
 def _step_to_integrate(pixels: "_Depths", kernel: Kernel, model_step: float) -> float:
     wanted = min(model_step, kernel.length / (8 if is_kinked(kernel) else 4))
     # Lines far narrower than both the pixels and the prior need not be resolved.

@@ -15,6 +15,7 @@ from pylops import Block, LinearOperator
 from mfinv._support import (
     LENGTH,
     Floats,
+    Ints,
     Seed,
     count,
     finite_floats,
@@ -37,6 +38,7 @@ from mfinv.cosmology import (
 from mfinv.errors import InputError
 from mfinv.kernels import Kernel
 from mfinv.lines import Lines
+from mfinv.operators import LineBlocks
 from mfinv.parallel import in_parallel, serial_blas
 from mfinv.priors._base import BasePrior, kernel_of_field
 from mfinv.priors._engines import choose_engine, labelled
@@ -73,6 +75,7 @@ _BRIGHTEST_CONTRAST = 0.4  # a mean above this is that of a flux, if no pixel de
 _COHERENCE = 5.0  # h⁻¹ Mpc: pixels this far apart are roughly independent
 
 FLUX = "delta"
+TRACER = "tracer"  # minus the tracers' contrast, so that it has the flux's sign
 MATTER = "matter"
 
 # The radii of the filters, in h⁻¹ Mpc. Flows are correlated much further than the density is.
@@ -101,6 +104,36 @@ _PUBLISHED = np.array(
         [4.2, 0.4924, 0.6301, 0.6449, 0.4762, 1.1459, 0.564, 1.7721, 22.375],
     ]
 )
+
+
+@dataclass(frozen=True, eq=False)
+class TracerField:
+    """What the lines of tracers see: ``(bias + f μ²) δ``, blurred along them and then in cells.
+
+    Attributes
+    ----------
+    xy : ndarray, shape (n, 2)
+        The positions of those lines.
+    evolution : float
+        The power of 1 + redshift by which it grows, beside the matter's own growth.
+    blur, width : float
+        The sigma of a Gaussian and the width of a cell, in h⁻¹ Mpc.
+    """
+
+    xy: Floats
+    bias: float
+    evolution: float = 0.0
+    blur: float = 0.0
+    width: float = 0.0
+
+    def holds(self, xy: Floats) -> Any:
+        """Whether each of some lines is a tracer's."""
+        wanted = xy[:, 0] + 1j * xy[:, 1]
+        return self._sorted[np.searchsorted(self._sorted, wanted)] == wanted
+
+    @functools.cached_property
+    def _sorted(self) -> Any:
+        return np.append(np.sort(self.xy[:, 0] + 1j * self.xy[:, 1]), np.inf)
 
 
 @storable
@@ -158,6 +191,7 @@ class ForestPrior(BasePrior):
     smoothing: float = 0.0
     _frame: SkyFrame | None = dataclasses.field(init=False, default=None)
     _window: tuple[float, float] = dataclasses.field(init=False, default=(0.0, 0.0))
+    _tracers: TracerField | None = dataclasses.field(init=False, default=None)
 
     def __post_init__(self) -> None:
         redshift = number(self.redshift, "redshift")
@@ -231,6 +265,11 @@ class ForestPrior(BasePrior):
     def spreads(self) -> Mapping[str, float]:
         return _SPREADS
 
+    @property
+    def published(self) -> Mapping[str, float]:
+        values = {name: float(published(name, self.redshift)) for name in ("bias", "beta")}
+        return values if self.power is None else {}
+
     def rescaled(self, factors: Mapping[str, float]) -> Self:
         changes = {name: value * factors.get(name, 1.0) for name, value in self.parameters.items()}
         nonlinearity = min(changes.pop("nonlinearity", self.nonlinearity), _MOST_NONLINEAR)
@@ -248,10 +287,27 @@ class ForestPrior(BasePrior):
                 'mfinv.io.convert(survey, "delta") with Linear, or give the survey '
                 'quantity="delta" if its values are contrasts already'
             )
-        return self._with(_frame=survey.frame)
+        return self._with(_frame=survey.frame, _tracers=None)
 
     def observed_through(self, blur: float, width: float) -> Self:
         return self._with(_window=(blur, width))
+
+    def with_tracers(self, field: TracerField) -> Self:
+        """The same prior, whose fitted field is that of some tracers on their lines.
+
+        Parameters
+        ----------
+        field : object
+            What :class:`Problem` makes of its ``tracers``.
+        """
+        return self._with(_tracers=field)
+
+    def fields_on(self, xy: Floats, field: str) -> list[tuple[str, Ints]]:
+        if self._tracers is None or field != OBSERVED or not len(xy):
+            return super().fields_on(xy, field)
+        is_tracer = self._tracers.holds(xy)
+        groups = {OBSERVED: np.flatnonzero(~is_tracer), TRACER: np.flatnonzero(is_tracer)}
+        return [(name, lines) for name, lines in groups.items() if len(lines)]
 
     def smoothed(self, length: float) -> Self:
         return self._with(smoothing=math.hypot(self.smoothing, length))
@@ -260,7 +316,13 @@ class ForestPrior(BasePrior):
         return np.zeros(())
 
     def sigma_on(self, where: Lines | Survey, field: str = DENSITY) -> Floats:
-        sigma = self._scale(where, field) * math.sqrt(self._between(field, field).variance)
+        sigma = self._sigma(where, field)
+        if self._tracers is not None and field == OBSERVED:
+            is_tracer = self._tracers.holds(where.xy)
+            is_tracer = (
+                is_tracer[:, None] if isinstance(where, Lines) else is_tracer[where.sightline]
+            )
+            sigma = np.where(is_tracer, self._sigma(where, TRACER), sigma)
         if np.ndim(sigma) and isinstance(where, Lines):
             return np.broadcast_to(sigma, where.shape)
         return np.asarray(sigma)
@@ -277,7 +339,8 @@ class ForestPrior(BasePrior):
         return self._between(first, second).terms_along(lags) / math.sqrt(math.prod(variances))
 
     def reach(self, accuracy: Accuracy, fields: tuple[str, ...] = FIELDS) -> float:
-        return max(self._between(field, OBSERVED).reach for field in fields)
+        seen = (OBSERVED,) if self._tracers is None else (OBSERVED, TRACER)
+        return max(self._between(field, other).reach for field in fields for other in seen)
 
     def covariance(
         self, lines: Lines, fields: tuple[str, ...] = (DENSITY,), accuracy: Accuracy = EXACT
@@ -299,6 +362,8 @@ class ForestPrior(BasePrior):
         self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed = None
     ) -> list[Floats]:
         n_draws, rng = count(n_draws, "n_draws"), generator(rng)
+        if any(self.fields_on(lines.xy, name)[-1][0] != name for lines, name in requests):
+            return self._draw_by_field(requests, n_draws, rng)
         n_values = n_draws * sum(math.prod(lines.shape) for lines, _ in requests)
         require_memory(8.0 * n_values, "this draw", "ask for less")
         waves = Waves([(lines, self._filter(name)) for lines, name in requests])
@@ -314,6 +379,23 @@ class ForestPrior(BasePrior):
         in_parallel(fill, n_draws, np.inf)
         return draws
 
+    def _draw_by_field(
+        self, requests: Sequence[tuple[Lines, str]], n_draws: int, rng: Seed
+    ) -> list[Floats]:
+        """Draws for requests in which a field differs from line to line."""
+        groups = [self.fields_on(lines.xy, field) for lines, field in requests]
+        plain = [
+            (lines.select(rows), name)
+            for (lines, _), group in zip(requests, groups, strict=True)
+            for name, rows in group
+        ]
+        parts = self.draw_jointly(plain, n_draws, rng)
+        draws: list[Floats] = [np.empty((n_draws, *lines.shape)) for lines, _ in requests]
+        for draw, group in zip(draws, groups, strict=True):
+            for _, rows in group:
+                draw[:, rows] = parts.pop(0)
+        return draws
+
     def _covariance(
         self,
         target: Lines,
@@ -327,13 +409,20 @@ class ForestPrior(BasePrior):
                 "ForestPrior fits the flux alone, and gives the other fields from it: use Linear"
             )
 
-        def block(first: str, second: str) -> LinearOperator:
+        def between(first: str, rows: Ints, second: str, columns: Ints) -> LinearOperator:
             return NeighbourCovariance(
                 self._between(first, second),
-                Nodes(target.positions, target.z, self._scale(target, first)),
-                Nodes(source.positions, source.z, self._scale(source, second)),
+                Nodes(target.positions[rows], target.z, self._scale(target, first)),
+                Nodes(source.positions[columns], source.z, self._scale(source, second)),
                 allows_single_precision(accuracy, len(source.xy)),
             )
+
+        def block(first: str, second: str) -> LinearOperator:
+            outputs, inputs = self.fields_on(target.xy, first), self.fields_on(source.xy, second)
+            parts = [[between(*output, *input) for input in inputs] for output in outputs]
+            if len(outputs) == len(inputs) == 1:
+                return parts[0][0]
+            return LineBlocks(parts, [rows for _, rows in outputs], [rows for _, rows in inputs])
 
         blocks = [[block(first, second) for second in source_fields] for first in target_fields]
         is_one_block = len(target_fields) == len(source_fields) == 1
@@ -350,6 +439,9 @@ class ForestPrior(BasePrior):
         return _Shape(self.redshift, self.beta, self.nonlinearity, self.power)
 
     def _filter(self, name: str) -> Filter:
+        if name == TRACER and self._tracers is not None:
+            root = _tracer_root(self.redshift, self._tracers.bias)
+            return Filter(root, self._tracers.blur, self._tracers.width)
         if one_of(name, "field", self.fields) == OBSERVED:
             return Filter(_root_of(self._shape, FLUX, 0.0), *self._window)
         root = _root_of(self._shape, FLUX if name == DENSITY else name, self.smoothing)
@@ -357,6 +449,9 @@ class ForestPrior(BasePrior):
 
     def _between(self, first: str, second: str) -> CrossSpectrum:
         return cross_spectrum(self._filter(first), self._filter(second))
+
+    def _sigma(self, where: Lines | Survey, field: str) -> Floats:
+        return self._scale(where, field) * math.sqrt(self._between(field, field).variance)
 
     def _scale(self, where: Lines | Survey, field: str) -> Floats:
         """The factor on a filter's field at each z; 0-d if nothing evolves."""
@@ -367,8 +462,10 @@ class ForestPrior(BasePrior):
         elif self.at_z is not None:
             stretch = (where.z - self.at_z) * planck_kms_per_mpc(redshift) / SPEED_OF_LIGHT
             redshift = (1 + redshift) * np.exp(stretch.clip(-1, 1)) - 1
-        known, factors = _evolution(self.redshift, field)
+        known, factors = _evolution(self.redshift, MATTER if field == TRACER else field)
         bias = 1.0 if field in (MATTER, VELOCITY) else self.bias
+        if field == TRACER and self._tracers is not None:  # whose root holds its bias
+            bias = ((1 + redshift) / (1 + self.redshift)) ** self._tracers.evolution
         return np.asarray(bias * np.interp(redshift, known, factors))
 
     def __repr__(self) -> str:
@@ -458,6 +555,18 @@ def _root_of(shape: _Shape, field: str, smoothing: float) -> Root:
 
     widest = _WIDEST_FLOW if field == VELOCITY else _WIDEST
     return Root(amplitude, widest + 4 * smoothing, is_odd=field == VELOCITY)
+
+
+@functools.lru_cache(maxsize=4)
+def _tracer_root(redshift: float, bias: float) -> Root:
+    """The filter of minus the contrast of tracers in redshift space, by Kaiser's formula."""
+    rate = float(planck_growth_rate(redshift))
+
+    def amplitude(across: Floats, along: Floats) -> Floats:
+        k = np.hypot(across, along)
+        return np.asarray(-(bias + rate * (along / k) ** 2) * np.sqrt(_matter_power(k, redshift)))
+
+    return Root(amplitude, _WIDEST, is_odd=False)
 
 
 def published(name: str, redshift: ArrayLike) -> Floats:

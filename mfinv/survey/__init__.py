@@ -22,7 +22,12 @@ from mfinv.survey._profiles import (
     evaluate_profile,
     without_masked_rows,
 )
-from mfinv.survey._statistics import becker_mean_flux, mean_separation
+from mfinv.survey._statistics import (
+    becker_mean_flux,
+    mean_separation,
+    pixel_spacing,
+    pixel_variance,
+)
 from mfinv.survey._survey import (
     QUANTITIES,
     SIGHTLINE_EXTRAS,
@@ -35,6 +40,7 @@ from mfinv.survey._tracers import (
     Tracers,
     counts_of,
     describe_tracers,
+    some_tracers,
     usable_tracers,
     with_errors,
 )
@@ -67,6 +73,9 @@ __all__ = [
     "joined_extras",
     "kept",
     "mean_separation",
+    "pixel_spacing",
+    "pixel_variance",
+    "some_tracers",
     "take",
     "usable_tracers",
     "with_errors",

@@ -6,6 +6,7 @@ Unlike a whole survey, a part may be empty.
 import dataclasses
 import functools
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from mfinv._support import Bools, Floats, Ints, elements_of, offsets_of
 from mfinv.errors import InputError
 from mfinv.parallel import ALONE, Team
+from mfinv.survey._statistics import mean_separation
 from mfinv.survey._survey import SIGHTLINE_EXTRAS, Survey, sightline_arrays
 
 _SAMPLE_PIXELS = 500_000
@@ -149,6 +151,17 @@ class Overview:
     def extent(self) -> Floats:
         """The ranges of x, y and z."""
         return np.asarray(self.ends[:, [0, 1, 3]].max(axis=0) - self.corner)
+
+    @property
+    def separation(self) -> float:
+        """The mean distance between the sightlines that pass a typical depth."""
+        area = mean_separation(self.xy) ** 2
+        span = float(np.mean(self.ends[:, 3] - self.ends[:, 2]))
+        depth = max(float(np.ptp(np.quantile(self.sample.z, (0.05, 0.95)))) / 0.9, span)
+        separation = math.sqrt(area)
+        for _ in range(10):  # a short sightline, or a lone pixel, counts for one separation more
+            separation = math.sqrt(area * (depth + separation) / (span + separation or 1))
+        return separation
 
 
 def ends_of(survey: Survey) -> Floats:

@@ -1,4 +1,4 @@
-"""Two figures that describe any survey: its mean flux, and its sightlines' separation."""
+"""Figures that describe any survey: its mean flux, its spacings and its variance."""
 
 import math
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mfinv._support import Floats, finite_floats
+from mfinv.survey._survey import Survey
 
 
 def becker_mean_flux(redshift: ArrayLike) -> Floats:
@@ -39,3 +40,19 @@ def mean_separation(positions: Floats, n_neighbours: int = 6, n_probes: int = 20
     probes = positions[:: max(1, len(positions) // n_probes)]
     radii, _ = KDTree(positions).query(probes, [n_neighbours + 1])  # the first is the probe itself
     return float(np.median(radii)) * math.sqrt(math.pi / n_neighbours)
+
+
+def pixel_spacing(survey: Survey) -> float:
+    """The usual distance between the pixels of a sightline, or 0 if each has only one."""
+    spacings = np.diff(survey.z)[np.diff(survey.sightline) == 0]
+    return float(np.median(spacings)) if len(spacings) else 0.0
+
+
+def pixel_variance(values: Floats, sigma: Floats) -> float:
+    """The variance of values about zero that their noise does not account for."""
+    variance = float(np.median(values**2))
+    for _ in range(5):
+        total = sigma**2 + max(variance, 1e-12)
+        excess = np.minimum(values**2, 25 * total) - sigma**2  # outliers count as 5σ
+        variance = max(float(np.average(excess, weights=total**-2)), 0.0)
+    return variance

@@ -177,12 +177,13 @@ def usable_tracers(tracers: Tracers, ends: Floats) -> Tracers:
         keep &= ~has_it
     if not keep.any():
         raise InputError(f"no tracer is left: {'; '.join(notes)}")
-    return dataclasses.replace(
-        tracers,
-        points=tracers.points[keep],
-        sigma=sigma[keep] if np.ndim(tracers.sigma) else tracers.sigma,
-        notes=(*tracers.notes, *notes),
-    )
+    return dataclasses.replace(some_tracers(tracers, keep), notes=(*tracers.notes, *notes))
+
+
+def some_tracers(tracers: Tracers, rows: Any) -> Tracers:
+    """Those that some indices or booleans pick."""
+    sigma = tracers.sigma[rows] if np.ndim(tracers.sigma) else tracers.sigma
+    return dataclasses.replace(tracers, points=tracers.points[rows], sigma=sigma)
 
 
 def _are_repeats(points: Floats, sigma: Floats) -> Bools:

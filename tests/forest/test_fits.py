@@ -134,7 +134,16 @@ def test_it_learns_the_bias_the_noise_and_the_sightlines_own_power():
     errors = np.array([found.relative_errors[name] for name in names])
     assert (abs(np.log(np.divide(values, [0.2, 1.0, 0.15, 3.0]))) < 3 * errors).all()
     assert errors[0] < 0.12 and found.noise_scale == pytest.approx(1.25, rel=0.03)
-    assert found.posterior.noise.sigma == pytest.approx(0.15, rel=0.3)
+    # Long waves hardly tell a sightline's own power from the forest's, but they fix the sum.
+    narrow = found.values["own_sigma"] ** 2 * found.values["own_length"]
+    powers = [
+        prior.line_power(0.2) + own * np.sqrt(2 * np.pi) * np.exp(-((0.2 * length) ** 2) / 2)
+        for prior, own, length in [
+            (found.prior, narrow, found.values["own_length"]),
+            (ForestPrior(2.4, 0.2, 1.0), 0.15**2 * 3, 3.0),
+        ]
+    ]
+    assert powers[0] == pytest.approx(powers[1], rel=0.15)
 
 
 def test_poor_data_leave_the_published_values():
@@ -154,7 +163,7 @@ def test_a_large_survey_is_learned_from_its_crowded_part(monkeypatch):
     survey = mfinv.Survey.from_arrays(xy, np.arange(10.0), np.zeros((250, 10)), 0.1, "delta")
     assert _part.part_to_learn_from(survey, PRIOR, None, ALONE)[0] is survey
     monkeypatch.setattr(_part, "_MOST_PIXELS", 400)
-    part, _ = _part.part_to_learn_from(survey, PRIOR, None, ALONE)
+    part, *_ = _part.part_to_learn_from(survey, PRIOR, None, ALONE)
     assert part.n_sightlines == 40 and part.xy.min() > 700
 
 

@@ -127,10 +127,11 @@ def test_piccas_test_deltas_hold_only_noise(data, capsys):
     [
         ({"prior": "forest"}, "the redshift is not known"),
         ({"matter": True, "reference_redshift": 1.0}, "not at 1"),
-        ({"bias": 0.1, "length": 3.0}, "does not go with --length"),
-        ({"prior": "forest", "model": "thermal"}, "does not go with --model thermal"),
-        ({"continuum_sigma": -1}, "--continuum-sigma"),
-        ({"own_sigma": 0.1}, "needs --own-length"),
+        ({"bias": 0.1, "length": 3.0}, "does not go with length"),
+        ({"prior": "forest", "model": "thermal"}, 'does not go with model="thermal"'),
+        ({"continuum_sigma": -1}, "^continuum_sigma"),
+        ({"voxel": -1}, "^voxel must"),
+        ({"own_sigma": 0.1}, "needs own_length"),
         ({"lenght": 3}, "no option 'lenght'"),
     ],
 )

@@ -6,7 +6,7 @@ import surveys
 from scipy.optimize import minimize
 
 import mfinv
-from mfinv.analysis.validation import _learn
+from mfinv.analysis.validation import _family
 
 
 def separable(sigma, along, across, kernel=mfinv.Exponential):
@@ -115,14 +115,11 @@ def test_forecast_needs_no_data():
 
 def test_learning_settles_where_the_curvature_is_far_understated():
     class Ridge:
-        names, spreads, is_held, n_pixels = ("a",), {}, False, 50_000
+        centres, spreads, is_held, n_pixels = np.zeros(1), np.full(1, np.inf), False, 50_000
 
         def derivatives(self, logs, probes, helpers):
             probes._mocks = np.ones((1, 1))
             return -60 * (logs - 0.2), np.array([[2.0]])
 
-        def at(self, logs):
-            return None, {"a": logs[0]}
-
-    found = _learn._climb(Ridge(), 40, mfinv.parallel.ALONE)
-    assert found.converged and found.values["a"] == pytest.approx(0.2, abs=60**-0.5)
+    found = _family.climb(Ridge(), 40, mfinv.parallel.ALONE)
+    assert found.converged and found.logs[0] == pytest.approx(0.2, abs=60**-0.5)

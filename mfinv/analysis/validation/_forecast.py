@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import LENGTH, finite_floats, is_list_of_rows
 from mfinv.inference import Fit, Posterior, Problem
-from mfinv.models import AnyModel, is_linear
+from mfinv.models import AnyModel, as_model
 from mfinv.noise import AnyNoise
 from mfinv.priors import Prior
 from mfinv.survey import Survey
@@ -49,13 +49,14 @@ def forecast(
     n_sightlines = len(np.atleast_2d(finite_floats(xy, "xy", LENGTH)))
     rows = z if is_list_of_rows(z) or np.ndim(z) == 2 else [z] * n_sightlines
     blank = [np.ones(np.size(row)) for row in rows]
-    quantity = "delta" if is_linear(model) else "flux"
+    quantity = "delta" if as_model(model).is_linear else "flux"
     survey = Survey.from_arrays(xy, z, blank, sigma, quantity, kms_per_mpc, frame)
     planned = Problem(survey, model, prior, noise)
     dual = np.zeros(planned.shape)
-    prediction, sigma = planned._forward(dual).prediction, survey.sigma
-    if (tails := planned.likelihood.tails) is not None:
+    prediction, sigma = planned.forward(dual).prediction, survey.sigma
+    tails = planned.likelihood.tails
+    if tails is not None:
         # A pixel that misses by nothing has more weight than one does on average.
-        sigma = sigma * np.sqrt((tails.nu + 3) / tails.nu)
-    problem = planned._with(survey=survey.with_values(prediction, sigma))
+        sigma = sigma / np.sqrt(tails.mean_weight)
+    problem = planned.replace(survey=survey.with_values(prediction, sigma))
     return Posterior(problem, Fit(dual, prediction, True, "a forecast, without data", ()))

@@ -1,6 +1,7 @@
 """Maximise the evidence over the parameters of the prior and of the noise."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,27 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._support import Floats, Progress, count
-from mfinv.analysis.validation._family import OWN, Family, learnable, with_noise
-from mfinv.analysis.validation._part import part_to_learn_from
+from mfinv._support import count, one_of, stage
+from mfinv.analysis.validation._family import OWN, Family, Peak, climb, first_own_power, with_noise
+from mfinv.analysis.validation._part import LongWaves, long_waves, part_to_learn_from
 from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
 from mfinv.inference import Posterior, Problem, check_kinds, invert, made_common
-from mfinv.inference.uncertainty import Probes
 from mfinv.models import AnyModel
-from mfinv.noise import AnyNoise, as_noise
-from mfinv.parallel import ALONE, Team, serial_blas
-from mfinv.priors import Learnable, Prior
-from mfinv.survey import Survey
+from mfinv.noise import AnyNoise, as_noise, is_divisible
+from mfinv.parallel import ALONE, Team
+from mfinv.priors import Prior, abilities
+from mfinv.survey import Survey, Tracers
 
 PARAMETERS = ("sigma", "along", "across", "noise")
 
-_LONGEST_STEP = 0.7
-_WEAKEST_INFORMATION = 0.1
-_PROBED_PIXELS, _FEWEST_PROBES, _MOST_PROBES = 3e5, 6, 128
-_MOST_PROBES_IF_HELD = 9  # which adds a twentieth to errors that are mostly the spreads
-_NEAR = 50.0  # twice the gain in log evidence of a step that ends near the top
-_UNDETERMINED = 0.5
+_UNDETERMINED = 0.5  # a relative error
 _LENGTHS = ("along", "across", "own_length")
+_FAR_FROM_PUBLISHED = 2.0  # in a parameter's spreads
+# Long waves that leave the noise less certain than this are helped by so many single pixels, which
+# measure it to about 1%.
+_LOOSE_NOISE, _PIXELS_FOR_NOISE = 0.05, 5000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,16 +37,20 @@ class FittedPrior:
     Attributes
     ----------
     prior : Prior
+        With the values that were learned.
     noise_scale : float
-        The factor on every pixel's σ.
+        The factor on every pixel's σ. Under a forest's prior it is that of long waves, which is
+        larger if the noise of neighbouring pixels is correlated.
     posterior : Posterior
         The fit with all that was learned. Its ``survey`` has the rescaled σ, and its ``noise``
         includes the sightlines' own power.
     relative_errors : dict
         The standard error of each learned parameter, as a fraction of it. They assume that the
-        kernels or the spectrum have the right shape.
+        kernels have the right shape, or that a forest's spectrum has it in long waves.
     converged : bool
+        Whether the steps reached the top.
     n_steps : int
+        How many there were.
     values : dict
         Each parameter's, by name.
     """
@@ -98,10 +101,13 @@ def fit_prior(
     robust: bool = False,
     max_steps: int = 40,
     comm: Any = None,
+    tracers: Tracers | None = None,
 ) -> FittedPrior:
     """Find the parameters of the prior and of the noise that maximise the evidence.
 
-    A forest's are learned from the most crowded part of a large survey, which is then fitted whole.
+    A forest's are learned from waves longer than about four separations of the sightlines, which
+    are those that they share, and from the most crowded part of a large survey. The whole survey is
+    then fitted. A value that is far from the published one gets a warning.
 
     Parameters
     ----------
@@ -118,6 +124,9 @@ def fit_prior(
         kernels: one has ``"own_sigma"`` and ``"own_length"``, and the other ``"broad_sigma"`` and
         20 h⁻¹ Mpc. By default all are learned, except those three under a separable prior.
     max_steps : int
+        The most steps to take.
+    tracers : Tracers, optional
+        They join the fit, and are calibrated against the forests once those are learned.
 
     Notes
     -----
@@ -129,19 +138,30 @@ def fit_prior(
     H is the average information of Gilmour, Thompson & Cullis (1995). The trace is the mean of the
     first term over mock data, so no determinant is needed, and its scatter is a fraction of the
     statistical error. For a non-linear model, ``S_i`` includes the shift of G with the solution.
+
+    Examples
+    --------
+    >>> true = mfinv.SeparablePrior(0.5, mfinv.Gaussian(2.0), None)
+    >>> z = np.arange(500.0)
+    >>> mock = mfinv.simulate.mock_sightlines(true, mfinv.Linear(), [[0, 0]], z, snr=10.0, rng=0)
+    >>> guess = mfinv.SeparablePrior(1.5, mfinv.Gaussian(2.0), None)
+    >>> learned = mfinv.fit_prior(mock.survey, mfinv.Linear(), guess, ["sigma"])
+    >>> round(learned.prior.sigma, 1)
+    0.5
     """
     team = Team(comm)
     with team.together():
         if survey is not None or team.size == 1:
             check_kinds(survey, prior)
-        if not isinstance(prior, Learnable):
+        if abilities(prior).rescaled is None:
             raise InputError(
                 f"{type(prior).__name__} has no parameters to learn: only a ForestPrior, a "
                 "SeparablePrior, or your own that follows mfinv.priors.Learnable"
             )
         if parameters is PARAMETERS:
             # A prior that is held to known values cannot bend to take up the sightlines' own power.
-            parameters = [*prior.parameters, "noise", *(OWN if prior.spreads else ())]
+            can = abilities(prior)
+            parameters = [*can.parameters, "noise", *(OWN if can.spreads else ())]
         survey, model, prior, noise = made_common(survey, model, prior, noise, team)
         options: dict[str, Any] = {"step": step, "robust": robust}
         found = learn(
@@ -149,10 +169,12 @@ def fit_prior(
         )
         rescaled, own = with_noise(survey, found.values, robust)
         noise = noise if own is None else own + noise
-        posterior = invert(rescaled, model, found.prior, noise=noise, comm=comm, **options)
+        options |= {"noise": noise, "comm": comm, "tracers": tracers}
+        posterior = invert(rescaled, model, found.prior, **options)
     return FittedPrior(noise_scale=found.values["noise"], posterior=posterior, **vars(found))
 
 
+@stage("learning the prior")
 def learn(
     survey: Survey,
     model: AnyModel,
@@ -170,64 +192,87 @@ def learn(
 
     Each rank brings its part, or all bring the whole, and all get the same answer.
     """
+    max_steps = count(max_steps, "max_steps")
     prior, noise = prior.attached(survey), as_noise(noise, survey)
-    part, holders = part_to_learn_from(survey, prior, noise, team)
-    names = learnable(parameters, part, prior, holders)
+    part, holders, width = part_to_learn_from(survey, prior, noise, team)
+    names = _learnable(parameters, part, prior, holders)
     # Heavy tails beside the sightlines' own power would take many times as long.
     is_robust = robust and not (own or OWN.keys() & names)
-    problem = Problem(part, model, prior, noise, _team=holders, step=step, robust=is_robust)
-    family = Family(problem, names, own or {})
+    pixels = Problem(part, model, prior, noise, _team=holders, step=step, robust=is_robust)
+    # Short waves far outnumber long ones. Sightlines do not share them, and their power depends on
+    # the resolution, the rebinning and metal lines, so any error in those would bend the prior.
+    data = long_waves(part, model, noise, width) if width else LongWaves(part, model, noise)
+    problem = pixels.replace(survey=data.survey, model=data.model, noise=data.noise, nodes=None)
+    family = Family(problem, names, first_own_power(pixels, names, own or {}), data.width)
     # Ranks that each hold the whole part share out its solves instead.
-    found = _climb(family, count(max_steps, "max_steps"), team if holders.size == 1 else ALONE)
-    loose = [name for name, error in found.relative_errors.items() if error > _UNDETERMINED]
-    if not found.converged:
-        message = f"{found}: raise max_steps, or learn fewer parameters"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    elif loose := [name for name in loose if name not in family.spreads]:
-        message = f"the data hardly determine {' or '.join(loose)}: {found}"
-        warnings.warn(message, MfinvWarning, stacklevel=3)
+    helpers = team if holders.size == 1 else ALONE
+    peak = climb(family, max_steps, helpers)
+    if data.width and peak.converged and "noise" in names and is_divisible(noise):
+        peak = _with_noise_of_pixels(family, peak, pixels, helpers)
+    errors = dict(zip(names, map(float, peak.errors), strict=True))
+    found = Learned(*family.at(peak.logs), errors, peak.converged, peak.n_steps)
+    _warn_of_doubts(found, family)
     return found
 
 
-@serial_blas()
-def _climb(family: Family, max_steps: int, helpers: Team) -> Learned:
-    most = _MOST_PROBES_IF_HELD if family.is_held else _MOST_PROBES
-    n_probes = int(np.clip(_PROBED_PIXELS / family.n_pixels, _FEWEST_PROBES, most))
-    holds = np.array([family.spreads.get(name, np.inf) ** -2 for name in family.names])
-    logs: Floats = np.zeros(len(family.names))
-    move: Floats = np.zeros_like(logs)
-    slope, longest, is_near, converged, n_steps = 0.0, _LONGEST_STEP, False, False, 0
-    with Progress("learning the prior") as progress:
-        while not converged and n_steps < max_steps:
-            # Far from the top a few probes will do. Near it, the same ones make the steps settle.
-            if not is_near:
-                is_near = n_steps > 0 and slope < _NEAR
-                probes = Probes(n_probes if is_near else n_probes // 3)
-            are_new = probes.are_new
-            gradient, information = helpers.first(family.derivatives(logs, probes, helpers))
-            gradient -= holds * logs
-            information += np.diag(holds + _WEAKEST_INFORMATION)
-            # Where the last step overshot, the information understates the curvature.
-            overshoot = (slope - gradient @ move) / (move @ information @ move + 1e-300)
-            if not are_new and gradient @ move < -slope:
-                # The last step ended lower than it began, and such steps could swing for ever.
-                longest = np.abs(move).max() / 2
-            curvature = information * np.clip(overshoot / 1.3, 1, 4)
-            move = _limited_step(gradient, curvature, longest)
-            slope, logs, n_steps = float(gradient @ move), logs + move, n_steps + 1
-            left_to_gain = float(gradient @ _limited_step(gradient, curvature, _LONGEST_STEP))
-            converged = is_near and left_to_gain < 2 * len(logs) / n_probes
-            progress.advance(status=f"gain {slope / 2:.3g}")
-    errors = np.sqrt(np.diag(np.linalg.inv(information)) * (1 + 1 / n_probes))
-    relative_errors = dict(zip(family.names, map(float, errors), strict=True))
-    return Learned(*family.at(logs), relative_errors, bool(converged), n_steps)
+def _learnable(parameters: Sequence[str], survey: Survey, prior: Any, team: Team) -> list[str]:
+    """Those of the parameters that these data can say anything about."""
+    known = list(dict.fromkeys([*prior.parameters, "noise", *OWN]))
+    asked = [parameters] if isinstance(parameters, str) else parameters
+    names = {one_of(name, "each parameter", known) for name in asked}
+    if prior.across is None or team.sum(survey.n_sightlines) == 1:
+        names.discard("across")
+    if not team.any(survey.sigma.any()):
+        names.discard("noise")
+    if not names:
+        raise InputError(f"these data and this prior leave nothing to learn among {parameters!r}")
+    return [name for name in known if name in names]
 
 
-def _limited_step(gradient: Floats, information: Floats, longest: float) -> Floats:
-    """Newton's step, damped as by Levenberg until no parameter moves too far."""
-    damping = 0.0
-    while True:
-        step = np.linalg.solve(information + damping * np.eye(len(gradient)), gradient)
-        if not np.abs(step).max() > longest:
-            return step
-        damping = 1.5 * damping + _WEAKEST_INFORMATION
+def _with_noise_of_pixels(family: Family, peak: Peak, pixels: Problem, helpers: Team) -> Peak:
+    """The peak again, with the noise that single pixels show, if the long waves allow it.
+
+    Long waves hardly tell small noise from the sightlines' own power. Pixels measure it well, but
+    only if the resolution is right and the spectra were not resampled.
+    """
+    noise = family.names.index("noise")
+    if peak.errors[noise] < _LOOSE_NOISE:
+        return peak
+    prior, values = family.at(peak.logs)
+    stride = math.ceil(pixels.survey.n_pixels / _PIXELS_FOR_NOISE)
+    some = pixels.replace(survey=pixels.survey.select(slice(None, None, stride)), prior=prior)
+    own = {name: values[name] for name in OWN if name in values}
+    fine = climb(Family(some, ["noise"], own), 10, helpers, start=peak.logs[[noise]])
+    if not fine.converged or abs(fine.logs[0] - peak.logs[noise]) > 2 * peak.errors[noise]:
+        return peak
+    family.centres[noise], family.spreads[noise] = fine.logs[0], fine.errors[0]
+    start = peak.logs.copy()
+    start[noise] = fine.logs[0]
+    again = climb(family, 10, helpers, start)
+    return again._replace(n_steps=peak.n_steps + again.n_steps) if again.converged else peak
+
+
+def _warn_of_doubts(found: Learned, family: Family) -> None:
+    if not found.converged:
+        message = f"{found}: raise max_steps, or learn fewer parameters"
+        warnings.warn(message, ConvergenceWarning, stacklevel=1)
+        return
+    spreads = dict(zip(family.names, family.spreads, strict=True))
+    errors = found.relative_errors
+    loose = [name for name in errors if errors[name] > _UNDETERMINED and spreads[name] == np.inf]
+    if loose:
+        message = f"the data hardly determine {' or '.join(loose)}: {found}"
+        warnings.warn(message, MfinvWarning, stacklevel=1)
+    for name, published in abilities(found.prior).published.items():
+        value = found.values[name]
+        if (
+            name in spreads
+            and abs(math.log(value / published)) > _FAR_FROM_PUBLISHED * spreads[name]
+        ):
+            warnings.warn(
+                f"the learned {name} of {value:.3g} is far from the published {published:.3g}: the "
+                "map may be too faint or too strong, so check the spectra's redshifts, mean flux "
+                "and errors, and test the map on sightlines that were left out",
+                MfinvWarning,
+                stacklevel=1,
+            )

@@ -20,7 +20,7 @@ from mfinv.models import AnyModel
 from mfinv.noise import AnyNoise
 from mfinv.parallel import Team, in_parallel, serial_blas
 from mfinv.priors import Prior
-from mfinv.survey import Survey, digest
+from mfinv.survey import Survey, Tracers, digest
 
 _BYTES_PER_UNKNOWN = 160  # of one chain at work
 _BYTES_PER_CHAIN = 1e6  # an allowance for its own copy of the operators, however small
@@ -42,12 +42,13 @@ def sample_posterior(
     checkpoint: PathLike | None = None,
     checkpoint_interval: float = 60.0,
     comm: Any = None,
+    tracers: Tracers | None = None,
 ) -> Ensemble:
     """Draw from the true posterior, however far from Gaussian it is.
 
     Parameters
     ----------
-    survey, model, prior, noise, step, robust
+    survey, model, prior, noise, step, robust, tracers
         As for :func:`invert`.
     rng : int or numpy.random.Generator, optional
         The same seed gives the same ensemble, on any number of threads or ranks.
@@ -94,7 +95,7 @@ def sample_posterior(
     team = Team(comm)
     with team.together(), serial_blas():
         seed = team.gather(int(generator(rng).integers(1 << 62)))[0]
-        problem = Problem(survey, model, prior, noise, step=step, robust=robust)
+        problem = Problem(survey, model, prior, noise, tracers=tracers, step=step, robust=robust)
         if team.size > 1 and len(set(team.gather(digest(survey)))) > 1:
             raise InputError("ranks share out the chains, so each must bring the whole survey")
         if problem.is_linear:

@@ -21,7 +21,6 @@ from mfinv.priors import Prior, abilities
 from mfinv.solvers import (
     CGResult,
     IterativeSolver,
-    Solver,
     System,
     cholesky,
     for_many_solves,
@@ -66,7 +65,6 @@ class Laplace:
         self.jacobian = system.jacobian
         self.noise = system.noise
         self.variance = system.noise.variance
-        self.solver = Solver(system)
         self.signal = system.signal
         self.likelihood = problem.likelihood.at(prediction)
         self.team = problem.team

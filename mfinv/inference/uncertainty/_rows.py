@@ -270,8 +270,20 @@ def _each_row(matrix: Any) -> Iterator[Floats]:
 
 def covariance_by_terms(prior: Prior, a: Rows, b: Rows) -> Floats:
     """The covariance of two sets of rows of one field each, whose weights include its σ."""
+    groups_a = abilities(prior).fields_on(a.lines.xy[a.line], a.fields[0])
+    groups_b = abilities(prior).fields_on(b.lines.xy[b.line], b.fields[0])
+    if len(groups_a) == len(groups_b) == 1:
+        return _sum_of_terms(prior, (groups_a[0][0], groups_b[0][0]), a, b)
+    block = np.empty((len(a), len(b)))
+    for first, rows in groups_a:
+        for second, columns in groups_b:
+            part = _sum_of_terms(prior, (first, second), a.take(rows), b.take(columns))
+            block[np.ix_(rows, columns)] = part
+    return block
+
+
+def _sum_of_terms(prior: Prior, fields: tuple[str, str], a: Rows, b: Rows) -> Floats:
     terms = abilities(prior)
-    fields = a.fields[0], b.fields[0]
     block = np.zeros((len(a), len(b)))
     lines_a, line_a = np.unique(a.line, return_inverse=True)
     n_terms = terms.terms_across(*fields, np.zeros(1)).shape[1]

@@ -237,7 +237,7 @@ class Filter:
         return np.asarray(self.root.line_amplitude(k) * window)
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=16)
 def cross_spectrum(a: Filter, b: Filter) -> CrossSpectrum:
     """That of two fields."""
     padding = a.root.widest + b.root.widest + 4 * (a.blur + b.blur) + a.width + b.width
@@ -250,7 +250,7 @@ def cross_spectrum(a: Filter, b: Filter) -> CrossSpectrum:
     )
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=16)
 def _across(a: Root, b: Root) -> Floats:
     products, reaches = a.shapes * b.shapes, a.radii + b.radii
     distances = tabulated_distances(reaches.max())
