@@ -150,7 +150,7 @@ def find_mode(
         with stage("making the prior's covariance"):
             engine = Choice(*engine_of(problem.covariance))
         _log.info("covariance: %s", engine)
-        with stage("fitting"):
+        with stage("solving"):
             if problem.is_linear:
                 fit = _solve_linear(problem, saver)
             else:

@@ -456,35 +456,6 @@ class Problem:
     def __repr__(self) -> str:
         return f"Problem({self.survey}, {type(self.model).__name__}, on {self.lattice})"
 
-    # GOING: the old names, until their users have moved.
-    _forward = forward
-    _deviation = deviation
-    _system = system
-    _with = replace
-
-    @property
-    def _covariance(self) -> LinearOperator:
-        return self.covariance
-
-    @property
-    def _pixel_sigma(self) -> Floats:
-        return self.pixel_sigma
-
-    @property
-    def _noise_follows_flux(self) -> bool:
-        return self.likelihood.follows_flux
-
-    def _likelihood_at(self, prediction: Floats) -> Likelihood:
-        return self.likelihood.at(prediction)
-
-    def _flux_for_noise(self, prediction: Floats) -> Floats | None:
-        return self.likelihood.at(prediction).flux
-
-    def _require_separate_sightlines(self, *arguments: Any) -> None:
-        require_separate_sightlines(self, *arguments)
-
-    # END GOING
-
 
 class Result:
     """The base of a posterior and of an ensemble: the parts of the problem that they answer."""

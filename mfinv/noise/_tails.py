@@ -48,11 +48,6 @@ class Tails:
         return tails
 
     @property
-    def nu(self) -> float:
-        """GOING."""
-        raise NotImplementedError
-
-    @property
     def log_peak(self) -> float:
         """The logarithm of the density at zero."""
         return float(self.distribution.logpdf(0.0))

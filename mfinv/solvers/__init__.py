@@ -28,7 +28,6 @@ from mfinv.solvers._roots import (
     inverse_of_factor as inverse_of_factor,
     low_rank_root as low_rank_root,
 )
-from mfinv.solvers._solver import Method as Method, Solver as Solver
 from mfinv.solvers._system import (
     PRECONDITIONERS as PRECONDITIONERS,
     Choice as Choice,

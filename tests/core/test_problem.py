@@ -83,7 +83,7 @@ def test_a_fit_and_its_log_say_what_was_chosen_and_why(caplog, monkeypatch, tmp_
     assert posterior.methods["covariance"].name == "separable-fft"
     for what, choice in posterior.methods.items():
         assert f"{what}: {choice.name}, because {choice.reason}" in caplog.messages
-    assert "fitting" in [record.stage for record in caplog.records if hasattr(record, "seconds")]
+    assert "solving" in [record.stage for record in caplog.records if hasattr(record, "seconds")]
     posterior.save(tmp_path / "fit.h5")
     assert mfinv.load(tmp_path / "fit.h5").methods == posterior.methods
     posterior.errors(GRID)

@@ -115,6 +115,12 @@ def test_own_tails_serve_mocks_forecasts_and_learning_as_the_built_in_ones_do():
     pulls = (mock.survey.values - mock.log_density.ravel()) / mock.survey.sigma
     assert scipy.stats.kstest(pulls, scipy.stats.t(5).cdf).pvalue > 0.01
     assert scipy.stats.kstest(pulls, scipy.stats.norm().cdf).pvalue < 0.01
+    both = own, StudentTNoise(5)
+    stds = [mfinv.forecast(XY, Z, 0.1, Linear(), PRIOR, noise=noise).std(GRID) for noise in both]
+    np.testing.assert_allclose(*stds, rtol=1e-4)
+    few = SURVEY.select(slice(3))
+    fits = [mfinv.fit_prior(few, Linear(), PRIOR, ["sigma"], noise=noise) for noise in both]
+    assert fits[0].prior.sigma == pytest.approx(fits[1].prior.sigma, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,0 @@
-"""Going: import from ``_targets``."""
-
-from mfinv.inference._targets import CrossCovariance as CrossCovariance
