@@ -23,10 +23,12 @@ LEAST_WORTH, COVERAGE, LEAST_VELOCITY_COVERAGE = (1.5, 2.2), (0.62, 0.74), 0.55
 MOCK_SECONDS, FIELD_SECONDS, MOST_CONTRAST = 120, 600, 0.02
 
 
-def sample(survey, constants, arguments, noise=None):
+def sample(survey, constants, arguments, noise=None, galaxies=None):
     """The ensemble and its seconds, from the spectra, their redshift and their resolution alone."""
     model = mfinv.Gravity(
-        mfinv.Instrument(constants.FWHM_KMS), getattr(constants, "MEAN_FLUX", None)
+        mfinv.Instrument(constants.FWHM_KMS),
+        getattr(constants, "MEAN_FLUX", None),
+        galaxies=galaxies,
     )
     wall, cpu = time.perf_counter(), time.process_time()
     prior = mfinv.InitialConditions(constants.REDSHIFT)
@@ -94,7 +96,9 @@ def folds(arguments):
     for fold in arguments.folds:
         seen, unseen = clamato.split(fold)
         survey = survey_of(seen, clamato)
-        fits = sample(survey, clamato, arguments)[0], mfinv.fit_prior(survey, *linear).posterior
+        galaxies = clamato.galaxies() if arguments.galaxies else None
+        ensemble, _ = sample(survey, clamato, arguments, galaxies=galaxies)
+        fits = ensemble, mfinv.fit_prior(survey, *linear).posterior
         for i, name in enumerate(("Gravity", "ForestPrior")):
             cube = fits[i].mean(grid)
             fall, scale = clamato.prediction(cube, unseen)
@@ -115,6 +119,7 @@ def main():
     parser.add_argument("--designs", nargs="+", default=["clamato", "sparse", "dense"])
     parser.add_argument("--seeds", type=int, nargs="+", default=range(4))
     parser.add_argument("--folds", type=int, nargs="+", default=range(5))
+    parser.add_argument("--galaxies", action="store_true", help="gravity fits them in the folds")
     parser.add_argument("--max-steps", type=int)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mfinv.ConvergenceWarning)  # the message is printed

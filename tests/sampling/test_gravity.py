@@ -223,7 +223,7 @@ def test_tracers_are_galaxies_with_an_offset_and_are_counted_and_saved(tmp_path)
     strays = [points[0], points[0] - [12, 0, 0], [500, 0, 0]]
     seen = np.vstack([points, strays]) + np.array([0, 0, 2])
     tracers = mfinv.Tracers(seen, np.full(len(seen), 200), offset=2 * KMS_PER_MPC)
-    sampled(survey, mfinv.Gravity(tracers=tracers), max_steps=4).save(tmp_path / "a.h5")
+    sampled(survey, mfinv.Gravity(), tracers=tracers, max_steps=4).save(tmp_path / "a.h5")
     found = mfinv.load(tmp_path / "a.h5")
     expected = sampled(survey, mfinv.Gravity(galaxies=points, galaxy_sigma=200), max_steps=4)
     np.testing.assert_allclose(found.on_pixels(), expected.on_pixels(), atol=1e-3)
