@@ -15,7 +15,7 @@ import pytest
 
 import mfinv
 from mfinv import io, simulate
-from mfinv.kernels import Mixture
+from mfinv.survey import with_errors
 
 STORED = Path(__file__).with_name("stored")
 VERSIONS = sorted(STORED.glob("version_*"))
@@ -92,23 +92,21 @@ def test_chains_carry_on_with_their_own_seed(tmp_path):
 def write(folder):
     """With the earlier folders, these hold every class that a file can."""
     contrast = STATED.with_values(SURVEY.values - 0.7, quantity="delta")
-    linear = mfinv.Linear(mfinv.Instrument(100))
-    kernel = Mixture(mfinv.Gaussian(0.5), mfinv.Gaussian(3.0), 0.3)
-    noise = mfinv.ContinuumNoise([0.05, 0.1], balanced=True) + mfinv.CorrelatedNoise(0.03, kernel)
-    own = mfinv.ForestPrior(2.4, power=lambda k, mu: np.exp(-(k**2)) * (1 + mu**2))
-    gravity = mfinv.Gravity(mean_flux=0.8), mfinv.InitialConditions(2.4)
+    contrast = dataclasses.replace(contrast, source_redshift=np.array([2.6, np.nan]))
+    points = [[0.5, 0.5, 0.3], [0.2, 0.9, 1.8], [0.9, 0.1, 1.0]]
+    tracers = with_errors(mfinv.Tracers(points, [200, 250, 300], 2.0, offset=30), {"bias": 0.3})
+    linear = mfinv.Linear(mfinv.Instrument(100)), mfinv.ForestPrior(2.4, 0.15, at_z=1.0)
+    gravity = mfinv.Gravity(mean_flux=0.8), mfinv.InitialConditions(2.4, cell=2.5)
     folder.mkdir(parents=True)
     results = {
-        "noisy": mfinv.invert(*SIMPLE, noise=noise + mfinv.StudentTNoise(6), objective_tol=1e-5),
-        "forest": mfinv.invert(contrast, linear, mfinv.ForestPrior(2.4, 0.15, at_z=1.0)),
-        "own_power": mfinv.invert(contrast, linear, own),
-        "ensemble": mfinv.sample_posterior(*SIMPLE, checkpoint=folder / "chains.h5", **CHAINS),
-        "gravity": mfinv.sample_posterior(contrast, *gravity, **CHAINS | {"max_steps": 8}),
+        "tracers": mfinv.invert(contrast, *linear, tracers=tracers),
+        "gravity": mfinv.sample_posterior(
+            contrast, *gravity, tracers=tracers, **CHAINS | {"max_steps": 8}
+        ),
     }
     for name, result in results.items():
         result.save(folder / f"{name}.h5")
     (folder / "expected.json").write_text(json.dumps({k: summary(v) for k, v in results.items()}))
-    io.write_survey(folder / "survey.h5", STATED)
 
 
 if __name__ == "__main__":

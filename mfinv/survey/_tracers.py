@@ -258,6 +258,14 @@ def _smooth_density(counts: Any, width: float, side: float) -> Floats:
 
     length = max(30 + 2500 / side, 40 * width * len(counts) / counts.sum())  # h⁻¹ Mpc
     cells = min(length / width, len(counts))
-    smooth = gaussian_filter1d(counts.astype(float), cells) + 0.01 * counts.mean()
-    # Smoothing flattens peaks and the slopes at the ends, by a factor that a second one measures.
-    return np.asarray(smooth**2 / gaussian_filter1d(smooth, cells))
+
+    def local_mean(values: Floats) -> Floats:
+        total = gaussian_filter1d(np.array([values, np.ones(len(values))]), cells, mode="constant")
+        return np.asarray(total[0] / total[1])
+
+    # A straight line through the counts near each cell follows a slope to the catalogue's ends.
+    place = np.arange(len(counts), dtype=float)
+    level, centre = local_mean(counts.astype(float)), local_mean(place)
+    variance = local_mean(place**2) - centre**2
+    slope = (local_mean(place * counts) - level * centre) / (variance + 1e-9)
+    return np.maximum(level + slope * (place - centre), level / 3) + 1e-3 * float(counts.mean())

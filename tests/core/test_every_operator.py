@@ -60,9 +60,18 @@ def noisy_system(rng):
     return mfinv.Problem(survey, mfinv.Linear(), SEPARABLE, noise, **options).linearise()
 
 
+def system_with_tracers(rng):
+    tracers = mfinv.Tracers(places(rng, d=3), rng.uniform(200, 400), 2.0)
+    survey, noise = surveys.blank("lattice", rng, 2), mfinv.CorrelatedNoise(0.2, KERNEL)
+    parts = survey.with_values(quantity="delta"), mfinv.Linear(), mfinv.ForestPrior(2.4), noise
+    return mfinv.Problem(*parts, tracers=tracers, step=1.0).linearise()
+
+
 example("LineTerms")(lambda rng: noisy_system(rng).noise.terms)
 example("CorrelatedPart")(lambda rng: noisy_system(rng).noise.correlated)
 example("AlongSightlines")(lambda rng: noisy_system(rng).noise.correlated.parts[0])
+example("_Padded")(lambda rng: system_with_tracers(rng).noise.correlated.parts[0])
+example("LineBlocks")(lambda rng: system_with_tracers(rng).prior)
 example("InverseWithTerms")(lambda rng: noisy_system(rng).preconditioner)
 
 

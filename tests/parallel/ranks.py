@@ -77,6 +77,7 @@ FITS = {
     "spectrum, constrained": (FEW, LINEAR, CONSTRAINED, None),
     "thermal": (FEW, THERMAL, PRIOR, None),
     "free continuum": (RAGGED.with_continuum_sigma(np.inf, 1), LINEAR, PRIOR, None),
+    "tracers": (forest(), LINEAR, FOREST, OWN),
     "mixed noise": (FEW.with_values(sigma=0.3), LOW, PRIOR, MIXED),
 }
 
@@ -125,9 +126,12 @@ def fit(name, comm, folder):
     survey, model, prior, noise = FITS[name]
     brought = survey if name in ("linear, short range", "array mean") else part_of(survey, comm)
     checkpoint = folder / f"{name}-{comm and comm.size}"
-    posterior = mfinv.invert(
-        brought, model, prior, 1e-10, noise=noise, checkpoint=checkpoint, comm=comm
-    )
+    options = {"noise": noise, "checkpoint": checkpoint, "comm": comm}
+    if name == "tracers":
+        rng = np.random.default_rng(0)
+        tracers = mfinv.Tracers(rng.uniform(0, 40, (12, 3)), rng.uniform(200, 400, 12), 2.0)
+        options |= {"tracers": tracers, "lattice_tol": 1e-4}
+    posterior = mfinv.invert(brought, model, prior, 1e-10, **options)
     targets = np.vstack([dense.grid_points(GRID), survey.points])
     posterior.save(folder / "fit.h5")
     return {

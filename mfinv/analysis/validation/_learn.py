@@ -158,7 +158,7 @@ def fit_prior(
                 f"{type(prior).__name__} has no parameters to learn: only a ForestPrior, a "
                 "SeparablePrior, or your own that follows mfinv.priors.Learnable"
             )
-        if parameters is PARAMETERS:
+        if set(parameters) == set(PARAMETERS):
             # A prior that is held to known values cannot bend to take up the sightlines' own power.
             can = abilities(prior)
             parameters = [*can.parameters, "noise", *(OWN if can.spreads else ())]
