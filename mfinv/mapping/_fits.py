@@ -19,7 +19,7 @@ from mfinv.mapping._information import determined_share, local_share, sampled_sh
 from mfinv.mapping._options import layers_of, rounded, stacks_of
 from mfinv.mapping._plan import Plan
 from mfinv.priors import DENSITY, INITIAL, abilities
-from mfinv.survey import Survey, Tracers, describe_tracers, joined, with_errors
+from mfinv.survey import Survey, Tracers, describe_tracers, in_order, joined, take, with_errors
 
 # No survey determines the initial field in single cells, so its share is of it smoothed by this.
 _INITIAL_SMOOTHING = 2.5  # h⁻¹ Mpc
@@ -202,8 +202,11 @@ class SampledFit(_Fit):
         options, team = plan.options, plan.team
         warn_if_empty(None, plan.detection)
         data, noise = plan.data_and_noise
+        if team.size > 1:  # the draws depend on the order of the sightlines
+            data = joined(team.gather(data))
+            data = take(data, in_order(data.xy))
         self._mapped = ensemble = sample_posterior(
-            joined(team.gather(data)),
+            data,
             plan.model,
             plan.prior,
             noise,

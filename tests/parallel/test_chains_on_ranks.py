@@ -1,31 +1,22 @@
 import numpy as np
-import pytest
 
-import mfinv
+from mfinv.cli import main
+from mfinv.io import read_map
 
-SETUP = """
-import numpy as np, mfinv
-flux = np.random.default_rng(0).random((2, 6))
-survey = mfinv.Survey.from_arrays([[0, 0], [1, 1]], np.arange(6.0), flux, 0.2)
-def run(**options):
-    prior = mfinv.InitialConditions(2.4, cell=2.0, padding=4)
-    return mfinv.sample_posterior(survey, mfinv.Gravity(), prior, max_steps=30, **options)
-"""
-ON_RANKS = """
-import sys
-from mpi4py import MPI
-found = run(comm=MPI.COMM_WORLD, checkpoint=sys.argv[1] + "/chains.h5").on_pixels()
-np.save(f"{sys.argv[1]}/{MPI.COMM_WORLD.rank}.npy", found)
-"""
+GRAVITY = "map pixels.txt --model gravity --reference-redshift 2.4 --cell 2.5 --chain-steps 30"
 
 
-def test_more_ranks_than_chains_give_the_draws_of_one_process(mpiexec, tmp_path):
-    (script := tmp_path / "script.py").write_text(SETUP + ON_RANKS)
-    result = mpiexec(3, "-m", "mpi4py", script, tmp_path)
-    assert result.returncode == 0, result.stderr
-    exec(SETUP, names := {})
-    for options in ({}, {"checkpoint": tmp_path / "chains.h5"}):
-        with pytest.warns(mfinv.ConvergenceWarning):
-            alone = names["run"](**options).on_pixels()
-        for rank in range(3):
-            np.testing.assert_array_equal(np.load(tmp_path / f"{rank}.npy"), alone)
+def test_more_ranks_than_chains_give_the_map_of_one_process(mpiexec, folder):
+    rng = np.random.default_rng(0)
+    x, y = np.repeat(7 * rng.random((9, 2)), 12, axis=0).T
+    rows = np.c_[x, y, np.tile(np.arange(0, 24, 2), 9), rng.normal(0.8, 0.1, 108), 0 * x + 0.1]
+    np.savetxt("pixels.txt", rows, header="x y z flux sigma")
+    words, saving = [*GRAVITY.split(), "--no-picture"], ["--checkpoint", "chains.h5"]
+    result = mpiexec(3, "-m", "mfinv", *words, *saving, "-o", "shared.fits")
+    assert "2 chains of 30 steps" in result.stdout, result.stderr
+    main([*words, "-o", "alone.fits"])
+    main([*words, *saving, "-o", "resumed.fits"])
+    shared = read_map("shared.fits")
+    for other in map(read_map, ["alone.fits", "resumed.fits"]):
+        for layer in ("mean", "density", "velocity"):
+            np.testing.assert_array_equal(other[layer], shared[layer])
