@@ -2,6 +2,7 @@
 
 python examples/benchmark_desi.py --share 0.025      # a fortieth of DESI: a minute or two
 python examples/benchmark_desi.py --cache FOLDER     # all of it: the folder takes 15 GB
+python examples/benchmark_desi.py --share 0.05 --tracers   # what as many quasars add to the cost
 """
 
 import argparse
@@ -58,6 +59,22 @@ def desi(cache, share=1.0, n_patches=3):
         yield "from a slope of one against the truth", abs(slope - 1), 0.15
 
 
+def cost_of_tracers(cache, share):
+    """The same command with a quasar for each forest, over that without."""
+    deltas = deltas_in(cache, round(share * mock_desi.N_FORESTS))
+    quasars = deltas.with_suffix(".ecsv")
+    if not quasars.exists():
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            pool.apply(mock_desi.write_quasars, (quasars, round(share * mock_desi.N_FORESTS)))
+    words = ["map", deltas, "-o", deltas.with_suffix(".fits"), "--bin-width", BIN_WIDTH]
+    words += ["--smooth-map", SMOOTHING, "--voxel", VOXEL]
+    alone, joint = timed_command(words), timed_command([*words, "--galaxies", quasars])
+    settings = mfinv.io.read_map(deltas.with_suffix(".fits")).settings
+    print(f"    alone {alone}\n    with {settings['n_tracers']:,} quasars {joint}", flush=True)
+    yield "times the time", joint["seconds"] / alone["seconds"], 3
+    yield "times the memory", joint["peak_gb"] / alone["peak_gb"], 2
+
+
 def patch_of(map, place):
     """A column of the map: its grid and its values."""
     grid, half = map.grid, round(PATCH / VOXEL / 2)
@@ -111,8 +128,11 @@ def main():
     parser.add_argument("--share", type=float, default=1.0, help="of DESI's 820,000 forests")
     parser.add_argument("--patches", type=int, default=len(PLACES), help="how many to check")
     parser.add_argument("--cache", help="a folder in which to keep the mock and its map")
+    parser.add_argument("--tracers", action="store_true", help="time the map with quasars instead")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
+        if arguments.tracers:
+            return int(report(cost_of_tracers(arguments.cache or scratch, arguments.share)))
         return int(report(desi(arguments.cache or scratch, arguments.share, arguments.patches)))
 
 

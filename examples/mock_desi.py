@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 
 import mfinv
 from mfinv.sky import LYMAN_ALPHA, SkyFrame
@@ -23,10 +24,7 @@ def write_deltas(folder, n_forests, seed=0):
     """Write them over a patch of sky that is 1.6 times as long as it is high."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(seed)
-    area = n_forests / PER_SQUARE_DEGREE * math.radians(1) ** 2
-    height = math.sqrt(area / 1.6)
-    longitude = rng.uniform(-0.8 * height, 0.8 * height, n_forests)
-    angles = np.column_stack([longitude, np.arcsin(rng.uniform(-0.5, 0.5, n_forests) * height)])
+    angles = _directions(n_forests, rng)
     tile = np.unique(np.degrees(angles) // _FILE_DEGREES, axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(tile, kind="stable")
     xy, bounds = FRAME.radius * angles[order], np.append(0, np.cumsum(np.bincount(tile)))
@@ -37,6 +35,27 @@ def write_deltas(folder, n_forests, seed=0):
         for file in batch:
             own = np.arange(bounds[file], bounds[file + 1])
             _write(Path(folder) / f"delta-{file}.fits", xy[own], field[own - first], rng)
+
+
+def write_quasars(path, n_quasars, seed=0):
+    """Write a catalogue over the same patch, which is dense where the same field absorbs."""
+    rng = np.random.default_rng([seed, 1])
+    xy, z = FRAME.radius * _directions(n_quasars, rng), np.arange(_Z[0], _Z[-1], 4.0)
+    places = []
+    for some in np.array_split(xy, math.ceil(n_quasars / _DRAWN_AT_ONCE)):
+        flux = _draw(seed, smoothed=mfinv.Lines(some, z, FRAME), smoothing=4.0)[1]
+        contrast = -flux / flux.std(axis=0)  # an rms of 1, as for a bias of about 3
+        # Gumbel's trick picks one node of each line, with a chance of exp(contrast − z / 400).
+        places.append(z[np.argmax(contrast - z / 400 + rng.gumbel(size=flux.shape), axis=1)])
+    depth = np.concatenate(places) + rng.normal(0, 3.0, n_quasars)
+    Table(FRAME.to_sky(np.column_stack([xy, depth])), names=("ra", "dec", "redshift")).write(path)
+
+
+def _directions(n, rng):
+    """Longitudes and latitudes in radians, at DESI's number in each square degree."""
+    height = math.sqrt(n / PER_SQUARE_DEGREE * math.radians(1) ** 2 / 1.6)
+    longitude = rng.uniform(-0.8 * height, 0.8 * height, n)
+    return np.column_stack([longitude, np.arcsin(rng.uniform(-0.5, 0.5, n) * height)])
 
 
 def truth(ra_dec, z, smoothing, seed=0):

@@ -15,7 +15,10 @@ SEEN = 48  # cells across: the rest keeps the box's periodic images away
 
 @functools.lru_cache(maxsize=1)
 def _waves():
-    across, along = 2 * np.pi * fft.fftfreq(SHAPE[0], CELL), 2 * np.pi * fft.rfftfreq(SHAPE[2], CELL)
+    across, along = (
+        2 * np.pi * fft.fftfreq(SHAPE[0], CELL),
+        2 * np.pi * fft.rfftfreq(SHAPE[2], CELL),
+    )
     size = np.hypot(np.hypot(across[:, None], across)[..., None], along).clip(1e-5)
     return size, along / size
 
