@@ -118,14 +118,15 @@ def invert(
     --------
     >>> prior = mfinv.SeparablePrior(0.3, mfinv.Gaussian(3.0), mfinv.Gaussian(3.0))
     >>> xy, z = [[0, 0], [4, 0], [0, 4]], np.arange(40.0)
-    >>> mock = mfinv.simulate.mock_sightlines(prior, mfinv.LowResolution(), xy, z, rng=0)
-    >>> posterior = mfinv.invert(mock.survey, mfinv.LowResolution(), prior)
+    >>> model = mfinv.LowResolution(0.3)
+    >>> mock = mfinv.simulate.mock_sightlines(prior, model, xy, z, rng=0)
+    >>> posterior = mfinv.invert(mock.survey, model, prior)
     >>> posterior.converged
     True
     >>> posterior.mean(mfinv.Grid([0, 2, 4], [0, 2, 4], z)).shape
     (3, 3, 40)
     >>> posterior.methods["preconditioner"].name
-    'jacobi'
+    'sparse_inverse'
     """
     team = Team(comm)
     with team.together(), serial_blas():

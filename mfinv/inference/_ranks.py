@@ -166,7 +166,8 @@ class SharedPosterior(Posterior):
     def save(self, path: PathLike) -> None:
         """Gather the posterior on rank 0 and write it there."""
         with self._problem.team.together():
-            if (whole := self.gather()) is not None:
+            whole = self.gather()
+            if whole is not None:
                 whole.save(path)
 
 
