@@ -10,8 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfinv._support import Bools, Floats
-from mfinv.continuum.survey._forest import Exposure, Forest
-from mfinv.continuum.survey._pixels import sums_by
+from mfinv.continuum.survey._forest import Exposure, Forest, sums_by
 from mfinv.continuum.survey._template import forest_power, quasar_spectrum
 from mfinv.parallel import Team
 from mfinv.sky import LYMAN_ALPHA, SPEED_OF_LIGHT
@@ -31,6 +30,7 @@ _SMOOTH_QUASARS = 0.05  # the share that show no forest
 _GALAXY, _INTERLOPER = (-1.2, 0.9, 0.08), (0.0, 2.5, 0.1)
 _DEGREES = 8.0  # of Student's t, which allows for odd colours
 _BATCH = 1000  # sources whose colours are compared at once
+_PRIOR_COUNTS = np.array([1.0, 1.0, 0.1])  # of each kind, so that a short catalogue is trusted
 _LEAST_SHARE = 0.01  # of each kind of source in a survey
 
 SAME_REDSHIFT = 0.02  # of 1 + redshift
@@ -64,15 +64,15 @@ def find_interlopers(
 def _mixture(logs: Floats, team: Team) -> tuple[Floats, float]:
     """Each source's chance of being of each kind, and the ln likelihood of the whole survey.
 
-    The share of each kind is learned by expectation-maximisation.
+    The share of each kind is learned from the other sources, by expectation-maximisation.
     """
     largest = logs.max(axis=1, keepdims=True)
-    likelihoods, shares = np.exp(logs - largest), np.ones(3)
+    likelihoods, shares = np.exp(logs - largest), _PRIOR_COUNTS
     for _ in range(10):
-        totals = (likelihoods @ shares)[:, None]
+        totals = (likelihoods * shares).sum(axis=1, keepdims=True)
         chances = likelihoods * shares / totals
-        counts = team.total(chances.sum(axis=0)) + 1
-        shares = np.maximum(counts / counts.sum(), _LEAST_SHARE)
+        counts = team.total(chances.sum(axis=0)) - chances + _PRIOR_COUNTS
+        shares = np.maximum(counts / counts.sum(axis=1, keepdims=True), _LEAST_SHARE)
     return chances, team.sum((np.log(totals) + largest).sum())
 
 

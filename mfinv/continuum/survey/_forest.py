@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mfinv._support import Bools, Floats
+from mfinv._support import Bools, Floats, Ints
 from mfinv.continuum._troughs import LEAST_TRANSMISSION, without_wings
 from mfinv.continuum.survey._template import BAND_EDGES
 from mfinv.sky import SPEED_OF_LIGHT
@@ -136,6 +136,11 @@ class Forest:
 def merged(exposures: Sequence[Exposure]) -> Exposure:
     """The inverse-variance mean of arms or exposures. No pixel is split, so none is correlated."""
     return functools.reduce(_merged_pair, exposures, Exposure(*np.empty((3, 0))))
+
+
+def sums_by(index: Ints, values: Floats, size: int) -> Floats:
+    """The sum of the values at each index below ``size``."""
+    return np.bincount(index, values, size).astype(np.float64, copy=False)
 
 
 def _merged_pair(first: Exposure, second: Exposure) -> Exposure:
