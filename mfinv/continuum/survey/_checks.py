@@ -53,7 +53,7 @@ def find_interlopers(
     chances, evidence = _mixture(logs[:, :3], team)
     if_smooth, smooth_evidence = _mixture(logs[:, [0, 3, 2]], team)
     n_quasars, n_galaxies, _ = team.total(if_smooth.sum(axis=0))
-    is_smooth = smooth_evidence > evidence + 1 and n_quasars < n_galaxies / 10
+    is_smooth = smooth_evidence > evidence + _DECISIVE and n_quasars < n_galaxies / 10
     is_interloper = (if_smooth if is_smooth else chances)[:, 2] > 0.5
     is_disproved = is_doubted & (logs[:, :3].argmax(axis=1) == 2)
     if not team.sum((~is_interloper).sum()):
