@@ -40,11 +40,11 @@ def write_deltas(folder, n_forests, seed=0):
 def write_quasars(path, n_quasars, seed=0):
     """Write a catalogue over the same patch, which is dense where the same field absorbs."""
     rng = np.random.default_rng([seed, 1])
-    xy, z = FRAME.radius * _directions(n_quasars, rng), np.arange(_Z[0], _Z[-1], 4.0)
+    xy, z = FRAME.radius * _directions(n_quasars, rng), _Z[:-4].reshape(-1, 8).mean(axis=1)
     places = []
     for some in np.array_split(xy, math.ceil(n_quasars / _DRAWN_AT_ONCE)):
-        flux = _draw(seed, smoothed=mfinv.Lines(some, z, FRAME), smoothing=4.0)[1]
-        contrast = -flux / flux.std(axis=0)  # an rms of 1, as for a bias of about 3
+        flux = _draw(seed, observed=some)[0][:, :-4].reshape(len(some), -1, 8).mean(axis=2)
+        contrast = -2.5 * flux / flux.std(axis=0)  # about as strong as that of real quasars
         # Gumbel's trick picks one node of each line, with a chance of exp(contrast − z / 400).
         places.append(z[np.argmax(contrast - z / 400 + rng.gumbel(size=flux.shape), axis=1)])
     depth = np.concatenate(places) + rng.normal(0, 3.0, n_quasars)
@@ -65,11 +65,11 @@ def truth(ra_dec, z, smoothing, seed=0):
 
 
 def _draw(seed, observed=((0, 0),), smoothed=None, smoothing=13.0):
-    """One seed gives one universe, so long as each draw begins with the same lines."""
+    """One seed gives one universe, while the first and largest set of lines stays the same."""
     blur = FWHM / 2.355 / FRAME.kms_per_mpc
     prior = mfinv.ForestPrior(FRAME.reference_redshift, smoothing=smoothing)
     prior = prior.observed_through(blur, _Z[1] - _Z[0])
-    anchor = mfinv.Lines(np.zeros((1024, 2)), _Z[[0, -1]] + [-100, 100], FRAME)
+    anchor = mfinv.Lines(np.zeros((2 * _DRAWN_AT_ONCE, 2)), _Z[[0, 1, -1]] + [-100, 0, 100], FRAME)
     requests = [
         (anchor, "observed"),
         (mfinv.Lines(observed, _Z, FRAME), "observed"),

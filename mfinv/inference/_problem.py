@@ -116,12 +116,12 @@ class Problem:
 
     Parameters
     ----------
-    survey, model, prior, noise, tracers
+    survey, model, prior, noise
         As for :func:`invert`.
     nodes : array_like, optional
         The lattice's nodes along the line of sight, in place of those that would be chosen.
     **options
-        Those of :func:`invert`, such as ``step``, ``tol`` and ``preconditioner``.
+        Those of :func:`invert`, such as ``tracers``, ``step``, ``tol`` and ``preconditioner``.
 
     Attributes
     ----------
@@ -160,11 +160,11 @@ class Problem:
         noise: AnyNoise = None,
         *,
         nodes: ArrayLike | None = None,
-        tracers: Tracers | None = None,
         _team: Team = ALONE,
         **options: Any,
     ) -> None:
         check_kinds(survey, prior)
+        tracers: Tracers | None = options.pop("tracers", None)
         self.survey = self.spectra = survey
         self.settings = Settings(**options)
         self.team = _team
