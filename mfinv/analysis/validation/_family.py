@@ -31,7 +31,8 @@ _LATTICE_DRIFT = 0.3  # in the logarithm of the length along, before a new latti
 _LONGEST_STEP = 0.7  # in a logarithm: a factor of two
 _WEAKEST_INFORMATION = 0.1
 _PROBED_PIXELS, _FEWEST_PROBES, _MOST_PROBES = 3e5, 6, 128
-_MOST_PROBES_IF_HELD = 9  # which adds a twentieth to errors that are mostly the spreads
+# Each error grows by the root of 1 + 1 / probes. For a held prior, time is better spent on data.
+_PROBED_BINS, _PROBES_IF_HELD = 1e5, (4, 9)
 _NEAR = 50.0  # twice the gain in log evidence of a step that ends near the top
 
 
@@ -162,8 +163,9 @@ class Peak(NamedTuple):
 @serial_blas()
 def climb(family: Family, max_steps: int, helpers: Team, start: Floats | None = None) -> Peak:
     """Take Newton's steps up the evidence, from the centres or from a ``start`` near the top."""
-    most = _MOST_PROBES_IF_HELD if family.is_held else _MOST_PROBES
-    n_probes = int(np.clip(_PROBED_PIXELS / family.n_pixels, _FEWEST_PROBES, most))
+    n_probes = int(np.clip(_PROBED_PIXELS / family.n_pixels, _FEWEST_PROBES, _MOST_PROBES))
+    if family.is_held:
+        n_probes = int(np.clip(_PROBED_BINS / family.n_pixels, *_PROBES_IF_HELD))
     holds = family.spreads**-2.0
     logs = family.centres if start is None else start
     move = np.zeros_like(logs)
@@ -175,7 +177,7 @@ def climb(family: Family, max_steps: int, helpers: Team, start: Floats | None = 
             # Far from the top a few probes will do. Near it, the same ones make the steps settle.
             if not is_near:
                 is_near = n_steps > 0 and slope < _NEAR
-                probes = Probes(n_probes if is_near else n_probes // 3)
+                probes = Probes(n_probes if is_near else math.ceil(n_probes / 3))
             are_new = probes.are_new
             gradient, information = helpers.first(family.derivatives(logs, probes, helpers))
             gradient -= holds * (logs - family.centres)
