@@ -27,6 +27,7 @@ nav:
       - Choose a prior and a model: how-to/choose.md
       - Read raw spectra: how-to/raw-spectra.md
       - Move from dachshund: how-to/dachshund.md
+      - Add quasars and galaxies: how-to/tracers.md
       - Get errors and check a fit: how-to/uncertainty.md
       - Sample the posterior: how-to/sampling.md
       - Find voids and protoclusters: how-to/structures.md

@@ -19,7 +19,17 @@ from mfinv.mapping._information import determined_share, local_share, sampled_sh
 from mfinv.mapping._options import layers_of, rounded, stacks_of
 from mfinv.mapping._plan import Plan
 from mfinv.priors import DENSITY, INITIAL, abilities
-from mfinv.survey import Survey, Tracers, describe_tracers, in_order, joined, take, with_errors
+from mfinv.survey import (
+    Survey,
+    Tracers,
+    are_outside,
+    describe_tracers,
+    ends_of,
+    in_order,
+    joined,
+    take,
+    with_errors,
+)
 
 # No survey determines the initial field in single cells, so its share is of it smoothed by this.
 _INITIAL_SMOOTHING = 2.5  # h⁻¹ Mpc
@@ -52,6 +62,10 @@ class _Fit(abc.ABC):
     def check(self, part: Plan) -> dict[str, str]:
         """Predict each fifth of the sightlines of a part from the rest, and say how well."""
         data, _ = part.data_and_noise
+        if self._tracers is not None and are_outside(self._tracers, ends_of(data)).all():
+            part = dataclasses.replace(part, tracers=None)
+        elif part.options.model != "gravity":  # as they were calibrated, or left out
+            part = dataclasses.replace(part, tracers=self._tracers)
         skill = check_map(data, functools.partial(self._predict, part), self._team)
         self.settings |= {
             "check_gain": round(skill.gain, 1),
@@ -116,7 +130,7 @@ class _Fit(abc.ABC):
     def _predict(self, part: Plan, seen: Survey, unseen: Survey) -> Floats:
         """The pixels of some sightlines, from the posterior's peak for some others."""
         model, prior, (_, noise) = part.model, part.prior, part.data_and_noise
-        options, tracers = part.options, self._tracers
+        options, tracers = part.options, part.tracers
         fit = invert(
             seen, model, prior, options.tol, noise=noise, robust=options.robust, tracers=tracers
         )

@@ -38,6 +38,7 @@ from mfinv.survey._survey import (
 from mfinv.survey._tracers import (
     SAME_DIRECTION,
     Tracers,
+    are_outside,
     counts_of,
     describe_tracers,
     some_tracers,
@@ -54,6 +55,7 @@ __all__ = [
     "Profiles",
     "Survey",
     "Tracers",
+    "are_outside",
     "attach_profile",
     "becker_mean_flux",
     "checked_profile",

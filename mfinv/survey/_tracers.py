@@ -66,7 +66,7 @@ class Tracers:
     ----------
     errors : dict
         The standard error of each value that was learned, by name. That of ``sigma`` is for its
-        median.
+        median, and that of ``bias`` takes the forests' own bias as known.
     notes : tuple of str
         Which rows were left out, and why.
 
@@ -160,12 +160,9 @@ def usable_tracers(tracers: Tracers, ends: Floats) -> Tracers:
     """
     if not isinstance(tracers, Tracers):
         raise InputError(f"tracers must be an mfinv.Tracers, not {tracers!r:.60}")
-    low = ends[:, :3].min(axis=0) - _MARGIN
-    high = ends[:, [0, 1, 3]].max(axis=0) + _MARGIN
-    is_outside = ((tracers.points < low) | (tracers.points > high)).any(axis=1)
     sigma = np.broadcast_to(tracers.sigma, len(tracers))
     faults = {
-        f"more than {_MARGIN:g} Mpc/h outside the survey": is_outside,
+        f"more than {_MARGIN:g} Mpc/h outside the survey": are_outside(tracers, ends),
         f"redshifts too rough to help, with errors over {_ROUGHEST:g} km/s": sigma > _ROUGHEST,
         "repeats of other rows": _are_repeats(tracers.points, sigma),
     }
@@ -178,6 +175,13 @@ def usable_tracers(tracers: Tracers, ends: Floats) -> Tracers:
     if not keep.any():
         raise InputError(f"no tracer is left: {'; '.join(notes)}")
     return dataclasses.replace(some_tracers(tracers, keep), notes=(*tracers.notes, *notes))
+
+
+def are_outside(tracers: Tracers, ends: Floats) -> Bools:
+    """Whether each is too far from the box round the sightlines that have these ``ends``."""
+    low = ends[:, :3].min(axis=0) - _MARGIN
+    high = ends[:, [0, 1, 3]].max(axis=0) + _MARGIN
+    return np.asarray(((tracers.points < low) | (tracers.points > high)).any(axis=1))
 
 
 def some_tracers(tracers: Tracers, rows: Any) -> Tracers:
