@@ -8,7 +8,7 @@ from pathlib import Path
 from mfinv._support import PathLike, atomic_path
 from mfinv.cli._outputs import add_output_arguments, check_outputs
 from mfinv.cli._ranks import lead
-from mfinv.cli._reading import add_reading_arguments, describe, read_survey, report
+from mfinv.cli._reading import add_reading_arguments, describe, read_survey, report, split_columns
 from mfinv.cli._record import record_of
 from mfinv.cli._sampling import add_sampling_arguments
 from mfinv.cli._velocity import add_velocity_arguments
@@ -58,6 +58,8 @@ def run(arguments: argparse.Namespace) -> None:
     names = [field.name for field in dataclasses.fields(MapOptions) if field.name != "tracers"]
     options = MapOptions(**{name: getattr(arguments, name) for name in names})
     _check_output_arguments(arguments)
+    galaxies, reading = split_columns(arguments)
+    options = dataclasses.replace(options, galaxies=galaxies)
 
     def begin(whole: Overview, notes: tuple[str, ...], grid: Grid) -> None:
         report(describe(whole), notes)
@@ -67,12 +69,14 @@ def run(arguments: argparse.Namespace) -> None:
 
     # The floor is on the error of δ, so it waits until any flux has been converted.
     map = map_survey(
-        read_survey(arguments, with_floor=False, team=team), options, team, begin, report
+        read_survey(reading, with_floor=False, team=team), options, team, begin, report
     )
     if arguments.save:
         report({"wrote": arguments.save})
     inputs = " ".join(arguments.files[:5]) + " ..." * (len(arguments.files) > 5)
     settings = {**map.settings, "input": inputs, **record_of(arguments)}
+    if arguments.galaxies:
+        settings["galaxies"] = arguments.galaxies
     map = dataclasses.replace(map, settings=settings)
     for name in map.layers:
         if f"{name}_quality" in settings:

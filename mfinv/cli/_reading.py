@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mfinv._support import counted, expanded
+from mfinv._support import PathLike, counted, expanded
 from mfinv.errors import InputError
-from mfinv.io import read
-from mfinv.io.formats import TableOptions, open_source
+from mfinv.io import read, read_catalogue
+from mfinv.io.formats import SideTable, TableOptions, find_files, open_source
 from mfinv.io.maps import product_of
 from mfinv.io.surveys import FOREST
 from mfinv.parallel import ALONE, Team
@@ -156,6 +156,39 @@ def read_survey(
         **table_options(arguments),
     )
     return survey if arguments.sightlines is None else _chosen(survey, arguments.sightlines, team)
+
+
+def split_columns(arguments: argparse.Namespace) -> tuple[Any, argparse.Namespace]:
+    """The galaxies, read with their pairs of ``--columns``, and the arguments left for the survey.
+
+    A pair that the survey's tables could take is theirs, unless the galaxies need it too.
+    """
+    pairs = [pair for pair in TableOptions(arguments.columns).columns or () if "=" in pair]
+    fitting = _fitting(pairs, arguments.galaxies, arguments.decimal)
+    if not fitting:
+        return arguments.galaxies, arguments
+    first_file = next(iter(find_files(arguments.files, deep=arguments.quasars is not None)))
+    others = first_file, arguments.quasars, arguments.dlas, arguments.bals
+    shared = [pair for path in others for pair in _fitting(pairs, path, arguments.decimal)]
+    own = [pair for pair in fitting if pair not in shared]
+    try:
+        galaxies = read_catalogue(
+            arguments.galaxies, columns=own or None, decimal=arguments.decimal
+        )
+    except InputError:
+        galaxies = read_catalogue(arguments.galaxies, columns=fitting, decimal=arguments.decimal)
+    left = [pair for pair in pairs if pair not in own]
+    return galaxies, argparse.Namespace(**vars(arguments) | {"columns": left or None})
+
+
+def _fitting(pairs: list[str], path: PathLike | None, decimal: str | None) -> list[str]:
+    """The pairs that name a column of a file. Its faults are left for its own reader to name."""
+    if not pairs or path is None:
+        return []
+    try:
+        return list(SideTable.open(path, "", {}, TableOptions(pairs, decimal=decimal)).renamed)
+    except InputError:
+        return []
 
 
 def _chosen(survey: Survey, parts: list[slice], team: Team) -> Survey:

@@ -1,5 +1,6 @@
 """The one reader of the tables of quasars, damped lines, outflows and galaxies."""
 
+import argparse
 import csv
 
 import numpy as np
@@ -8,8 +9,9 @@ from astropy.io import fits
 from astropy.table import Table
 
 import mfinv
+from mfinv.cli._reading import split_columns
 from mfinv.errors import InputError, MfinvWarning
-from mfinv.io import read_catalogue, write_catalogue
+from mfinv.io import points_of, read_catalogue, write_catalogue
 
 LINES = {"ID": [1, 1], "Z_DLA": [2.3, 2.45], "NHI": [20.6, 20.4]}
 
@@ -91,6 +93,18 @@ def test_one_option_maps_the_columns_of_every_table(mock, desi, saved):
     assert mfinv.read(desi[0], quasars=bare, columns="targetid,redshift").n_sightlines == 1
     with pytest.warns(MfinvWarning, match="has typo=redshift, which no table fits"):
         mfinv.read(desi[0], quasars=desi[1], columns="typo=redshift")
+
+
+@pytest.mark.parametrize(("depth", "left"), [("redshift", []), ("zz", ["zz=redshift"])])
+def test_a_map_shares_the_option_between_its_survey_and_its_galaxies(saved, depth, left):
+    pixels = saved(f"ra,dec,{depth},delta,noisy\n150,2,2.3,0.1,0.2\n", "pixels.csv")
+    given = {"files": [pixels], "galaxies": saved("east,dec,zz\n150.01,2.01,2.31\n")}
+    given |= dict.fromkeys(("quasars", "dlas", "bals", "decimal"))
+    arguments = argparse.Namespace(**given, columns="noisy=sigma,east=ra,zz=redshift")
+    galaxies, reading = split_columns(arguments)
+    assert reading.columns == ["noisy=sigma", *left]
+    frame = mfinv.read(pixels, columns=reading.columns).frame
+    assert frame.to_sky(points_of(galaxies, frame))[0] == pytest.approx([150.01, 2.01, 2.31])
 
 
 def test_a_missing_position_comes_from_the_next_columns(mock, desi, says):
