@@ -1,11 +1,10 @@
 """``mfinv info``: what is in the files."""
 
 import argparse
-import warnings
 
 from mfinv.cli._reading import add_reading_arguments, describe, product_named, read_survey, report
 from mfinv.cli._record import readable, toml_of
-from mfinv.errors import InputError, MfinvWarning
+from mfinv.errors import InputError
 from mfinv.io import Map, read_map
 from mfinv.io.maps import repeat_warnings
 
@@ -52,9 +51,7 @@ def run(arguments: argparse.Namespace) -> None:
 
             report({"box": str(Box.load(arguments.files[0]))})
         case _:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", MfinvWarning)  # each is also among the notes
-                survey = read_survey(arguments)
+            survey = read_survey(arguments)
             report(describe(survey), survey.notes)
 
 

@@ -33,6 +33,12 @@ def test_a_bad_file_costs_one_line(tmp_path, capsys):
     assert capsys.readouterr().err == expected
 
 
+def test_info_warns_as_other_commands_do(tmp_path, capsys):
+    (tmp_path / "pixels.csv").write_text("x,y,z,delta,sigma\n1,2,3,0,1\n1,2,30000,0,1\n")
+    assert main(["info", str(tmp_path / "pixels.csv")]) == 0
+    assert "warning: the survey is 3e+04 Mpc/h deep" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("command", ["info", "map", "plot"])
 def test_help_has_an_example(command, capsys):
     with pytest.raises(SystemExit):

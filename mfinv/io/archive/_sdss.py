@@ -1,6 +1,7 @@
 """SDSS, BOSS, eBOSS and SDSS-V: a ``spec`` file holds one spectrum, and an ``spPlate`` many."""
 
 import functools
+import itertools
 import math
 import re
 
@@ -15,6 +16,7 @@ _BLUEST = 3600.0  # Å. Below it the calibration fails, and picca stops too.
 _NAME = re.compile(r"(?:spec|spPlate)-(\d+)-(\d+)(?:-(\d+))?")
 _SDSS_V_NAME = re.compile(r"spec-\w+-\d+-(\d{5,})")  # it ends in the CATALOGID, not in a fibre
 _EXPOSURE = re.compile(r"EXPID\d+ *= *'[br]\d-(\d+)")
+_FACTS = ("Z", "ZWARNING", "THING_ID", "CATALOGID", "PLATEQUALITY", "FIELDQUALITY", "RA", "DEC")
 _POSITIONS = (("PLUG_RA", "PLUG_DEC"), ("FIBER_RA", "FIBER_DEC"), ("RACAT", "DECCAT"))
 
 
@@ -38,7 +40,7 @@ def read_spec(hdus: list[Hdu], has_catalogue: bool) -> list[Target]:
         raise hdus[1].error("FLUX, LOGLAM and IVAR must hold one number a row")
 
     has_summary = len(hdus) > 2 and hdus[2].is_table and hdus[2].shape[0] == 1
-    summary = hdus[2].columns_by_name() if has_summary else {}
+    summary = hdus[2].columns_by_name(*_FACTS, *itertools.chain(*_POSITIONS)) if has_summary else {}
 
     def fact(key: str) -> float:
         if primary.text(key):

@@ -168,7 +168,7 @@ def _weave(parts: dict[str, Hdu], arm: str) -> list[Fibre]:
         columns = [Column.of("flux", flux * scale), Column.of("ivar", weight / scale**2)]
         return Table(counts.source.name, columns, meta=counts.keywords, implied=axis, notes=notes)
 
-    facts = fibres.columns_by_name()
+    facts = fibres.columns_by_name("STATUS", "TARGUSE")
     is_active = np.char.strip(facts.get("STATUS", np.full(len(ra), "A")).astype(str)) == "A"
     is_sky = np.char.strip(facts.get("TARGUSE", np.full(len(ra), "T")).astype(str)) == "S"
     faults = np.select([~is_active, is_sky], ["its fibre is not active", "it is of the sky"], "")
@@ -218,7 +218,7 @@ def _required(parts: dict[str, Hdu], *names: str) -> list[Hdu]:
 
 
 def _columns(hdu: Hdu, *names: str) -> list[list[Any]]:
-    table = hdu.columns_by_name()
+    table = hdu.columns_by_name(*names)
     for name in names:
         if name not in table:
             raise hdu.error(f"{hdu.name} has no column {name}")

@@ -10,6 +10,7 @@ import io
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -137,10 +138,13 @@ class Hdu:
         flat = np.frombuffer(self.source.content, dtype, math.prod(self.shape), self.start)
         return self._decoded(flat.reshape(self.shape), "BSCALE", "BZERO", "BLANK")
 
-    def columns(self) -> list[Array]:
-        """The data of a table, in the order of :attr:`labels`."""
+    def columns(self, indices: Sequence[int] | None = None) -> list[Array]:
+        """The data of a table, in the order of :attr:`labels`, or only some of its columns."""
+        if indices is None:
+            indices = range(len(self.labels))
         if self.text("XTENSION") != "BINTABLE":
-            return self._through_astropy()
+            decoded = self._through_astropy()
+            return [decoded[index] for index in indices]
         texts = tuple(self.text(f"TFORM{i + 1}") for i in range(len(self.labels)))
         try:
             row, formats = _row_layout(texts)
@@ -148,27 +152,30 @@ class Hdu:
             raise self.error(f"FITS has no columns of formats {', '.join(texts):.200}") from None
         if self.shape[1:] != (row.itemsize,):
             raise self.error(f"its columns take {row.itemsize} bytes a row, unlike NAXIS1")
-        if not formats:
+        if not indices:
             return []
         rows = np.frombuffer(self.source.content, row, self.shape[0], self.start)
         is_recoded = bool(_RECODING.search(self.header))
         columns = []
-        for n, (count, pointer, code) in enumerate(formats, 1):
-            values = rows[f"f{n - 1}"]
+        for index in indices:
+            count, pointer, code = formats[index]
+            values = rows[f"f{index}"]
             if pointer:
-                values = self._from_heap(values, code, n)
+                values = self._from_heap(values, code, index + 1)
             elif code == "L":
                 values = values == b"T"
             elif code == "X":
                 values = np.unpackbits(values.reshape(len(rows), -1), axis=1, count=count) > 0
             elif is_recoded:
-                values = self._decoded_column(values, n)
+                values = self._decoded_column(values, index + 1)
             columns.append(values)
         return columns
 
-    def columns_by_name(self) -> dict[str, Array]:
-        """The data of a table, by the names of its columns in capitals."""
-        return dict(zip(map(str.upper, self.labels), self.columns(), strict=True))
+    def columns_by_name(self, *names: str) -> dict[str, Array]:
+        """A table's columns by their names in capitals: all, or those of ``names`` that it has."""
+        labels = [label.upper() for label in self.labels]
+        wanted = {label: i for i, label in enumerate(labels) if not names or label in names}
+        return dict(zip(wanted, self.columns(list(wanted.values())), strict=True))
 
     def _from_heap(self, pointers: Array, code: str, n: int) -> Array:
         """The cells of column ``n``, which vary in length and lie after the table's rows."""

@@ -81,10 +81,10 @@ def _chosen(hdus: list[Hdu], extension: str) -> list[Hdu]:
 
 def table_of_hdu(hdu: Hdu) -> Table:
     """The columns of one FITS table."""
-    decoded = functools.cache(hdu.columns)
 
+    @functools.cache
     def load(index: int) -> Array:
-        return decoded()[index]
+        return hdu.columns([index])[0]
 
     columns = []
     for number, label in enumerate(hdu.labels, 1):
