@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 
 import mfinv
 from mfinv.inference import _thresholds
-from mfinv.solvers import KernelRoot, _kernel_root
+from mfinv.solvers import KernelRoot, _roots
 
 
 @pytest.fixture(params=["factor", "matheron"])
@@ -78,8 +78,8 @@ def test_draws_of_the_prior_on_a_grid():
 )
 @pytest.mark.parametrize(("n_axes", "allowed"), [(1, 1e-3), (2, 0.02)])
 def test_root_of_many_points(kernel, n_axes, allowed, monkeypatch):
-    monkeypatch.setattr(_kernel_root, "_MOST_AT_ONCE", 0)
-    monkeypatch.setattr(_kernel_root, "_FIRST_LEVEL", 128)
+    monkeypatch.setattr(_roots, "_MOST_AT_ONCE", 0)
+    monkeypatch.setattr(_roots, "_FIRST_LEVEL", 128)
     points = np.random.default_rng(0).uniform(0, 1500 ** (1 / n_axes), (1500, n_axes))
     root = KernelRoot(kernel, points)
     columns = [root.matvec(root.rmatvec(x)) for x in np.eye(1500)[::100]]

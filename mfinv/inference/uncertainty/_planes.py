@@ -4,32 +4,39 @@ A voxel's covariance with any sightline is nearly a mixture of a few profiles ab
 sightline is therefore reduced to its estimates of those profiles' amplitudes, whose errors follow
 from its own pixels, masks and continuum. That leaves a small problem in two dimensions. Only the
 overlap between sightlines is approximate: it is taken to be that of unbroken, typical ones.
+
+Lines of different kinds, such as forests and the lines of tracers, see different fields. Each kind
+has its own profiles.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 from scipy.interpolate import CubicSpline
 from scipy.spatial import cKDTree
 
-from mfinv._support import Floats, Ints, Progress, compiled, offsets_of, plain
+from mfinv._support import Bools, Floats, Ints, Progress, compiled, offsets_of, plain
 from mfinv.inference import _thresholds as thresholds
 from mfinv.inference.uncertainty._laplace import Laplace
 from mfinv.lines import Lines
 from mfinv.operators import ROOT_STEP, HasKernel, tabulated_distances
-from mfinv.priors import kernel_of_field
+from mfinv.priors import TRACER, abilities, kernel_of_field
 from mfinv.solvers import MarkovInverse, markov_length
-from mfinv.survey import mean_separation
+from mfinv.survey import ends_of, mean_separation
 
 # Shapes along the line of sight for each sightline. The cost grows as the square of their number,
 # which the compiler must know to unroll the loops over them.
 N_PROFILES = 3
+# Tracers are many, and each tells so little that its first profile holds nearly all of it.
+_N_TRACER_PROFILES = 1
 _PANEL = 48  # columns of a large factor that are found together
 _SILENT = 0.02  # the root of a sightline's information, where a good one has 1
 # The approximate overlap of two very close sightlines can leave the second less than nothing.
 _LEAST_NEW = 0.05
+_DISTANCES = tabulated_distances(thresholds.WIDEST_PLANE_HALO)
+_AREAS = math.pi * np.gradient(np.square(_DISTANCES))  # of the ring at each distance
 
 
 def suits_planes(laplace: Laplace) -> bool:
@@ -43,110 +50,157 @@ def suits_planes(laplace: Laplace) -> bool:
     )
 
 
-class _Basis:
-    """The few shapes along the line of sight through which sightlines tell of a field.
+class _Kind:
+    """Lines that see one field, and the few shapes along them through which they tell of another.
 
     Attributes
     ----------
-    length : float
-        The field's correlation length.
-    lags, shapes : ndarray
-        The profiles, ``(len(lags), n)``, on a ring whose middle is the plane.
-    with_field, with_others : ndarray
-        The covariance of a sightline's amplitudes with the field, ``(n_distances, n)``, and with
-        another's, ``(n_distances, n, n)``, at the :func:`tabulated_distances`.
+    is_own : ndarray of bool
+        Which of this rank's lines are of this kind.
+    n_profiles : int
+        How many of each line's amplitudes are used.
+    separation, density : float
+        That of the lines, and how many in unit area cross a typical depth.
+    shapes : ndarray, shape (len(lags), N_PROFILES)
+        The profiles, on a ring of ``lags`` whose middle is the plane.
+    with_field : ndarray, shape (len(_DISTANCES), N_PROFILES)
+        The covariance of a line's amplitudes with the wanted field.
     """
 
-    def __init__(self, prior: Any, field: str, observed: str, noise_power: float) -> None:
-        step = prior.along.length / 3
-        self.length = kernel_of_field(prior, field).length
-        half = fft.next_fast_len(math.ceil(thresholds.PROFILE_LENGTHS * self.length / step))
-        self.lags = step * np.arange(-half, half)
-        self.distances = tabulated_distances(thresholds.WIDEST_PLANE_HALO)
-        power = self.power_of(prior.terms_along(observed, observed, self.lags).T)
-        across = prior.terms_across(observed, observed, self.distances)
-        root = np.sqrt((across[0] @ power).clip(0) + noise_power / step)
+    def __init__(self, laplace: Laplace, field: str, seen: str, lines: Ints, lags: Floats) -> None:
+        problem, census, survey = laplace.problem, laplace.census, laplace.problem.survey
+        self._prior = abilities(problem.prior)
+        self._seen = seen
+        self._lags = lags
+        step = lags[1] - lags[0]
+        self.is_own = np.isin(np.arange(census.n_sightlines), lines)[census.own_lines]
+        self.n_profiles = N_PROFILES
+        self._along = problem.prior.along
+        blur = 0.0
+        if seen == TRACER and problem.tracer_lines is not None:
+            self.n_profiles = _N_TRACER_PROFILES
+            self._along = kernel_of_field(problem.prior, seen)
+            blur = np.median(np.concatenate(laplace.team.gather(problem.tracer_lines.blurs)))
+        self._blurring = np.exp(-np.square(2 * np.pi * fft.rfftfreq(len(lags), step) * blur) / 2)
 
-        def filtered(rows: Floats, factor: Floats) -> Floats:
-            return np.asarray(fft.irfft(fft.rfft(rows) * factor))
+        first, last = ends_of(survey)[:, 2:].T
+        length = float(census.all_lines(last - first)[lines].sum())
+        _, span = laplace.z_range
+        share_at_a_depth = length / len(lines) / (span or 1)
+        self.separation = mean_separation(laplace.lattice.positions[lines], 8, n_probes=1000)
+        self.density = share_at_a_depth / (self.separation**2 + 1e-300)
 
-        along = filtered(prior.terms_along(field, observed, -self.lags).T, 1 / root)
-        white = prior.terms_across(field, observed, self.distances) @ along
-        areas = np.gradient(np.square(self.distances))
-        by_area = (white * np.sqrt(areas)[:, None])[::8]
+        own_power = self._prior.terms_across(seen, seen, np.zeros(1))[0] @ self._powers_with(self)
+        noise_power = _noise_power(laplace, self.is_own[survey.sightline], length)
+        root = np.sqrt(own_power.clip(0) + noise_power / step)
+        along = _filtered(self._prior.terms_along(field, seen, -lags).T, self._blurring / root)
+        white = self._prior.terms_across(field, seen, _DISTANCES) @ along
+        by_area = (white * np.sqrt(_AREAS)[:, None])[::8]
         best = np.linalg.svd(by_area, full_matrices=False)[2][:N_PROFILES]
-        self.shapes = plain(filtered(best, root).T)
-        self._duals = filtered(best, 1 / root)
+        self.shapes = plain(_filtered(best, root).T)
         self.with_field = white @ best.T
-        by_term = np.array([self._duals @ filtered(self._duals, row).T for row in power])
-        self.with_others = np.tensordot(across, by_term, 1)
-        self._areas = math.pi * areas
+        self._duals = _filtered(best, 1 / root)
 
-    @staticmethod
-    def power_of(kernel: Floats) -> Floats:
-        """The eigenvalues of a kernel that is given at the lags."""
-        return np.asarray(fft.rfft(fft.ifftshift(kernel, axes=-1)).real)
+    def with_lines_of(self, other: "_Kind") -> Floats:
+        """The covariance of a line's amplitudes with those of another, at each distance."""
+        powers = self._powers_with(other)
+        by_term = np.array([self._duals @ _filtered(other._duals, power).T for power in powers])
+        across = self._prior.terms_across(self._seen, other._seen, _DISTANCES)
+        return np.tensordot(across, by_term, 1)
 
-    def strength_of(self, kernel: Floats) -> float:
+    def markov_variance(self, laplace: Laplace, length: float) -> Floats:
+        """At each pixel, that of a Markov process as strong as all that the line has along it."""
+        lags = np.abs(self._lags)
+        own = _filtered(self._along(lags), np.square(self._blurring))
+        variance = np.square(laplace.signal) * self._strength_of(own)
+        for part in laplace.noise.correlated.parts if laplace.noise.correlated else ():
+            variance += part.diagonal() * self._strength_of(part.kernel(lags))
+        return variance / self._strength_of(np.exp(-lags / length))
+
+    def _powers_with(self, other: "_Kind") -> Floats:
+        """The spectrum, along the line of sight, of each term of their covariance."""
+        terms = self._prior.terms_along(self._seen, other._seen, self._lags)
+        return _power_of(terms.T) * self._blurring * other._blurring
+
+    def _strength_of(self, kernel: Floats) -> float:
         """The variance that a kernel, given at the lags, adds to the first amplitude."""
-        first = self._duals[0]
-        return float(first @ fft.irfft(fft.rfft(first) * self.power_of(kernel)))
+        return float(self._duals[0] @ _filtered(self._duals[0], _power_of(kernel)))
 
-    def halo(self, density: float) -> float:
-        """The distance past which so many sightlines in unit area add next to nothing."""
-        gains = density * self._areas * np.square(self.with_field).sum(axis=1)
-        beyond = np.cumsum(gains[::-1])[::-1]
-        # Nearer sightlines have already said much of what the far ones could.
-        is_needed = beyond > thresholds.LOST_PAST_HALO * (1 + beyond[0]) ** 2
-        return float(self.distances[min(is_needed.sum(), len(beyond) - 1)])
+
+def _power_of(kernel: Floats) -> Floats:
+    """The eigenvalues of a kernel that is given on a ring of lags."""
+    return np.asarray(fft.rfft(fft.ifftshift(kernel, axes=-1)).real)
+
+
+def _filtered(rows: Floats, factor: Floats) -> Floats:
+    return np.asarray(fft.irfft(fft.rfft(rows) * factor))
+
+
+def _halos(kinds: list[_Kind], least: float) -> Floats:
+    """For each kind, the distance past which its lines add next to nothing."""
+    gains = [kind.density * _AREAS * np.square(kind.with_field).sum(axis=1) for kind in kinds]
+    beyond = np.cumsum(np.flip(gains, axis=1), axis=1)[:, ::-1]
+    # Nearer lines, of any kind, have already said much of what the far ones could.
+    is_needed = beyond > thresholds.LOST_PAST_HALO * (1 + beyond[:, 0].sum()) ** 2
+    n_needed = np.minimum(is_needed.sum(axis=1), len(_DISTANCES) - 1)
+    return np.asarray(np.maximum(_DISTANCES[n_needed], least))
 
 
 def explained_in_planes(laplace: Laplace, target: Lines, field: str) -> Floats | None:
     """The share of the prior's variance that is explained, unless the sightlines crowd too much."""
     problem, survey, noise = laplace.problem, laplace.problem.survey, laplace.noise
     prior, positions = problem.prior, _in_space(laplace.lattice.positions)
-    signal, z = plain(laplace.signal), plain(survey.z)
-    offsets = plain(survey.offsets, np.int64)
-    ends = np.column_stack([z[offsets[:-1]], z[offsets[1:] - 1]])
-    census = laplace.census
-    _, span = laplace.z_range
-    length = float(census.all_lines(np.ptp(ends, axis=1)).sum())
-    basis = _Basis(prior, field, problem.fields[0], _noise_power(laplace, length))
-    separation = mean_separation(positions, n_neighbours=8, n_probes=1000)
-    share_at_a_depth = length / len(positions) / (span or 1)
-    density = share_at_a_depth / (separation**2 + 1e-300)
-    halo = max(basis.halo(density), thresholds.LEAST_PLANE_HALO * prior.along.length)
-    if not density * math.pi * halo**2 < thresholds.MOST_LINES_IN_HALO:
+    length = kernel_of_field(prior, field).length
+    step = prior.along.length / 3
+    half = fft.next_fast_len(math.ceil(thresholds.PROFILE_LENGTHS * length / step))
+    lags = step * np.arange(-half, half)
+    kinds = []
+    kind_of_line = np.zeros(len(positions), np.int64)
+    for seen, lines in abilities(prior).fields_on(laplace.lattice.xy, problem.fields[0]):
+        kind_of_line[lines] = len(kinds)
+        kinds.append(_Kind(laplace, field, seen, lines, lags))
+    n_profiles = np.array([kind.n_profiles for kind in kinds])[kind_of_line]
+
+    halos = _halos(kinds, least=thresholds.LEAST_PLANE_HALO * prior.along.length)
+    if not kinds[0].density * math.pi * halos[0] ** 2 < thresholds.MOST_LINES_IN_HALO:
         return None
     places = _in_space(target.positions)
-    eighth_neighbour = separation * math.sqrt(8 / math.pi)
-    tiles = _squares(target.xy, max(halo, 2 * eighth_neighbour / 3))
+    eighth_neighbour = kinds[0].separation * math.sqrt(8 / math.pi)
+    tiles = _squares(target.xy, max(halos.max(), 2 * eighth_neighbour / 3))
     tree = cKDTree(positions)
-    near = [_within(halo, places[tile], tree) for tile in tiles]
-    if N_PROFILES * max(map(len, near)) > thresholds.LARGEST_BLOCK:
+    halo_of_line = halos[kind_of_line]
+    near = [_within(halo_of_line, places[tile], tree) for tile in tiles]
+    if max(n_profiles[lines].sum() for lines in near) > thresholds.LARGEST_BLOCK:
         return None
 
-    filter = _line_filter(laplace, basis)
+    signal, z = plain(laplace.signal), plain(survey.z)
+    offsets = plain(survey.offsets, np.int64)
+    first, last = ends_of(survey)[:, 2:].T
+    with_field = np.array([kind.with_field for kind in kinds])
+    with_others = np.array([[kind.with_lines_of(other) for other in kinds] for kind in kinds])
+    filter = _line_filter(laplace, kinds)
     terms = np.empty((0, len(z))) if noise.terms is None else noise.terms.shapes
     terms = whiten_terms(offsets, filter, terms)
     ragged = (*_end_to_end(tiles), *_end_to_end(near))
-    reach = thresholds.PROFILE_REACH * basis.length
-    n_needed = math.ceil(np.ptp(target.z) / basis.length * thresholds.PLANES_IN_A_LENGTH) + 4
+    reach = thresholds.PROFILE_REACH * length
+    n_needed = math.ceil(np.ptp(target.z) / length * thresholds.PLANES_IN_A_LENGTH) + 4
     are_few = len(np.unique(target.z)) <= n_needed
     planes = target.z if are_few else np.linspace(target.z.min(), target.z.max(), n_needed)
     shares: Floats = np.zeros((len(planes), len(places)))
 
     def summarise(plane: int) -> Floats:
         at = planes[plane]
-        lines = np.flatnonzero((ends[:, 0] - reach < at) & (at < ends[:, 1] + reach))
-        roots = np.zeros((len(ends), *basis.with_others.shape[1:]))
-        first, step = at + basis.lags[0], basis.lags[1] - basis.lags[0]
-        inform(lines, offsets, z, signal, filter, terms, basis.shapes, first, step, roots)
+        is_heard = (first - reach < at) & (at < last + reach)
+        roots = np.zeros((len(first), N_PROFILES, N_PROFILES))
+        for kind in kinds:
+            lines = np.flatnonzero(is_heard & kind.is_own)
+            inform(lines, offsets, z, signal, filter, terms, kind.shapes, at + lags[0], step, roots)
         return roots
 
-    def finish(plane: int, roots: list[Floats]) -> None:
-        tables = basis.with_field, basis.with_others, ROOT_STEP
-        explain(*ragged, Plane(places, positions, census.in_order(roots), *tables), shares[plane])
+    def finish(plane: int, parts: list[Floats]) -> None:
+        roots = laplace.census.in_order(parts)
+        lines = positions, kind_of_line, n_profiles, roots
+        explain(*ragged, Plane(places, *lines, with_field, with_others, ROOT_STEP), shares[plane])
 
     with Progress("errors", len(planes), "plane") as progress:
         laplace.team.deal(summarise, finish, len(planes), progress)
@@ -157,22 +211,26 @@ def explained_in_planes(laplace: Laplace, target: Lines, field: str) -> Floats |
     return np.asarray(shares.T @ CubicSpline(planes, np.eye(len(planes)))(target.z).T)
 
 
-def _noise_power(laplace: Laplace, length: float) -> float:
-    """That of the better pixels, over their signal's variance, if they cover this length in all."""
-    ratios = laplace.variance / (np.square(laplace.signal) + 1e-300)
-    ratio = np.quantile(laplace.census.some_pixels(ratios, 100_000), 0.25)
-    return float(ratio * length / laplace.census.n_pixels + 1e-9)
+def _noise_power(laplace: Laplace, is_chosen: Bools, length: float) -> float:
+    """That of the better of some pixels, over their signal's variance, if they span this length."""
+    ratios = np.where(is_chosen, laplace.variance / (np.square(laplace.signal) + 1e-300), np.nan)
+    n_chosen = laplace.team.sum(is_chosen.sum())
+    n_wanted = round(100_000 * laplace.census.n_pixels / n_chosen)
+    ratio = np.nanquantile(laplace.census.some_pixels(ratios, n_wanted), 0.25)
+    return float(ratio * length / n_chosen + 1e-9)
 
 
-def _line_filter(laplace: Laplace, basis: _Basis) -> Floats:
-    """Whitens a sightline by a Markov process that is as strong as all that it has along it."""
-    survey, along, noise = laplace.problem.survey, laplace.problem.prior.along, laplace.noise
-    length, lags = markov_length(along), np.abs(basis.lags)
-    variance = np.square(laplace.signal) * basis.strength_of(along(lags))
-    for part in noise.correlated.parts if noise.correlated else ():
-        variance += part.diagonal() * basis.strength_of(part.kernel(lags))
-    deviation = np.sqrt(variance / basis.strength_of(np.exp(-lags / length)))
-    return MarkovInverse(survey.offsets, survey.z, length, deviation, noise.variance).filter
+def _line_filter(laplace: Laplace, kinds: list[_Kind]) -> Floats:
+    """Whitens each line by its Markov process."""
+    survey = laplace.problem.survey
+    length = markov_length(laplace.problem.prior.along)
+    variance = np.zeros(survey.n_pixels)
+    for kind in kinds:
+        is_own = kind.is_own[survey.sightline]
+        np.copyto(variance, kind.markov_variance(laplace, length), where=is_own)
+    return MarkovInverse(
+        survey.offsets, survey.z, length, np.sqrt(variance), laplace.variance
+    ).filter
 
 
 def _end_to_end(rows: list[Ints]) -> tuple[Ints, Ints]:
@@ -189,12 +247,13 @@ def _squares(xy: Floats, side: float) -> list[Ints]:
     return np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
 
 
-def _within(halo: float, tile: Floats, tree: cKDTree) -> Ints:
+def _within(halos: Floats, tile: Floats, tree: cKDTree) -> Ints:
+    """The lines whose own halos reach the box around a tile."""
     low, high = tile.min(axis=0), tile.max(axis=0)
-    radius = halo + np.linalg.norm(high - low) / 2
+    radius = halos.max() + np.linalg.norm(high - low) / 2
     found = np.array(tree.query_ball_point((low + high) / 2, radius), dtype=np.int64)
     outside = tree.data[found] - tree.data[found].clip(low, high)
-    return np.compress(np.linalg.norm(outside, axis=1) < halo, found)
+    return np.compress(np.linalg.norm(outside, axis=1) < halos[found], found)
 
 
 @compiled
@@ -259,11 +318,13 @@ def inform(
 class Plane(NamedTuple):
     """The voxels of one plane at ``places``, and the sightlines at ``positions`` that inform them.
 
-    ``roots`` are from :func:`inform`, and the two tables are those of the profiles' basis.
+    ``roots`` are from :func:`inform`. The two tables are indexed first by the ``kinds`` of lines.
     """
 
     places: Floats
     positions: Floats
+    kinds: Ints
+    n_profiles: Ints
     roots: Floats
     with_field: Floats
     with_others: Floats
@@ -274,7 +335,8 @@ def explain(
     tile_offsets: Ints, tiles: Ints, near_offsets: Ints, near: Ints, plane: Plane, shares: Floats
 ) -> None:
     """The share of the variance at each tile's places that the lines near it explain."""
-    is_large = N_PROFILES * np.diff(near_offsets) > 3 * _PANEL
+    n_rows = np.diff(offsets_of(plane.n_profiles[near])[near_offsets])
+    is_large = n_rows > 3 * _PANEL
     _explain_small(
         np.flatnonzero(~is_large), tile_offsets, tiles, near_offsets, near, plane, shares
     )
@@ -327,32 +389,44 @@ def _covariances(members: Ints, lines: Ints, plane: Plane) -> tuple[Floats, Floa
 
     Both are in units of each line's own scatter.
     """
-    places, positions, roots, with_field, with_others, root_step = plane
-    n, lines = N_PROFILES, lines[roots[lines, 0, 0] > _SILENT]
-    block, half = np.eye(n * len(lines), dtype=np.float32), np.empty((n, n))
-    links = np.empty((n * len(lines), len(members)), np.float32)
-    for i, line in enumerate(lines):
+    places, positions, kinds, n_profiles, roots, with_field, with_others, root_step = plane
+    n = N_PROFILES
+    n_distances = with_field.shape[1]
+    heard = np.empty(len(lines), np.int64)
+    first_row = np.zeros(len(lines) + 1, np.int64)
+    n_heard = 0
+    for line in lines:
+        if roots[line, 0, 0] > _SILENT:
+            heard[n_heard] = line
+            first_row[n_heard + 1] = first_row[n_heard] + n_profiles[line]
+            n_heard += 1
+    block = np.eye(first_row[n_heard], dtype=np.float32)
+    links = np.empty((len(block), len(members)), np.float32)
+    half = np.empty(n)
+    for i in range(n_heard):
+        line = heard[i]
+        kind = kinds[line]
         for voxel, member in enumerate(members):
-            at = _row_of(positions, line, places, member, root_step, len(with_field))
-            for s in range(n):
+            at = _row_of(positions, line, places, member, root_step, n_distances)
+            for s in range(n_profiles[line]):
                 total = 0.0
-                for t in range(s, n):
-                    total += roots[line, t, s] * with_field[at, t]
-                links[n * i + s, voxel] = total
-        for j, other in enumerate(lines[:i]):
-            at = _row_of(positions, line, positions, other, root_step, len(with_others))
-            for s in range(n):
                 for t in range(n):
+                    total += roots[line, t, s] * with_field[kind, at, t]
+                links[first_row[i] + s, voxel] = total
+        for j in range(i):
+            other = heard[j]
+            at = _row_of(positions, line, positions, other, root_step, n_distances)
+            for t in range(n_profiles[other]):
+                for s in range(n):
                     total = 0.0
-                    for k in range(t, n):
-                        total += with_others[at, s, k] * roots[other, k, t]
-                    half[s, t] = total
-            for s in range(n):
-                for t in range(n):
+                    for k in range(n):
+                        total += with_others[kind, kinds[other], at, s, k] * roots[other, k, t]
+                    half[s] = total
+                for s in range(n_profiles[line]):
                     total = 0.0
-                    for k in range(s, n):
-                        total += roots[line, k, s] * half[k, t]
-                    block[n * i + s, n * j + t] = total
+                    for k in range(n):
+                        total += roots[line, k, s] * half[k]
+                    block[first_row[i] + s, first_row[j] + t] = total
     return block, links
 
 
