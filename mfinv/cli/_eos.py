@@ -1,4 +1,4 @@
-"""``mfinv eos``: the temperature of the gas, and the map of the (T̄, β) plane."""
+"""``mfinv eos``: the temperature of the gas at its pivot, and the map of the (T̄, β) plane."""
 
 import argparse
 import copy
@@ -18,9 +18,11 @@ from mfinv.analysis.eos import (
     scan_equation_of_state,
 )
 from mfinv.cli import _lines
+from mfinv.cli._outputs import check_paths
 from mfinv.cli._reading import add_reading_arguments, describe, report
 from mfinv.cli._record import record_of
 from mfinv.errors import InputError, MfinvWarning
+from mfinv.io import read_skewers
 from mfinv.io.formats import find_files
 from mfinv.models import Thermal
 from mfinv.priors import SeparablePrior
@@ -29,7 +31,8 @@ from mfinv.survey import Survey
 
 EXAMPLE = """\
   mfinv eos quasar.fits --quasar-redshift 2.77 --fwhm 6.6
-  mfinv eos first.fits second.fits --redshift 2.3 2.6 --beta 0.25 -o eos.csv"""
+  mfinv eos first.fits second.fits --redshift 2.3 2.6 --beta 0.25 -o eos.csv
+  mfinv eos quasar.fits --redshift 2.6 2.8 --fwhm 6.6 --skewers cool.npz --skewers hot.hdf5"""
 
 _TEMPERATURES = [4000.0, 5700.0, 8000.0, 11000.0, 16000.0, 23000.0, 32000.0]
 _BETAS = [-0.1, 0.05, 0.2, 0.35]
@@ -41,6 +44,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     gas = parser.add_argument_group("gas and lines (every value that is used is printed)")
     gas.add_argument("--beta", type=float, help="hold it at this value (default: fit it)")
     _lines.add_line_arguments(gas)
+    own = parser.add_argument_group("calibration (default: the built-in one)")
+    own.add_argument(
+        "--skewers",
+        action="append",
+        metavar="FILE",
+        help="a simulation to calibrate on: .npz, HDF5 or fake_spectra's; may be repeated",
+    )
+    own.add_argument(
+        "--n-mocks", type=int, default=12, metavar="N", help="to make of them (default: 12)"
+    )
+    own.add_argument("--rng", type=int, default=0, metavar="SEED", help="(default: 0)")
     grid = parser.add_argument_group("map")
     for flag, default, unit in (("--temperatures", _TEMPERATURES, "T"), ("--betas", _BETAS, "B")):
         text = f"(default: {' '.join(f'{value:g}' for value in default)})"
@@ -50,9 +64,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     _lines.check_arguments(arguments)
+    check_paths([arguments.output, arguments.picture, arguments.save], arguments.skewers or ())
     for temperature in arguments.temperatures:
         for beta in arguments.betas:
             Thermal(1.0, temperature, beta)  # refuses a bad grid before the fit, not after it
+    simulations = []
+    for path in arguments.skewers or ():
+        simulations.append(read_skewers(path))
+        report({"skewers": f"{path}: {simulations[-1]}"})
     survey = _read_spectra(arguments)
     instrument = _lines.instrument_of(survey, arguments)
     settings = _lines.line_settings(instrument, arguments)
@@ -70,6 +89,9 @@ def run(arguments: argparse.Namespace) -> None:
         instrument=instrument,
         robust=arguments.robust,
         drop_troughs=False,  # done in reading
+        skewers=simulations,
+        n_mocks=arguments.n_mocks,
+        rng=arguments.rng,
     )
     _report_fit(fit)
     if arguments.save:
@@ -91,6 +113,8 @@ def run(arguments: argparse.Namespace) -> None:
     )
     header = {**settings, "amplitude": model.amplitude, "converged": fit.converged}
     header |= _header("peak", fit.peak) | _header("calibrated", fit.calibrated)
+    if fit.calibration is not None:
+        header["calibration"] = str(fit.calibration).replace("β", "beta")
     header |= record_of(arguments)
     if fit.peak.caveat:
         header["peak_caveat"] = fit.peak.caveat.replace("β", "beta")
@@ -169,15 +193,14 @@ def _report_fit(fit: EquationOfState) -> None:
             f"{fit.peak.caveat or 'only for lognormal gas at rest'}",
         }
     )
-    if (result := fit.calibrated) is None:
+    result = fit.calibrated
+    if result is None:
         message = f"the peak is biased for real gas, and cannot be calibrated: {fit.caveat}"
         warnings.warn(message, MfinvWarning, stacklevel=1)
         return
-    lines = {"estimate": f"T̄ = {result.temperature} K, assuming β = {result.beta}: for real gas"}
-    if (density := result.pivot_density) != 1:
-        best = result.temperature_at(density)
-        lines["pivot"] = f"T = {best} K at {density:.2g} times the mean density, whatever β is"
-    report(lines)
+    report({"mocks": str(fit.calibration)})
+    report({"result": f"{result.pivot}, whatever β is: for real gas"})
+    report({"so": f"T̄ = {result.temperature} K, assuming β = {result.beta}"})
 
 
 def _amplitude(amplitude: Measurement) -> str:
@@ -189,11 +212,14 @@ def _amplitude(amplitude: Measurement) -> str:
 def _header(name: str, estimate: Estimate | None) -> dict[str, float]:
     if estimate is None:
         return {}
-    return {
-        f"{name}_{quantity}{suffix}": getattr(getattr(estimate, quantity), part)
-        for quantity in ("temperature", "beta")
-        for part, suffix in (("value", ""), ("low", "_low"), ("high", "_high"))
-    }
+    measurements = {f"{name}_temperature": estimate.temperature, f"{name}_beta": estimate.beta}
+    if estimate.pivot is not None:
+        measurements["pivot_temperature"] = estimate.pivot.temperature
+        measurements["pivot_density"] = estimate.pivot.density
+    header = {}
+    for key, each in measurements.items():
+        header |= {key: each.value, f"{key}_low": each.low, f"{key}_high": each.high}
+    return header
 
 
 def _columns(scan: Scan) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from mfinv.io._catalogues import (
     write_catalogue,
 )
 from mfinv.io._power_table import read_power
+from mfinv.io._skewers import read_skewers
 from mfinv.io.maps import Map, read_map, write_map
 from mfinv.io.spectra import Spectrum, read_spectrum
 from mfinv.io.surveys import convert, read, write_survey
@@ -23,6 +24,7 @@ __all__ = [
     "read_catalogue",
     "read_map",
     "read_power",
+    "read_skewers",
     "read_spectrum",
     "write_catalogue",
     "write_map",

@@ -28,6 +28,8 @@ def test_several_spectra_give_one_map_and_one_estimate(tmp_path, capsys):
     assert table.meta["peak_temperature"] == pytest.approx(1e4, rel=0.25)
     assert table.meta["peak_temperature"] == pytest.approx(fit.model.temperature)
     assert table.meta["calibrated_temperature_high"] > table.meta["peak_temperature_high"]
+    at_pivot = table.meta["calibrated_temperature"] * table.meta["pivot_density"] ** 0.4
+    assert table.meta["pivot_temperature"] == pytest.approx(at_pivot)
     np.testing.assert_allclose(np.diff(fit.survey.z[260:]) * fit.survey.kms_per_mpc, 5, rtol=1e-4)
     assert (tmp_path / "eos.png").exists() and "for real gas" in capsys.readouterr().out
 
@@ -47,6 +49,8 @@ def test_too_short_a_spectrum_gets_a_warning_and_no_calibrated_estimate(capsys):
         ("--temperatures 1e4 0", "temperature must be positive"),
         ("--betas 2", "beta must lie"),
         ("--amplitude -1", "--amplitude must be positive"),
+        ("--skewers a.txt", "a.txt: skewers must be in"),
+        ("--skewers own.h5 -o own.h5", "would overwrite it"),
         ("--quasar-redshift 3", "are for one spectrum"),
     ],
 )

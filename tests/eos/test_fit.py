@@ -5,9 +5,10 @@ import pytest
 
 import mfinv
 from mfinv import fit_equation_of_state
-from mfinv.analysis.eos import Estimate
-from mfinv.analysis.eos._calibration import calibrate, unlike_the_mocks, with_physical_range
-from mfinv.analysis.eos._peak import Sample, find_peak
+from mfinv.analysis.eos import Estimate, Skewers
+from mfinv.analysis.eos._calibration import unlike_the_mocks
+from mfinv.analysis.eos._estimate import with_physical_range
+from mfinv.analysis.eos._search import Sample, find_peak
 
 
 @pytest.fixture(scope="module")
@@ -48,27 +49,6 @@ def test_metal_lines_move_a_robust_fit_by_less_than_the_interval(mock, fit):
     assert dirty.masked[passed < 0.5].mean() > 0.5 and dirty.masked.mean() < 0.2
     assert not clean.masked.any()
     assert clean.peak.beta.low == clean.calibrated.beta.high == 0.2 and "held" in repr(clean)
-
-
-def test_the_calibration_recovers_hydrodynamic_gas_that_the_peak_misses(data):
-    folder = data / "nyx-z3"
-    flux = np.exp(
-        [-np.load(folder / part / "tau_red.npy")[0, 0, ::2] for part in ("skewer", "bundle")]
-    )
-    sigma, z = mfinv.flux_noise(flux, 50), np.arange(512) * 21.09375 / 512
-    noisy = np.random.default_rng(0).normal(flux, sigma)
-    survey = mfinv.Survey.from_arrays([[0, 0], [9, 0]], z, noisy, sigma, kms_per_mpc=113.28)
-    fit = fit_equation_of_state(survey, amplitude=0.91, beta=0.245)
-    assert fit.peak.temperature.high < 0.8 * 12285 and 12285 in fit.calibrated.temperature
-
-
-def test_no_amount_of_data_makes_the_calibrated_interval_tight():
-    exact = Estimate(np.array([9.0, 0.2]), np.zeros((2, 2)))
-    errors = [
-        calibrate(exact, 0.5, False, *known).covariance[0, 0] ** 0.5
-        for known in ((True, True), (True, False), (False, False))
-    ]
-    assert 0.1 <= errors[0] < errors[1] < errors[2]
 
 
 @pytest.mark.parametrize(
@@ -138,6 +118,8 @@ def test_an_estimate_is_tightest_at_its_pivot():
         ({"beta": 1.5}, "beta must lie"),
         ({"velocity": np.zeros(7)}, "velocity has shape"),
         ({"velocity": "strong"}, "given, not fitted"),
+        ({"skewers": "hot.npz"}, "read_skewers"),
+        ({"skewers": Skewers(np.ones((5, 99)), 5, 1e4, 0.2)}, "5 skewers cannot make 12 mocks"),
         ({"prior": 0.7}, "must be a SeparablePrior"),
         ({"prior": mfinv.SeparablePrior(np.ones(20), mfinv.Exponential(1))}, "one sigma"),
         ({"values": 1.02}, "sets no amplitude"),

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from mfinv.errors import InputError, MfinvWarning
+from mfinv.errors import InputError, MfinvWarning, option
 from mfinv.kernels import Exponential
 from mfinv.models import Thermal, amplitude_for, require_absorption
 from mfinv.priors import Prior, SeparablePrior
@@ -31,7 +31,8 @@ def default_amplitude(survey: Survey, prior: Prior, beta: float) -> float:
     """The A that gives the prior's gas this survey's mean flux."""
     model = Thermal(1.0, beta=beta)
     require_absorption(model, survey)
-    if not 0 < (flux := mean_flux(survey)) < 1:
+    flux = mean_flux(survey)
+    if not 0 < flux < 1:
         raise InputError(
             f"the mean flux is {flux:.3g}, which sets no amplitude: {_why_so_little(survey, flux)}"
         )
@@ -52,7 +53,7 @@ def _why_so_little(survey: Survey, flux: float) -> str:
         )
     else:
         cause = "there is next to no absorption, so check the continuum and that this is forest"
-    return f"{cause}, or give the option 'amplitude'"
+    return f"{cause}, or give {option('amplitude')}"
 
 
 def pixel_width(survey: Survey) -> float:

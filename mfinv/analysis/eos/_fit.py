@@ -1,22 +1,29 @@
 """T̄ and β as parameters, as in equation (24), fitted together with the prior."""
 
+import dataclasses
 import math
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mfinv._support import Bools, Floats
+from mfinv._support import Bools, Progress, Seed, count, generator
 from mfinv.analysis.eos import _calibration
-from mfinv.analysis.eos._defaults import default_amplitude, usual_prior
-from mfinv.analysis.eos._estimate import Estimate, Measurement
-from mfinv.analysis.eos._metals import narrow_lines
-from mfinv.analysis.eos._parameters import BETA, Parameters, checked_prior
-from mfinv.analysis.eos._peak import Peak, Sample, find_peak
-from mfinv.analysis.eos._trials import Trial
+from mfinv.analysis.eos._calibration import USUAL_BETA, Calibration, MockFit
+from mfinv.analysis.eos._defaults import usual_prior
+from mfinv.analysis.eos._estimate import (
+    Estimate,
+    Measurement,
+    with_laplace_error,
+    with_physical_range,
+)
+from mfinv.analysis.eos._search import BETA, Parameters, Peak, checked_prior, climb, climb_with_beta
+from mfinv.analysis.eos._skewers import Skewers, checked_skewers, mocks_like
+from mfinv.analysis.eos._trials import Trial, narrow_lines
 from mfinv.continuum import cleared, troughs_in
-from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
+from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning, option
 from mfinv.inference import Posterior, Settings
 from mfinv.models import AnyAmplitude, Instrument, Thermal, amplitude_at
 from mfinv.parallel import serial_blas
@@ -35,9 +42,9 @@ class EquationOfState:
     Attributes
     ----------
     calibrated : Estimate or None
-        **For real gas.** It is corrected for the bias found on simulated gas with peculiar
-        velocities, and its interval includes what that leaves open. Its β is assumed, not measured.
-        It is ``None`` for data unlike those mocks, and ``caveat`` then says how.
+        **For real gas.** Its ``pivot`` is the temperature that the spectra measure, corrected for
+        the bias found on simulated gas. T̄ follows for a β that is assumed, not measured. It is
+        ``None`` for data unlike those simulations, and ``caveat`` then says how.
     peak : Estimate
         The peak of the evidence, with its width and the error of Laplace's approximation. It holds
         for gas that is lognormal, as the prior says, and at rest. For real gas it is biased by
@@ -46,15 +53,19 @@ class EquationOfState:
     posterior : Posterior
         The inversion at the peak. Its ``model`` and ``prior`` hold the fitted parameters.
     held : Posterior
-        The same with β held, from which ``calibrated`` comes.
+        The same with β held.
     masked : ndarray of bool
         Which of the survey's pixels were left out, as metal lines or in damped troughs. The two
         fits have the rest.
     converged : bool
+        Whether every search found a clear peak.
     caveat : str
+        Why there is no ``calibrated`` estimate, if there is none.
     amplitude : Measurement
-        The one that was used. From the mean flux it is good only to a factor of 1.8, which is in
-        the interval of ``calibrated``, but not in that of ``peak``.
+        The one that was used. Its error is in the pivot's density, and so in the calibrated T̄. It
+        is not in the interval of ``peak``.
+    calibration : Calibration or None
+        The one that gave ``calibrated``.
     """
 
     calibrated: Estimate | None
@@ -65,10 +76,12 @@ class EquationOfState:
     converged: bool
     caveat: str
     amplitude: Measurement = _UNKNOWN
+    calibration: Calibration | None = None
 
     def __repr__(self) -> str:
+        pivot = "" if self.calibrated is None else f"  pivot: {self.calibrated.pivot}\n"
         return (
-            f"EquationOfState({'' if self.converged else 'not converged'}\n"
+            f"EquationOfState({'' if self.converged else 'not converged'}\n{pivot}"
             f"  calibrated, for real gas: {self.calibrated or f'none, since {self.caveat}'}\n"
             f"  peak, for lognormal gas at rest: {self.peak}\n"
             f"  amplitude: {self.amplitude}\n)"
@@ -87,8 +100,14 @@ def fit_equation_of_state(
     robust: bool = False,
     step: float | None = None,
     drop_troughs: bool = True,
+    skewers: Skewers | Sequence[Skewers] = (),
+    n_mocks: int = 12,
+    rng: Seed = 0,
 ) -> EquationOfState:
-    """Maximise the evidence over T̄, β and the prior's σ, length and mean.
+    """Measure the gas's temperature from the widths of its lines.
+
+    It maximises the evidence over T̄, β and the prior's σ, length and mean, and calibrates the
+    result on simulated gas.
 
     Parameters
     ----------
@@ -98,9 +117,9 @@ def fit_equation_of_state(
         Where the search starts. The kind of kernel along, and the kernel across, are kept. By
         default it is exponential, and the sightlines are independent.
     amplitude : float, Amplitude or function of redshift, optional
-        It says which optical depth belongs to the mean density, and the spectra cannot measure it:
-        T̄ goes as ``A^(2β/α)``. By default it is set from the mean flux, which is good to a
-        factor of 1.8, or 15% in T̄.
+        It says which optical depth belongs to the mean density, and the spectra cannot measure it.
+        It sets the pivot's density, but not its temperature. By default it is that which gives
+        simulated gas the survey's mean flux.
     beta : float, optional
         Hold β at this value.
     velocity, profile, instrument
@@ -113,89 +132,146 @@ def fit_equation_of_state(
     drop_troughs : bool
         Take damped lines out of the flux, with a warning, as
         :func:`mfinv.continuum.without_troughs` does.
+    skewers : Skewers or list of Skewers, optional
+        Simulations to calibrate on, from :func:`mfinv.io.read_skewers`. They are given the survey's
+        mean flux, pixels, resolution and noise, and are fitted as it is. By default the built-in
+        calibration is used.
+    n_mocks : int
+        How many mock surveys to make of the skewers, each of up to about 10,000 km/s.
+    rng : int or Generator
+        For those mocks.
     """
     if not isinstance(survey, Survey):
         raise InputError(f"the first argument must be a Survey, not {survey!r:.60}")
     if isinstance(velocity, str):
         raise InputError("the velocity must be given, not fitted: it would stand in for the heat")
-    usual = usual_prior(survey)
-    prior = checked_prior(usual if prior is None else prior)
+    prior = checked_prior(usual_prior(survey) if prior is None else prior)
+    simulations = checked_skewers(skewers, count(n_mocks, option("n_mocks"), 4))
+    rng = generator(rng)
     if step is None:  # velocities pull the nodes apart
         step = _STEP / survey.kms_per_mpc / (1 if velocity is None else 2)
-    settings = Settings(_TOL, step, robust=robust)
+    held_beta = USUAL_BETA if beta is None else beta
+    model = Thermal(1.0, 1e4, held_beta, velocity, profile, instrument).attached(survey)
+    method = _Method(model, prior, Settings(_TOL, step, robust=robust), drop_troughs, simulations)
 
-    def model_for(pixels: Survey) -> Thermal:
-        slope = _calibration.USUAL_BETA if beta is None else beta
-        strength = default_amplitude(pixels, usual, slope) if amplitude is None else amplitude
-        return Thermal(strength, 1e4, slope, velocity, profile, instrument).attached(survey)
-
-    forest, masked = survey, np.zeros(survey.n_pixels, dtype=bool)
-    if drop_troughs and survey.quantity == "flux":
-        forest, masked = _without_troughs(survey)
     with serial_blas():
-        metals = np.zeros(forest.n_pixels, dtype=bool)
-        if robust:
-            metals = narrow_lines(forest, model_for(forest), usual, settings)
-            masked[~masked] = metals
-        if masked.all():
-            raise InputError("every line is too narrow for hydrogen: check the errors and units")
-        clean = forest.where(~metals)
-        model = model_for(clean)
-        parameters = Parameters(clean, model, prior)
-        start = parameters.start[:BETA]
-        trial = Trial.first(clean, model, parameters.prior(start), settings)
-        held = _climb(parameters, start, trial, np.diag(parameters.errors[:BETA] ** 2))
-        free = _climb_with_beta(parameters, held) if beta is None else held
-
-    fit, held_fit = free.sample.state.posterior, held.sample.state.posterior
-    strength = float(np.median(amplitude_at(model.amplitude, survey, survey.z)))
-    calibrated, caveat = None, _calibration.unlike_the_mocks(held_fit)
-    if not caveat:
-        calibrated = _calibration.calibrate(
-            parameters.estimate(held.sample.x, held.covariance),
-            strength,
-            robust,
-            beta_is_known=beta is not None,
-            amplitude_is_known=amplitude is not None,
+        parameters, held, masked = method.fit(survey, amplitude)
+        free = climb_with_beta(parameters, held) if beta is None else held
+        peaks = [held, free]
+        held_fit = held.sample.state.posterior
+        held_model = parameters.model(held.sample.x)
+        used = _calibration.amplitude_interval(
+            float(np.median(amplitude_at(held_model.amplitude, survey, survey.z))),
+            is_known=amplitude is not None,
         )
-    peak = _calibration.with_laplace_error(parameters.estimate(free.sample.x, free.covariance))
-    peak = _calibration.with_physical_range(peak)
-    converged = held.found and free.found and fit.converged and held_fit.converged
+        calibrated = calibration = None
+        caveat = _calibration.unlike_the_mocks(held_fit, is_built_in=not simulations)
+        if not caveat:
+            parameters_there, usual = method.at_usual_beta(parameters, held)
+            peaks.append(usual)
+            calibration = _calibration.built_in(held_fit.survey, robust)
+            if simulations:
+                mocks = method.fit_mocks(held_fit.survey, used.value, n_mocks, rng)
+                calibration = _calibration.from_mocks(mocks, calibration)
+            raw = parameters_there.estimate(usual.sample.x, usual.covariance)
+            calibrated = _calibration.calibrate(raw, calibration, used, beta)
+
+    peak = with_laplace_error(parameters.estimate(free.sample.x, free.covariance))
+    peak = with_physical_range(peak)
+    converged = all(each.found and each.sample.state.posterior.converged for each in peaks)
     if not converged:
-        advice = "hold beta" if held.found else "the data may be too few or too noisy"
+        advice = "the data may be too few or too noisy"
+        if held.found and not free.found:
+            advice = f"hold {option('beta')}"
         message = f"the search found no clear peak of the evidence: {advice}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    _warn_of_unresolved(
-        parameters.model(held.sample.x), (settings.step or step) * survey.kms_per_mpc
+    _warn_of_unresolved(held_model, (method.settings.step or step) * survey.kms_per_mpc)
+    fit = free.sample.state.posterior
+    return EquationOfState(
+        calibrated, peak, fit, held_fit, masked, converged, caveat, used, calibration
     )
-    used = _calibration.amplitude_interval(strength, is_known=amplitude is not None)
-    return EquationOfState(calibrated, peak, fit, held_fit, masked, converged, caveat, used)
+
+
+@dataclass(frozen=True)
+class _Method:
+    """How spectra are fitted with β held. Real and mock ones must be treated alike."""
+
+    model: Thermal
+    prior: SeparablePrior
+    settings: Settings
+    drop_troughs: bool
+    simulations: Sequence[Skewers]
+
+    def fit(
+        self, survey: Survey, amplitude: AnyAmplitude | None
+    ) -> tuple[Parameters, Peak[Trial], Bools]:
+        """Mask troughs and metals, and climb to the peak. Also returns the masked pixels."""
+        masked = np.zeros(survey.n_pixels, dtype=bool)
+        if self.drop_troughs and survey.quantity == "flux":
+            survey, masked = _without_troughs(survey)
+        if self.settings.robust:
+            model = self._model_for(survey, amplitude)
+            metals = narrow_lines(survey, model, usual_prior(survey), self.settings)
+            if metals.all():
+                raise InputError(
+                    "every line is too narrow for hydrogen: check the errors and units"
+                )
+            masked[~masked] = metals
+            survey = survey.where(~metals)
+        model = self._model_for(survey, amplitude)
+        parameters = Parameters(survey, model, self.prior)
+        start = parameters.start[:BETA]
+        trial = Trial.first(survey, model, parameters.prior(start), self.settings)
+        guess = np.diag(parameters.errors[:BETA] ** 2)
+        return parameters, climb(parameters, start, trial, guess), masked
+
+    def at_usual_beta(
+        self, parameters: Parameters, held: Peak[Trial]
+    ) -> tuple[Parameters, Peak[Trial]]:
+        """The same peak with β held where calibrations hold it, whatever the user's β is."""
+        if self.model.beta == USUAL_BETA:
+            return parameters, held
+        start, near = held.sample.x, held.sample.state
+        model = dataclasses.replace(parameters.model(start), temperature=1e4, beta=USUAL_BETA)
+        usual = Parameters(near.posterior.survey, model, self.prior)
+        trial = near.refit(usual.model(start), usual.prior(start))
+        return usual, climb(usual, start, trial, held.covariance)
+
+    def fit_mocks(
+        self, survey: Survey, amplitude: float, n_mocks: int, rng: np.random.Generator
+    ) -> list[MockFit]:
+        """Observe the simulations as the survey was observed, and fit each mock."""
+        method = dataclasses.replace(
+            self,
+            model=dataclasses.replace(self.model, beta=USUAL_BETA),
+            prior=dataclasses.replace(self.prior, across=None),
+        )
+        mocks = mocks_like(survey, self.model.instrument, self.simulations, n_mocks, rng)
+        fits = []
+        quietly = warnings.catch_warnings(action="ignore", category=MfinvWarning)
+        with quietly, Progress("calibrating", len(mocks), "mock") as progress:
+            for gas, mock in mocks:
+                # Gas with the survey's mean flux has about its amplitude too.
+                strength = gas.amplitude or amplitude
+                parameters, peak, _ = method.fit(mock, strength)
+                if peak.found:
+                    estimate = parameters.estimate(peak.sample.x, peak.covariance)
+                    fits.append(MockFit(estimate, gas.mean_temperature, gas.beta, strength))
+                progress.advance()
+        return fits
+
+    def _model_for(self, survey: Survey, amplitude: AnyAmplitude | None) -> Thermal:
+        if amplitude is None:
+            amplitude = _calibration.amplitude_of_gas(survey, self.model.beta, self.simulations)
+        return dataclasses.replace(self.model, amplitude=amplitude)
 
 
 def _without_troughs(survey: Survey) -> tuple[Survey, Bools]:
     """The survey less its damped lines, each told in a warning, and the pixels that it lost."""
     forest, divisor = cleared(survey, troughs_in(survey))
     for note in forest.notes[len(survey.notes) :]:
-        warnings.warn(note, MfinvWarning, stacklevel=3)
+        warnings.warn(note, MfinvWarning, stacklevel=4)
     return forest, np.isnan(divisor)
-
-
-def _climb_with_beta(parameters: Parameters, held: Peak[Trial]) -> Peak[Trial]:
-    """Go on from the peak at which β was held."""
-    guess = np.diag(parameters.errors**2)
-    guess[:BETA, :BETA] = held.covariance
-    start = np.append(held.sample.x, parameters.start[BETA])
-    return _climb(parameters, start, held.sample.state, guess)
-
-
-def _climb(parameters: Parameters, start: Floats, trial: Trial, guess: Floats) -> Peak[Trial]:
-    def scored(x: Floats, trial: Trial) -> Sample[Trial]:
-        return Sample(x, trial.log_evidence + parameters.log_prior(x), trial)
-
-    def evaluate(x: Floats, near: Trial) -> Sample[Trial]:
-        return scored(x, near.refit(parameters.model(x), parameters.prior(x)))
-
-    return find_peak(evaluate, scored(start, trial), guess, parameters.longest_moves[: len(start)])
 
 
 def _warn_of_unresolved(model: Thermal, step: float) -> None:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from mfinv._support import Bools, Floats, Progress, finite_floats, frozen
 from mfinv.analysis.eos._trials import Trial
-from mfinv.errors import ConvergenceWarning, InputError
+from mfinv.errors import ConvergenceWarning, InputError, option
 from mfinv.inference import Settings
 from mfinv.models import AnyAmplitude, Instrument, Thermal
 from mfinv.parallel import in_parallel, serial_blas
@@ -105,6 +105,7 @@ def scan_equation_of_state(
     Parameters
     ----------
     survey : Survey
+        Resolved spectra, of flux or optical depth.
     prior : prior, or function that makes one from each cell's model
         A function allows the paper's mean, ``model.estimate(survey)``. That uses the data twice,
         so it suits χ² but not the evidence.
@@ -179,10 +180,11 @@ def _axis(values: ArrayLike, name: str, unit: str = "") -> Floats:
 def _warn_of_unsettled(scan: Scan) -> None:
     hopeless = scan.log_evidence < scan.log_evidence.max() - _HOPELESS_EVIDENCE
     hopeless &= (scan.reduced_chi2 > _HOPELESS_CHI2) | (scan.outlier_fraction > 0)
-    if n_cells := int((~scan.converged & ~hopeless).sum()):
+    n_cells = int((~scan.converged & ~hopeless).sum())
+    if n_cells:
         warnings.warn(
             f"{n_cells} of the scan's plausible cells did not converge (see Scan.converged); "
-            "raise max_steps, or pass robust=True",
+            f"raise max_steps, or pass {option('robust', True)}",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -1,12 +1,13 @@
 """Fits of one survey under many nearby models and priors, each started from another."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from mfinv._support import Floats
+from mfinv._support import Bools, Floats
 from mfinv.inference import (
     Posterior,
     Problem,
@@ -17,10 +18,14 @@ from mfinv.inference import (
     start_near,
 )
 from mfinv.models import Thermal
+from mfinv.noise import ROBUST
 from mfinv.priors import Prior
 from mfinv.survey import Survey
 
 _BARELY = 1.5  # times the step that a model asks for
+_COLDEST_HYDROGEN, _METALS = 6000.0, 1500.0  # K: lines with b of 10 and 5 km/s
+_HALF_WINDOW = 25.0  # km/s
+_SIGNIFICANT = 20.0  # gain in χ²; noise alone gives about 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,3 +73,29 @@ class Trial:
         fit = find_mode(problem, start)
         # The evidence comes from a second Posterior, which takes its factors away with it.
         return cls(Posterior(problem, fit), Posterior(problem, fit).log_evidence)
+
+
+def narrow_lines(survey: Survey, model: Thermal, prior: Prior, settings: Settings) -> Bools:
+    """The pixels near any place that narrow lines fit far better than the coldest hydrogen does.
+
+    Robust noise keeps a metal line out of the density, but colder gas still fits it a little
+    better. A real forest has enough of them to make the evidence choose cold gas, so they must be
+    masked. The test does not use the fitted temperature, so a wrong one cannot confirm itself.
+    """
+
+    def misfit(temperature: float) -> Floats:
+        gas = dataclasses.replace(model, temperature=temperature, beta=0.0)
+        squares = np.square(Trial.first(survey, gas, prior, settings).posterior.residuals)
+        return ROBUST._misfit(squares)
+
+    u = survey.z * survey.kms_per_mpc
+    # The sightlines are laid end to end, too far apart for a window to hold two of them.
+    u += survey.sightline * (np.ptp(u) + 4 * _HALF_WINDOW)
+    low, high = np.searchsorted(u, [u - _HALF_WINDOW, u + _HALF_WINDOW])
+
+    def in_windows(values: Floats | Bools) -> Floats:
+        running = np.append(0, np.cumsum(values))
+        return np.asarray(running[high] - running[low])
+
+    gain = in_windows(misfit(_COLDEST_HYDROGEN) - misfit(_METALS))
+    return in_windows(gain > _SIGNIFICANT) > 0
