@@ -1,17 +1,18 @@
-"""How often the intervals of fit_equation_of_state hold the truth, on several kinds of mock.
+"""Measure the built-in calibration of fit_equation_of_state, and test its intervals on mocks.
 
+python examples/calibrate_temperature.py hydro nyx --cache fits/
 python examples/calibrate_temperature.py lognormal metals --rng 2
-python examples/calibrate_temperature.py particle_mesh nyx --boxes boxes/ --path 4330
-python examples/calibrate_temperature.py constants --boxes boxes/ --mocks 42 --rng 1
+python examples/calibrate_temperature.py particle_mesh --boxes boxes/ --path 4330
 python examples/calibrate_temperature.py amplitude --path 4330
 python examples/calibrate_temperature.py --quick
 
-"constants" measures the numbers for moving gas in mfinv/analysis/eos/_calibration.py.
-The other experiments test them, so give those another seed. Each takes a few minutes.
+"hydro", which runs "painted" first, measures the numbers in mfinv/analysis/eos/_calibration.py,
+on skewers through RAMSES (Teyssier 2002). The other experiments test them. Each takes minutes.
 """
 
 import argparse
 import functools
+import itertools
 import warnings
 from pathlib import Path
 
@@ -20,10 +21,11 @@ from paper.common import simulation
 
 import mfinv
 from mfinv import simulate
-from mfinv.analysis.eos import default_amplitude, usual_prior
+from mfinv.analysis.eos import Calibration, Estimate, _calibration, default_amplitude, usual_prior
 
 PIXEL = 5.0  # km/s
 SMOOTHINGS = (0.0, 0.04, 0.08)  # Mpc/h: they stand in for the gas's pressure
+HISTORIES = {"cool": 499, "hot": 404, "flat": 502}  # and the first seed of their noise
 
 
 def random_model(rng, amplitude):
@@ -42,8 +44,8 @@ def lognormal_mock(rng, path):
     return model, noisy(pixels, flux, 100, rng)
 
 
-def noisy(z, flux, kms_per_mpc, rng):
-    sigma, xy = mfinv.flux_noise(flux, snr=50), np.arange(2 * len(flux)).reshape(-1, 2)
+def noisy(z, flux, kms_per_mpc, rng, snr=50):
+    sigma, xy = mfinv.flux_noise(flux, snr, 0.5 / snr), np.arange(2 * len(flux)).reshape(-1, 2)
     return mfinv.Survey.from_arrays(xy, z, rng.normal(flux, sigma), sigma, "flux", kms_per_mpc)
 
 
@@ -64,7 +66,7 @@ def boxes(quick, folder):
 
 
 def particle_mesh_mocks(arguments, rng):
-    """Models, surveys of moving gas, and the smoothing of each."""
+    """Models, and surveys of moving gas."""
     for index in range(arguments.mocks):
         box = boxes(arguments.quick, arguments.boxes)[index % len(SMOOTHINGS)]
         model = random_model(rng, np.exp(rng.uniform(*np.log([0.25, 1.5]))))
@@ -78,7 +80,7 @@ def particle_mesh_mocks(arguments, rng):
             peculiar_velocities=True,
             rng=rng,
         )
-        yield model, mock.survey, SMOOTHINGS[index % len(SMOOTHINGS)]
+        yield model, mock.survey
 
 
 def summarise(label, models, estimates):
@@ -134,7 +136,7 @@ def metals(arguments, rng):
 def particle_mesh(arguments, rng):
     """As on real data: robust noise, and the amplitude from the mean flux."""
     models, fits = [], []
-    for model, survey, _ in particle_mesh_mocks(arguments, rng):
+    for model, survey in particle_mesh_mocks(arguments, rng):
         models.append(model)
         fits.append(mfinv.fit_equation_of_state(survey, robust=True))
     print(f"{sum(fit.converged for fit in fits)} of {len(fits)} fits converged")
@@ -142,48 +144,147 @@ def particle_mesh(arguments, rng):
     summarise("particle-mesh gas, calibrated", models, [fit.calibrated for fit in fits])
 
 
-def constants(arguments, rng):
-    rows = []
-    for index, (model, survey, smoothing) in enumerate(particle_mesh_mocks(arguments, rng)):
-        robust = bool(index % 2)
-        fit = mfinv.fit_equation_of_state(survey, beta=0.2, robust=robust)
-        found, assumed = fit.peak.temperature, fit.held.model
-        log_amplitude = np.log(assumed.amplitude / model.amplitude)
-        # What the true amplitude would have given: it only relabels the densities.
-        error = np.log(found.value / model.temperature) - 0.4 / assumed.alpha * log_amplitude
-        lever = 2 * (model.beta - 0.2) / assumed.alpha
-        error += lever * np.log(model.amplitude)
-        width = np.log(found.high / found.value)
-        rows.append((error, lever, robust, width, log_amplitude, smoothing))
-    error, lever, robust, width, log_amplitude, smoothing = np.array(rows).T
-    design = np.column_stack([1 - robust, robust, lever])
-    terms = np.linalg.lstsq(design, error)[0]
-    left = error - design @ terms
-    print("bias of ln T {:+.3f}, or {:+.3f} with robust noise".format(*terms))
-    print(f"pivot optical depth {np.exp(terms[2]):.2f}")
-    scatter = np.sqrt(left @ left / max(len(left) - 3, 1))
-    print(f"scatter {scatter:.3f}, against the peak's interval of {np.median(width):.3f}")
-    for length in np.unique(smoothing):
-        print(f"  smoothed by {length:g} Mpc/h: {left[smoothing == length].mean():+.3f}")
+class Trial:
+    """A fit at β = 0.2 to four or fewer skewers of known temperature, kept in the cache."""
+
+    def __init__(self, name, tau, gas, seed, cache, snr=50, fwhm=0.0, robust=True):
+        self.truth, self.robust = gas, robust
+        path = cache and cache / f"{name}.npz"
+        if path and path.exists():
+            found = np.load(path)
+        else:
+            z = np.arange(tau.shape[1]) * gas["kms_per_cell"] / gas["kms_per_mpc"]
+            rng, flux = np.random.default_rng(seed), np.exp(-tau.astype(float))
+            survey = noisy(z, flux, gas["kms_per_mpc"], rng, snr)
+            options = {"robust": robust, "instrument": mfinv.Instrument(fwhm), "beta": 0.2}
+            peak = mfinv.fit_equation_of_state(
+                survey, amplitude=gas["amplitude"], drop_troughs=False, **options
+            ).peak
+            found = {
+                "fit": peak.temperature.value,
+                "width": np.sqrt(peak.covariance[0, 0] - 0.03**2),  # less Laplace's error
+                "F": survey.values.mean(),
+                "Adef": default_amplitude(survey, usual_prior(survey), 0.2),
+            }
+            if path:
+                cache.mkdir(exist_ok=True)
+                np.savez(path, **found)
+        self.flux, self.usual_amplitude = float(found["F"]), float(found["Adef"])
+        raw = Estimate(np.array([np.log(found["fit"]), 0.2]), np.diag([found["width"] ** 2, 0]))
+        self.fit = _calibration.MockFit(raw, gas["mean_temperature"], gas["beta"], gas["amplitude"])
+
+    def pivot(self, calibration=None):
+        """The temperature at the pivot, given the amplitude, and the true one there."""
+        calibration = calibration or _calibration.built_in(self.flux, self.robust)
+        amplitude = _calibration.amplitude_interval(self.fit.amplitude, is_known=True)
+        pivot = _calibration.calibrate(self.fit.estimate, calibration, amplitude, None).pivot
+        return pivot, self.fit.temperature * pivot.density.value ** (2 * self.fit.beta)
+
+
+def score(label, trials, calibration=None):
+    pairs = [trial.pivot(calibration) for trial in trials]
+    errors = np.log([pivot.temperature.value / truth for pivot, truth in pairs])
+    stated = np.log([pivot.temperature.high / pivot.temperature.value for pivot, _ in pairs])
+    covered = sum(truth in pivot.temperature for pivot, truth in pairs)
     print(
-        f"ln A from the mean flux errs by {log_amplitude.mean():+.2f} ± {log_amplitude.std():.2f}"
+        f"{label:<34} bias {errors.mean():+.3f}  rms {np.sqrt(np.mean(errors**2)):.3f}  "
+        f"interval ±{stated.mean():.3f}  covers {covered} of {len(pairs)}  "
+        f"density {np.mean([pivot.density.value for pivot, _ in pairs]):.2f}",
+        flush=True,
     )
+
+
+def history(arguments, name):
+    arrays = np.load(arguments.data / "hydro" / f"{name}.npz")
+    return {key: value if value.ndim else float(value) for key, value in arrays.items()}
+
+
+def painted(arguments, rng):
+    """The same gas under two β and three amplitudes, where nothing else differs between them."""
+    rows = []
+    for amplitude in (0.15, 0.45, 1.35):
+        trials = []
+        for index, beta in itertools.product(range(4), (0.03, 0.31)):
+            gas, own = history(arguments, ["flat", "cool", "hot"][index % 3]), four(index)
+            gas |= {"amplitude": amplitude, "mean_temperature": 2e4 / 3 ** (2 * beta), "beta": beta}
+            tau = mfinv.forward(
+                mfinv.Thermal(amplitude, gas["mean_temperature"], beta),
+                np.arange(512) * gas["kms_per_cell"] / gas["kms_per_mpc"],
+                np.log(gas["density"][own]),
+                velocity=gas["velocity"][own],
+                quantity="optical_depth",
+                kms_per_mpc=gas["kms_per_mpc"],
+            )
+            name = f"paint_{amplitude}_50_{beta}_{index}"
+            trials.append(Trial(name, tau, gas, index, arguments.cache))
+        found = _calibration.from_mocks([trial.fit for trial in trials], vague(1.0, 100.0))
+        flux = np.mean([trial.flux for trial in trials])
+        print(f"A = {amplitude}, mean flux {flux:.3f}: {found}")
+        rows.append([np.log(np.log(flux) / np.log(0.755)), *found.mean])
+    slopes, centre = np.polyfit(np.array(rows)[:, 0], np.array(rows)[:, 1:], 1)
+    print(f"at a mean flux of 0.755: {np.exp(centre).round(2)}; slopes {slopes.round(2)}")
+    return np.exp(centre[1])
+
+
+def four(index):
+    return slice(4 * index, 4 * index + 4)
+
+
+def vague(depth, log_error):
+    """What is known of the pivot before any history is fitted."""
+    return Calibration(np.log([1, depth]), np.diag([0, log_error**2]), 1.0, "")
+
+
+def hydro(arguments, rng):
+    """Three thermal histories, four skewers at a time. Their cells blur like 5.8 km/s."""
+
+    def trials(tag, n_sets, **options):
+        found = {}
+        for name, seed in HISTORIES.items():
+            gas, settings = history(arguments, name), {"fwhm": 5.8} | options
+            found[name] = [
+                Trial(
+                    f"hydro{tag}_{name}_{i}",
+                    gas["tau"][four(i)],
+                    gas,
+                    seed + i,
+                    arguments.cache,
+                    **settings,
+                )
+                for i in range(n_sets)
+            ]
+        return found
+
+    def joined(sets, without=None):
+        return [trial for name in sets if name != without for trial in sets[name]]
+
+    # Painted gas has no pressure of its own, so its pivot is trusted only to 30%.
+    start, sets = vague(painted(arguments, rng), 0.3), trials("", 12)
+    print("all three:", _calibration.from_mocks([trial.fit for trial in joined(sets)], start))
+    ratios = np.log([trial.fit.amplitude / trial.usual_amplitude for trial in joined(sets)])
+    print(
+        f"ln of the true amplitude over the usual prior's: {ratios.mean():.2f} ± {ratios.std():.2f}"
+    )
+    score("built in, all", joined(sets))
+    for name in sets:
+        score(f"built in, {name}", sets[name])
+        others = _calibration.from_mocks([trial.fit for trial in joined(sets, name)], start)
+        score(f"calibrated without {name}", sets[name], others)
+    score("first two sets", [trial for own in sets.values() for trial in own[:2]])
+    score("first two, at S/N 20", joined(trials("sn20", 2, snr=20)))
+    score("first two, at S/N 200", joined(trials("sn200", 2, snr=200)))
+    score("first three sets", [trial for own in sets.values() for trial in own[:3]])
+    score("first three, without robust noise", joined(trials("plain", 3, robust=False)))
 
 
 def nyx(arguments, rng):
     """Hydrodynamic gas at redshift 3, which played no part in the calibration."""
-    if not (folder := arguments.data / "nyx-z3").is_dir():
-        print(f"skipped Nyx: there is no {folder}")
-        return
-    print("two Nyx skewers: T̄ = 12,285 K, β = 0.245")
-    for name in ("tau_real", "tau_red"):
-        depths = [
-            np.load(folder / part / f"{name}.npy")[0, 0, ::2] for part in ("skewer", "bundle")
-        ]
-        survey = noisy(np.arange(512) * 21.09375 / 512, np.exp(-np.array(depths)), 113.28, rng)
-        for beta in (None, 0.245):
-            fit = mfinv.fit_equation_of_state(survey, amplitude=0.91, beta=beta, robust=True)
-            print(f"  {name}: peak {fit.peak}, calibrated {fit.calibrated}")
+    gas = {"mean_temperature": 12285, "beta": 0.245, "amplitude": 0.91}
+    gas |= {"kms_per_cell": 2 * 2.3334, "kms_per_mpc": 113.28}
+    for part in ("skewer", "bundle"):
+        tau = np.load(arguments.data / "nyx-z3" / part / "tau_red.npy")[0, :1, ::2]
+        pivot, truth = Trial(f"nyx{part}_0", tau, gas, 0, arguments.cache).pivot()
+        print(f"Nyx's {part}: {pivot}; the truth is {truth:,.0f} K")
 
 
 def amplitude(arguments, rng):
@@ -199,14 +300,16 @@ def amplitude(arguments, rng):
             depths = simulate.observe(box, model, xy, **options).survey
             truth = mfinv.models.amplitude_for(depths.values, mean_flux=rng.uniform(0.6, 0.9))
             survey = depths.with_values(truth * depths.values)
-            row.append(np.log(default_amplitude(survey, usual_prior(survey), 0.2) / truth))
+            row.append(np.log(_calibration.amplitude_of_gas(survey, 0.2, ()) / truth))
         print(f"gas at redshift {redshift}: ln A errs by {np.mean(row):+.2f} ± {np.std(row):.2f}")
         errors += row
     print(f"all: rms {np.sqrt(np.mean(np.square(errors))):.2f}")
 
 
 def main():
-    known = {f.__name__: f for f in (lognormal, metals, particle_mesh, nyx, amplitude, constants)}
+    known = {
+        f.__name__: f for f in (lognormal, metals, particle_mesh, amplitude, painted, hydro, nyx)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -215,6 +318,7 @@ def main():
     parser.add_argument("--path", type=float, default=8660, help="of each mock, in km/s")
     parser.add_argument("--rng", type=int, default=0)
     parser.add_argument("--boxes", type=Path, help="folder in which to keep the boxes for reuse")
+    parser.add_argument("--cache", type=Path, help="folder in which to keep fits to skewers")
     parser.add_argument("--data", type=Path, default=Path(__file__).parents[2] / "shared" / "data")
     parser.add_argument("--quick", action="store_true", help="one short mock of each kind")
     arguments = parser.parse_args()
@@ -223,7 +327,7 @@ def main():
     if arguments.quick:
         arguments.mocks, arguments.path = 1, 2200
     warnings.simplefilter("ignore", mfinv.ConvergenceWarning)  # they are counted instead
-    for name in arguments.experiments or list(known)[:-1]:
+    for name in arguments.experiments or list(known)[:4]:  # those that need no data
         known[name](arguments, np.random.default_rng(arguments.rng))
 
 

@@ -33,11 +33,20 @@ from mfinv.survey import Survey
 USUAL_BETA, _BETA_ERROR = 0.2, 0.1
 _ALPHA = Thermal(1.0, beta=USUAL_BETA).alpha
 
-# CONSTANTS
-_LOG_FACTOR, _ROBUST_LOG_FACTOR = -0.5, -0.45
-_PIVOT_DEPTH, _LOG_DEPTH_ERROR = 4.0, 0.3
-_SCATTER, _SYSTEMATIC = 1.5, 0.05
-_AMPLITUDE_FACTOR, _LOG_AMPLITUDE_ERROR = 0.5, 0.6
+# examples/calibrate_temperature.py measures these, on three thermal histories in RAMSES boxes.
+_REFERENCE_FLUX = 0.755
+_FACTOR, _ROBUST_FACTOR, _PIVOT_DEPTH = 0.6, 0.61, 3.3
+_LOG_ERRORS = (0.025, 0.2)  # of the factor and of the depth
+_SCATTER = 1.7
+# How their logarithms rise with that of −ln(mean flux), on the same gas under other amplitudes.
+_SLOPES = np.array([0.1, 0.6])
+# The departure of one thermal history from the relation. Three are too few to measure it well.
+_SYSTEMATIC = 0.05
+# The true amplitude over that of the usual prior, whose mean flux ignores the lines' broadening.
+_AMPLITUDE_FACTOR = 0.67
+# The mean flux cannot tell smooth gas from clumpy gas. On particle-mesh gas from redshift 2 to
+# 4.5, the amplitude that it gives errs by this much.
+_LOG_AMPLITUDE_ERROR = 0.6
 
 # The data for which the built-in calibration holds.
 _MEAN_FLUX = (0.6, 0.9)
@@ -94,14 +103,15 @@ class MockFit(NamedTuple):
     amplitude: float
 
 
-def built_in(survey: Survey, robust: bool) -> Calibration:
-    """The calibration that mfinv's own simulations give for data like these."""
-    mean = np.array([_ROBUST_LOG_FACTOR if robust else _LOG_FACTOR, math.log(_PIVOT_DEPTH)])
+def built_in(flux: float, robust: bool) -> Calibration:
+    """The calibration that mfinv's own simulations give at this mean flux."""
+    mean = np.log([_ROBUST_FACTOR if robust else _FACTOR, _PIVOT_DEPTH])
+    mean += _SLOPES * math.log(math.log(flux) / math.log(_REFERENCE_FLUX))
     source = (
         "built in, from small hydrodynamic boxes at redshift 2.7, for a mean flux of "
         "{:g} to {:g}".format(*_MEAN_FLUX)
     )
-    return Calibration(mean, np.diag([0, _LOG_DEPTH_ERROR**2]), _SCATTER, source)
+    return Calibration(mean, np.diag(np.square(_LOG_ERRORS)), _SCATTER, source)
 
 
 def from_mocks(fits: Sequence[MockFit], default: Calibration) -> Calibration:
