@@ -14,7 +14,6 @@ from mfinv.models._absorption import (
 from mfinv.models._base import (
     ForwardModel,
     as_model as as_model,
-    attached as attached,
     bind,
     bind_pointwise as bind_pointwise,
     is_linear as is_linear,

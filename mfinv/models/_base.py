@@ -9,10 +9,9 @@ import numpy as np
 from mfinv._support import Floats
 from mfinv.errors import InputError
 from mfinv.lines import Lines
-from mfinv.models._instrument import Instrument
+from mfinv.models._instrument import Instrument, blur_operator
 from mfinv.models._protocol import (
     AnyModel,
-    Attachable,
     Forward,
     Linearisation,
     Model,
@@ -210,11 +209,6 @@ def needs_and_prior(model: AnyModel, prior: Prior, survey: Survey) -> tuple[Need
     return Needs(fields=fields), prior.observed_through(*instrument._widths(survey))
 
 
-def attached(model: AnyModel, survey: Survey) -> AnyModel:
-    """The model with any arrays tied to the positions of the survey's pixels."""
-    return model.attached(survey) if isinstance(model, Attachable) else model
-
-
 def is_linear(model: AnyModel) -> bool:
     """Whether the model says that it is linear."""
     return as_model(model).is_linear
@@ -316,7 +310,7 @@ def _through_instrument(
         sharp_forward = _at_nodes(model, sharp, len(nodes))
     else:
         sharp_forward = model.bind(sharp, nodes)
-    stencil = instrument._stencil(survey, nodes)
+    stencil = blur_operator(instrument, survey, nodes)
 
     def forward(fields: Floats) -> Linearisation:
         inner = sharp_forward(fields)

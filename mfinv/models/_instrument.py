@@ -73,27 +73,6 @@ class Instrument:
         half_width = _TAIL_SIGMAS * self.fwhm / _FWHM_IN_SIGMAS + self.pixel_width / 2
         return half_width / survey.kms_per_mpc + (STENCIL // 2 + 1) * step
 
-    def _stencil(self, survey: Survey, nodes: Floats) -> PointwiseJacobian:
-        """The operator from a sharp spectrum on regular ``nodes`` to the survey's pixels.
-
-        It integrates the spectrum's interpolating polynomials, so it stays right for a blur
-        narrower than the lattice.
-        """
-        step = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
-        half = math.ceil(self._padding(survey, step) / step) - 1
-        width = min(2 * half, len(nodes))
-        require_memory(32.0 * survey.n_pixels * width, "the instrument's blur", "use a larger step")
-        lags = (
-            np.arange(-half * _SAMPLES_PER_STEP, half * _SAMPLES_PER_STEP + 1) / _SAMPLES_PER_STEP
-        )
-        kms_per_step = step * survey.kms_per_mpc
-        response = np.convolve(self._profile(lags * kms_per_step), _cardinal(), mode="same")
-        position = (survey.z - nodes[0]) / step
-        first = np.clip(position.astype(np.int32) - (half - 1), 0, len(nodes) - width)
-        weights = np.interp((position - first)[:, None] - np.arange(width), lags, response, 0, 0)
-        weights /= weights.sum(axis=1, keepdims=True)
-        return PointwiseJacobian(survey.offsets, first, weights, len(nodes))
-
     def _profile(self, velocities: Floats) -> Floats:
         """The share of a pixel's light that comes from each of some evenly spaced velocities."""
         spacing = velocities[1] - velocities[0]
@@ -101,6 +80,26 @@ class Instrument:
         edge = max(self.pixel_width, spacing) / 2
         profile: Floats = ndtr((velocities + edge) / sigma) - ndtr((velocities - edge) / sigma)
         return profile / float(profile.sum())
+
+
+def blur_operator(instrument: Instrument, survey: Survey, nodes: Floats) -> PointwiseJacobian:
+    """The operator from a sharp spectrum on regular ``nodes`` to the survey's pixels.
+
+    It integrates the spectrum's interpolating polynomials, so it stays right for a blur
+    narrower than the lattice.
+    """
+    step = (nodes[-1] - nodes[0]) / (len(nodes) - 1)
+    half = math.ceil(instrument._padding(survey, step) / step) - 1
+    width = min(2 * half, len(nodes))
+    require_memory(32.0 * survey.n_pixels * width, "the instrument's blur", "use a larger step")
+    lags = np.arange(-half * _SAMPLES_PER_STEP, half * _SAMPLES_PER_STEP + 1) / _SAMPLES_PER_STEP
+    kms_per_step = step * survey.kms_per_mpc
+    response = np.convolve(instrument._profile(lags * kms_per_step), _cardinal(), mode="same")
+    position = (survey.z - nodes[0]) / step
+    first = np.clip(position.astype(np.int32) - (half - 1), 0, len(nodes) - width)
+    weights = np.interp((position - first)[:, None] - np.arange(width), lags, response, 0, 0)
+    weights /= weights.sum(axis=1, keepdims=True)
+    return PointwiseJacobian(survey.offsets, first, weights, len(nodes))
 
 
 def check_instrument(instrument: object) -> None:

@@ -61,8 +61,7 @@ class Trial:
         """Fit again on the same lattice, so that the evidence varies smoothly. It never warns."""
         old = problem_of(self.posterior)
         assert isinstance(old.model, Thermal)
-        options = vars(settings or old.settings)
-        problem = Problem(old.survey, model, prior, nodes=old.lattice.z, **options)
+        problem = old.replace(model=model, prior=prior, **vars(settings or old.settings))
         same_depth = old.model.alpha / model.alpha  # the factor on log density that keeps τ
         return self._solve(
             problem, start_near(fit_behind(self.posterior), old, problem, same_depth)
@@ -86,7 +85,7 @@ def narrow_lines(survey: Survey, model: Thermal, prior: Prior, settings: Setting
     def misfit(temperature: float) -> Floats:
         gas = dataclasses.replace(model, temperature=temperature, beta=0.0)
         squares = np.square(Trial.first(survey, gas, prior, settings).posterior.residuals)
-        return ROBUST._misfit(squares)
+        return ROBUST.misfit(squares)
 
     u = survey.z * survey.kms_per_mpc
     # The sightlines are laid end to end, too far apart for a window to hold two of them.

@@ -11,7 +11,7 @@ from scipy.spatial import cKDTree
 from mfinv._support import Bools, Floats, counted, require_memory
 from mfinv.errors import InputError
 from mfinv.grid import Grid
-from mfinv.models._instrument import Instrument
+from mfinv.models._instrument import Instrument, blur_operator
 from mfinv.models.gravity._law import Law
 from mfinv.operators import STENCIL, PointwiseJacobian
 from mfinv.priors import InitialConditions
@@ -105,7 +105,7 @@ class Sightlines(Columns):
         super().__init__(survey.xy, grid)
         self.sharing = _sharing(survey.xy / (grid.x[1] - grid.x[0]))
         if instrument is not None and instrument.blur > 0:
-            self.stencil = instrument._stencil(survey, grid.z)
+            self.stencil = blur_operator(instrument, survey, grid.z)
         else:
             self.stencil = PointwiseJacobian.interpolation(survey.offsets, survey.z, grid.z)
 
