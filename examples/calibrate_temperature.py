@@ -22,6 +22,7 @@ from paper.common import simulation
 import mfinv
 from mfinv import simulate
 from mfinv.analysis.eos import Calibration, Estimate, _calibration, default_amplitude, usual_prior
+from mfinv.analysis.eos._defaults import noise_in_5_kms
 
 PIXEL = 5.0  # km/s
 SMOOTHINGS = (0.0, 0.04, 0.08)  # Mpc/h: they stand in for the gas's pressure
@@ -148,14 +149,15 @@ class Trial:
     """A fit at β = 0.2 to four or fewer skewers of known temperature, kept in the cache."""
 
     def __init__(self, name, tau, gas, seed, cache, snr=50, fwhm=0.0, robust=True):
-        self.truth, self.robust = gas, robust
+        z = np.arange(tau.shape[1]) * gas["kms_per_cell"] / gas["kms_per_mpc"]
+        rng, flux = np.random.default_rng(seed), np.exp(-tau.astype(float))
+        survey = noisy(z, flux, gas["kms_per_mpc"], rng, snr)
+        self.flux, self.noise, self.robust = survey.values.mean(), noise_in_5_kms(survey), robust
+        self.usual_amplitude = default_amplitude(survey, usual_prior(survey), 0.2)
         path = cache and cache / f"{name}.npz"
         if path and path.exists():
             found = np.load(path)
         else:
-            z = np.arange(tau.shape[1]) * gas["kms_per_cell"] / gas["kms_per_mpc"]
-            rng, flux = np.random.default_rng(seed), np.exp(-tau.astype(float))
-            survey = noisy(z, flux, gas["kms_per_mpc"], rng, snr)
             options = {"robust": robust, "instrument": mfinv.Instrument(fwhm), "beta": 0.2}
             peak = mfinv.fit_equation_of_state(
                 survey, amplitude=gas["amplitude"], drop_troughs=False, **options
@@ -163,19 +165,16 @@ class Trial:
             found = {
                 "fit": peak.temperature.value,
                 "width": np.sqrt(peak.covariance[0, 0] - 0.03**2),  # less Laplace's error
-                "F": survey.values.mean(),
-                "Adef": default_amplitude(survey, usual_prior(survey), 0.2),
             }
             if path:
                 cache.mkdir(exist_ok=True)
                 np.savez(path, **found)
-        self.flux, self.usual_amplitude = float(found["F"]), float(found["Adef"])
         raw = Estimate(np.array([np.log(found["fit"]), 0.2]), np.diag([found["width"] ** 2, 0]))
         self.fit = _calibration.MockFit(raw, gas["mean_temperature"], gas["beta"], gas["amplitude"])
 
     def pivot(self, calibration=None):
         """The temperature at the pivot, given the amplitude, and the true one there."""
-        calibration = calibration or _calibration.built_in(self.flux, self.robust)
+        calibration = calibration or _calibration.built_in(self.flux, self.noise, self.robust)
         amplitude = _calibration.amplitude_interval(self.fit.amplitude, is_known=True)
         pivot = _calibration.calibrate(self.fit.estimate, calibration, amplitude, None).pivot
         return pivot, self.fit.temperature * pivot.density.value ** (2 * self.fit.beta)
@@ -270,11 +269,16 @@ def hydro(arguments, rng):
         score(f"built in, {name}", sets[name])
         others = _calibration.from_mocks([trial.fit for trial in joined(sets, name)], start)
         score(f"calibrated without {name}", sets[name], others)
-    score("first two sets", [trial for own in sets.values() for trial in own[:2]])
-    score("first two, at S/N 20", joined(trials("sn20", 2, snr=20)))
-    score("first two, at S/N 200", joined(trials("sn200", 2, snr=200)))
-    score("first three sets", [trial for own in sets.values() for trial in own[:3]])
-    score("first three, without robust noise", joined(trials("plain", 3, robust=False)))
+    first = [trial for own in sets.values() for trial in own[:2]]
+    variants = {"sn20": {"snr": 20}, "sn200": {"snr": 200}, "plain": {"robust": False}}
+    for tag, options in variants.items():
+        others = joined(trials(tag, 2, **options))
+        shifts = [
+            a.fit.estimate.mean[0] - b.fit.estimate.mean[0]
+            for a, b in zip(others, first, strict=True)
+        ]
+        print(f"with {options}, ln factor changes by {np.mean(shifts):+.3f} ± {np.std(shifts):.3f}")
+        score(f"built in, with {options}", others)
 
 
 def nyx(arguments, rng):

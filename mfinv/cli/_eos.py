@@ -216,7 +216,7 @@ def _header(name: str, estimate: Estimate | None) -> dict[str, float]:
     if estimate.pivot is not None:
         measurements["pivot_temperature"] = estimate.pivot.temperature
         measurements["pivot_density"] = estimate.pivot.density
-    header = {}
+    header: dict[str, float] = {}
     for key, each in measurements.items():
         header |= {key: each.value, f"{key}_low": each.low, f"{key}_high": each.high}
     return header

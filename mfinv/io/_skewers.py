@@ -123,5 +123,6 @@ def _equation_of_state(found: Mapping[str, Any]) -> dict[str, float]:
             medians.append([np.median(density[cells]), np.median(temperature[cells])])
     if len(medians) < 3:
         raise InputError("too few cells have a density of 0.5 to 5, in units of the mean")
-    slope, intercept = np.polyfit(*np.log(medians).T, 1)
+    log_density, log_temperature = np.log(medians).T
+    slope, intercept = np.polyfit(log_density, log_temperature, 1)
     return {"mean_temperature": math.exp(intercept), "beta": slope / 2}

@@ -14,7 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mfinv._support import Floats
-from mfinv.analysis.eos._defaults import default_amplitude, mean_flux, pixel_width, usual_prior
+from mfinv.analysis.eos._defaults import (
+    default_amplitude,
+    mean_flux,
+    noise_in_5_kms,
+    pixel_width,
+    usual_prior,
+)
 from mfinv.analysis.eos._estimate import (
     PHYSICAL_BETA,
     Estimate,
@@ -34,12 +40,14 @@ USUAL_BETA, _BETA_ERROR = 0.2, 0.1
 _ALPHA = Thermal(1.0, beta=USUAL_BETA).alpha
 
 # examples/calibrate_temperature.py measures these, on three thermal histories in RAMSES boxes.
-_REFERENCE_FLUX = 0.755
+_REFERENCE_FLUX, _REFERENCE_NOISE = 0.755, 0.027
 _FACTOR, _ROBUST_FACTOR, _PIVOT_DEPTH = 0.6, 0.61, 3.3
 _LOG_ERRORS = (0.025, 0.2)  # of the factor and of the depth
 _SCATTER = 1.7
 # How their logarithms rise with that of −ln(mean flux), on the same gas under other amplitudes.
 _SLOPES = np.array([0.1, 0.6])
+# Noise hides the narrowest features, so the fit is hotter: the slope of ln factor with ln noise.
+_NOISE_SLOPE = 0.11
 # The departure of one thermal history from the relation. Three are too few to measure it well.
 _SYSTEMATIC = 0.05
 # The true amplitude over that of the usual prior, whose mean flux ignores the lines' broadening.
@@ -103,10 +111,11 @@ class MockFit(NamedTuple):
     amplitude: float
 
 
-def built_in(flux: float, robust: bool) -> Calibration:
-    """The calibration that mfinv's own simulations give at this mean flux."""
+def built_in(flux: float, noise: float, robust: bool) -> Calibration:
+    """The calibration that mfinv's own simulations give at this mean flux and noise in 5 km/s."""
     mean = np.log([_ROBUST_FACTOR if robust else _FACTOR, _PIVOT_DEPTH])
     mean += _SLOPES * math.log(math.log(flux) / math.log(_REFERENCE_FLUX))
+    mean[0] += _NOISE_SLOPE * math.log(noise / _REFERENCE_NOISE)
     source = (
         "built in, from small hydrodynamic boxes at redshift 2.7, for a mean flux of "
         "{:g} to {:g}".format(*_MEAN_FLUX)
@@ -224,7 +233,7 @@ def unlike_the_mocks(fit: Posterior, is_built_in: bool = True) -> str:
     if is_built_in:
         if not any(faults.values()):
             remedy = f", but {option('skewers')} can calibrate such data"
-        noise = float(np.median(survey.sigma)) * math.sqrt(pixel / 5)
+        noise = noise_in_5_kms(survey)
         flux = mean_flux(survey)
         faults |= {
             "the prior is not exponential": not is_exponential(fit.prior.along),

@@ -1,5 +1,6 @@
 """What is assumed of the gas, and read off a survey, where the user says nothing."""
 
+import math
 import warnings
 
 import numpy as np
@@ -60,3 +61,8 @@ def pixel_width(survey: Survey) -> float:
     """The usual distance between pixels, in km/s."""
     gaps = np.diff(survey.z)[np.diff(survey.sightline) == 0]
     return float(np.median(gaps)) * survey.kms_per_mpc if len(gaps) else 0.0
+
+
+def noise_in_5_kms(survey: Survey) -> float:
+    """The usual error of the mean of the pixels in 5 km/s."""
+    return float(np.median(survey.sigma)) * math.sqrt(pixel_width(survey) / 5)

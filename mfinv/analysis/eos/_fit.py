@@ -12,7 +12,7 @@ import numpy as np
 from mfinv._support import Bools, Progress, Seed, count, generator
 from mfinv.analysis.eos import _calibration
 from mfinv.analysis.eos._calibration import USUAL_BETA, Calibration, MockFit
-from mfinv.analysis.eos._defaults import mean_flux, usual_prior
+from mfinv.analysis.eos._defaults import mean_flux, noise_in_5_kms, usual_prior
 from mfinv.analysis.eos._estimate import (
     Estimate,
     Measurement,
@@ -169,9 +169,10 @@ def fit_equation_of_state(
         if not caveat:
             parameters_there, usual = method.at_usual_beta(parameters, held)
             peaks.append(usual)
-            calibration = _calibration.built_in(mean_flux(held_fit.survey), robust)
+            clean = held_fit.survey
+            calibration = _calibration.built_in(mean_flux(clean), noise_in_5_kms(clean), robust)
             if simulations:
-                mocks = method.fit_mocks(held_fit.survey, used.value, n_mocks, rng)
+                mocks = method.fit_mocks(clean, used.value, n_mocks, rng)
                 calibration = _calibration.from_mocks(mocks, calibration)
             raw = parameters_there.estimate(usual.sample.x, usual.covariance)
             calibrated = _calibration.calibrate(raw, calibration, used, beta)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -76,7 +77,7 @@ class Skewers:
 
 def checked_skewers(skewers: object, n_mocks: int) -> list[Skewers]:
     """One simulation or several, as a list. Refuses too few skewers before any fit."""
-    simulations = list(skewers) if isinstance(skewers, list | tuple) else [skewers]
+    simulations: list[Any] = list(skewers) if isinstance(skewers, list | tuple) else [skewers]
     if not all(isinstance(gas, Skewers) for gas in simulations):
         raise InputError(f"skewers must come from mfinv.io.read_skewers, not be {skewers!r:.60}")
     n_skewers = sum(len(gas.tau) for gas in simulations)
