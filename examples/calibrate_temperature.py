@@ -269,10 +269,11 @@ def hydro(arguments, rng):
         score(f"built in, {name}", sets[name])
         others = _calibration.from_mocks([trial.fit for trial in joined(sets, name)], start)
         score(f"calibrated without {name}", sets[name], others)
-    first = [trial for own in sets.values() for trial in own[:2]]
+    first = [own[0] for own in sets.values()]
     variants = {"sn20": {"snr": 20}, "sn200": {"snr": 200}, "plain": {"robust": False}}
+    variants["noinst"] = {"fwhm": 0.0}
     for tag, options in variants.items():
-        others = joined(trials(tag, 2, **options))
+        others = joined(trials(tag, 1, **options))
         shifts = [
             a.fit.estimate.mean[0] - b.fit.estimate.mean[0]
             for a, b in zip(others, first, strict=True)

@@ -21,7 +21,7 @@ from mfinv.models._protocol import (
 )
 from mfinv.models._volume import Volume
 from mfinv.operators import BandedJacobian, Explicit, PointwiseJacobian, identity_band
-from mfinv.priors import OBSERVED, Observing, Prior
+from mfinv.priors import OBSERVED, Prior, abilities
 from mfinv.survey import Survey, Tracers
 
 _DARKEST = 1e-30  # flux
@@ -199,14 +199,15 @@ def needs_and_prior(model: AnyModel, prior: Prior, survey: Survey) -> tuple[Need
     """
     model = as_model(model)
     needs = needs_of(model, survey)
-    if not isinstance(prior, Observing):
+    observed_through = abilities(prior).observed_through
+    if observed_through is None:
         return needs, prior
     fields = (OBSERVED, *needs.fields[1:])
     instrument = _blurring_instrument(model)
     if instrument is None or not model.is_linear or not _is_pointwise(model, survey):
-        return dataclasses.replace(needs, fields=fields), prior.observed_through(0.0, 0.0)
+        return dataclasses.replace(needs, fields=fields), observed_through(0.0, 0.0)
     require_exactness(not (survey.sigma == 0).any())
-    return Needs(fields=fields), prior.observed_through(*instrument._widths(survey))
+    return Needs(fields=fields), observed_through(*instrument._widths(survey))
 
 
 def is_linear(model: AnyModel) -> bool:

@@ -24,7 +24,7 @@ from mfinv.models._instrument import Instrument, check_instrument
 from mfinv.models._line_profiles import Absorbers, absorb
 from mfinv.models._pointwise import LowResolution
 from mfinv.models._protocol import Forward, Linearisation, Needs
-from mfinv.priors import Prior, Tying
+from mfinv.priors import Prior, abilities
 from mfinv.survey import Survey, attach_profile, checked_profile, describe_profile, evaluate_profile
 
 _DOPPLER_AT_1E4_K = 13.0  # km/s
@@ -166,9 +166,10 @@ class Thermal(ForwardModel):
     def restrict(self, prior: Prior, sightlines: Lines) -> Prior:
         if not isinstance(self.velocity, str) or self.velocity != "strong":
             return prior
-        if not isinstance(prior, Tying):
+        tied_to = abilities(prior).tied_to
+        if tied_to is None:
             raise InputError(f'{type(prior).__name__} has no strong form: use velocity="floating"')
-        return prior.tied_to(sightlines)
+        return tied_to(sightlines)
 
     def needs(self, survey: Survey) -> Needs:
         require_absorption(self, survey)

@@ -41,19 +41,19 @@ _ALPHA = Thermal(1.0, beta=USUAL_BETA).alpha
 
 # examples/calibrate_temperature.py measures these, on three thermal histories in RAMSES boxes.
 _REFERENCE_FLUX, _REFERENCE_NOISE = 0.755, 0.027
-_FACTOR, _ROBUST_FACTOR, _PIVOT_DEPTH = 0.6, 0.61, 3.3
-_LOG_ERRORS = (0.025, 0.2)  # of the factor and of the depth
-_SCATTER = 1.7
+_FACTOR, _ROBUST_FACTOR, _PIVOT_DEPTH = 0.566, 0.611, 3.5
+_LOG_ERRORS = (0.022, 0.19)  # of the factor and of the depth
+_SCATTER = 2.1
 # How their logarithms rise with that of −ln(mean flux), on the same gas under other amplitudes.
-_SLOPES = np.array([0.1, 0.6])
+_SLOPES = np.array([0.09, 0.61])
 # Noise hides the narrowest features, so the fit is hotter: the slope of ln factor with ln noise.
-_NOISE_SLOPE = 0.11
-# The departure of one thermal history from the relation. Three are too few to measure it well.
-_SYSTEMATIC = 0.05
+_NOISE_SLOPE = 0.094
+# The spread of the three histories about the relation, in ln T.
+_SYSTEMATIC = 0.03
 # The true amplitude over that of the usual prior, whose mean flux ignores the lines' broadening.
-_AMPLITUDE_FACTOR = 0.67
-# The mean flux cannot tell smooth gas from clumpy gas. On particle-mesh gas from redshift 2 to
-# 4.5, the amplitude that it gives errs by this much.
+_AMPLITUDE_FACTOR = 0.65
+# The mean flux cannot tell smooth gas from clumpy gas, so the amplitude that it gives errs by about
+# this much on particle-mesh gas from redshift 2 to 4.5.
 _LOG_AMPLITUDE_ERROR = 0.6
 
 # The data for which the built-in calibration holds.
@@ -118,7 +118,7 @@ def built_in(flux: float, noise: float, robust: bool) -> Calibration:
     mean[0] += _NOISE_SLOPE * math.log(noise / _REFERENCE_NOISE)
     source = (
         "built in, from small hydrodynamic boxes at redshift 2.7, for a mean flux of "
-        "{:g} to {:g}".format(*_MEAN_FLUX)
+        "{:g} to {:g}; other simulations imply gas up to a fifth cooler".format(*_MEAN_FLUX)
     )
     return Calibration(mean, np.diag(np.square(_LOG_ERRORS)), _SCATTER, source)
 
