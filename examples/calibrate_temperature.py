@@ -1,6 +1,7 @@
 """Measure the built-in calibration of fit_equation_of_state, and test its intervals on mocks.
 
 python examples/calibrate_temperature.py hydro nyx --cache fits/
+python examples/calibrate_temperature.py own_skewers real
 python examples/calibrate_temperature.py lognormal metals --rng 2
 python examples/calibrate_temperature.py particle_mesh --boxes boxes/ --path 4330
 python examples/calibrate_temperature.py amplitude --path 4330
@@ -27,6 +28,7 @@ from mfinv.analysis.eos._defaults import noise_in_5_kms
 PIXEL = 5.0  # km/s
 SMOOTHINGS = (0.0, 0.04, 0.08)  # Mpc/h: they stand in for the gas's pressure
 HISTORIES = {"cool": 499, "hot": 404, "flat": 502}  # and the first seed of their noise
+QUASARS = (("B1122-168", 2.2, 6.0), ("q0002m422", 2.6, 6.6), ("HE0940-1050", 2.8, 6.0))
 
 
 def random_model(rng, amplitude):
@@ -292,6 +294,40 @@ def nyx(arguments, rng):
         print(f"Nyx's {part}: {pivot}; the truth is {truth:,.0f} K")
 
 
+def real(arguments, rng):
+    """Three quasars, each over one bin of redshift of Gaikwad et al. (2021)."""
+    table = np.loadtxt(arguments.data / "hydro" / "gaikwad2021.csv", delimiter=",", skiprows=1)
+    published = {row[0]: row[1:] for row in table}
+    for name, redshift, fwhm in QUASARS:
+        path = arguments.data / "spectra" / f"{name}.txt.gz"
+        survey = mfinv.read(path, redshift=(redshift - 0.1, redshift + 0.1))
+        instrument = mfinv.Instrument(fwhm)
+        fit = mfinv.fit_equation_of_state(survey, beta=0.2, robust=True, instrument=instrument)
+        pivot = fit.calibrated.pivot
+        temperature, error, gamma, gamma_error = published[redshift]
+        theirs = temperature * pivot.density.value ** (gamma - 1)
+        # As if their two errors were independent, since their covariance is not tabulated.
+        spread = np.hypot(error / temperature, gamma_error * np.log(pivot.density.value))
+        print(
+            f"{name} at {redshift}: {pivot}; published {theirs:,.0f} ± {spread * theirs:,.0f} K; "
+            f"{fit.masked.mean():.0%} masked",
+            flush=True,
+        )
+
+
+def own_skewers(arguments, rng):
+    """The whole calibration from files: flat gas, by mocks of the two steep histories."""
+    gas, folder = history(arguments, "flat"), arguments.data / "hydro"
+    z = np.arange(512) * gas["kms_per_cell"] / gas["kms_per_mpc"]
+    survey = noisy(z, np.exp(-gas["tau"][four(1)].astype(float)), gas["kms_per_mpc"], rng)
+    skewers = [mfinv.io.read_skewers(folder / f"{name}.npz") for name in ("cool", "hot")]
+    fit = mfinv.fit_equation_of_state(
+        survey, amplitude=gas["amplitude"], beta=0.2, robust=True, skewers=skewers
+    )
+    truth = gas["mean_temperature"] * fit.calibrated.pivot_density ** (2 * gas["beta"])
+    print(f"{fit.calibration}\n{fit.calibrated.pivot}; the truth is {truth:,.0f} K")
+
+
 def amplitude(arguments, rng):
     """The error of the amplitude that the mean flux gives, for gas of several ages. No fits."""
     shape, errors = (24, 24, 64) if arguments.quick else (64, 64, 256), []
@@ -312,9 +348,8 @@ def amplitude(arguments, rng):
 
 
 def main():
-    known = {
-        f.__name__: f for f in (lognormal, metals, particle_mesh, amplitude, painted, hydro, nyx)
-    }
+    on_mocks = (lognormal, metals, particle_mesh, amplitude)
+    known = {f.__name__: f for f in (*on_mocks, painted, hydro, nyx, own_skewers, real)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -332,7 +367,7 @@ def main():
     if arguments.quick:
         arguments.mocks, arguments.path = 1, 2200
     warnings.simplefilter("ignore", mfinv.ConvergenceWarning)  # they are counted instead
-    for name in arguments.experiments or list(known)[:4]:  # those that need no data
+    for name in arguments.experiments or list(known)[: len(on_mocks)]:
         known[name](arguments, np.random.default_rng(arguments.rng))
 
 
