@@ -16,9 +16,7 @@ from mfinv.models._base import (
     as_model as as_model,
     bind,
     bind_pointwise as bind_pointwise,
-    is_linear as is_linear,
     needs_and_prior as needs_and_prior,
-    needs_of as needs_of,
     require_exactness as require_exactness,
     respond as respond,
 )

@@ -210,11 +210,6 @@ def needs_and_prior(model: AnyModel, prior: Prior, survey: Survey) -> tuple[Need
     return Needs(fields=fields), observed_through(*instrument._widths(survey))
 
 
-def is_linear(model: AnyModel) -> bool:
-    """Whether the model says that it is linear."""
-    return as_model(model).is_linear
-
-
 def require_exactness(can_be_exact: bool) -> None:
     """Refuse pixels without noise, unless the fit can pass exactly through them."""
     if not can_be_exact:

@@ -107,8 +107,6 @@ class StudentTails(Tails):
     def misfit(self, squares: Floats) -> Floats:
         return np.asarray((self.nu + 1) * np.log1p(squares / self.nu))
 
-    _misfit = misfit  # going
-
     def weight(self, squares: Floats) -> Floats:
         return np.asarray((self.nu + 1) / (self.nu + squares))
 

@@ -93,17 +93,35 @@ def test_own_skewers_of_gas_at_rest_find_that_it_needs_no_correction(mock, prior
     assert pivot.temperature.value == pytest.approx(1e4 * pivot.density.value**0.4, rel=0.25)
 
 
-def test_hydrodynamic_gas_that_the_peak_misses_is_recovered_at_any_held_beta(data):
-    folder = data / "nyx-z3"
-    flux = np.exp(
-        [-np.load(folder / part / "tau_red.npy")[0, 0, ::2] for part in ("skewer", "bundle")]
-    )
-    sigma, z = mfinv.flux_noise(flux, 50), np.arange(512) * 21.09375 / 512
+def test_two_skewers_of_another_simulation_agree_and_beta_leaves_the_pivot_alone(data):
+    def pivot_of(part, beta):
+        flux = np.exp(-np.load(data / "nyx-z3" / part / "tau_red.npy")[0, 0, ::2].astype(float))
+        sigma, z = mfinv.flux_noise(flux, 50), np.arange(512) * 21.09375 / 512
+        noisy = np.random.default_rng(0).normal(flux, sigma)
+        survey = mfinv.Survey.from_arrays([0, 0], z, noisy, sigma, kms_per_mpc=113.28)
+        fit = mfinv.fit_equation_of_state(survey, amplitude=0.91, beta=beta, robust=True)
+        assert fit.held.model.beta == beta
+        return fit.calibrated
+
+    one, flat = pivot_of("skewer", 0.245), pivot_of("skewer", 0.0)
+    assert flat.pivot.temperature.value == pytest.approx(one.pivot.temperature.value, rel=0.06)
+    assert 12285 in one.temperature
+    # The other is too hot by two errors, but their intervals meet.
+    assert one.temperature.value < pivot_of("bundle", 0.245).temperature.low < one.temperature.high
+
+
+def test_a_hydrodynamic_history_is_right_at_the_pivot(data):
+    gas = np.load(data / "hydro" / "cool.npz")
+    flux, scale = np.exp(-gas["tau"][2:4].astype(float)), float(gas["kms_per_mpc"])
+    sigma, z = mfinv.flux_noise(flux, 50), np.arange(512) * gas["kms_per_cell"] / scale
     noisy = np.random.default_rng(0).normal(flux, sigma)
-    survey = mfinv.Survey.from_arrays([[0, 0], [9, 0]], z, noisy, sigma, kms_per_mpc=113.28)
-    fit = mfinv.fit_equation_of_state(survey, amplitude=0.91, beta=0.245)
-    assert fit.peak.temperature.high < 0.8 * 12285 and 12285 in fit.calibrated.temperature
-    assert fit.held.model.beta == 0.245
+    survey = mfinv.Survey.from_arrays([[0, 0], [9, 0]], z, noisy, sigma, kms_per_mpc=scale)
+    fit = mfinv.fit_equation_of_state(survey, amplitude=float(gas["amplitude"]), beta=0.2)
+    pivot = fit.calibrated.pivot
+    truth = gas["mean_temperature"] * pivot.density.value ** (2 * gas["beta"])
+    assert (
+        pivot.temperature.value == pytest.approx(truth, rel=0.2) and 2.5 < pivot.density.value < 4
+    )
 
 
 @pytest.fixture

@@ -117,8 +117,9 @@ def built_in(flux: float, noise: float, robust: bool) -> Calibration:
     mean += _SLOPES * math.log(math.log(flux) / math.log(_REFERENCE_FLUX))
     mean[0] += _NOISE_SLOPE * math.log(noise / _REFERENCE_NOISE)
     source = (
-        "built in, from small hydrodynamic boxes at redshift 2.7, for a mean flux of "
-        "{:g} to {:g}; other simulations imply gas up to a fifth cooler".format(*_MEAN_FLUX)
+        "built in, for gas like that of small boxes at redshift 2.7. Other simulations imply gas a "
+        "fifth cooler, and three real forests came out over a third hotter than published, which "
+        f"no interval includes: calibrate on your own with {option('skewers')}"
     )
     return Calibration(mean, np.diag(np.square(_LOG_ERRORS)), _SCATTER, source)
 

@@ -79,7 +79,9 @@ class EquationOfState:
     calibration: Calibration | None = None
 
     def __repr__(self) -> str:
-        pivot = "" if self.calibrated is None else f"  pivot: {self.calibrated.pivot}\n"
+        pivot = ""
+        if self.calibrated is not None:
+            pivot = f"  pivot: {self.calibrated.pivot}\n  calibration: {self.calibration}\n"
         return (
             f"EquationOfState({'' if self.converged else 'not converged'}\n{pivot}"
             f"  calibrated, for real gas: {self.calibrated or f'none, since {self.caveat}'}\n"
