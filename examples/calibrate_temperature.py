@@ -233,7 +233,7 @@ def four(index):
 
 def vague(depth, log_error):
     """What is known of the pivot before any history is fitted."""
-    return Calibration(np.log([1, depth]), np.diag([0, log_error**2]), 1.0, "")
+    return Calibration(np.log([1, depth]), np.diag([0, log_error**2]), 2.0, "")
 
 
 def hydro(arguments, rng):

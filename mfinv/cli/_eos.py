@@ -1,22 +1,16 @@
 """``mfinv eos``: the temperature of the gas at its pivot, and the map of the (T̄, β) plane."""
 
+from __future__ import annotations
+
 import argparse
 import copy
 import dataclasses
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mfinv._support import Floats
-from mfinv.analysis.eos import (
-    EquationOfState,
-    Estimate,
-    Measurement,
-    Scan,
-    fit_equation_of_state,
-    scan_equation_of_state,
-)
 from mfinv.cli import _lines
 from mfinv.cli._outputs import check_paths
 from mfinv.cli._reading import add_reading_arguments, describe, report
@@ -24,10 +18,11 @@ from mfinv.cli._record import record_of
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.io import read_skewers
 from mfinv.io.formats import find_files
-from mfinv.models import Thermal
-from mfinv.priors import SeparablePrior
 from mfinv.sky import SPEED_OF_LIGHT
 from mfinv.survey import Survey
+
+if TYPE_CHECKING:  # these are slow to load, so each function imports what it runs
+    from mfinv.analysis.eos import EquationOfState, Estimate, Measurement, Scan
 
 EXAMPLE = """\
   mfinv eos quasar.fits --quasar-redshift 2.77 --fwhm 6.6
@@ -63,6 +58,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from mfinv.analysis.eos import fit_equation_of_state, scan_equation_of_state
+    from mfinv.models import Thermal
+
     _lines.check_arguments(arguments)
     check_paths([arguments.output, arguments.picture, arguments.save], arguments.skewers or ())
     for temperature in arguments.temperatures:
@@ -178,6 +176,8 @@ def _velocities(survey: Survey) -> Floats:
 
 
 def _report_fit(fit: EquationOfState) -> None:
+    from mfinv.priors import SeparablePrior
+
     posterior, prior = fit.held, fit.held.prior
     assert isinstance(prior, SeparablePrior)
     length = prior.along.length * posterior.survey.kms_per_mpc

@@ -1,5 +1,7 @@
 """What the two commands for resolved spectra share: their options, reading and tables."""
 
+from __future__ import annotations
+
 import argparse
 import contextlib
 import io
@@ -7,24 +9,24 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mfinv._support import Floats, atomic_hdf5, atomic_path, non_negative, positive
 from mfinv._version import __version__
-from mfinv.analysis.eos import pixel_width
 from mfinv.cli import _outputs
 from mfinv.cli._flags import flag_of
 from mfinv.cli._reading import read_survey, table_options
-from mfinv.continuum import Trough, cleared, troughs_in
 from mfinv.errors import InputError, MfinvWarning
 from mfinv.io import Spectrum, convert, read, read_spectrum
 from mfinv.io.formats import find_files
 from mfinv.io.surveys import FOREST
-from mfinv.mapping import rounded
-from mfinv.models import Instrument
 from mfinv.survey import Survey
+
+if TYPE_CHECKING:  # these are slow to load, so each function imports what it runs
+    from mfinv.continuum import Trough
+    from mfinv.models import Instrument
 
 _FORMATS = {
     ".fits": "fits",
@@ -102,6 +104,8 @@ class Resolved:
 
 def read_resolved(arguments: argparse.Namespace) -> Resolved:
     """Read what the options describe."""
+    from mfinv.continuum import cleared, troughs_in
+
     if not (arguments.forest or arguments.wavelength or arguments.redshift):
         # Naming the forest lets the redshift that the file states cut the spectrum.
         arguments = argparse.Namespace(**vars(arguments) | {"forest": list(FOREST)})
@@ -165,6 +169,10 @@ def _quietly() -> contextlib.AbstractContextManager[None]:
 
 def instrument_of(survey: Survey, arguments: argparse.Namespace) -> Instrument:
     """The instrument that the options, the files and the pixels describe."""
+    from mfinv.analysis.eos import pixel_width
+    from mfinv.mapping import rounded
+    from mfinv.models import Instrument
+
     width, fwhm = arguments.pixel_width, arguments.fwhm
     if width is None:
         spacing = pixel_width(survey)

@@ -1,12 +1,13 @@
 """``mfinv spectrum``: the density along one resolved spectrum, and its picture."""
 
+from __future__ import annotations
+
 import argparse
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mfinv._support import count, positive
-from mfinv.analysis.eos import default_amplitude, usual_prior
 from mfinv.cli import _lines, _velocity
 from mfinv.cli._flags import flag_of
 from mfinv.cli._lines import Resolved, read_resolved
@@ -14,13 +15,12 @@ from mfinv.cli._reading import add_range, add_reading_arguments, describe, repor
 from mfinv.cli._record import record_of
 from mfinv.cli._sampling import add_sampling_arguments
 from mfinv.errors import InputError
-from mfinv.inference import Ensemble, Posterior, invert, sample_posterior
-from mfinv.kernels import Exponential
-from mfinv.mapping import rounded
-from mfinv.models import Amplitude, Thermal
-from mfinv.noise import ContinuumNoise
-from mfinv.priors import Prior, SeparablePrior
 from mfinv.survey import Survey
+
+if TYPE_CHECKING:  # these are slow to load, so each function imports what it runs
+    from mfinv.inference import Ensemble, Posterior
+    from mfinv.models import Amplitude, Thermal
+    from mfinv.priors import Prior
 
 EXAMPLE = """\
   mfinv spectrum quasar.fits --quasar-redshift 2.77 --fwhm 6.6
@@ -37,12 +37,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     gas.add_argument(
         "--temperature",
         type=float,
-        default=Thermal.temperature,
+        default=1e4,
         metavar="T",
         help="at the mean density, in K (default: %(default)g)",
     )
     gas.add_argument(
-        "--beta", type=float, default=Thermal.beta, help="T goes as rho^(2 beta) (default: 0.2)"
+        "--beta", type=float, default=0.2, help="T goes as rho^(2 beta) (default: 0.2)"
     )
     _lines.add_line_arguments(gas)
     gas.add_argument(
@@ -76,6 +76,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from mfinv.inference import invert, sample_posterior
+    from mfinv.noise import ContinuumNoise
+
     _check_arguments(arguments)
     data = read_resolved(arguments)
     survey = data.survey
@@ -181,6 +184,11 @@ def _check_span(survey: Survey, span: list[float] | None) -> None:
 
 
 def _prior(survey: Survey, arguments: argparse.Namespace) -> tuple[Prior, dict[str, Any]]:
+    from mfinv.analysis.eos import usual_prior
+    from mfinv.kernels import Exponential
+    from mfinv.mapping import rounded
+    from mfinv.priors import SeparablePrior
+
     usual = usual_prior(survey)
     sigma = arguments.prior_sigma or usual.sigma
     if arguments.velocity:
@@ -195,6 +203,10 @@ def _prior(survey: Survey, arguments: argparse.Namespace) -> tuple[Prior, dict[s
 def _model(
     survey: Survey, prior: Prior, arguments: argparse.Namespace
 ) -> tuple[Thermal, dict[str, Any]]:
+    from mfinv.analysis.eos import default_amplitude
+    from mfinv.mapping import rounded
+    from mfinv.models import Amplitude, Thermal
+
     amplitude = arguments.amplitude or rounded(default_amplitude(survey, prior, arguments.beta), 3)
     instrument, exponent = _lines.instrument_of(survey, arguments), arguments.amplitude_exponent
     settings = {

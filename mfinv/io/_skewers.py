@@ -1,16 +1,20 @@
 """Skewers through a simulation whose temperature is known, to calibrate temperatures on."""
 
+from __future__ import annotations
+
 import io
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mfinv._support import PathLike, finite_floats, positive
-from mfinv.analysis.eos import Skewers
 from mfinv.errors import InputError
 from mfinv.io.formats import Source, open_hdf5, open_source, read_dataset
+
+if TYPE_CHECKING:  # these are slow to load, so each function imports what it runs
+    from mfinv.analysis.eos import Skewers
 
 _NAMES = ("tau", "kms_per_cell", "mean_temperature", "beta", "amplitude", "density", "temperature")
 _FITTED_DENSITIES = np.geomspace(0.5, 5, 7)  # edges of bins, from the mean density to the pivot
@@ -33,6 +37,8 @@ def read_skewers(
         The gas's T̄ in K, and its β. By default they are the file's, under these names. If it has
         neither, they are fitted to its cells' ``density`` (ρ/ρ̄) and ``temperature`` (K).
     """
+    from mfinv.analysis.eos import Skewers
+
     source = open_source(path)
     if source.content[:4] == b"PK\x03\x04":
         found = _read_npz(source)

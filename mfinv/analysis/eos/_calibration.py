@@ -61,7 +61,9 @@ _MEAN_FLUX = (0.6, 0.9)
 _TEMPERATURE = (3e3, 3e4)  # K
 _MOST_NOISE, _SHORTEST_PATH = 0.06, 2000.0  # of flux in 5 km/s; km/s
 _WIDEST_BLUR = 5.0  # km/s, for any calibration
+
 _FEWEST_MOCKS = 4
+_USUAL_WEIGHT = 6  # a dozen mocks can be lucky, so the built-in scatter counts as this many more
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,7 +149,7 @@ def from_mocks(fits: Sequence[MockFit], default: Calibration) -> Calibration:
 
     # Mocks of one history share its departure from the relation, which more of them cannot reveal.
     same_history = np.array([[one == other for one in histories] for other in histories])
-    scatter = _scatter_within(same_history, ratios, widths) or default.scatter
+    scatter = _scatter_within(same_history, ratios, widths, default.scatter)
     noise = np.diag((scatter * widths) ** 2) + _SYSTEMATIC**2 * same_history
     weighted = np.linalg.solve(noise, design).T
     prior_precision = np.diag([0, 1 / default.covariance[1, 1]])
@@ -161,14 +163,12 @@ def from_mocks(fits: Sequence[MockFit], default: Calibration) -> Calibration:
     return Calibration(mean, covariance, scatter, source)
 
 
-def _scatter_within(same_history: Floats, ratios: Floats, widths: Floats) -> float:
-    """The mocks' scatter about their histories' means, in widths; 0 if they are too few to tell."""
+def _scatter_within(same_history: Floats, ratios: Floats, widths: Floats, usual: float) -> float:
+    """The mocks' scatter about their histories' means, in widths, pooled with the usual one."""
     weights = same_history / widths**2
     misses = (ratios - weights @ ratios / weights.sum(axis=1)) / widths
     freedom = len(ratios) - len(np.unique(same_history, axis=0))
-    if freedom < _FEWEST_MOCKS - 1:
-        return 0.0
-    return max(math.sqrt(misses @ misses / freedom), 1.0)
+    return math.sqrt((misses @ misses + _USUAL_WEIGHT * usual**2) / (freedom + _USUAL_WEIGHT))
 
 
 def _lever(beta: float) -> float:
