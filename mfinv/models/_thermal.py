@@ -169,7 +169,8 @@ class Thermal(ForwardModel):
         tied_to = abilities(prior).tied_to
         if tied_to is None:
             raise InputError(f'{type(prior).__name__} has no strong form: use velocity="floating"')
-        return tied_to(sightlines)
+        strong: Prior = tied_to(sightlines)
+        return strong
 
     def needs(self, survey: Survey) -> Needs:
         require_absorption(self, survey)
