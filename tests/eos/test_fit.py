@@ -51,6 +51,21 @@ def test_metal_lines_move_a_robust_fit_by_less_than_the_interval(mock, fit):
     assert clean.peak.beta.low == clean.calibrated.beta.high == 0.2 and "held" in repr(clean)
 
 
+@pytest.mark.xfail(
+    raises=AssertionError, strict=True, reason="the built-in calibration makes Nyx 25% too hot"
+)
+def test_the_calibration_recovers_hydrodynamic_gas_that_the_peak_misses(data):
+    folder = data / "nyx-z3"
+    flux = np.exp(
+        [-np.load(folder / part / "tau_red.npy")[0, 0, ::2] for part in ("skewer", "bundle")]
+    )
+    sigma, z = mfinv.flux_noise(flux, 50), np.arange(512) * 21.09375 / 512
+    noisy = np.random.default_rng(0).normal(flux, sigma)
+    survey = mfinv.Survey.from_arrays([[0, 0], [9, 0]], z, noisy, sigma, kms_per_mpc=113.28)
+    fit = fit_equation_of_state(survey, amplitude=0.91, beta=0.245)
+    assert fit.peak.temperature.high < 0.8 * 12285 and 12285 in fit.calibrated.temperature
+
+
 @pytest.mark.parametrize(
     ("change", "caveat"),
     [
