@@ -208,14 +208,16 @@ def counts_of(tracers: Tracers, wanted: Bools, like: Survey, origin: float, widt
     """
     xy = tracers.points[:, :2] + _ASIDE
     z = tracers.points[:, 2] - tracers.offset / like.kms_per_mpc
-    cell = np.rint((z - origin) / width).astype(np.int64)
+    place = (z - origin) / width
     # A catalogue's true range reaches about one gap beyond its first and last redshifts.
-    beyond = int(max(np.ptp(cell), _SHALLOWEST / width) / len(cell))
-    lowest = cell.min() - beyond
-    cell -= lowest
-    n_cells = cell.max() + 1 + beyond
+    gap = max(np.ptp(place), _SHALLOWEST / width) / len(place)
+    low, high = place.min() - gap, place.max() + gap
+    lowest = round(low)
+    n_cells = round(high) - lowest + 1
+    covered = np.diff(np.clip(lowest - 0.5 + np.arange(n_cells + 1), low, high)) + 1e-6
+    cell = np.rint(place).astype(np.int64) - lowest
     side = math.sqrt(np.prod(np.ptp(xy, axis=0) + _MARGIN))
-    density = _smooth_density(np.bincount(cell, minlength=n_cells), width, side)
+    density = covered * _smooth_density(np.bincount(cell, minlength=n_cells), covered, width, side)
 
     xy, cell = xy[wanted], cell[wanted]
     first, stop = _stretches(xy, cell, n_cells, round(_LONGEST_LINE / width))
@@ -252,11 +254,11 @@ def _stretches(xy: Floats, cell: Any, n_cells: int, longest: int) -> tuple[Any, 
     return np.maximum(first, 0), np.minimum(first + longest, n_cells)
 
 
-def _smooth_density(counts: Any, width: float, side: float) -> Floats:
+def _smooth_density(counts: Any, covered: Floats, width: float, side: float) -> Floats:
     """The catalogue's spread over the cells, without the structure of a field of this ``side``.
 
     One structure can fill a narrow field, so that needs a longer average than a wide one. Any
-    average must also hold some hundred tracers.
+    average must also hold some hundred tracers. The end cells are only partly ``covered``.
     """
     from scipy.ndimage import gaussian_filter1d
 
@@ -264,12 +266,13 @@ def _smooth_density(counts: Any, width: float, side: float) -> Floats:
     cells = min(length / width, len(counts))
 
     def local_mean(values: Floats) -> Floats:
-        total = gaussian_filter1d(np.array([values, np.ones(len(values))]), cells, mode="constant")
+        total = gaussian_filter1d(np.array([values * covered, covered]), cells, mode="constant")
         return np.asarray(total[0] / total[1])
 
     # A straight line through the counts near each cell follows a slope to the catalogue's ends.
     place = np.arange(len(counts), dtype=float)
-    level, centre = local_mean(counts.astype(float)), local_mean(place)
+    rates = counts / covered
+    level, centre = local_mean(rates), local_mean(place)
     variance = local_mean(place**2) - centre**2
-    slope = (local_mean(place * counts) - level * centre) / (variance + 1e-9)
+    slope = (local_mean(place * rates) - level * centre) / (variance + 1e-9)
     return np.maximum(level + slope * (place - centre), level / 3) + 1e-3 * float(counts.mean())

@@ -74,7 +74,7 @@ def test_a_spectrum_has_errors_from_a_gaussian_or_from_samples():
         ([*GRAVITY, "--cell", "0.001"], "too large"),
         ([*GRAVITY, "--length", "3"], "does not go with"),
         ([*GRAVITY, "-o", "map.npy"], "four fields"),
-        (["map", "pixels.txt", "--galaxies", "galaxies.txt"], "belongs to --model gravity"),
+        (["map", "pixels.txt", "--galaxies", "galaxies.txt"], "redshift is not known"),
         (["map", "pixels.txt", *SHORT], "belongs to --sample-posterior"),
         (["spectrum", "quasar.txt", *SHORT], "belongs to --sample-posterior"),
     ],

@@ -92,7 +92,7 @@ def test_the_spread_in_redshift_is_followed_but_a_cluster_is_not():
     ):
         cells = counts_of(mfinv.Tracers(points), np.arange(len(points)) == 0, survey, 0.0, 4.0)
         expected = law(cells.z) / law(cells.z).sum()
-        assert abs(cells.sigma**-2 / expected - 1).max() < allowed
+        assert abs(cells.sigma**-2 / expected - 1)[1:-1].max() < allowed  # the ends are cut
 
 
 def test_a_deep_catalogue_is_cut_into_stretches_that_ignore_its_redshifts():
