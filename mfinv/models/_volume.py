@@ -49,8 +49,14 @@ class Volume(Protocol):
     def groups(self) -> Ints:
         """A label for each unknown but the parameters. The data hold those of one label alike."""
 
-    def unevenness(self) -> Floats:
-        """For each of those, about how much harder than that the data may hold them in places."""
+    def masses(self, curvature: Floats) -> Floats:
+        """Those that suit a chain, given the misfit's mean curvature in each unknown's group."""
+
+    def moved(self, unknowns: Floats, move: Floats) -> Floats:
+        """Their sum with a move, and any rotation by which the model makes that move easier."""
+
+    def force_on_moves(self, unknowns: Floats, force: Floats) -> Floats:
+        """From a derivative by the unknowns, which it overwrites, to that by such a move."""
 
     def parameters(self, unknowns: Floats) -> dict[str, float]:
         """Their values, by name."""

@@ -82,8 +82,26 @@ def test_the_force_is_the_gradient_for_every_kind_of_unknown(bias):
     for part in np.split(np.arange(space.size), ends):
         move, slope = np.zeros_like(position), np.linalg.norm(force[part])
         move[part] = 0.002 * (force[part] / slope if slope else 1)
-        found = (space.force(position - move)[0] - space.force(position + move)[0]) / 0.004
+        before, after = (space.force(space.moved(position, way * move))[0] for way in (-1, 1))
+        found = (before - after) / 0.004
         assert found == pytest.approx(slope, rel=0.03, abs=0.05)  # the count has kinks
+
+
+def test_a_long_wave_carries_the_ripples_so_that_the_spectra_hardly_change():
+    volume = mfinv.Problem(small_survey(size=(14, 10, 200)), MODEL, PRIOR).volume
+    unknowns = unknowns_of(volume)
+    move = np.zeros_like(unknowns)
+    volume._modes(move)[0, 0, 1] = 0.2
+    moved = volume.moved(unknowns, move)
+    np.testing.assert_allclose(volume.moved(moved, -move), unknowns, atol=1e-4)
+    assert np.linalg.norm(moved - move / 2) == pytest.approx(np.linalg.norm(unknowns + move / 2))
+
+    start = volume.predict(unknowns)
+    carried, plain = (volume.predict(x).prediction for x in (moved, unknowns + move))
+    assert np.std(carried - start.prediction) < 0.8 * np.std(plain - start.prediction)
+    force = volume.force_on_moves(unknowns, start.force(np.ones_like(plain)))
+    ends = [volume.predict(volume.moved(unknowns, way * move)).prediction for way in (-0.01, 0.01)]
+    assert np.sum(ends[1] - ends[0]) / 0.02 == pytest.approx(force @ move, rel=0.03)
 
 
 def test_weak_waves_follow_linear_theory():
@@ -184,7 +202,7 @@ def test_weak_waves_have_the_errors_of_dense_algebra(monkeypatch):
         monkeypatch.setattr(module, "CENTRAL", still)
     rng = np.random.default_rng(0)
     weak = mfinv.InitialConditions(2.4, lambda k: 20 * np.exp(-((3 * k) ** 2)), cell=2.0, padding=0)
-    xy, z = 9 * rng.random((150, 2)), np.arange(0, 10.0, 2)
+    xy, z = 9 * rng.random((150, 2)), np.arange(0, 15.0, 3.5)
     survey = mfinv.Survey.from_arrays(xy, z, rng.normal(0, 0.1, (150, 5)), 0.1, "delta")
     model = mfinv.Gravity(mean_flux=0.8)
     problem = mfinv.Problem(survey, model, weak)
@@ -196,6 +214,7 @@ def test_weak_waves_have_the_errors_of_dense_algebra(monkeypatch):
 
     ensemble = mfinv.sample_posterior(survey, model, weak, n_effective=40)
     ratio = ensemble.std(sites, "initial") / std
+    print(ratio[is_seen].mean(), ratio[~is_seen].mean(), ensemble.message)
     assert is_seen.sum() > 30
     assert (ratio[is_seen].mean(), ratio[~is_seen].mean()) == pytest.approx((1, 1), abs=0.1)
     unseen = prior_ensemble(ensemble, 100).std(sites, "initial")

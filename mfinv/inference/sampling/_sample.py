@@ -131,7 +131,13 @@ class _ChainsCheckpoint(Checkpoint[Run]):
         run: Run = read_tree(file["run"])
         if self._n_chains not in (None, len(run.chains)) or not run.belongs_to(self._space):
             return None
-        return run
+        if len(run.signature) == len(run.signed(self._space).signature):
+            return run
+        # An earlier mfinv signed it with masses that have since changed, so the velocities must.
+        velocities = self._space.velocities(len(run.chains), _rng(run.seed, 0, 0))
+        pairs = zip(run.chains, velocities, strict=True)
+        chains = tuple(dataclasses.replace(chain, velocity=new) for chain, new in pairs)
+        return dataclasses.replace(run, chains=chains)
 
 
 class _Sampler:

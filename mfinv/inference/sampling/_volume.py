@@ -16,7 +16,7 @@ from mfinv.models import Volume
 
 # The noise's scale is 1 ± 0.15, with a long tail upwards. Stated errors are seldom too large.
 _LEAST_SCALE, _NOISE_SPREAD = 0.7, 0.5
-_PARAMETERS_LIGHTNESS = 0.3  # they are few, so they may swing faster than the fields
+_PARAMETERS_LIGHTNESS = 0.45  # they are few, so they may swing faster than the fields
 _TRIAL_DRAWS = 6
 _NUDGE = 0.05  # of a parameter, in its prior's standard deviations
 _PROBE_CELLS = 4  # the side of the block that a probe averages
@@ -40,7 +40,7 @@ class VolumeSpace:
 
     tuning = Tuning(
         friction=0.06,
-        warm_up=15.0,
+        warm_up=9.0,
         is_tempered=False,
         precision=np.float16,
         n_chains=2,
@@ -82,7 +82,8 @@ class VolumeSpace:
         scale, growth = _noise_scale(position[-1])
         misfit = self._misfit(outcome.prediction, scale)
         on_noise = np.float32(growth * misfit.pull_on_scale)
-        return misfit.value + outcome.misfit, np.append(outcome.force(misfit.pull), on_noise)
+        force = self._volume.force_on_moves(position, outcome.force(misfit.pull))
+        return misfit.value + outcome.misfit, np.append(force, on_noise)
 
     def acceleration(self, position: Floats, force: Floats) -> Floats:
         inverse, total = self._inverse_mass, force - position
@@ -91,7 +92,7 @@ class VolumeSpace:
         return total
 
     def moved(self, position: Floats, move: Floats) -> Floats:
-        return position + move
+        return self._volume.moved(position, move)
 
     def signature(self, position: Floats) -> tuple[float, ...]:
         return (self.force(position)[0],)  # the prior is part of the prediction
@@ -134,7 +135,8 @@ class VolumeSpace:
             likelihood = self._problem.likelihood.at(outcome.prediction)
             noise = likelihood.covariance(likelihood.variance)
             pull = likelihood.solve(noise, likelihood.draw(likelihood.variance, 1, rng)[0])
-            squares += np.square(outcome.force(pull)[: self._n_free]) / _TRIAL_DRAWS
+            force = volume.force_on_moves(unknowns, outcome.force(pull))
+            squares += np.square(force[: self._n_free]) / _TRIAL_DRAWS
         # The parameters are few, so each is nudged in turn, about the last draw.
         resting = outcome.force(np.zeros_like(pull))
         for i in range(volume.n_parameters):
@@ -146,9 +148,9 @@ class VolumeSpace:
         # The noise's own is greatest at a large scale, such as the 1.3 that real data may want.
         curvature[-1, -1] += 2 * len(pull) * _noise_scale(1.5)[1] ** 2
         masses, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-        root = axes / np.sqrt(np.maximum(masses * _PARAMETERS_LIGHTNESS, 0.5)) @ axes.T
+        root = axes / np.sqrt(np.maximum(masses * _PARAMETERS_LIGHTNESS, 0.75)) @ axes.T
         means = np.bincount(groups, squares) / np.maximum(np.bincount(groups), 1)
-        diagonal = (1 / (1 + means[groups] * volume.unevenness())).astype(np.float32)
+        diagonal = (1 / volume.masses(means[groups])).astype(np.float32)
         return _InverseMass(diagonal, np.sqrt(diagonal), root @ root, root)
 
 

@@ -4,11 +4,13 @@ import copy
 import functools
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from mfinv._support import Floats
 from mfinv.grid import Grid
 from mfinv.mesh import (
     Mesh,
+    Modes,
     count_adjoint,
     count_change,
     count_moved,
@@ -19,6 +21,9 @@ from mfinv.mesh import (
 from mfinv.priors import InitialConditions
 
 _PER_AXIS = 4  # of the tides' waves
+# Wavenumbers along z, in h/Mpc. On CLAMATO, carrying waves up to 1.0, 1.5 and 2.5 left 78%, 45% and
+# 37% of the misfit's curvature along the longest waves. The cost goes as the square of that limit.
+_SLIDING_BELOW, _CARRIED_BELOW = 0.25, 1.5
 
 
 def green(mesh: Mesh) -> Floats:
@@ -116,3 +121,53 @@ class TidalWaves:
         x, y, z = self._waves
         weights = (self._amplitudes * (unknowns @ [1, 1j])).astype(np.complex64)
         return np.asarray(((x[:, None] * y * weights) @ z.T).real)
+
+
+class Slide:
+    """Lets a long wave move gas along z, while what the spectra see of that gas stays in place.
+
+    A change of the long waves shifts the survey's gas by some s(z) in redshift space, and the data
+    resist that. So the ripples w of the initial field are carried back by as much.
+
+    Parameters
+    ----------
+    mesh : Mesh
+    shifts : ndarray
+        For each mode, the amplitude of the wave of s(z) that a unit of it causes, in h⁻¹ Mpc.
+
+    Notes
+    -----
+    The ripples change by ``A w = s ∂w/∂z + w (∂s/∂z) / 2``. Among wavenumbers along z, A is the
+    matrix ``i (k + k′) s(k − k′) / 2``. It is anti-Hermitian, so the finite change
+    ``(1 − A/2)⁻¹ (1 + A/2)`` is a rotation, which alters neither the prior nor any volume.
+    """
+
+    def __init__(self, mesh: Mesh, shifts: Modes) -> None:
+        k = mesh.wavenumbers(2).ravel()[1:-1].astype(float)
+        k = k[: max(1, np.count_nonzero(k < _CARRIED_BELOW))]
+        self._n_sliding = np.count_nonzero(k[:-1] < _SLIDING_BELOW)
+        self._sliding = np.s_[..., 1 : 1 + self._n_sliding]
+        self._carried = np.s_[..., 1 : 1 + len(k)]
+        self._shifts = shifts[self._sliding].copy()
+        self._derivative = 0.5j * (k[:, None] + k)
+
+    def carry(self, modes: Modes, move: Modes) -> None:
+        """Rotate the modes in place, to make up for a move of the long ones."""
+        shift = np.zeros(len(self._derivative), complex)
+        shift[1 : 1 + self._n_sliding] = (self._shifts * move[self._sliding]).sum(axis=(0, 1))
+        half = self._derivative * toeplitz(shift) / 2
+        identity = np.eye(len(half))
+        rotation = np.linalg.solve(identity - half, identity + half)
+        ripples = self._ripples(modes)
+        ripples[:] = ripples @ rotation.T.astype(modes.dtype)
+
+    def add_force(self, modes: Modes, force: Modes) -> None:
+        """Add to the force on each long wave that on the ripples which it carries."""
+        work = self._derivative * (self._ripples(force).conj().T @ self._ripples(modes))
+        lags = range(1, 1 + self._n_sliding)
+        on_shift = np.array([work.trace(-lag) + work.trace(lag).conj() for lag in lags])
+        force[self._sliding] += (self._shifts * on_shift.astype(modes.dtype)).conj()
+
+    def _ripples(self, modes: Modes) -> Modes:
+        """A view, with a row for each wavenumber across the line of sight."""
+        return modes.reshape(-1, modes.shape[2])[self._carried]

@@ -22,7 +22,7 @@ from mfinv.models.gravity._law import (
     mean_flux_of,
     parameters_at,
 )
-from mfinv.models.gravity._motion import Absorbers, Flow, TidalWaves, green
+from mfinv.models.gravity._motion import Absorbers, Flow, Slide, TidalWaves, green
 from mfinv.models.gravity._sightlines import Galaxies, Sightlines, across_cells, corners_of
 from mfinv.operators import Operator
 from mfinv.priors import INITIAL, VELOCITY, InitialConditions, power_on
@@ -32,9 +32,11 @@ _LINE_SCATTER_LENGTH = 6.0  # h⁻¹ Mpc
 _ACCURACY = 0.06  # of the flux along one cell
 _DEPTH_KNOTS = 5
 _GROUPS_PER_OCTAVE = 3
-# These set the chains' masses, and so their speed, but not what they converge to.
-_EVEN_WAVENUMBER = 0.15  # h/Mpc
-_UNEVEN_SCATTER, _LEAST_UNEVEN = 6.0, 0.3
+# These set the chains' masses, and so their speed, but not what they converge to. They were chosen
+# on a 28 × 28 × 44 h⁻¹ Mpc part of an N-body mock of CLAMATO, and on a strip of the real survey.
+_LEAST_WAVE_MASS = 4.0
+_EVEN_WAVENUMBER = 0.44  # h/Mpc
+_UNEVEN_SCATTER, _LEAST_UNEVEN = 4.0, 0.15
 _TRACE = 0.01  # particles that stay in every cell, so that an empty one has a velocity
 
 
@@ -145,6 +147,17 @@ class MovingVolume:
 
         return Outcome(self._in_pixels(flux * wobble), misfit, force)
 
+    def moved(self, unknowns: Floats, move: Floats) -> Floats:
+        half = move / 2
+        result = unknowns + half
+        self._slide.carry(self._modes(result), self._modes(move))
+        result += half
+        return result
+
+    def force_on_moves(self, unknowns: Floats, force: Floats) -> Floats:
+        self._slide.add_force(self._modes(unknowns), self._modes(force))
+        return force
+
     def linearise(self, field: Floats) -> Linearisation:
         mesh = Mesh(self._mesh.shape, self._mesh.size, np.float64)
         potential = mesh.to_field(mesh.transform(field.reshape(mesh.shape)) * green(mesh))
@@ -168,14 +181,17 @@ class MovingVolume:
             labels.append(labels[-1].max() + 1 + np.repeat(np.arange(n_lines), n_values))
         return np.concatenate(labels)
 
-    def unevenness(self) -> Floats:
+    def masses(self, curvature: Floats) -> Floats:
         """Short waves can all press on one sharp edge in one bright spectrum, so they are heavy.
 
         Long waves cannot. They are the slowest to settle, so they are as light as the step allows.
+        Even waves that no data hold have some weight, or they would shake the particles across the
+        faces of cells, where the force jumps, and that would shorten the step.
         """
-        of_waves = _LEAST_UNEVEN + self._mesh.isotropic(lambda k: (k / _EVEN_WAVENUMBER) ** 2)
-        of_scatter = np.full(self._ends[-1] - self._ends[0], _UNEVEN_SCATTER)
-        return np.append(np.repeat(of_waves, 2), of_scatter)
+        n_waves = self._ends[0]
+        factor = _LEAST_UNEVEN + self._mesh.isotropic(lambda k: (k / _EVEN_WAVENUMBER) ** 2)
+        of_waves = _LEAST_WAVE_MASS + np.repeat(factor, 2) * curvature[:n_waves]
+        return np.append(of_waves, 1 + _UNEVEN_SCATTER * curvature[n_waves:])
 
     def parameters(self, unknowns: Floats) -> dict[str, float]:
         law, _ = parameters_at(unknowns[self._ends[-1] :])
@@ -233,6 +249,9 @@ class MovingVolume:
         parts = np.split(unknowns, self._ends)
         return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=False)]
 
+    def _modes(self, unknowns: Floats) -> Modes:
+        return _as_modes(unknowns[: self._ends[0]].reshape(self._shapes[0]))
+
     def _particles(self, waves: Floats) -> Flow:
         potential = self._mesh.to_field(_as_modes(waves * self._amplitudes.potential))
         return Flow(potential, self._prior.cell)
@@ -260,6 +279,17 @@ class MovingVolume:
         potential = density * green(mesh)
         every = density, potential, potential * counts / mesh.n_cells
         return _Amplitudes(*(np.repeat(a.astype(np.float32), 2, axis=2) for a in every))
+
+    @functools.cached_property
+    def _slide(self) -> Slide:
+        """For the shift of redshift space, averaged across the survey."""
+        mesh = self._mesh
+        window = np.zeros(mesh.shape[:2])
+        window[self._surveyed[:2]] = 1
+        mean_across = np.fft.fft2(window / window.sum()).conj()[..., None]
+        displacement = -1j * mesh.wavenumbers(2) * self._amplitudes.potential[..., ::2]
+        shifts = (1 + self._prior.growth_rate) * mean_across * displacement / mesh.n_cells
+        return Slide(mesh, shifts.astype(np.complex64))
 
     @functools.cached_property
     def _normalisation(self) -> Normalisation:
