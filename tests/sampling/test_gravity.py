@@ -1,5 +1,8 @@
 """Gravity's derivatives and physics, and a small fit to a simulation that it did not make."""
 
+from pathlib import Path
+
+import h5py
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter
@@ -7,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 import mfinv
 from mfinv import operators as op, simulate
 from mfinv.inference import prior_ensemble
+from mfinv.inference._storage import write_tree
 from mfinv.inference.sampling._chains import HEATING, Report, Run
 from mfinv.inference.sampling._ensemble import space_of
 from mfinv.models.gravity import _law, _volume
@@ -214,7 +218,6 @@ def test_weak_waves_have_the_errors_of_dense_algebra(monkeypatch):
 
     ensemble = mfinv.sample_posterior(survey, model, weak, n_effective=40)
     ratio = ensemble.std(sites, "initial") / std
-    print(ratio[is_seen].mean(), ratio[~is_seen].mean(), ensemble.message)
     assert is_seen.sum() > 30
     assert (ratio[is_seen].mean(), ratio[~is_seen].mean()) == pytest.approx((1, 1), abs=0.1)
     unseen = prior_ensemble(ensemble, 100).std(sites, "initial")
@@ -272,6 +275,21 @@ def test_a_sample_evolves_and_its_peak_collapses(ensemble, box):
     peak = np.add(np.unravel_index(gaussian_filter(then, 3).argmax(), then.shape), 0.5)
     ends = future.follow(peak, 5.0)
     assert np.median(np.linalg.norm(ends - np.median(ends, axis=0), axis=1)) < 3
+
+
+def test_chains_that_were_saved_with_other_masses_carry_on(tmp_path):
+    stored = mfinv.load(Path(__file__).parents[1] / "stored" / "version_2" / "gravity.h5")
+    run, space, path = stored._record.run, stored._space, tmp_path / "chains.h5"
+    with h5py.File(path, "w") as file:
+        file.attrs.update(format="mfinv chains", format_version=1)
+        write_tree(file, "run", run)
+    with pytest.warns(mfinv.ConvergenceWarning, match="resumed"):
+        again = mfinv.sample_posterior(
+            stored.survey, stored.model, stored.prior, max_steps=run.n_steps, checkpoint=path
+        )
+    np.testing.assert_array_equal(again.on_pixels(), stored.on_pixels())
+    velocity = again._record.run.chains[0].velocity[: space._n_free]
+    assert np.mean(velocity**2 / space._inverse_mass.diagonal) == pytest.approx(1, abs=0.1)
 
 
 def test_a_file_holds_the_ensemble(ensemble, box, tmp_path):
