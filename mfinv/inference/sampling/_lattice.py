@@ -14,7 +14,7 @@ from mfinv._support import Floats, Ints, offsets_of
 from mfinv.errors import ConvergenceWarning
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import CrossCovariance, Targets
-from mfinv.inference.sampling._space import N_PROBES, DataTerm, Reader, Tuning
+from mfinv.inference.sampling._space import N_PROBES, ChainSettings, DataTerm, Reader
 from mfinv.lines import Lines
 from mfinv.models import as_model
 from mfinv.operators import PointwiseJacobian, is_regular
@@ -33,7 +33,7 @@ class LatticeSpace:
     Velocities are then draws of the prior, and a force accelerates through one product with C_0.
     """
 
-    tuning = Tuning(
+    tuning = ChainSettings(
         friction=1.0,
         warm_up=45.0,
         is_tempered=True,

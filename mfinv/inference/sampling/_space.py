@@ -21,7 +21,7 @@ Reader: TypeAlias = Callable[[Floats, np.random.Generator | None], Floats]
 
 
 @dataclass(frozen=True)
-class Tuning:
+class ChainSettings:
     """How chains are best run in one kind of space.
 
     Attributes
@@ -50,7 +50,7 @@ class Tuning:
 class Space(Protocol):
     """Unknowns in one flat array, whose prior is Gaussian about zero, with a mass matrix M."""
 
-    tuning: Tuning
+    tuning: ChainSettings
     size: int
     n_parameters: int  # the last unknowns, which stand still until the fields have settled
 

@@ -10,7 +10,7 @@ import numpy as np
 from mfinv._support import Floats, one_of
 from mfinv.inference._problem import Problem
 from mfinv.inference._targets import Targets
-from mfinv.inference.sampling._space import N_PROBES, DataTerm, Reader, Tuning
+from mfinv.inference.sampling._space import N_PROBES, ChainSettings, DataTerm, Reader
 from mfinv.mesh import interpolate
 from mfinv.models import Volume
 
@@ -38,7 +38,7 @@ class VolumeSpace:
     the parameters. No motion is then much faster than that of gas which no data hold.
     """
 
-    tuning = Tuning(
+    tuning = ChainSettings(
         friction=0.06,
         warm_up=9.0,
         is_tempered=False,

@@ -66,7 +66,7 @@ class Flow:
         return laplacian(self._potential, self.per_area)
 
 
-class Absorbers:
+class RedshiftedGas:
     """The particles in redshift space, and the derivatives of their density.
 
     ``stretch`` multiplies their moves along z. They are counted with the weights

@@ -22,7 +22,7 @@ from mfinv.models.gravity._law import (
     mean_flux_of,
     parameters_at,
 )
-from mfinv.models.gravity._motion import Absorbers, Flow, Slide, TidalWaves, green
+from mfinv.models.gravity._motion import Flow, RedshiftedGas, Slide, TidalWaves, green
 from mfinv.models.gravity._sightlines import Galaxies, Sightlines, across_cells, corners_of
 from mfinv.operators import Operator
 from mfinv.priors import INITIAL, VELOCITY, InitialConditions, power_on
@@ -256,8 +256,8 @@ class MovingVolume:
         potential = self._mesh.to_field(_as_modes(waves * self._amplitudes.potential))
         return Flow(potential, self._prior.cell)
 
-    def _absorbers(self, particles: Flow, law: Law) -> Absorbers:
-        return Absorbers(particles, 1 + law.distortion * self._prior.growth_rate, law.clumping)
+    def _absorbers(self, particles: Flow, law: Law) -> RedshiftedGas:
+        return RedshiftedGas(particles, 1 + law.distortion * self._prior.growth_rate, law.clumping)
 
     def _flux(self, density: Floats, law: Law) -> tuple[Floats, Floats]:
         log_amplitude = self._normalisation(law)[0] @ self._between_knots
@@ -316,7 +316,7 @@ class GravityJacobian(Operator):
     """
 
     def __init__(
-        self, mesh: Mesh, absorbers: Absorbers, slope: Floats, sightlines: Sightlines
+        self, mesh: Mesh, absorbers: RedshiftedGas, slope: Floats, sightlines: Sightlines
     ) -> None:
         super().__init__(mesh.shape, sightlines.stencil.shape[0], "G")
         self._mesh, self._absorbers, self._slope, self._lines = mesh, absorbers, slope, sightlines
