@@ -190,9 +190,14 @@ def _accelerate(
         i, di, x = _around(positions[p, 0] * per_cell[0], nx, ny * 3 * nz)
         j, dj, y = _around(positions[p, 1] * per_cell[1], ny, 3 * nz)
         k, dk, z = _around(positions[p, 2] * per_cell[2], nz, 1)
-        for axis in range(3):
-            pull = _read(flat, i + j + k + np.uintp(axis * nz), di, dj, dk, x, y, z)[0]
-            velocities[p, axis] = drag * velocities[p, axis] + push * pull
+        node, component = i + j + k, np.uintp(nz)
+        # All three are read before any is written, so that their loads overlap.
+        pull_x = _read(flat, node, di, dj, dk, x, y, z)[0]
+        pull_y = _read(flat, node + component, di, dj, dk, x, y, z)[0]
+        pull_z = _read(flat, node + component + component, di, dj, dk, x, y, z)[0]
+        velocities[p, 0] = drag * velocities[p, 0] + push * pull_x
+        velocities[p, 1] = drag * velocities[p, 1] + push * pull_y
+        velocities[p, 2] = drag * velocities[p, 2] + push * pull_z
 
 
 @compiled
