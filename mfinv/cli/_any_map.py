@@ -46,8 +46,13 @@ def add_catalogue_arguments(group: argparse._ActionsContainer) -> None:
 
 def catalogues_of(arguments: argparse.Namespace) -> dict[str, Any]:
     """Read the catalogues that were given."""
-    paths = {name: getattr(arguments, name) for name in ("galaxies", "structures")}
-    return {name: read_catalogue(path) for name, path in paths.items() if path is not None}
+    catalogues = {}
+    if arguments.galaxies is not None:
+        meaning = {"columns": arguments.columns, "decimal": arguments.decimal}
+        catalogues["galaxies"] = read_catalogue(arguments.galaxies, **meaning)
+    if arguments.structures is not None:
+        catalogues["structures"] = read_catalogue(arguments.structures)
+    return catalogues
 
 
 def open_map(arguments: argparse.Namespace) -> Map:

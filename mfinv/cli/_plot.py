@@ -86,10 +86,10 @@ def run(arguments: argparse.Namespace) -> None:
     output = arguments.output = arguments.output or _default_output(arguments.files)
     plot.picture_format(output)
     check_outputs(arguments, "output")
-    # Of the cuts on data, a range of redshift also applies to a map.
-    draw = _DRAWERS.get(
-        product_named(argparse.Namespace(**vars(arguments) | {"redshift": None})), _draw_survey
-    )
+    # Of the options for data, a range of redshift also applies to a map, and two to its galaxies.
+    of_maps = ["redshift", "columns", "decimal"] if arguments.galaxies else ["redshift"]
+    of_data = argparse.Namespace(**vars(arguments) | dict.fromkeys(of_maps))
+    draw = _DRAWERS.get(product_named(of_data), _draw_survey)
     plot.save(draw(arguments), output)
     report({"wrote": output})
 

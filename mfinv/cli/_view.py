@@ -22,7 +22,7 @@ EXAMPLE = """\
   mfinv view web.fits --galaxies catalogue.fits --structures structures.ecsv
   mfinv view map.fits -o map.vtk"""
 
-_OF_THE_PAGE = "layer", "smoothing", "galaxies", "structures"
+_OF_THE_PAGE = "layer", "smoothing", "galaxies", "structures", "columns", "decimal"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_field_arguments(parser, "mean", "for the isosurfaces alone, that of mfinv find")
     add_catalogue_arguments(parser)
+    meaning = parser.add_argument_group("what the galaxies' catalogue leaves open")
+    meaning.add_argument("--columns", metavar="NAMES", help="such as alpha=ra,z_best=redshift")
+    meaning.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     add_map_arguments(parser)
 
 

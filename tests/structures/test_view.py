@@ -116,3 +116,13 @@ def test_vtk_holds_the_grid_and_each_layer_with_x_varying_fastest(z, geometry, t
     assert geometry in header and header.endswith(b"POINT_DATA 8925\n")
     for block, expected in zip(blocks, (FIELD, -FIELD), strict=True):
         assert np.frombuffer(block[:-1], ">f4") == pytest.approx(expected.ravel("F"))
+
+
+def test_the_galaxies_columns_can_be_named_in_plot_and_view(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_map("map.h5", Map(GRID, {"mean": FIELD}, frame=FRAME))
+    Table(rows=[FRAME.to_sky([12, 10, 3925])], names=["a", "b", "c"]).write("odd.csv")
+    for command in ("plot", "view"):
+        words = [command, "map.h5", "--galaxies", "odd.csv", "--columns", "a=ra,b=dec,c=redshift"]
+        assert main(words) == 0
+    assert scene_in(tmp_path / "map.html")["galaxies"][0]["at"] == pytest.approx([12, 10, 3925])
