@@ -148,7 +148,7 @@ def find_mode(
     saver = _FitCheckpoint(checkpoint, checkpoint_interval, problem)
     with saver.saving():
         with stage("making the prior's covariance"):
-            engine = Choice(*engine_of(problem.covariance))
+            engine = engine_of(problem.covariance)
         _log.info("covariance: %s", engine)
         with stage("solving"):
             if problem.is_linear:

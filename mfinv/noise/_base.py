@@ -98,9 +98,6 @@ class Noise:
     _is_divisible = True  # whether it can be applied to a part of a survey
     _draws_alike_on_ranks = False  # whether ranks together draw what one process would
 
-    def _independent_parts(self) -> tuple["Noise", ...]:
-        return (self,)
-
     def _continuum_sigma(self, survey: Survey) -> Floats | None:
         """The rms of each polynomial on each sightline, in place of the survey's own."""
         return None
@@ -160,9 +157,6 @@ class NoiseSum(Noise):
     def attached(self, survey: Survey) -> Self:
         return type(self)(tuple(part.attached(survey) for part in self.parts))
 
-    def _independent_parts(self) -> tuple[Noise, ...]:
-        return self.parts
-
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
@@ -185,8 +179,10 @@ def parts_of(noise: Any) -> tuple[Noise, ...]:
     """The kinds of noise in whatever a user gave."""
     if noise is None:
         return ()
+    if isinstance(noise, NoiseSum):
+        return noise.parts
     if isinstance(noise, Noise):
-        return noise._independent_parts()
+        return (noise,)
     if len(getattr(noise, "shape", ())) == 2:
         return (OperatorNoise(as_operator(noise)),)
     raise InputError(

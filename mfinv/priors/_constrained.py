@@ -33,10 +33,10 @@ from mfinv.kernels import Kernel
 from mfinv.lines import Lines
 from mfinv.operators import STENCIL, Operator, PointwiseJacobian, resolving_step
 from mfinv.priors._base import BasePrior
-from mfinv.priors._engines import Engine, engine_of, labelled
+from mfinv.priors._engines import engine_of, labelled
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy, Prior
 from mfinv.sky import SkyFrame
-from mfinv.solvers import SparseInverse, conjugate_gradient, nearest_earlier
+from mfinv.solvers import Choice, SparseInverse, conjugate_gradient, nearest_earlier
 from mfinv.survey import Survey, group_by_position
 
 # At scattered pixels the mean is interpolated, this closely or with at most this many nodes.
@@ -263,7 +263,7 @@ class Constraints:
     ) -> LinearOperator:
         """A covariance less ``B A⁻¹ Bᵀ``, given the ``Bᵀ`` of its rows and of its columns."""
         name, reason = engine_of(covariance)
-        engine = Engine(name, f"{reason}; it is conditioned on {len(self.values):,} points")
+        engine = Choice(name, f"{reason}; it is conditioned on {len(self.values):,} points")
         return labelled(_SchurComplement(covariance, left, self.solve, right), engine)
 
     def _at_points(self, values: Floats) -> Floats:

@@ -1,7 +1,5 @@
 """The choice of how a prior's covariance is applied."""
 
-from typing import NamedTuple
-
 import numpy as np
 from pylops import LinearOperator
 
@@ -11,6 +9,7 @@ from mfinv.operators import is_regular
 from mfinv.priors._base import abilities
 from mfinv.priors._protocol import Accuracy, Prior
 from mfinv.priors._spectral import FEW_LINES
+from mfinv.solvers import Choice
 
 FFT = "separable-fft"
 MARKOV = "separable-markov"
@@ -23,16 +22,9 @@ LEVELS = "levels"
 _HIGHEST_SIGNAL_TO_NOISE = 1e5
 
 
-class Engine(NamedTuple):
-    """How a covariance is applied, and why."""
-
-    name: str
-    reason: str
-
-
 def choose_engine(
     prior: Prior, target: Lines, source: Lines, accuracy: Accuracy, irregularity: str = ""
-) -> Engine:
+) -> Choice:
     """The engine for the covariance of fields on ``target`` with fields on ``source``.
 
     The first row that fits is taken. An ``irregularity`` says why a spectrum's fields are not those
@@ -58,32 +50,32 @@ def choose_engine(
     if abilities(prior).is_separable:
         z = source.z
         if not np.array_equal(target.z, z):
-            return Engine(BAND, "the prior is separable, and the two sides differ in z")
+            return Choice(BAND, "the prior is separable, and the two sides differ in z")
         if len(z) > 1 and is_regular(z):
-            return Engine(FFT, "the prior is separable, and the nodes are evenly spaced")
+            return Choice(FFT, "the prior is separable, and the nodes are evenly spaced")
         if is_exponential(prior.along) and (np.diff(z) >= 0).all():
-            return Engine(MARKOV, "the prior is separable, and exponential along uneven nodes")
-        return Engine(BAND, "the prior is separable, and the nodes are unevenly spaced")
+            return Choice(MARKOV, "the prior is separable, and exponential along uneven nodes")
+        return Choice(BAND, "the prior is separable, and the nodes are unevenly spaced")
     if abilities(prior).has_terms:
-        return Engine(FILTERS, "the prior's fields are filters of finite reach")
+        return Choice(FILTERS, "the prior's fields are filters of finite reach")
     if irregularity:
-        return Engine(MODES, irregularity)
+        return Choice(MODES, irregularity)
     if len(source.xy) <= FEW_LINES:
-        return Engine(MODES, f"there are no more than {FEW_LINES:,} lines")
+        return Choice(MODES, f"there are no more than {FEW_LINES:,} lines")
     if accuracy.signal_to_noise > _HIGHEST_SIGNAL_TO_NOISE:
-        return Engine(MODES, "the data are all but exact")
-    return Engine(LEVELS, f"there are more than {FEW_LINES:,} lines")
+        return Choice(MODES, "the data are all but exact")
+    return Choice(LEVELS, f"there are more than {FEW_LINES:,} lines")
 
 
-def labelled(covariance: LinearOperator, engine: Engine) -> LinearOperator:
+def labelled(covariance: LinearOperator, engine: Choice) -> LinearOperator:
     """The same covariance, with the attribute ``engine``."""
     covariance.engine = engine
     return covariance
 
 
-def engine_of(covariance: LinearOperator) -> Engine:
+def engine_of(covariance: LinearOperator) -> Choice:
     """The engine of any covariance. One that names none is named by its class."""
     engine = getattr(covariance, "engine", None)  # some of PyLops's own have a string here
-    if isinstance(engine, Engine):
+    if isinstance(engine, Choice):
         return engine
-    return Engine(type(covariance).__name__, "the prior supplies it")
+    return Choice(type(covariance).__name__, "the prior supplies it")

@@ -23,9 +23,9 @@ from mfinv.operators import (
 )
 from mfinv.parallel import in_parallel, serial_blas
 from mfinv.priors._base import BasePrior
-from mfinv.priors._engines import FFT, MARKOV, Engine, choose_engine, labelled
+from mfinv.priors._engines import FFT, MARKOV, choose_engine, labelled
 from mfinv.priors._protocol import DENSITY, EXACT, FIELDS, Accuracy, allows_single_precision
-from mfinv.solvers import KernelRoot
+from mfinv.solvers import Choice, KernelRoot
 from mfinv.survey import (
     Profiles,
     Survey,
@@ -204,7 +204,7 @@ class SeparablePrior(BasePrior):
             draw *= self.sigma_on(lines)
         return draws
 
-    def _along(self, engine: Engine, target: Floats, z: Floats, n_lines: int) -> LinearOperator:
+    def _along(self, engine: Choice, target: Floats, z: Floats, n_lines: int) -> LinearOperator:
         if engine.name == FFT:
             return AlongCovariance(self.along, (n_lines, len(z)), (z[-1] - z[0]) / (len(z) - 1))
         if engine.name == MARKOV:
