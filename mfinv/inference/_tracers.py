@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from scipy.special import ive
 
 from mfinv._support import Bools, Floats, Ints, counted, require_memory, stage
-from mfinv.errors import InputError, MfinvWarning
+from mfinv.errors import ConvergenceWarning, InputError, MfinvWarning
 from mfinv.lines import Lines
 from mfinv.operators import PointwiseJacobian, is_regular
 from mfinv.parallel import Team
@@ -34,6 +34,7 @@ _MOST_CALIBRATED = 8000  # tracers: more would be known better than the forest's
 _N_CONTROLS = 12  # their mean then adds a twelfth to the variance of each tracer's own value
 _N_LAGS = 32  # on each side, at a third of the scatter: room for a wider scatter and an offset
 CALIBRATION_TOL = 1e-2  # the forests' map then errs far less than the tracers scatter
+_MOST_STEPS = 30
 _DETECTION = 3.0  # standard deviations
 _BLOCK = np.array([100.0, 100.0, 30.0])  # h⁻¹ Mpc: tracers in different blocks err independently
 
@@ -128,13 +129,14 @@ def calibrated(tracers: Tracers, forests: Forests) -> Tracers | None:
     profiles = _Profiles(forests, tracers.points[chosen], stated[chosen])
     values = _EXPECTED + np.array([0, 0, 0, tracers.offset])
     expected = values.copy()
-    for _ in range(30):  # Fisher's method of scoring, in units of the spreads
+    for _ in range(_MOST_STEPS):  # Fisher's method of scoring, in units of the spreads
         scores, information = profiles.scores(values)
         gradient = scores.sum(axis=0) - (values - expected) / _SPREADS
         inverse = np.linalg.inv(information + np.eye(len(values)))
         move = inverse @ gradient
         values = values + _SPREADS * move / max(1, 2 * np.abs(move).max())
-        if gradient @ move < 1e-3:
+        left_to_gain = float(gradient @ move)
+        if left_to_gain < 1e-3:
             break
     blocks = np.unique(tracers.points[chosen] // _BLOCK, axis=0, return_inverse=True)[1].ravel()
     excess = profiles.excess(values)[:, None]
@@ -149,6 +151,13 @@ def calibrated(tracers: Tracers, forests: Forests) -> Tracers | None:
             stacklevel=4,
         )
         return None
+    if left_to_gain > 0.1:  # a third of a standard error
+        warnings.warn(
+            "the tracers' bias, scatter and offset did not settle: start from a sigma and an "
+            "offset nearer the truth, or give a bias",
+            ConvergenceWarning,
+            stacklevel=4,
+        )
     # Tracers cluster beyond what the map shows, so their own scatter sets the errors.
     variance = _variance_of_sum(scores, blocks) + np.eye(len(values))
     errors = _SPREADS * np.sqrt(np.diag(inverse @ variance @ inverse))

@@ -119,6 +119,12 @@ def test_the_bias_the_scatter_and_the_offset_are_learned(box):
     assert found.evolution == 0 and "±" in repr(found)
 
 
+def test_values_that_did_not_settle_warn(box, monkeypatch):
+    monkeypatch.setattr("mfinv.inference._tracers._MOST_STEPS", 1)
+    with pytest.warns(mfinv.ConvergenceWarning, match="did not settle"):
+        mfinv.Problem(box[0], MODEL, PRIOR, tracers=mfinv.Tracers(box[1]))
+
+
 def test_random_redshifts_are_left_out(box):
     survey, points = box
     shuffled = np.column_stack([points[:, :2], np.random.default_rng(0).uniform(0, 320, 1500)])
