@@ -392,41 +392,45 @@ def _covariances(members: Ints, lines: Ints, plane: Plane) -> tuple[Floats, Floa
     places, positions, kinds, n_profiles, roots, with_field, with_others, root_step = plane
     n = N_PROFILES
     n_distances = with_field.shape[1]
-    heard = np.empty(len(lines), np.int64)
-    first_row = np.zeros(len(lines) + 1, np.int64)
-    n_heard = 0
-    for line in lines:
-        if roots[line, 0, 0] > _SILENT:
-            heard[n_heard] = line
-            first_row[n_heard + 1] = first_row[n_heard] + n_profiles[line]
-            n_heard += 1
-    block = np.eye(first_row[n_heard], dtype=np.float32)
-    links = np.empty((len(block), len(members)), np.float32)
     half = np.empty(n)
-    for i in range(n_heard):
-        line = heard[i]
-        kind = kinds[line]
+    # Unsigned indices spare a test for negative ones, and loops of fixed length are unrolled.
+    lines = lines[roots[lines, 0, 0] > _SILENT].astype(np.uint64)
+    first_rows = np.zeros(len(lines) + 1, np.uint32)
+    for i, line in enumerate(lines):
+        first_rows[i + 1] = first_rows[i] + n_profiles[line]
+    block = np.eye(first_rows[-1], dtype=np.float32)
+    links = np.empty((len(block), len(members)), np.float32)
+    for i, line in enumerate(lines):
+        kind, n_rows, row = np.uint32(kinds[line]), n_profiles[line], first_rows[i]
         for voxel, member in enumerate(members):
-            at = _row_of(positions, line, places, member, root_step, n_distances)
-            for s in range(n_profiles[line]):
+            at = np.uint32(_row_of(positions, line, places, member, root_step, n_distances))
+            for s in range(n):
                 total = 0.0
-                for t in range(n):
+                for t in range(s, n):
                     total += roots[line, t, s] * with_field[kind, at, t]
-                links[first_row[i] + s, voxel] = total
-        for j in range(i):
-            other = heard[j]
-            at = _row_of(positions, line, positions, other, root_step, n_distances)
-            for t in range(n_profiles[other]):
+                if s < n_rows:
+                    links[row + s, voxel] = total
+        for j, other in enumerate(lines[:i]):
+            other_kind, n_columns, column = (
+                np.uint32(kinds[other]),
+                n_profiles[other],
+                first_rows[j],
+            )
+            at = np.uint32(_row_of(positions, line, positions, other, root_step, n_distances))
+            for t in range(n):
+                if t == n_columns:
+                    break
                 for s in range(n):
                     total = 0.0
-                    for k in range(n):
-                        total += with_others[kind, kinds[other], at, s, k] * roots[other, k, t]
+                    for k in range(t, n):
+                        total += with_others[kind, other_kind, at, s, k] * roots[other, k, t]
                     half[s] = total
-                for s in range(n_profiles[line]):
+                for s in range(n):
                     total = 0.0
-                    for k in range(n):
+                    for k in range(s, n):
                         total += roots[line, k, s] * half[k]
-                    block[first_row[i] + s, first_row[j] + t] = total
+                    if s < n_rows:
+                        block[row + s, column + t] = total
     return block, links
 
 
