@@ -120,6 +120,10 @@ def is_own(attribute):
     return ast.unparse(attribute.value) in ("self", "cls", "super()")
 
 
+def test_no_package_uses_a_private_member_of_another():
+    assert not list(private_uses(TREES))
+
+
 def test_a_private_use_is_noticed():
     use = "a._hidden\ngetattr(a, '_kept')\nfrom mfinv.a import _hidden\nself._kept, parser._actions"
     sources = {

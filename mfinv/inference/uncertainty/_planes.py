@@ -120,7 +120,7 @@ class _Kind:
     def _powers_with(self, other: "_Kind") -> Floats:
         """The spectrum, along the line of sight, of each term of their covariance."""
         terms = self._prior.terms_along(self._seen, other._seen, self._lags)
-        return _power_of(terms.T) * self._blurring * other._blurring
+        return np.asarray(_power_of(terms.T) * self._blurring * other._blurring)
 
     def _strength_of(self, kernel: Floats) -> float:
         """The variance that a kernel, given at the lags, adds to the first amplitude."""
@@ -154,7 +154,7 @@ def explained_in_planes(laplace: Laplace, target: Lines, field: str) -> Floats |
     step = prior.along.length / 3
     half = fft.next_fast_len(math.ceil(thresholds.PROFILE_LENGTHS * length / step))
     lags = step * np.arange(-half, half)
-    kinds = []
+    kinds: list[_Kind] = []
     kind_of_line = np.zeros(len(positions), np.int64)
     for seen, lines in abilities(prior).fields_on(laplace.lattice.xy, problem.fields[0]):
         kind_of_line[lines] = len(kinds)
