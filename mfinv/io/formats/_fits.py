@@ -263,7 +263,7 @@ def padded(n_bytes: int) -> int:
     return n_bytes + -n_bytes % _BLOCK
 
 
-@functools.lru_cache(maxsize=256)  # most cards are the same in every table of a delta file
+@functools.lru_cache(maxsize=4096)  # the tables and files of an archive repeat most of their cards
 def _value(card: str) -> str:
     """The value in what follows a card's equals sign."""
     quoted = _STRING.match(card)
